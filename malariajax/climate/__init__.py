@@ -1,0 +1,1 @@
+"""Temperature and rain as functions of time."""

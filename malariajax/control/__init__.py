@@ -1,0 +1,1 @@
+"""Optimal control of any ODE. Nothing here knows about malaria."""

@@ -1,0 +1,43 @@
+"""Small helpers for values that may be concrete or traced.
+
+Concrete values stay in NumPy, so that building a problem starts no backend and compiles nothing.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, PyTree
+
+from malariajax.errors import InputError
+
+AnyArray = Array | np.ndarray
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is being traced by a JAX transformation."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(tree: PyTree) -> Any:
+    """`jax.numpy` if anything in `tree` is traced, else `numpy`."""
+    return jnp if is_traced(tree) else np
+
+
+def working_dtype() -> np.dtype:
+    """The float type that JAX is set to compute in."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def as_floats(name: str, value: Any) -> AnyArray:
+    """`value` as a float array of its own, or an error that names it."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=working_dtype())
+    try:
+        if value is None or np.iscomplexobj(value):
+            raise TypeError
+        return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number or an array of them, not {value!r}.") from None

@@ -1,0 +1,71 @@
+"""The second-order Pontryagin sweep."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from malariajax.control import optimality
+from malariajax.control.forward import Chunk, Path, rollout
+from malariajax.control.lanes import spread
+from malariajax.control.methods.base import Mask, Method, Point, alive, backtrack, only
+from malariajax.control.methods.riccati import Policy, backward_sweep
+
+# A damping of 1 lets the gradient alone move a control across its range, and no further.
+_FIRST_DAMPING, _LEAST_DAMPING, _HOPELESS_DAMPING = 1.0, 1e-6, 1e8
+# More damping mends a poor step better than a long line search, for which all lanes would wait.
+_TRIALS = 2
+
+
+class _State(NamedTuple):
+    policy: Policy
+    damping: Float[Array, " lanes"]
+
+
+class Sweep(Method):
+    """Pontryagin's forward-backward sweep, with second-order information.
+
+    The backward pass carries the costates and their slopes in the states, and minimises the
+    Hamiltonian within the bounds. The forward pass applies the result as feedback, under a line
+    search and Levenberg-Marquardt damping. This is control-limited differential dynamic
+    programming (Tassa, Mansard and Todorov 2014), with every derivative from automatic
+    differentiation. It takes about ten iterations, on singular arcs too, and each costs the cube
+    of the number of states.
+    """
+
+    max_iterations: int = eqx.field(default=500, kw_only=True)
+
+    def _init(self, chunk: Chunk, point: Point) -> _State:
+        controls, objective = point.path.controls, point.path.objective
+        intervals, count, lanes = controls.shape
+        gains = jnp.zeros((intervals, count, chunk.system.states.size, lanes), controls.dtype)
+        policy = Policy(jnp.zeros_like(controls), gains, jnp.zeros_like(objective))
+        return _State(policy, jnp.full_like(objective, _FIRST_DAMPING))
+
+    def _iterate(
+        self, chunk: Chunk, point: Point, state: _State, active: Mask, fresh: Mask
+    ) -> tuple[Point, _State, Mask]:
+        old, policy = point.path, state.policy
+        gains = jnp.where(spread(fresh, policy.gains), 0, policy.gains)
+        reference = jnp.where(spread(fresh, old.states), 0, old.states)[:-1]
+
+        def trial(size: Array, lanes: Mask) -> tuple[Path, Array]:
+            sizes = spread(size, old.controls)
+            controls = old.controls + jnp.where(sizes > 0, sizes * policy.change, 0)
+            path = rollout(chunk, controls, only(lanes, old).steps, fresh, (gains, reference))
+            return path, size * policy.saving
+
+        path, size = backtrack(trial, old, active, fresh, _TRIALS)
+        damping = jnp.select(
+            [fresh, size == 1, size > 0],
+            [
+                jnp.minimum(state.damping, _FIRST_DAMPING),
+                jnp.maximum(0.4 * state.damping, _LEAST_DAMPING),
+                jnp.maximum(3 * state.damping, 0.1),
+            ],
+            jnp.maximum(10 * state.damping, 0.1),
+        )
+        slopes, policy = backward_sweep(chunk, alive(active, path), damping)
+        point = Point(path, slopes, optimality.curvature(chunk, path, slopes))
+        return point, _State(policy, damping), damping > _HOPELESS_DAMPING

@@ -1,0 +1,338 @@
+"""The statement of an optimal control problem, for one scenario or a batch."""
+
+import copy
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Protocol, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float, PyTree
+
+from malariajax.control.arrays import AnyArray, as_floats, is_traced, namespace
+from malariajax.control.quantity import Quantity
+from malariajax.control.signal import Signal
+from malariajax.errors import InputError, require_known
+
+Shape = tuple[int, ...]
+Bound = ArrayLike | Callable[[Any, Any], ArrayLike] | None
+
+
+class TimeBound(eqx.Module):
+    """Holds a bound's function, which is no array, outside the leaves of the problem."""
+
+    function: Callable[[Any, Any], ArrayLike] = eqx.field(static=True)
+
+
+class ClimateSource(Protocol):
+    """Anything that gives signals by parameter name, counting time from a date."""
+
+    def signals(self, start: Any = None) -> Mapping[str, Signal]:
+        """The signals, with time 0 at `start`."""
+        ...
+
+
+class Problem(eqx.Module):
+    """An ODE, its controls and a cost to minimise. Immutable: each `with_` method gives a copy.
+
+    In the functions below, `x`, `u` and `p` hold one scenario's states, controls and parameters,
+    read as `x.prey` or `x["prey"]`. They must be pure JAX functions.
+
+    Args:
+        dynamics: `(t, x, u, p)` to a dictionary of each state's derivative.
+        running_cost: `(t, x, u, p)` to the cost per unit of time.
+        terminal_cost: `(x, p)` to a cost on the final state.
+        initial_state: Each state's starting value: a number or an array.
+        controls: Each control's `(lower, upper)` bounds. A bound is a number, an array (which
+            makes the control an array), a function of `(t, p)`, or `None` for no bound.
+        horizon: The final time.
+        intervals: How many equal intervals the schedule has. Controls are constant on each.
+        times: The edges of the intervals, in place of `horizon` and `intervals`.
+        parameters: Numbers, arrays, `Series`, or any pytree of arrays.
+        outputs: `(t, x, u, p)` to a dictionary of further rates to integrate, such as incidence.
+        quantities: Descriptions, units and valid ranges, by name.
+
+    Example:
+        >>> problem = Problem(
+        ...     dynamics=lambda t, x, u, p: {"level": u.push - p.leak * x.level},
+        ...     running_cost=lambda t, x, u, p: (x.level - 1) ** 2 + u.push**2,
+        ...     initial_state={"level": 0.0},
+        ...     controls={"push": (0, None)},
+        ...     parameters={"leak": 0.5},
+        ...     horizon=10,
+        ... )
+        >>> problem.with_parameters(leak=[0.1, 0.2, 0.3]).scenarios
+        3
+    """
+
+    parameters: dict[str, PyTree]
+    initial_state: dict[str, AnyArray]
+    bounds: dict[str, tuple[AnyArray | TimeBound, AnyArray | TimeBound]]
+    in_use: dict[str, AnyArray]
+    times: Float[AnyArray, " intervals+1"]
+    dynamics: Callable[..., Mapping[str, ArrayLike]] = eqx.field(static=True)
+    running_cost: Callable[..., ArrayLike] | None = eqx.field(static=True)
+    terminal_cost: Callable[..., ArrayLike] | None = eqx.field(static=True)
+    outputs: Callable[..., Mapping[str, ArrayLike]] | None = eqx.field(static=True)
+    state_names: tuple[str, ...] = eqx.field(static=True)
+    control_names: tuple[str, ...] = eqx.field(static=True)
+    # One scenario's shape for each name, which tells an array from a batch of numbers.
+    _shapes: tuple[tuple[str, tuple[Shape, ...]], ...] = eqx.field(static=True)
+    _quantities: tuple[tuple[str, Quantity], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Mapping[str, ArrayLike]],
+        running_cost: Callable[..., ArrayLike] | None = None,
+        terminal_cost: Callable[..., ArrayLike] | None = None,
+        *,
+        initial_state: Mapping[str, ArrayLike],
+        controls: Mapping[str, tuple[Bound, Bound]],
+        horizon: float | None = None,
+        intervals: int | None = None,
+        times: ArrayLike | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        outputs: Callable[..., Mapping[str, ArrayLike]] | None = None,
+        quantities: Mapping[str, Quantity] | None = None,
+    ):
+        parameters = parameters or {}
+        _check_names(initial_state, controls, parameters)
+        if running_cost is None and terminal_cost is None:
+            raise InputError("A problem needs a running_cost, a terminal_cost or both.")
+        if horizon is None and times is None:
+            raise InputError("A problem needs a horizon, or the times of its intervals' edges.")
+        self.dynamics, self.outputs = dynamics, outputs
+        self.running_cost, self.terminal_cost = running_cost, terminal_cost
+        self.state_names, self.control_names = tuple(initial_state), tuple(controls)
+        self.parameters = {name: _as_parameter(name, v) for name, v in parameters.items()}
+        self.initial_state = {name: as_floats(name, v) for name, v in initial_state.items()}
+        self.bounds = {name: _as_bounds(name, pair) for name, pair in controls.items()}
+        self.in_use = {name: np.ones(()) for name in controls}
+        self.times = _grid(np.linspace(0.0, 1.0, 101), horizon, intervals, times)
+        self._quantities = tuple((quantities or {}).items())
+
+        shapes = {
+            name: () if isinstance(value, Signal) else _leaf_shapes(value)
+            for name, value in (self.parameters | self.initial_state).items()
+        }
+        for name, pair in self.bounds.items():
+            shapes[name] = (max(_leaf_shapes(pair), key=len, default=()),)
+        self._shapes = tuple(shapes.items())
+        # Pass everything through the checks that later changes get.
+        self.parameters = self.with_parameters(**self.parameters).parameters
+        self.initial_state = self.with_initial_state(**self.initial_state).initial_state
+        self.bounds = self.with_bounds(**controls).bounds
+
+    @property
+    def horizon(self) -> ArrayLike:
+        """The final time."""
+        return self.times[-1]
+
+    @property
+    def intervals(self) -> int:
+        """How many intervals a schedule has."""
+        return self.times.shape[-1] - 1
+
+    @property
+    def quantities(self) -> dict[str, Quantity]:
+        """Descriptions, units and valid ranges, by name."""
+        return dict(self._quantities)
+
+    @property
+    def scenarios(self) -> int | None:
+        """The size of the batch, or `None` for a single scenario."""
+        sizes = {len(leaf): name for name, leaf, rank in self._leaves() if leaf.ndim > rank}
+        if len(sizes) > 1:
+            counts = " but ".join(f"{name} has {size}" for size, name in sizes.items())
+            raise InputError(
+                f"Batch sizes differ: {counts} values. Give each one value, or one a scenario."
+            )
+        return next(iter(sizes), None)
+
+    def with_parameters(self, /, **values: Any) -> Self:
+        """Change parameters. Each is one value, or one a scenario along a first axis."""
+        changed = {}
+        for name, value in values.items():
+            self._require("parameter", name, self.parameters)
+            value, old = _as_parameter(name, value), self.parameters[name]
+            if isinstance(old, Signal):
+                if not isinstance(value, Signal):
+                    raise InputError(f"{name} varies in time, so it needs a Series or Harmonics.")
+                changed[name] = value
+                continue
+            leaves, structure = jax.tree.flatten(value)
+            if structure != jax.tree.structure(old):
+                raise InputError(f"{name} must have the same structure as the value it replaces.")
+            shapes = dict(self._shapes)[name]
+            changed[name] = structure.unflatten(
+                self._fitted(name, leaf, shape) for leaf, shape in zip(leaves, shapes, strict=True)
+            )
+        return self._replace(parameters=self.parameters | changed)
+
+    def with_initial_state(self, /, **values: ArrayLike) -> Self:
+        """Change starting values. Each is one value, or one a scenario along a first axis."""
+        changed = {}
+        for name, value in values.items():
+            self._require("state", name, self.state_names)
+            changed[name] = self._fitted(name, as_floats(name, value), self.shape_of(name))
+        return self._replace(initial_state=self.initial_state | changed)
+
+    def with_bounds(self, /, **bounds: tuple[Bound, Bound]) -> Self:
+        """Change controls' `(lower, upper)` bounds. An array gives one bound a scenario."""
+        changed = {}
+        for name, pair in bounds.items():
+            self._require("control", name, self.control_names)
+            changed[name] = tuple(
+                side
+                if isinstance(side, TimeBound)
+                else self._fitted(name, side, self.shape_of(name))
+                for side in _as_bounds(name, pair)
+            )
+        problem = self._replace(bounds=self.bounds | changed)
+        for name, pair in changed.items():
+            fixed = all(isinstance(side, np.ndarray) for side in pair)
+            if fixed and np.any(pair[0] > pair[1]):
+                raise InputError(f"The lower bound of {name} is above its upper bound.")
+        return problem
+
+    def with_strategy(self, controls: Sequence[str] | Sequence[Sequence[str]]) -> Self:
+        """Use only the named controls and hold the rest at 0.
+
+        A list of names is one strategy; a list of such lists gives one a scenario.
+        """
+        controls = [controls] if isinstance(controls, str) else list(controls)  # type: ignore
+        single = all(isinstance(entry, str) for entry in controls)
+        strategies = [controls] if single else [[s] if isinstance(s, str) else s for s in controls]
+        for name in {name for strategy in strategies for name in strategy}:
+            self._require("control", str(name), self.control_names)
+        in_use = {
+            name: np.array([float(name in strategy) for strategy in strategies])
+            for name in self.control_names
+        }
+        return self._replace(
+            in_use={n: v.reshape(()) for n, v in in_use.items()} if single else in_use
+        )
+
+    def with_grid(
+        self,
+        *,
+        horizon: float | None = None,
+        intervals: int | None = None,
+        times: ArrayLike | None = None,
+    ) -> Self:
+        """Change the horizon, the number of equal intervals, or give the intervals' edges.
+
+        What is not named stays: a new horizon alone stretches the present intervals.
+        """
+        return self._replace(times=_grid(self.times, horizon, intervals, times))
+
+    def with_climate(self, climate: ClimateSource, start: Any = None) -> Self:
+        """Drive the model by a climate, one scenario a site, with time 0 at the date `start`."""
+        signals = {n: s for n, s in climate.signals(start).items() if n in self.parameters}
+        if not signals:
+            raise InputError("This model has no temperature or rain for a climate to drive.")
+        return self.with_parameters(**signals)
+
+    def shape_of(self, name: str) -> Shape:
+        """The shape of a state or control in one scenario at one time."""
+        return dict(self._shapes)[name][0]
+
+    def _leaves(self) -> Iterator[tuple[str, AnyArray, int]]:
+        """Each array in flattening order, with its name and its rank in one scenario."""
+        shapes = dict(self._shapes)
+        for group in (self.parameters, self.initial_state, self.bounds):
+            for name, value in sorted(group.items()):
+                for index, leaf in enumerate(jax.tree.leaves(value)):
+                    own = shapes[name]
+                    yield name, leaf, len(own[index % len(own)]) if own else 1
+        for _, flag in sorted(self.in_use.items()):
+            yield "the strategy", flag, 0
+        yield "times", self.times, 1
+
+    def _require(self, kind: str, name: str, known: Any) -> None:
+        homes = {"with_initial_state": self.state_names, "with_bounds": self.control_names}
+        homes |= {"with_parameters": self.parameters, "with_grid": ("horizon", "intervals")}
+        for method, names in homes.items():
+            if name in names and name not in known:
+                raise InputError(f"{name!r} is not a {kind}; change it with {method}.")
+        require_known(kind, name, known)
+
+    def _fitted(self, name: str, value: AnyArray, shape: Shape) -> AnyArray:
+        """Check a value's range, and that it has one scenario's shape or a batch of them."""
+        if value.ndim == 0:
+            value = namespace(value).broadcast_to(value, shape)
+        if shape not in (value.shape, value.shape[1:]) or value.size == 0:
+            wanted = f"an array of shape {shape}" if shape else "one number"
+            raise InputError(
+                f"{name} must be {wanted}, or one a scenario along a first axis; "
+                f"it has shape {value.shape}."
+            )
+        if name in self.quantities and not is_traced(value):
+            self.quantities[name].check(name, value)
+        return value
+
+    def _replace(self, **fields: Any) -> Self:
+        problem = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(problem, name, value)
+        _ = problem.scenarios  # Raises if the batch sizes now differ.
+        return problem
+
+
+def _check_names(states: Mapping, controls: Mapping, parameters: Mapping) -> None:
+    if not states or not controls:
+        raise InputError("A problem needs at least one state and one control.")
+    names = [*states, *controls, *parameters]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"{name!r} names two things among states, controls and parameters.")
+
+
+def _leaf_shapes(tree: PyTree) -> tuple[Shape, ...]:
+    return tuple(leaf.shape for leaf in jax.tree.leaves(tree))
+
+
+def _as_parameter(name: str, value: Any) -> PyTree:
+    if isinstance(value, Signal):
+        return value
+    if isinstance(value, Mapping | eqx.Module):
+        return jax.tree.map(lambda leaf: as_floats(name, leaf), value)
+    return as_floats(name, value)
+
+
+def _as_bounds(name: str, pair: Any) -> tuple[AnyArray | TimeBound, AnyArray | TimeBound]:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError(f"The bounds of {name} must be a pair (lower, upper), not {pair!r}.")
+
+    def convert(side: Any, absent: float) -> AnyArray | TimeBound:
+        if isinstance(side, TimeBound):
+            return side
+        if callable(side):
+            return TimeBound(side)
+        return as_floats(f"A bound of {name}", absent if side is None else side)
+
+    return convert(pair[0], -np.inf), convert(pair[1], np.inf)
+
+
+def _grid(present: AnyArray, horizon: Any, intervals: Any, times: Any) -> AnyArray:
+    if times is not None:
+        if horizon is not None or intervals is not None:
+            raise InputError("Give either times, or horizon and intervals, but not both.")
+        edges = as_floats("times", times)
+        if edges.ndim != 1 or len(edges) < 2:
+            raise InputError("times must be a flat list of at least two interval edges.")
+        if not is_traced(edges) and not (np.isfinite(edges).all() and (np.diff(edges) > 0).all()):
+            raise InputError("times must be finite and increasing.")
+        return edges
+
+    start, end = present[0], as_floats("horizon", present[-1] if horizon is None else horizon)
+    if end.ndim or not (is_traced((start, end)) or start < end < np.inf):
+        raise InputError(f"horizon must be one finite number above {start:g}, not {horizon}.")
+    if intervals is None:
+        if is_traced(present) or not np.allclose(np.diff(present, 2), 0, atol=1e-12 * present[-1]):
+            return start + (present - start) / (present[-1] - start) * (end - start)
+        intervals = len(present) - 1
+    if not hasattr(intervals, "__index__") or operator.index(intervals) < 1:
+        raise InputError(f"intervals must be a whole number from 1 up, not {intervals!r}.")
+    return namespace((start, end)).linspace(start, end, operator.index(intervals) + 1)

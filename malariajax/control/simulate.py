@@ -1,0 +1,232 @@
+"""`simulate`: run a problem under given controls, with an adaptive diffrax solver."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, PyTree
+
+from malariajax.config import mention_float32
+from malariajax.control import batching, linear
+from malariajax.control.arrays import is_traced, working_dtype
+from malariajax.control.batching import Job, Plan
+from malariajax.control.problem import Problem
+from malariajax.control.schedules import Levels, read_levels
+from malariajax.control.solution import Simulation
+from malariajax.control.status import Status
+from malariajax.control.system import Inputs, System, separate
+from malariajax.errors import InputError
+
+Policy = Callable[[Any, Any], Mapping[str, ArrayLike]]
+
+_TOLERANCES = {"float64": (1e-9, 1e-12), "float32": (1e-6, 1e-7)}
+
+
+class _Options(NamedTuple):
+    solver: diffrax.AbstractSolver
+    max_steps: int
+    """In one interval."""
+    reverse_mode: bool = False
+
+
+class _Course(NamedTuple):
+    objective: Array
+    controls: dict[str, Array]
+    states: dict[str, Array]
+    outputs: dict[str, Array]
+
+
+def simulate(
+    problem: Problem,
+    controls: Levels | Policy = None,
+    *,
+    solver: diffrax.AbstractSolver | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int = 2**20,
+    devices: Sequence[Any] | None = None,
+    progress: Callable[[int, int], Any] | None = None,
+) -> Simulation:
+    """Integrate each scenario under given controls. Works under every transformation of `solve`.
+
+    Args:
+        problem: One scenario or a batch.
+        controls: Levels by control name, each one number, one an interval, or of shape
+            (scenarios, intervals or 1); those not named are 0. Or an earlier solution. These are
+            used as given, even outside the bounds. Or a feedback policy from `(t, x)` to levels
+            by name, such as an Equinox module, whose choices are clipped to the bounds.
+        solver: Any diffrax solver with an error estimate. The default is `Tsit5()`; a very stiff
+            model is quicker with an implicit one such as `Kvaerno5()`.
+        rtol: The relative tolerance of each step. By default 1e-9, or 1e-6 in float32.
+        atol: The absolute tolerance. By default 1e-12, or 1e-7 in float32.
+        max_steps: The most steps over the horizon, shared evenly among the intervals.
+        devices: As for `solve`.
+        progress: As for `solve`.
+
+    Example:
+        >>> import malariajax as mj
+        >>> run = mj.simulate(mj.preset("osman"), {"nets": 0.5})
+        >>> run.states["I_h"].shape
+        (101,)
+    """
+    policy = controls if callable(controls) else None
+    levels, scenarios = read_levels(problem, None if policy else controls, 0.0)  # type: ignore
+    solver = solver or diffrax.Tsit5()
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise InputError(
+            f"{type(solver).__name__} is not a diffrax solver with an error estimate. Use one "
+            "such as diffrax.Tsit5(), or wrap it in diffrax.HalfSolver."
+        )
+    mention_float32()
+    system, inputs = separate(problem, scenarios or 1, policy)
+    options = _Options(solver, max(max_steps // problem.intervals, 1))
+    job = Job(_integrate_block, options, system, problem.intervals, devices and tuple(devices))  # type: ignore
+    defaults = _TOLERANCES[working_dtype().name]
+    chosen = [
+        default if v is None else v for v, default in zip((rtol, atol), defaults, strict=True)
+    ]
+    tolerances = np.array(chosen, working_dtype())
+
+    data = (inputs, levels)
+    if is_traced(data):
+        course, status = _differentiable(job, tolerances, data)
+    else:
+        course, status = batching.run(job, tolerances, data, progress)
+    results = (course, status, status == Status.CONVERGED.value)
+    if scenarios is None:
+        results = jax.tree.map(lambda a: a[0], results)
+    course, status, converged = jax.device_put(results)
+    controls = system.controls.ordered(course.controls)
+    states = system.states.ordered(course.states)
+    return Simulation(
+        problem, course.objective, controls, states, course.outputs, status, converged
+    )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiable(job: Job, tolerances: Array, data: PyTree) -> tuple[_Course, Array]:
+    return jax.device_put(batching.run(job, tolerances, data))
+
+
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+def _(job: Job, primals: PyTree, tangents: PyTree) -> tuple[tuple, tuple]:
+    course, status = _differentiable(job, *primals)
+    moves, changes = linear.perturbed(tangents[1])
+    forward, backward = (functools.partial(f, job, moves) for f in (_push_forward, _pull_back))
+    change = linear.linear_map(forward, backward, (*primals, status), changes, course)
+    return (course, status), (change, linear.no_change(status))
+
+
+# diffrax differentiates in one mode or the other, by the choice of adjoint; these give it both.
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _push_forward(job: Job, moves: tuple[bool, ...], point: tuple, changes: list[Array]) -> _Course:
+    course = functools.partial(_course, job, moves, *point[:2])
+    return _unless_failed(
+        point[2], jax.jvp(course, (linear.chosen(moves, point[1]),), (changes,))[1]
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _pull_back(job: Job, moves: tuple[bool, ...], point: tuple, weights: _Course) -> list[Array]:
+    job = job._replace(options=job.options._replace(reverse_mode=True))  # type: ignore
+    course = functools.partial(_course, job, moves, *point[:2])
+    return _unless_failed(point[2], jax.vjp(course, linear.chosen(moves, point[1]))[1](weights)[0])
+
+
+def _course(
+    job: Job, moves: tuple[bool, ...], tolerances: Array, data: PyTree, moving: list
+) -> _Course:
+    return batching.run(job, tolerances, linear.replaced(moves, data, moving))[0]
+
+
+def _unless_failed(status: Array, tree: PyTree) -> PyTree:
+    """Zero in failed scenarios, whose NaN would spread through the parameters that all share."""
+    good = status == Status.CONVERGED.value
+    return jax.tree.map(lambda a: jnp.where(good.reshape(-1, *[1] * (a.ndim - 1)), a, 0), tree)
+
+
+def _integrate_block(
+    options: _Options, plan: Plan, tolerances: Array, data: tuple, _: Array
+) -> tuple:
+    one = functools.partial(_integrate, plan.system, options, tolerances)
+    if plan.width == 1:
+        return lax.map(lambda this: one(*this), data)
+    return batching.by_chunk(lambda this: jax.vmap(one)(*this), data, plan.width)
+
+
+def _integrate(
+    system: System, options: _Options, tolerances: Array, inputs: Inputs, levels: Array
+) -> tuple[_Course, Array]:
+    """One scenario, interval by interval, so that no step crosses a change of the controls."""
+    states, controls, outputs = system.states, system.controls, system.outputs
+
+    def field(elapsed: Any, y: tuple, args: tuple) -> tuple:
+        start, level, lower, upper, p = args
+        x, forcing = states.split(y[0]), system.forcing(start + elapsed, p)
+        chosen = system.policy(start + elapsed, x, p)
+        level = level if chosen is None else jnp.clip(controls.join(chosen), lower, upper)
+        slopes, cost = system.rates(forcing, x, controls.split(level), p)
+        rates = system.output_rates(forcing, x, controls.split(level), p)
+        integrands = [cost[None], *map(jnp.ravel, rates), level if chosen else level[:0]]
+        return states.join(slopes), jnp.concatenate(integrands)
+
+    def cross(carried: tuple, this: tuple) -> tuple[tuple, tuple]:
+        (x, status, steps), (start, length, *schedule) = carried, this
+        args, going = (start, *schedule, inputs.parameters), status == Status.CONVERGED.value
+        nothing = jnp.zeros_like(eqx.filter_eval_shape(field, 0.0, (x, None), args)[1])
+        held_length, longest = lax.stop_gradient((length, system.longest_step(inputs)))
+        result = diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            options.solver,
+            jnp.zeros_like(length),
+            jnp.where(going, length, 0),
+            held_length / steps,
+            (x, nothing),
+            args,
+            stepsize_controller=diffrax.PIDController(
+                rtol=tolerances[0],
+                atol=tolerances[1],
+                dtmin=held_length * jnp.finfo(x.dtype).eps ** 2,
+                dtmax=longest,
+                force_dtmin=False,
+            ),
+            adjoint=diffrax.RecursiveCheckpointAdjoint(16)
+            if options.reverse_mode
+            else diffrax.ForwardMode(),
+            max_steps=options.max_steps,
+            throw=False,
+        )
+        x, integrals = jax.tree.map(lambda a: a[-1], result.ys)
+        fine = (result.result == diffrax.RESULTS.successful) & jnp.isfinite(
+            x.sum() + integrals.sum()
+        )
+        out_of_steps = result.result == diffrax.RESULTS.max_steps_reached
+        failure = jnp.where(out_of_steps, Status.OUT_OF_STEPS.value, Status.NOT_FINITE.value)
+        status = jnp.where(going & ~fine, failure, status).astype(jnp.int32)
+        steps = jnp.maximum(result.stats["num_accepted_steps"] - 1, 1).astype(jnp.int32)
+        return (x, status, steps), jax.tree.map(
+            lambda a: jnp.where(going & fine, a, jnp.nan), (x, integrals)
+        )
+
+    first, lengths = system.initial_state(inputs), jnp.diff(inputs.times)
+    (_, status, _), (later, integrals) = lax.scan(
+        cross,
+        (first, jnp.int32(Status.CONVERGED), jnp.int32(4)),
+        (inputs.times[:-1], lengths, levels, *system.bounds(inputs)),
+    )
+    costs, produced, used = jnp.split(integrals, [1, 1 + outputs.size], axis=1)
+    objective = costs.sum() + system.terminal_cost(later[-1], inputs.parameters)
+    lost = (status == Status.CONVERGED.value) & ~jnp.isfinite(objective)
+    course = _Course(
+        objective,
+        controls.named(used / lengths[:, None] if used.size else levels),
+        states.named(jnp.concatenate([first[None], later])),
+        outputs.named(produced),
+    )
+    return course, jnp.where(lost, Status.NOT_FINITE.value, status).astype(jnp.int32)

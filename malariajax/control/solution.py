@@ -1,0 +1,167 @@
+"""What `simulate` and `solve` return."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from malariajax.control.problem import Problem
+from malariajax.control.status import Status
+from malariajax.control.system import separate
+from malariajax.errors import InputError, require_known
+
+ARC_KINDS = ("lower", "upper", "interior", "singular", "fixed", "unknown")
+_LOWER, _UPPER, _INTERIOR, _SINGULAR, _FIXED, _UNKNOWN = range(len(ARC_KINDS))
+
+
+class Arc(NamedTuple):
+    """A stretch of time over which a control behaves in one way.
+
+    Attributes:
+        kind: `lower` or `upper` at that bound; `interior` where the Hamiltonian has its minimum
+            between them; `singular` where the Hamiltonian is flat in the control; `fixed` where
+            the bounds leave no choice; `unknown` in a scenario that failed.
+        start: When it begins.
+        end: When it ends.
+    """
+
+    kind: str
+    start: float
+    end: float
+
+
+class History(NamedTuple):
+    """The objective and the residual after each iteration, from the guess on. NaN pads the end."""
+
+    objective: Float[Array, "*scenarios iterations"]
+    residual: Float[Array, "*scenarios iterations"]
+
+
+class Simulation(eqx.Module):
+    """The course of a problem under given controls. A batch adds a first axis to each array.
+
+    Attributes:
+        problem: What was run.
+        objective: The total cost.
+        controls: Each control's level in each interval.
+        states: Each state on each of the intervals' edges.
+        outputs: Each of the problem's outputs, integrated over each interval.
+        status: How the scenario ended, as a `Status`.
+        converged: Whether the results are within tolerance.
+    """
+
+    problem: Problem
+    objective: Float[Array, "*scenarios"]
+    controls: dict[str, Float[Array, "*scenarios intervals"]]
+    states: dict[str, Float[Array, "*scenarios intervals+1"]]
+    outputs: dict[str, Float[Array, "*scenarios intervals"]]
+    status: Int[Array, "*scenarios"]
+    converged: Bool[Array, "*scenarios"]
+
+    @property
+    def times(self) -> Float[Array, " intervals+1"]:
+        """The edges of the intervals."""
+        return self.problem.times  # type: ignore
+
+    @property
+    def message(self) -> str | list[str]:
+        """The status in words, with the remedy; for a batch, a list."""
+        codes = np.asarray(self.status)
+        messages = [Status(code).message for code in codes.ravel()]
+        return messages if codes.ndim else messages[0]
+
+
+class Solution(Simulation):
+    """The optimal schedule, with all that a `Simulation` has.
+
+    Attributes:
+        costates: Each state's shadow price on each edge: what one more unit of it would cost.
+        residual: The optimality residual, as a share of the objective.
+        integration_error: The estimated relative error of the objective.
+        iterations: How many the method took.
+        history: The course of the iterations, if `solve` was asked for it.
+    """
+
+    costates: dict[str, Float[Array, "*scenarios intervals+1"]]
+    residual: Float[Array, "*scenarios"]
+    integration_error: Float[Array, "*scenarios"]
+    iterations: Int[Array, "*scenarios"]
+    history: History | None
+    # These three are integrals over each interval.
+    _gradient: dict[str, Array]
+    _marginal_cost: dict[str, Array]
+    _curvature: dict[str, Array]
+
+    @property
+    def switching(self) -> dict[str, Float[Array, "*scenarios intervals"]]:
+        """Each control's switching function ∂H/∂u: its marginal cost less its marginal benefit."""
+        return self._per_unit_time(self._gradient)
+
+    @property
+    def marginal_cost(self) -> dict[str, Float[Array, "*scenarios intervals"]]:
+        """What one more unit of each control costs at once, per unit of time: ∂L/∂u."""
+        return self._per_unit_time(self._marginal_cost)
+
+    @property
+    def marginal_benefit(self) -> dict[str, Float[Array, "*scenarios intervals"]]:
+        """What one more unit of each control saves later, through the states: -λ·∂f/∂u."""
+        return self._per_unit_time(jax.tree.map(jnp.subtract, self._marginal_cost, self._gradient))
+
+    def arcs(self, control: str, index: int | tuple[int, ...] = ()) -> list[Arc]:
+        """The arcs of one control.
+
+        Args:
+            control: Its name.
+            index: In a batch, the scenario; followed, for an array control, by the entry.
+        """
+        require_known("control", control, self.controls)
+        kinds = np.moveaxis(arc_kinds(self)[control], np.ndim(self.objective), -1)[index]
+        if kinds.ndim != 1:
+            raise InputError(f"Pick one schedule with an index into shape {kinds.shape[:-1]}.")
+        edges = [0, *np.flatnonzero(np.diff(kinds)) + 1, len(kinds)]
+        return [
+            Arc(ARC_KINDS[kinds[start]], float(self.times[start]), float(self.times[end]))
+            for start, end in zip(edges[:-1], edges[1:], strict=True)
+        ]
+
+    def _per_unit_time(self, integrals: dict[str, Array]) -> dict[str, Array]:
+        def divided(name: str) -> Array:
+            lengths = jnp.diff(self.times)
+            lengths = lengths.reshape(lengths.shape + (1,) * len(self.problem.shape_of(name)))
+            return integrals[name] / jnp.broadcast_to(lengths, integrals[name].shape)
+
+        return {name: divided(name) for name in self.problem.control_names}
+
+
+def arc_kinds(solution: Solution) -> dict[str, np.ndarray]:
+    """For each control and interval, an index into `ARC_KINDS`."""
+    size, kinds = np.size(solution.objective), {}
+    system, inputs = separate(solution.problem, size)
+    bounds = [system.controls.named(np.asarray(b)) for b in jax.vmap(system.bounds)(inputs)]
+    for name, levels in solution.controls.items():
+        lower, upper = (side[name] for side in bounds)
+        level, curvature, slope, cost = (
+            np.reshape(np.asarray(group[name]), lower.shape)
+            for group in (
+                solution.controls,
+                solution._curvature,
+                solution._gradient,
+                solution._marginal_cost,
+            )
+        )
+        reach = np.minimum(upper - lower, np.maximum(np.abs(level).max(axis=1, keepdims=True), 1))
+        flat = np.abs(curvature) * reach <= 1e-9 * (np.abs(cost) + np.abs(cost - slope))
+        near = 1e-6 * reach
+        kind = np.select(
+            [np.isnan(level), lower == upper, level <= lower + near, level >= upper - near, flat],
+            [_UNKNOWN, _FIXED, _LOWER, _UPPER, _SINGULAR],
+            _INTERIOR,
+        )
+        # One interval alone between others holds a switch, not a singular arc.
+        padded = np.pad(kind == _SINGULAR, [(0, 0), (1, 1)] + [(0, 0)] * (kind.ndim - 2))
+        kind[(kind == _SINGULAR) & ~padded[:, :-2] & ~padded[:, 2:]] = _INTERIOR
+        kinds[name] = kind.reshape(levels.shape).astype(np.int8)
+    return kinds

@@ -1,0 +1,144 @@
+"""`solve`: check the input, choose a method, run it over the batch, and attach the derivatives."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from malariajax.config import mention_float32
+from malariajax.control import batching, derivatives, driver, multistart
+from malariajax.control.arrays import is_traced, working_dtype
+from malariajax.control.batching import Job
+from malariajax.control.driver import Optimum, Start
+from malariajax.control.methods.base import Method
+from malariajax.control.methods.direct import Direct
+from malariajax.control.methods.sweep import Sweep
+from malariajax.control.problem import Problem
+from malariajax.control.schedules import Levels, read_levels
+from malariajax.control.solution import History, Solution
+from malariajax.control.status import Status
+from malariajax.control.system import Inputs, System, separate
+from malariajax.errors import InputError
+
+# The optimality residual and the integration error that each precision can meet.
+_TOLERANCES = {"float64": (1e-6, 1e-6), "float32": (5e-5, 3e-5)}
+# Beyond this many states and controls, the sweep's cubic cost outweighs its few iterations.
+_MOST_FOR_SWEEP = 24
+
+
+def solve(
+    problem: Problem,
+    method: Method | None = None,
+    *,
+    guess: Levels = None,
+    starts: int = 1,
+    history: bool = False,
+    devices: Sequence[Any] | None = None,
+    progress: Callable[[int, int], Any] | None = None,
+) -> Solution:
+    """Find the schedule of least cost for each scenario.
+
+    A scenario that fails raises nothing and affects no other: read `converged` and `message`.
+    Works under `jit`, `vmap`, `grad`, `jacfwd` and `jacrev`.
+
+    Args:
+        problem: One scenario or a batch.
+        method: By default `Direct()` if the cost curves in every control or the model is large,
+            and else `Sweep()`.
+        guess: Where to start: an earlier solution, on any grid, or levels by control name. The
+            default is 90% of the way from each lower bound to the upper.
+        starts: How many starting schedules to try, the guess among them. The best is returned.
+        history: Whether to record the objective and the residual at each iteration.
+        devices: The JAX devices to share the batch among. By default all local ones, or under a
+            JAX transformation the default one.
+        progress: Called with the number of scenarios done and their total, as blocks finish.
+            Not called under a JAX transformation.
+
+    Example:
+        >>> import malariajax as mj
+        >>> solution = mj.solve(mj.preset("osman"))
+        >>> bool(solution.converged), round(float(solution.objective), 2)
+        (True, 363.88)
+    """
+    controls, scenarios = read_levels(problem, guess, np.nan)
+    if not isinstance(starts, int | np.integer) or starts < 1:
+        raise InputError(f"starts must be a whole number from 1 up, not {starts!r}.")
+    if not isinstance(method, Method | None):
+        raise InputError(f"method must be Sweep(), Direct() or RelaxedSweep(), not {method!r}.")
+    mention_float32()
+    system, inputs = separate(problem, scenarios or 1)
+    method = _with_tolerances(method or _default_method(system))
+    recorded = int(method.max_iterations) + 1 if history else 0
+    job = Job(driver.optimise, recorded, system, problem.intervals, devices and tuple(devices))  # type: ignore
+
+    if is_traced((method, inputs, controls)):
+        found = _differentiable(job, starts, method, inputs, controls)
+    else:
+        found = _best_of_starts(job, starts, method, inputs, controls, progress)
+    extras = (found.status == Status.CONVERGED.value, found.history[..., 0], found.history[..., 1])
+    if scenarios is None:
+        found, extras = jax.tree.map(lambda a: a[0], (found, extras))
+    found, (converged, *course) = jax.device_put((found, extras))
+    states, controls = system.states.ordered, system.controls.ordered
+    return Solution(
+        problem,
+        found.objective,
+        controls(found.controls),
+        states(found.states),
+        found.outputs,
+        found.status,
+        converged,
+        states(found.costates),
+        found.residual,
+        found.integration_error,
+        found.iterations,
+        History(*course) if history else None,
+        found.gradient,
+        found.marginal_cost,
+        found.curvature,
+    )
+
+
+def _default_method(system: System) -> Method:
+    large = system.states.size + system.controls.size > _MOST_FOR_SWEEP
+    return Direct() if large or system.cost_curves_in_every_control else Sweep()
+
+
+def _with_tolerances(method: Method) -> Method:
+    """Fill in the defaults, and give each setting one type so that its value needs no compiling."""
+    residual, error = _TOLERANCES[working_dtype().name]
+    method = dataclasses.replace(
+        method,
+        tolerance=residual if method.tolerance is None else method.tolerance,
+        integration_tolerance=(
+            error if method.integration_tolerance is None else method.integration_tolerance
+        ),
+    )
+    return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a, working_dtype()), method)
+
+
+def _best_of_starts(
+    job: Job, starts: int, method: Method, inputs: Inputs, controls: Any, progress: Any = None
+) -> Optimum:
+    data: tuple[Inputs, Start] = multistart.repeated(inputs, controls, starts)
+    if is_traced((method, data)):
+        return multistart.best(batching.run_folding_vmap(job, method, data), starts)
+    report = progress and (lambda done, total: progress(done // starts, total // starts))
+    return multistart.best(batching.run(job, method, data, report), starts)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _differentiable(
+    job: Job, starts: int, method: Method, inputs: Inputs, controls: Any
+) -> Optimum:
+    return jax.device_put(_best_of_starts(job, starts, method, inputs, controls))
+
+
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+def _(job: Job, starts: int, primals: PyTree, tangents: PyTree) -> tuple[Optimum, Optimum]:
+    optimum = _differentiable(job, starts, *primals)
+    return optimum, derivatives.tangent(job, primals[1], optimum, tangents[1])

@@ -1,0 +1,331 @@
+"""A problem's equations, traced once into the pieces that the integrators need."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from malariajax.control import tracing
+from malariajax.control.arrays import is_traced, namespace, working_dtype
+from malariajax.control.problem import Problem, Shape, TimeBound
+from malariajax.control.signal import Signal
+from malariajax.errors import InputError, require_known
+
+Parts = tuple[Array, ...]
+"""The values of several named quantities, in their layout's order."""
+
+
+class Named(Mapping[str, Any]):
+    """What a model's functions get as `x`, `u` and `p`: values by attribute or by key."""
+
+    def __init__(self, kind: str, values: Mapping[str, Any]):
+        self._kind, self._values = kind, values
+
+    def __getitem__(self, name: str) -> Any:
+        require_known(self._kind, name, self._values)
+        return self._values[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+class Layout(NamedTuple):
+    """Where each of several named arrays lies in one flat vector."""
+
+    names: tuple[str, ...]
+    shapes: tuple[Shape, ...]
+
+    @property
+    def size(self) -> int:
+        """The length of the flat vector."""
+        return sum(map(math.prod, self.shapes))
+
+    def split(self, flat: Any, axis: int = 0) -> Parts:
+        """Cut `flat` along `axis` into the named arrays."""
+        parts, start, axis = [], 0, axis % flat.ndim
+        for shape in self.shapes:
+            piece = flat[(slice(None),) * axis + (slice(start, start + math.prod(shape)),)]
+            parts.append(piece.reshape(flat.shape[:axis] + shape + flat.shape[axis + 1 :]))
+            start += math.prod(shape)
+        return tuple(parts)
+
+    def join(self, parts: Sequence[Any], axis: int = 0) -> Array:
+        """The inverse of `split`, where `axis` counts from the front."""
+        return namespace(parts).concatenate(
+            [
+                part.reshape((*part.shape[:axis], math.prod(s), *part.shape[axis + len(s) :]))
+                for part, s in zip(parts, self.shapes, strict=True)
+            ],
+            axis=axis,
+        )
+
+    def gather(self, named: Mapping[str, Any], axis: int) -> Array:
+        """The inverse of `named`, where `axis` counts from the front."""
+        return self.join([named[name] for name in self.names], axis)
+
+    def ordered(self, named: Mapping[str, Any]) -> dict[str, Any]:
+        """`named` in this layout's order, which JAX loses by sorting dictionaries."""
+        return {name: named[name] for name in self.names}
+
+    def named(self, flat: Any) -> dict[str, Array]:
+        """Cut the last axis of `flat` into a dictionary."""
+        return dict(zip(self.names, self.split(flat, -1), strict=True))
+
+
+class Inputs(NamedTuple):
+    """The numbers of a problem, apart from its equations."""
+
+    parameters: tuple[dict[str, PyTree], list[Array]]
+    """The named parameters; then a policy's weights and any traced values closed over."""
+    initial_state: dict[str, Array]
+    bounds: dict[str, Any]
+    in_use: dict[str, Array]
+    times: Float[Array, "*scenarios intervals+1"]
+
+
+class System:
+    """The equations of one scenario. Hashed by identity, as the key of compiled programs.
+
+    Whatever depends on time but not on states or controls, such as climate-driven rates or
+    discounting, is split off as the *forcing*, so that integrators compute it once for each time.
+    """
+
+    def __init__(self, problem: Problem, policy: tuple[PyTree, PyTree]):
+        """Trace a problem, and a policy split into weights and the rest, given only shapes."""
+        self.states = _layout(problem, problem.state_names)
+        self.controls = _layout(problem, problem.control_names)
+        scalar = jax.ShapeDtypeStruct((), working_dtype())
+        x, u = (
+            tuple(jax.ShapeDtypeStruct(shape, scalar.dtype) for shape in layout.shapes)
+            for layout in (self.states, self.controls)
+        )
+        arguments = (scalar, x, u, (problem.parameters, policy[0]))
+        everything = functools.partial(_everything, problem, policy[1])
+        traced, shapes = jax.make_jaxpr(everything, return_shape=True)(*arguments)
+        self._jaxpr = jaxpr = traced.jaxpr
+        self._t, self._x, self._u, parameters = jax.tree.structure(arguments).unflatten(
+            jaxpr.invars
+        )
+        self._results = jax.tree.structure(shapes).unflatten(jaxpr.outvars)
+        outputs = shapes["outputs"]
+        self.outputs = Layout(tuple(outputs), tuple(value.shape for value in outputs.values()))
+
+        constants = dict(zip(jaxpr.constvars, traced.consts, strict=True))
+        captured = {var: value for var, value in constants.items() if is_traced(value)}
+        self.captured = list(captured.values())
+        self._constants = {var: v for var, v in constants.items() if var not in captured}
+        self._parameters = jax.tree.leaves((parameters, list(captured)))
+
+        moving = tracing.dependants(jaxpr, (*self._x, *self._u))
+        timed = tracing.dependants(jaxpr, (self._t,)) - moving
+        rates = jax.tree.leaves([self._results[key] for key in ("slopes", "cost", "outputs")])
+        used = [v for e in jaxpr.eqns if not moving.isdisjoint(e.outvars) for v in e.invars]
+        self._forcing = [v for v in dict.fromkeys(tracing.variables(used + rates)) if v in timed]
+
+    def forcing(self, t: Array, p: PyTree) -> Parts:
+        """Everything that depends on time alone."""
+        return tuple(self._evaluate(self._forcing, p, {self._t: t}))
+
+    def rates(self, forcing: Parts, x: Parts, u: Parts, p: PyTree) -> tuple[Parts, Array]:
+        """The states' derivatives and the running cost."""
+        return self._moving((self._results["slopes"], self._results["cost"]), forcing, x, u, p)
+
+    def output_rates(self, forcing: Parts, x: Parts, u: Parts, p: PyTree) -> Parts:
+        """The rates of the problem's `outputs`."""
+        return self._moving(tuple(self._results["outputs"].values()), forcing, x, u, p)
+
+    def policy(self, t: Array, x: Parts, p: PyTree) -> Parts | None:
+        """The controls that the feedback policy chooses, if there is one."""
+        known = dict(zip((self._t, *self._x), (t, *x), strict=True))
+        return self._evaluate(self._results["policy"], p, known)
+
+    def terminal_cost(self, x: Float[Array, " states"], p: PyTree) -> Float[Array, ""]:
+        """The cost on the final state."""
+        known = dict(zip(self._x, self.states.split(x), strict=True))
+        return jnp.asarray(self._evaluate(self._results["terminal"], p, known))
+
+    def bounds(self, inputs: Inputs) -> tuple[Array, Array]:
+        """Each interval's lower and upper bounds, of shape (intervals, controls).
+
+        A bound that varies in time counts at its tightest over the start, middle and end of the
+        interval. The ends are taken just inside, so that a jump on an edge binds one side only.
+        """
+        times = inputs.times
+        shares = jnp.array([1e-3, 0.5, 1 - 1e-3], times.dtype)
+        samples = times[:-1, None] + jnp.diff(times)[:, None] * shares[None]
+
+        def side(name: str, shape: Shape, index: int) -> Array:
+            bound = inputs.bounds[name][index]
+            if isinstance(bound, TimeBound):
+                wanted = self._results["bounds"][name][index]
+                at = lambda t: self._evaluate(wanted, inputs.parameters, {self._t: t})
+                values = jax.vmap(jax.vmap(at))(samples)
+                bound = values.min(axis=1) if index else values.max(axis=1)
+            bound = jnp.broadcast_to(bound, (len(times) - 1, *shape))
+            return jnp.where(inputs.in_use[name] > 0, bound, 0)
+
+        lower, upper = (
+            self.controls.join([side(n, s, index) for n, s in zip(*self.controls, strict=True)], 1)
+            for index in (0, 1)
+        )
+        return lower, upper
+
+    def initial_state(self, inputs: Inputs) -> Float[Array, " states"]:
+        """The starting values as one vector."""
+        return self.states.gather(inputs.initial_state, 0)
+
+    def longest_step(self, inputs: Inputs) -> Float[Array, ""]:
+        """The longest step that skips none of the data in a signal."""
+        signals = [v for v in inputs.parameters[0].values() if isinstance(v, Signal)]
+        return jnp.array([math.inf, *(signal.spacing() for signal in signals)]).min()
+
+    @functools.cached_property
+    def cost_curves_in_every_control(self) -> bool:
+        """Whether the form of the running cost gives each control a second derivative."""
+        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self._inputs()]
+
+        def marginal_costs(values: list[Array]) -> Parts:
+            def cost(u: Parts) -> Array:
+                known = dict(zip(self._inputs(), values, strict=True))
+                known |= self._constants | dict(zip(self._u, u, strict=True))
+                return jnp.asarray(tracing.evaluate(self._jaxpr, [self._results["cost"]], known)[0])
+
+            return jax.grad(cost)(tuple(values[: len(self._u)]))
+
+        jaxpr = jax.make_jaxpr(marginal_costs)(shapes).jaxpr
+        return all(
+            slope in tracing.dependants(jaxpr, [control]) if tracing.variables([slope]) else False
+            for control, slope in zip(jaxpr.invars, jaxpr.outvars, strict=False)
+        )
+
+    def _inputs(self) -> list[Any]:
+        return [*self._u, *self._x, self._t, *self._parameters]
+
+    def _moving(self, wanted: PyTree, forcing: Parts, x: Parts, u: Parts, p: PyTree) -> Any:
+        known = zip((*self._forcing, *self._x, *self._u), (*forcing, *x, *u), strict=True)
+        return self._evaluate(wanted, p, dict(known))
+
+    def _evaluate(self, wanted: PyTree, p: PyTree, known: dict) -> Any:
+        known = (
+            known | self._constants | dict(zip(self._parameters, jax.tree.leaves(p), strict=True))
+        )
+        atoms, structure = jax.tree.flatten(wanted)
+        return structure.unflatten(map(jnp.asarray, tracing.evaluate(self._jaxpr, atoms, known)))
+
+
+def separate(problem: Problem, scenarios: int, policy: Any = None) -> tuple[System, Inputs]:
+    """Split a problem into its equations and its numbers, each with a first axis of scenarios."""
+    if not is_traced(problem.times):
+        for name, value in problem.parameters.items():
+            if isinstance(value, Signal):
+                value.check_covers(name, float(problem.times[0]), float(problem.times[-1]))
+    dtype, structure = working_dtype(), jax.tree.structure(problem)
+    leaves = [(leaf, leaf.shape[leaf.ndim - rank :]) for _, leaf, rank in problem._leaves()]
+    weights, rest = eqx.partition(policy, eqx.is_inexact_array)
+    abstract = (
+        structure.unflatten(jax.ShapeDtypeStruct(shape, dtype) for _, shape in leaves),
+        (jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, dtype), weights), rest),
+    )
+    key = (jax.tree.structure(abstract), *map(_hashable, jax.tree.leaves(abstract)))
+    system = _SYSTEMS.pop(key, None) or System(*abstract)
+    if not system.captured:  # Traced values must not outlive their trace.
+        _SYSTEMS[key] = system
+        if len(_SYSTEMS) > _MOST_SYSTEMS:
+            del _SYSTEMS[next(iter(_SYSTEMS))]
+
+    full = structure.unflatten(for_each_scenario(a, s, scenarios) for a, s in leaves)
+    unnamed = [for_each_scenario(a, a.shape, scenarios) for a in jax.tree.leaves(weights)]
+    unnamed += [jnp.broadcast_to(value, (scenarios, *value.shape)) for value in system.captured]
+    parameters = (full.parameters, unnamed)
+    return system, Inputs(parameters, full.initial_state, full.bounds, full.in_use, full.times)
+
+
+def for_each_scenario(value: Any, shape: Shape, scenarios: int) -> Array:
+    """Broadcast to one value a scenario, in the working precision, without copying."""
+    xp = namespace(value)
+    with np.errstate(over="ignore"):
+        return xp.broadcast_to(xp.asarray(value, working_dtype()), (scenarios, *shape))
+
+
+_SYSTEMS: dict[Any, System] = {}  # Most recently used last.
+_MOST_SYSTEMS = 256
+
+
+def _hashable(leaf: Any) -> Any:
+    return (leaf.shape, np.asarray(leaf).tobytes()) if eqx.is_array(leaf) else leaf
+
+
+def _layout(problem: Problem, names: tuple[str, ...]) -> Layout:
+    return Layout(names, tuple(map(problem.shape_of, names)))
+
+
+def _everything(
+    problem: Problem, policy: Any, t: Array, x: Parts, u: Parts, numbers: tuple
+) -> dict[str, Any]:
+    """Call each of the user's functions, and check what comes back."""
+    states = Named("state", dict(zip(problem.state_names, x, strict=True)))
+    controls = Named("control", dict(zip(problem.control_names, u, strict=True)))
+    p = Named("parameter", numbers[0])
+
+    slopes = problem.dynamics(t, states, controls, p)
+    if not isinstance(slopes, Mapping) or set(slopes) != set(states):
+        came = ", ".join(map(str, slopes)) if isinstance(slopes, Mapping) else type(slopes).__name__
+        raise InputError(
+            f"dynamics must return a dictionary with the derivatives of {', '.join(states)}; "
+            f"it returned {came}."
+        )
+    cost = problem.running_cost(t, states, controls, p) if problem.running_cost else 0.0
+    terminal = problem.terminal_cost(states, p) if problem.terminal_cost else 0.0
+    outputs = problem.outputs(t, states, controls, p) if problem.outputs else {}
+
+    def bound(name: str, side: Any) -> Array | None:
+        if isinstance(side, TimeBound):
+            return _checked(f"A bound of {name}", side.function(t, p), problem.shape_of(name))
+        return None
+
+    chosen = None
+    if policy is not None:
+        levels = eqx.combine(numbers[1], policy)(t, states)
+        if not isinstance(levels, Mapping):
+            raise InputError("A policy must return a dictionary of control levels.")
+        for name in levels:
+            require_known("control", name, controls)
+        chosen = tuple(_checked(n, levels.get(n, 0.0), v.shape) for n, v in controls.items())
+
+    return {
+        "policy": chosen,
+        "slopes": tuple(
+            _checked(f"The derivative of {name}", slopes[name], value.shape)
+            for name, value in states.items()
+        ),
+        "cost": _checked("running_cost", cost, ()),
+        "terminal": _checked("terminal_cost", terminal, ()),
+        "outputs": {name: _checked(name, v, jnp.shape(v)) for name, v in outputs.items()},
+        "bounds": {name: [bound(name, s) for s in pair] for name, pair in problem.bounds.items()},
+    }
+
+
+def _checked(what: str, value: Any, shape: Shape) -> Array:
+    if value is None or jnp.shape(value) not in (shape, ()):
+        came = "None" if value is None else f"shape {jnp.shape(value)}"
+        raise InputError(
+            f"{what} must be {f'of shape {shape}' if shape else 'one number'}, not {came}."
+        )
+    return jnp.broadcast_to(jnp.asarray(value, working_dtype()), shape)

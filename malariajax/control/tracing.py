@@ -1,0 +1,64 @@
+"""Cutting pieces out of a traced function."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import eval_jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import Array
+
+Atom = Var | Literal
+
+
+def variables(atoms: Iterable[Atom]) -> list[Var]:
+    """The atoms that are not literals."""
+    return [atom for atom in atoms if isinstance(atom, Var)]
+
+
+def dependants(jaxpr: Jaxpr, sources: Iterable[Var]) -> set[Var]:
+    """`sources` and everything computed from them."""
+    reached = set(sources)
+    for equation in jaxpr.eqns:
+        if not reached.isdisjoint(variables(equation.invars)):
+            reached.update(equation.outvars)
+    return reached
+
+
+def needed(
+    jaxpr: Jaxpr, wanted: Iterable[Atom], known: Iterable[Var] = ()
+) -> tuple[list[JaxprEqn], set[Var]]:
+    """The equations that compute `wanted` from `known`, and the variables that they touch."""
+    known, touched, equations = set(known), set(variables(wanted)), []
+    for equation in reversed(jaxpr.eqns):
+        if any(out in touched and out not in known for out in equation.outvars):
+            equations.append(equation)
+            touched.update(variables(equation.invars))
+    return equations[::-1], touched
+
+
+def evaluate(jaxpr: Jaxpr, wanted: Sequence[Atom], known: dict[Var, Array]) -> list[Array]:
+    """Compute `wanted` from the values in `known`, running only the equations that it takes."""
+    equations, touched = needed(jaxpr, wanted, known)
+    computed = {out for equation in equations for out in equation.outvars}
+    inputs = [var for var in known if var in touched and var not in computed]
+    piece = Jaxpr((), inputs, wanted, equations, debug_info=jaxpr.debug_info.with_unknown_names())
+    return eval_jaxpr(piece, (), *(known[var] for var in inputs))
+
+
+def partials(function: Callable[..., Sequence[Array]], point: Sequence[Array]) -> list[list[Any]]:
+    """The Jacobian of a function of scalars, by column, with the float 0 for structural zeros."""
+    traced = jax.make_jaxpr(function)(*point)
+    jaxpr = traced.jaxpr
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*traced.consts, *point), strict=True))
+    columns = []
+    for var, value in zip(jaxpr.invars, point, strict=True):
+        reached = dependants(jaxpr, [var])
+        moving = [out for out in variables(jaxpr.outvars) if out in reached]
+        along = lambda a, var=var, moving=moving: evaluate(jaxpr, moving, known | {var: a})
+        slopes = dict(
+            zip(moving, jax.jvp(along, (value,), (jnp.ones_like(value),))[1], strict=True)
+        )
+        columns.append([slopes.get(out, 0.0) if variables([out]) else 0.0 for out in jaxpr.outvars])
+    return columns

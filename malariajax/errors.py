@@ -1,0 +1,22 @@
+"""The one exception for bad input, and the wording of its commonest case."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """Something the user gave is wrong. The message names it and says what would do."""
+
+
+def require_known(kind: str, name: str, known: Iterable[str]) -> None:
+    """Raise unless `name` is in `known`, suggesting the nearest match."""
+    known = list(known)
+    if name in known:
+        return
+    by_folded_case = {candidate.casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), by_folded_case, n=1, cutoff=0.5)
+    if nearest:
+        raise InputError(f"Unknown {kind} {name!r}. Did you mean {by_folded_case[nearest[0]]!r}?")
+    choices = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
+    advice = f"Choose from: {choices}." if known else "There is none to choose from."
+    raise InputError(f"Unknown {kind} {name!r}. {advice}")

@@ -1,0 +1,1 @@
+"""The malaria models and their presets. Importing them does not import JAX."""

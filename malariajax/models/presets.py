@@ -1,0 +1,32 @@
+"""The built-in problems, by name."""
+
+from typing import TYPE_CHECKING
+
+from malariajax.errors import require_known
+from malariajax.models import kenya, okosun, okosun_vaccine, osman, sitrs, workalemahu
+from malariajax.models.model import Preset
+
+if TYPE_CHECKING:
+    from malariajax.control.problem import Problem
+
+PRESETS: dict[str, Preset] = {
+    entry.name: entry
+    for module in (okosun, okosun_vaccine, sitrs, kenya, osman, workalemahu)
+    for entry in module.PRESETS
+}
+
+
+def find_preset(name: str) -> Preset:
+    """The description of a preset, which needs no JAX."""
+    require_known("preset", name, PRESETS)
+    return PRESETS[name]
+
+
+def preset(name: str) -> "Problem":
+    """A built-in problem. `malariajax presets` lists them.
+
+    Example:
+        >>> preset("district").control_names
+        ('nets', 'spray', 'treatment')
+    """
+    return find_preset(name).problem()
