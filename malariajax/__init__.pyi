@@ -1,4 +1,5 @@
 from .climate.harmonics import Harmonics as Harmonics
+from .climate.record import Climate as Climate
 from .config import configure as configure
 from .control.methods.direct import Direct as Direct
 from .control.methods.relaxed import RelaxedSweep as RelaxedSweep
@@ -12,6 +13,8 @@ from .control.solution import Solution as Solution
 from .control.solve import solve as solve
 from .control.status import Status as Status
 from .errors import InputError as InputError
+from .files.climate import read_climate as read_climate
+from .files.dataset import to_dataset as to_dataset
 from .models.compartments import Compartments as Compartments
 from .models.compartments import Flow as Flow
 from .models.presets import preset as preset

@@ -109,7 +109,10 @@ def run_folding_vmap(job: Job, shared: PyTree, data: PyTree) -> PyTree:
         results = jax.tree.map(lambda a: a.reshape(size, len(a) // size, *a.shape[1:]), results)
         return results, jax.tree.map(lambda _: True, results)
 
-    return call(shared, data) if is_traced((shared, data)) else run(job, shared, data)
+    # `custom_vmap`'s own derivative recurses for ever when only the tangents are batched.
+    guarded = jax.custom_jvp(call)
+    guarded.defjvp(functools.partial(jax.jvp, functools.partial(run, job)))
+    return guarded(shared, data) if is_traced((shared, data)) else run(job, shared, data)
 
 
 def by_chunk(function: Callable[[PyTree], PyTree], data: PyTree, size: int) -> PyTree:

@@ -34,11 +34,14 @@ class Quantity:
         closing = ")" if self.high == math.inf else "]"
         return f"{opening}{self.low:g}, {self.high:g}{closing}"
 
+    def excludes(self, values: np.ndarray) -> np.ndarray:
+        """Which values are out of range. A NaN is not: it fails its own scenario alone."""
+        return (values <= self.low if self.above_low else values < self.low) | (values > self.high)
+
     def check(self, name: str, values: ArrayLike) -> None:
-        """Raise if a value is out of range. A NaN passes: it fails its own scenario alone."""
+        """Raise if a value is out of range."""
         values = np.asarray(values)
-        too_low = values <= self.low if self.above_low else values < self.low
-        wrong = np.argwhere(np.atleast_1d(too_low | (values > self.high)))
+        wrong = np.argwhere(np.atleast_1d(self.excludes(values)))
         if len(wrong):
             value = np.atleast_1d(values)[tuple(wrong[0])]
             place = f" at position {', '.join(map(str, wrong[0]))}" if values.size > 1 else ""

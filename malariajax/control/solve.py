@@ -71,7 +71,7 @@ def solve(
         raise InputError(f"method must be Sweep(), Direct() or RelaxedSweep(), not {method!r}.")
     mention_float32()
     system, inputs = separate(problem, scenarios or 1)
-    method = _with_tolerances(method or _default_method(system))
+    method = _with_tolerances(method or default_method(system))
     recorded = int(method.max_iterations) + 1 if history else 0
     job = Job(driver.optimise, recorded, system, problem.intervals, devices and tuple(devices))  # type: ignore
 
@@ -103,7 +103,8 @@ def solve(
     )
 
 
-def _default_method(system: System) -> Method:
+def default_method(system: System) -> Method:
+    """The quickest reliable method for a problem of this form."""
     large = system.states.size + system.controls.size > _MOST_FOR_SWEEP
     return Direct() if large or system.cost_curves_in_every_control else Sweep()
 

@@ -104,7 +104,7 @@ class Model:
             name: amount(f"{_STAGES[name[0]]} {_HOSTS[name[-1]]}", _HOSTS[name[-1]])
             for name in self.states
         }
-        time = {"time": Quantity("time", "days")}
+        time = {"time": Quantity("time", "day")}
         return {**states, **self.controls, **self.parameters, **_OUTPUTS, **time}
 
     def outputs(self, t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Turning a description of a study into a batch of scenarios, and running it."""

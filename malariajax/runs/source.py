@@ -1,0 +1,117 @@
+"""Where a study's problem comes from: a preset, or a user's own Python file."""
+
+import hashlib
+import importlib.util
+import math
+import sys
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from malariajax.control.quantity import Quantity
+from malariajax.errors import InputError, require_known
+from malariajax.models.presets import find_preset
+
+if TYPE_CHECKING:
+    from malariajax.control.problem import Problem
+
+_ANY_NUMBER = Quantity("")
+
+
+@dataclass(frozen=True)
+class Source:
+    """What checking a study needs to know of its problem. For a preset, that takes no JAX."""
+
+    parameters: dict[str, Quantity]
+    """Those that are numbers."""
+    signals: tuple[str, ...]
+    """Those that vary in time."""
+    states: dict[str, Quantity]
+    controls: dict[str, Quantity]
+    bounds: dict[str, tuple[float, float]]
+    """NaN where a bound is not one number."""
+    horizon: float
+    intervals: int
+    problem: Callable[[], "Problem"]
+    file: Path | None = None
+
+
+def find_source(name: str, before_jax: Callable[[], None]) -> Source:
+    """A preset by name, or a problem named like `my_model.py:problem`."""
+    file, colon, attribute = name.rpartition(":")
+    if name.endswith(".py") or (colon and file.endswith(".py")):
+        path = Path(name if name.endswith(".py") else file)
+        if not path.is_file():
+            raise InputError(f"Cannot read {path}: there is no such file.")
+        before_jax()
+        return _from_problem(_load(path, "problem" if name.endswith(".py") else attribute), path)
+
+    preset = find_preset(name)
+    model = preset.model
+    signals = tuple(name for name in model.parameters if callable(preset.values[name].value))
+    return Source(
+        {name: quantity for name, quantity in model.parameters.items() if name not in signals},
+        signals,
+        {name: model.quantities[name] for name in model.states},
+        dict(model.controls),
+        {name: preset.bounds(name) for name in model.controls},
+        preset.number("horizon"),
+        preset.intervals,
+        preset.problem,
+    )
+
+
+def _load(path: Path, attribute: str) -> "Problem":
+    """Run the file, and trace its problem so that mistakes in it show at once."""
+    from malariajax.control.problem import Problem
+    from malariajax.control.system import separate
+
+    # A name of its own, so that a file called model.py or random.py displaces nothing.
+    name = f"_malariajax_model_{hashlib.sha256(bytes(path.resolve())).hexdigest()[:8]}"
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None
+    assert spec.loader is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(path.resolve().parent))
+    try:
+        spec.loader.exec_module(module)
+        require_known("name", attribute, [key for key in vars(module) if not key.startswith("_")])
+        problem = getattr(module, attribute)
+        problem = problem() if callable(problem) else problem
+        if not isinstance(problem, Problem):
+            raise InputError(f"{attribute} is a {type(problem).__name__}, not a Problem.")
+        separate(problem, problem.scenarios or 1)
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f.lineno for f in frames if Path(f.filename).resolve() == path.resolve()]
+        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+        place = f"{path}, line {lines[-1]}" if lines else path
+        raise InputError(f"{place}: {kind}{str(error).partition(chr(10))[0]}") from None
+    return problem
+
+
+def _from_problem(problem: "Problem", path: Path) -> Source:
+    from malariajax.control.signal import Signal
+
+    def described(names: object) -> dict[str, Quantity]:
+        return {name: problem.quantities.get(name, _ANY_NUMBER) for name in names}  # type: ignore
+
+    def number(bound: object) -> float:
+        return float(bound) if isinstance(bound, np.ndarray) and bound.ndim == 0 else math.nan
+
+    values = problem.parameters
+    return Source(
+        described(name for name, value in values.items() if isinstance(value, np.ndarray)),
+        tuple(name for name, value in values.items() if isinstance(value, Signal)),
+        described(problem.state_names),
+        described(problem.control_names),
+        {name: (number(low), number(high)) for name, (low, high) in problem.bounds.items()},
+        float(problem.times[-1]),
+        problem.intervals,
+        lambda: problem,
+        path,
+    )

@@ -1,0 +1,58 @@
+"""What the scenario options say, as plain data."""
+
+import hashlib
+import json
+import math
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from malariajax.errors import InputError
+
+
+@dataclass(frozen=True)
+class Study:
+    """Everything needed to build a batch of scenarios again.
+
+    Attributes:
+        source: A preset's name, or `file.py:name`.
+        controls: The strategy; by default, the problem's own.
+        set: One value for all scenarios, by name.
+        vary: The low value, high value and count of an even range, by name.
+        scenarios: A table with one row a scenario.
+        climate: Files of temperature and rain.
+        sites: Which of their sites to use; by default all.
+        start: The date of time 0.
+        horizon: The final time.
+        intervals: How many intervals a schedule has.
+    """
+
+    source: str
+    controls: tuple[str, ...] | None = None
+    set: dict[str, float] = field(default_factory=dict)
+    vary: dict[str, tuple[float, float, int]] = field(default_factory=dict)
+    scenarios: Path | None = None
+    climate: tuple[Path, ...] = ()
+    sites: tuple[str, ...] = ()
+    start: str | None = None
+    horizon: float | None = None
+    intervals: int | None = None
+
+    def __post_init__(self):
+        if self.horizon is not None and not 0 < self.horizon < math.inf:
+            raise InputError(f"--horizon must be a finite number above 0, not {self.horizon:g}.")
+        if self.intervals is not None and self.intervals < 1:
+            raise InputError(f"--intervals must be at least 1, not {self.intervals}.")
+        if self.sites and not self.climate:
+            raise InputError("--site picks from a climate file, so it needs --climate.")
+
+    def to_json(self, model_file: Path | None) -> str:
+        """The study, with the SHA-256 of each file that it reads."""
+        files = [path for path in (model_file, self.scenarios, *self.climate) if path]
+        hashes = {str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in files}
+        return json.dumps(asdict(self) | {"sha256": hashes}, default=str)
+
+
+def split_strategy(text: str) -> tuple[str, ...]:
+    """The controls in `nets,spray` or `nets+spray`; none in `none`."""
+    names = text.replace(",", " ").replace("+", " ").split()
+    return () if [name.casefold() for name in names] == ["none"] else tuple(dict.fromkeys(names))
