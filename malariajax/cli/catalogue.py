@@ -52,13 +52,22 @@ def print_preset(name: str) -> None:
     content, console = describe(name), terminal.console()
     assumed = " (assumed)" if find_preset(name).values["horizon"].source == ASSUMED else ""
     console.print(f"{name}: {content['summary']}\nModel: {content['model']}")
-    console.print(f"Horizon: {content['horizon']:g} days{assumed}, in {content['intervals']} intervals")
-    for key, heading in (("parameters", "parameter"), ("initial_state", "starting state"), ("upper_bounds", "upper bound")):
+    console.print(
+        f"Horizon: {content['horizon']:g} days{assumed}, in {content['intervals']} intervals"
+    )
+    for key, heading in (
+        ("parameters", "parameter"),
+        ("initial_state", "starting state"),
+        ("upper_bounds", "upper bound"),
+    ):
         entries = content[key].values()
         columns = {
             heading: [f"{n}_max" if key == "upper_bounds" else n for n in content[key]],
             "value": ["by date" if e["value"] is None else f"{e['value']:.6g}" for e in entries],
-            **{field: [e[field] for e in entries] for field in ("unit", "range", "description", "source")},
+            **{
+                field: [e[field] for e in entries]
+                for field in ("unit", "range", "description", "source")
+            },
         }
         console.print()
         console.print(terminal.table(columns, numeric=lambda heading: heading == "value"))

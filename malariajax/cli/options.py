@@ -14,7 +14,9 @@ from malariajax.runs.study import Study, split_strategy
 
 
 def _scenario_option(flag: str, metavar: str, text: str) -> object:
-    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel="Scenarios", show_default=False)
+    return typer.Option(
+        flag, metavar=metavar, help=text, rich_help_panel="Scenarios", show_default=False
+    )
 
 
 Source = Annotated[
@@ -63,11 +65,15 @@ Site = Annotated[
 ]
 Start = Annotated[
     str | None,
-    _scenario_option("--start", "DATE", "The first day, like 2014-01-01; by default the climate's."),
+    _scenario_option(
+        "--start", "DATE", "The first day, like 2014-01-01; by default the climate's."
+    ),
 ]
 Horizon = Annotated[
     float | None,
-    _scenario_option("--horizon", "DAYS", "The length of the plan. Alone, it stretches the intervals."),
+    _scenario_option(
+        "--horizon", "DAYS", "The length of the plan. Alone, it stretches the intervals."
+    ),
 ]
 Intervals = Annotated[
     int | None,
@@ -75,11 +81,18 @@ Intervals = Annotated[
 ]
 Out = Annotated[
     Path | None,
-    typer.Option("--out", metavar="FILE", help="Write the results to a .nc or .csv file.", rich_help_panel="Output"),
+    typer.Option(
+        "--out",
+        metavar="FILE",
+        help="Write the results to a .nc or .csv file.",
+        rich_help_panel="Output",
+    ),
 ]
 Json = Annotated[
     bool,
-    typer.Option("--json", help="Print one JSON object in place of the summary.", rich_help_panel="Output"),
+    typer.Option(
+        "--json", help="Print one JSON object in place of the summary.", rich_help_panel="Output"
+    ),
 ]
 
 

@@ -1,5 +1,6 @@
 """A result in brief, for people and as JSON."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -33,7 +34,9 @@ def as_object(dataset: "xr.Dataset") -> dict[str, Any]:
         "outputs": _totals(dataset, "outputs"),
         "uncontrolled_outputs": _totals(dataset, "uncontrolled_outputs"),
     }
-    return content | {key: {n: _listed(v) for n, v in group.items()} for key, group in groups.items()}
+    return content | {
+        key: {n: _listed(v) for n, v in group.items()} for key, group in groups.items()
+    }
 
 
 def print_summary(dataset: "xr.Dataset", source: str, out: Path | None) -> None:
@@ -51,18 +54,12 @@ def print_summary(dataset: "xr.Dataset", source: str, out: Path | None) -> None:
     rows = np.arange(size) if size <= _MOST_ROWS else np.linspace(0, size - 1, 21).astype(int)
     labels = _labels(dataset) or ({"scenario": np.arange(size)} if size > 1 else {})
     columns = {name: [_label(value) for value in values[rows]] for name, values in labels.items()}
-    columns |= {name: [_figure(v) for v in values[rows]] for name, values in figures.items()}
+    columns |= {name: _figures(values[rows]) for name, values in figures.items()}
     columns["converged"] = [
         f"no: {_in_words(code)}" if code else "yes" for code in dataset["status"].values[rows]
     ]
 
-    time = dataset["time"]
-    unit = " days" if time.attrs["units"] == "day" else ""
-    start = f" from {dataset['date'].values[0].astype('datetime64[D]')}" if "date" in dataset else ""
-    console.print(
-        f"{terminal.plain(source)}: {_count(size, 'scenario')}, {time.values[-1] - time.values[0]:g}"
-        f"{unit}{start} in {_count(dataset.sizes['interval'], 'interval')}\n"
-    )
+    console.print(f"{terminal.plain(source)}: {_count(size, 'scenario')}, {_period(dataset)}\n")
     console.print(terminal.table(columns, numeric=lambda heading: heading in figures))
     console.print()
     if len(rows) < size:
@@ -79,14 +76,26 @@ def print_failures(dataset: "xr.Dataset", console: Console) -> None:
     for code in np.unique(statuses[statuses != Status.CONVERGED]):
         rows = np.flatnonzero(statuses == code)
         names = [
-            " ".join([str(row), *(f"{key}={_label(values[row])}" for key, values in labels.items())])
+            " ".join(
+                [str(row), *(f"{key}={_label(values[row])}" for key, values in labels.items())]
+            )
             for row in rows[:_MOST_NAMED_FAILURES]
         ]
         which = "; ".join(names) + ("; ..." if len(rows) > len(names) else "")
         console.print(terminal.plain(f"{_count(len(rows), 'scenario')} {_in_words(code)}: {which}"))
         console.print(f"  {Status(code).message}")
     if lost := int((dataset["uncontrolled_objective"].isnull() & dataset["converged"]).sum()):
-        console.print(f"Without control, {_count(lost, 'scenario')} blew up or grew too stiff to run.")
+        console.print(
+            f"Without control, {_count(lost, 'scenario')} blew up or grew too stiff to run."
+        )
+
+
+def _period(dataset: "xr.Dataset") -> str:
+    time = dataset["time"]
+    text = f"{time.values[-1] - time.values[0]:g}{' days' if time.units == 'day' else ''}"
+    if "date" in dataset:
+        text += f" from {dataset['date'].values[0].astype('datetime64[D]')}"
+    return f"{text} in {_count(dataset.sizes['interval'], 'interval')}"
 
 
 def _labels(dataset: "xr.Dataset") -> dict[str, np.ndarray]:
@@ -107,7 +116,7 @@ def _totals(dataset: "xr.Dataset", name: str) -> dict[str, np.ndarray]:
 
 
 def _listed(values: np.ndarray) -> list[Any]:
-    return (np.where(np.isfinite(values), values, None) if values.dtype.kind == "f" else values).tolist()  # type: ignore
+    return [None if isinstance(v, float) and not math.isfinite(v) else v for v in values.tolist()]
 
 
 def _in_words(code: int) -> str:
@@ -122,9 +131,10 @@ def _label(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def _figure(value: float) -> str:
-    if not np.isfinite(value):
-        return "-"
-    if 1e3 <= abs(value) < 1e13:
-        return f"{value:,.0f}"
-    return f"{value:.3f}" if 1e-3 <= abs(value) < 1 else f"{value + 0:.5g}"
+def _figures(values: np.ndarray) -> list[str]:
+    """A column with one number of decimals, enough for four digits of its largest value."""
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+    form = ".4g"
+    if largest == 0 or 1e-5 <= largest < 1e13:
+        form = f"z,.{max(3 - math.floor(math.log10(largest or 1)), 0)}f"
+    return [format(value, form) if np.isfinite(value) else "-" for value in values]

@@ -56,7 +56,9 @@ def progress(scenarios: int) -> Iterator[Callable[[str], Callable[[int, int], No
 
         def begin(stage: str) -> Callable[[int, int], None]:
             task = bars.add_task(f"{stage} (a first run compiles)", total=scenarios)
-            return lambda done, total: bars.update(task, description=stage, completed=done, total=total)
+            return lambda done, total: bars.update(
+                task, description=stage, completed=done, total=total
+            )
 
         yield begin
 
@@ -70,6 +72,10 @@ def _log_lines(stage: str, scenarios: int) -> Callable[[int, int], None]:
         now = time.monotonic()
         if done == total or now - last > _SECONDS_BETWEEN_LOG_LINES:
             last = now
-            print(f"{stage}: {done:,} of {total:,} in {now - began:.1f} s", file=sys.stderr, flush=True)
+            print(
+                f"{stage}: {done:,} of {total:,} in {now - began:.1f} s",
+                file=sys.stderr,
+                flush=True,
+            )
 
     return report

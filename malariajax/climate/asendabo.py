@@ -31,8 +31,8 @@ def _monthly_fit(
     """From `mean + trend s + Σ amplitude cos(k frequency s + phase)`, with `s` in months."""
     return Harmonics(
         mean,
-        cosines=[amplitude * math.cos(phase) for amplitude, phase in waves],  # type: ignore
-        sines=[-amplitude * math.sin(phase) for amplitude, phase in waves],  # type: ignore
+        cosines=[amplitude * math.cos(phase) for amplitude, phase in waves],
+        sines=[-amplitude * math.sin(phase) for amplitude, phase in waves],
         period=2 * math.pi / frequency * _DAYS_IN_A_MONTH,
         trend=trend / _DAYS_IN_A_MONTH,
     )

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from malariajax.control.arrays import AnyArray, as_floats
+from malariajax.control.arrays import AnyArray, Numbers, as_floats
 from malariajax.control.signal import Signal
 from malariajax.errors import InputError
 
@@ -31,11 +31,11 @@ class Harmonics(Signal):
 
     def __init__(
         self,
-        mean: ArrayLike,
-        cosines: ArrayLike = (),  # type: ignore
-        sines: ArrayLike = (),  # type: ignore
-        period: ArrayLike = 365.25,
-        trend: ArrayLike = 0.0,
+        mean: Numbers,
+        cosines: Numbers = (),
+        sines: Numbers = (),
+        period: Numbers = 365.25,
+        trend: Numbers = 0.0,
     ):
         self.mean = as_floats("mean", mean)[..., None]
         self.period = as_floats("period", period)[..., None]

@@ -20,7 +20,7 @@ def as_date(value: Date) -> np.datetime64:
     """A calendar day, from an ISO date such as 2014-01-01."""
     try:
         day = datetime.date.fromisoformat(value.strip()) if isinstance(value, str) else value
-        return np.datetime64(day, "D")
+        return np.datetime64(day).astype("datetime64[D]")
     except (TypeError, ValueError):
         raise InputError(f"{value!r} is not a date. Write it like 2014-01-31.") from None
 

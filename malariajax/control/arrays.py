@@ -3,17 +3,19 @@
 Concrete values stay in NumPy, so that building a problem starts no backend and compiles nothing.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from malariajax.errors import InputError
 
 AnyArray = Array | np.ndarray
+Numbers = ArrayLike | Sequence[Any]
 
 
 def is_traced(tree: PyTree) -> bool:

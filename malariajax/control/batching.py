@@ -9,6 +9,7 @@ import math
 import os
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -48,7 +49,7 @@ class Job(NamedTuple):
     """A computation to run on each scenario."""
 
     function: Callable[..., PyTree]
-    """Called as `(options, plan, shared, block of data, mask of scenarios that are not padding)`."""
+    """Called as `(options, plan, shared, block of data, mask of rows that are not padding)`."""
     options: Hashable
     system: System
     intervals: int
@@ -197,7 +198,7 @@ def _block_by_block(
         program = executor.submit(compile_once).result()
         results = jax.tree.map(lambda a: _aligned((size, *a.shape[1:]), a.dtype), program.out_info)
         done = 0
-        for future in as_completed(map(executor.submit, [work] * count, edges[:-1], edges[1:])):
+        for future in as_completed([executor.submit(work, *ends) for ends in pairwise(edges)]):
             done += future.result()
             if progress:
                 progress(int(done), size)

@@ -88,7 +88,8 @@ def optimise(
         return Chunk.of(plan.system, inputs, method.max_steps, plan.fused)
 
     def iterate(lanes: tuple, mask: Mask) -> tuple[Progress, PyTree]:
-        return _iterate(method, chunk_of(lanes[0]), *lanes[1], mask)
+        inputs, (progress, state) = lanes
+        return _iterate(method, chunk_of(inputs), progress, state, mask)
 
     def check(lanes: tuple, mask: Mask) -> tuple:
         return _check(method, chunk_of(lanes[0][0]), lanes[0][1], mask)

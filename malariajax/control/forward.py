@@ -105,7 +105,7 @@ def advance(
 ) -> tuple[Parts, Array]:
     """One scenario's step: the new state and the cost on the way."""
     start = (x, jnp.zeros_like(length))
-    return rk4.step(lambda f, y: system.rates(f, y[0], u, p), forcings, length, start)  # type: ignore
+    return rk4.step(lambda f, y: system.rates(f, y[0], u, p), forcings, length, start)
 
 
 def march(

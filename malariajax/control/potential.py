@@ -86,7 +86,7 @@ def _sweep_back(
 
         def step_back(index: Array, step: adjoint.Step, sums: tuple) -> tuple:
             def advance(x: Parts, u: Parts, values: list[Array], edges: tuple) -> tuple:
-                timing = Interval(*edges, interval.steps) if time_moves else interval
+                timing = Interval(edges[0], edges[1], interval.steps) if time_moves else interval
                 forcings = tuple(
                     lanewise(system.forcing)(timing.time(index + share * ones), with_moving(values))
                     for share in (0, 0.5, 1)

@@ -3,26 +3,28 @@
 import copy
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, cast
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
-from malariajax.control.arrays import AnyArray, as_floats, is_traced, namespace
+from malariajax.control.arrays import AnyArray, Numbers, as_floats, is_traced, namespace
 from malariajax.control.quantity import Quantity
 from malariajax.control.signal import Signal
 from malariajax.errors import InputError, require_known
 
 Shape = tuple[int, ...]
-Bound = ArrayLike | Callable[[Any, Any], ArrayLike] | None
 
 
 class TimeBound(eqx.Module):
     """Holds a bound's function, which is no array, outside the leaves of the problem."""
 
     function: Callable[[Any, Any], ArrayLike] = eqx.field(static=True)
+
+
+Bound = Numbers | Callable[[Any, Any], ArrayLike] | TimeBound | None
 
 
 class ClimateSource(Protocol):
@@ -87,11 +89,11 @@ class Problem(eqx.Module):
         running_cost: Callable[..., ArrayLike] | None = None,
         terminal_cost: Callable[..., ArrayLike] | None = None,
         *,
-        initial_state: Mapping[str, ArrayLike],
+        initial_state: Mapping[str, Numbers],
         controls: Mapping[str, tuple[Bound, Bound]],
         horizon: float | None = None,
         intervals: int | None = None,
-        times: ArrayLike | None = None,
+        times: Numbers | None = None,
         parameters: Mapping[str, Any] | None = None,
         outputs: Callable[..., Mapping[str, ArrayLike]] | None = None,
         quantities: Mapping[str, Quantity] | None = None,
@@ -170,7 +172,7 @@ class Problem(eqx.Module):
             )
         return self._replace(parameters=self.parameters | changed)
 
-    def with_initial_state(self, /, **values: ArrayLike) -> Self:
+    def with_initial_state(self, /, **values: Numbers) -> Self:
         """Change starting values. Each is one value, or one a scenario along a first axis."""
         changed = {}
         for name, value in values.items():
@@ -201,7 +203,7 @@ class Problem(eqx.Module):
 
         A list of names is one strategy; a list of such lists gives one a scenario.
         """
-        controls = [controls] if isinstance(controls, str) else list(controls)  # type: ignore
+        controls = [controls] if isinstance(controls, str) else list(controls)
         single = all(isinstance(entry, str) for entry in controls)
         strategies = [controls] if single else [[s] if isinstance(s, str) else s for s in controls]
         for name in {name for strategy in strategies for name in strategy}:
@@ -219,7 +221,7 @@ class Problem(eqx.Module):
         *,
         horizon: float | None = None,
         intervals: int | None = None,
-        times: ArrayLike | None = None,
+        times: Numbers | None = None,
     ) -> Self:
         """Change the horizon, the number of equal intervals, or give the intervals' edges.
 
@@ -309,7 +311,7 @@ def _as_bounds(name: str, pair: Any) -> tuple[AnyArray | TimeBound, AnyArray | T
         if isinstance(side, TimeBound):
             return side
         if callable(side):
-            return TimeBound(side)
+            return TimeBound(cast("Any", side))
         return as_floats(f"A bound of {name}", absent if side is None else side)
 
     return convert(pair[0], -np.inf), convert(pair[1], np.inf)

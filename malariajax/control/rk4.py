@@ -61,7 +61,7 @@ class _StepTerm(diffrax.AbstractTerm):
     """An ODE over one step, in a time that runs from 0 to 1, with its forcing already computed."""
 
     field: Callable[[Parts, PyTree], PyTree]
-    forcings: tuple[Parts, Parts, Parts]
+    forcings: tuple[Parts, ...]
     length: Array
 
     def vf(self, t: Any, y: PyTree, args: Any) -> PyTree:
@@ -76,7 +76,7 @@ class _StepTerm(diffrax.AbstractTerm):
 
 def step(
     field: Callable[[Parts, PyTree], PyTree],
-    forcings: tuple[Parts, Parts, Parts],
+    forcings: tuple[Parts, ...],
     length: Array,
     y: PyTree,
 ) -> PyTree:

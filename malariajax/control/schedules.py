@@ -63,7 +63,7 @@ def _with_all_axes(problem: Problem, name: str, value: AnyArray) -> AnyArray:
             )
         if leading == (problem.scenarios,):
             return value[:, None]
-        if len(leading) <= 2 and leading[-1] in (1, intervals):
+        if len(leading) <= 2 and leading[-1:] in ((1,), (intervals,)):
             return value
     own = "".join(f", {size}" for size in shape)
     raise InputError(

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from malariajax.control.arrays import AnyArray, as_floats, is_traced, namespace
+from malariajax.control.arrays import AnyArray, Numbers, as_floats, is_traced, namespace
 from malariajax.errors import InputError
 
 
@@ -46,9 +46,7 @@ class Series(Signal):
     span: Float[AnyArray, " 2"]
     _drift: int | None = eqx.field(static=True)
 
-    def __init__(
-        self, times: ArrayLike, values: ArrayLike, span: tuple[float, float] | None = None
-    ):
+    def __init__(self, times: Numbers, values: Numbers, span: Numbers | None = None):
         self.times, self.values = as_floats("times", times), as_floats("values", values)
         if self.times.ndim != 1 or len(self.times) < 2:
             raise InputError("A series needs a flat list of at least two times.")

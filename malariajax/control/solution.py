@@ -1,5 +1,6 @@
 """What `simulate` and `solve` return."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import equinox as eqx
@@ -124,7 +125,7 @@ class Solution(Simulation):
         edges = [0, *np.flatnonzero(np.diff(kinds)) + 1, len(kinds)]
         return [
             Arc(ARC_KINDS[kinds[start]], float(self.times[start]), float(self.times[end]))
-            for start, end in zip(edges[:-1], edges[1:], strict=True)
+            for start, end in pairwise(edges)
         ]
 
     def _per_unit_time(self, integrals: dict[str, Array]) -> dict[str, Array]:

@@ -33,7 +33,9 @@ def replacing(path: Path) -> Iterator[Path]:
 def _scratch(path: Path) -> Iterator[Path]:
     # A folder beside the target: renaming is atomic only within one file system.
     try:
-        with tempfile.TemporaryDirectory(prefix=".malariajax-", dir=path.resolve().parent) as folder:
+        with tempfile.TemporaryDirectory(
+            prefix=".malariajax-", dir=path.resolve().parent
+        ) as folder:
             draft = Path(folder) / path.name
             draft.touch()
             yield draft

@@ -12,7 +12,17 @@ from malariajax.errors import InputError
 from malariajax.files.table import Table, read_table
 
 # In order of preference: a code names a site more safely than its spelled-out name does.
-_SITE_WORDS = ("site", "station", "location", "district", "county", "region", "iso3", "country", "name")
+_SITE_WORDS = (
+    "site",
+    "station",
+    "location",
+    "district",
+    "county",
+    "region",
+    "iso3",
+    "country",
+    "name",
+)
 _DATE_WORDS = ("date", "time", "month", "day")
 _TEMPERATURE_WORDS = {"temperature", "temp", "tas", "t2m", "tmean", "tavg"}
 _RAIN_WORDS = {"rain", "rainfall", "precipitation", "precip", "prcp", "pr"}
@@ -56,7 +66,9 @@ def read_climate(path: str | os.PathLike[str], /, *more: str | os.PathLike[str])
                 grid[place] = values[row]
     for name, example in (("temperature", "temp_c"), ("rain", "rain_mm")):
         if name not in variables:
-            raise InputError(f"No column of {names} holds {name}. Give it a heading like {example}.")
+            raise InputError(
+                f"No column of {names} holds {name}. Give it a heading like {example}."
+            )
     aliases = {alias: site for rows in files for alias, site in rows.aliases.items()}
     return Climate(tuple(sites), edges, variables, aliases)
 
@@ -74,7 +86,9 @@ def _named(table: Table, words: tuple[str, ...]) -> list[str]:
 def _rows(table: Table) -> _Rows:
     date_column = next(iter(_named(table, _DATE_WORDS)), None)
     if date_column is None:
-        raise InputError(f"{table.name} has no column called date, among {', '.join(table.columns)}.")
+        raise InputError(
+            f"{table.name} has no column called date, among {', '.join(table.columns)}."
+        )
     days = {}
     for row, cell in enumerate(table.columns[date_column]):
         if cell not in days:
@@ -123,7 +137,9 @@ def _values(
     """Each variable's column, and its values in °C or mm a day."""
     found = {}
     for name, vocabulary in (("temperature", _TEMPERATURE_WORDS), ("rain", _RAIN_WORDS)):
-        columns = [h for h in table.columns if _words(h) & vocabulary and not _words(h) & _NOT_THE_MEAN]
+        columns = [
+            h for h in table.columns if _words(h) & vocabulary and not _words(h) & _NOT_THE_MEAN
+        ]
         if len(columns) > 1:
             raise InputError(f"{table.name} has {name} in {' and '.join(columns)}. Keep one.")
         for column in columns:
@@ -142,7 +158,11 @@ def _values(
 def _days_of_rain(table: Table, column: str, edges: np.ndarray, period: str) -> np.ndarray:
     """For each period, over how many days its rain value was gathered."""
     words, lengths = _words(column), np.diff(edges).astype(float)
-    spellings = {"day": {"day", "daily", "d"}, "week": {"week", "weekly"}, "month": {"month", "monthly"}}
+    spellings = {
+        "day": {"day", "daily", "d"},
+        "week": {"week", "weekly"},
+        "month": {"month", "monthly"},
+    }
     stated = [unit for unit, spelling in spellings.items() if words & spelling]
     if "day" in stated:
         return np.ones_like(lengths)

@@ -52,13 +52,17 @@ def to_dataset(result: Simulation) -> xr.Dataset:
         labelled["output"] = result.outputs
         totals = stacked(result.outputs, result.outputs)
         meaning = "each output's total over each interval"
-        variables["outputs"] = variable(("interval", "output"), totals, meaning, units="output_unit")
+        variables["outputs"] = variable(
+            ("interval", "output"), totals, meaning, units="output_unit"
+        )
     if isinstance(result, Solution):
         marginal = "cost per control_unit and unit of time"
         variables |= {
             "costates": trajectory(result.costates, "shadow prices", "cost per state_unit"),
             "marginal_cost": schedule(result.marginal_cost, "marginal cost", units=marginal),
-            "marginal_benefit": schedule(result.marginal_benefit, "marginal benefit", units=marginal),
+            "marginal_benefit": schedule(
+                result.marginal_benefit, "marginal benefit", units=marginal
+            ),
             "arc": schedule(arc_kinds(result), "kind of arc", **_flags(ARC_KINDS)),
             "residual": scalar(result.residual, "optimality residual", units="1"),
             "integration_error": scalar(result.integration_error, "estimated error", units="1"),

@@ -66,10 +66,17 @@ def _columns(dataset: "xr.Dataset") -> dict[str, Any]:
     for name in ("time", "date"):
         if name in dataset.coords:
             add(name, np.tile(dataset[name].values, scenarios))
-    for name, prefix in (("controls", ""), ("states", ""), ("outputs", ""), ("costates", "costate_")):
+    for name, prefix in (
+        ("controls", ""),
+        ("states", ""),
+        ("outputs", ""),
+        ("costates", "costate_"),
+    ):
         if name in dataset:
             values = dataset[name].values
-            values = np.pad(values, [(0, 0), (0, times - values.shape[1]), (0, 0)], constant_values=np.nan)
+            values = np.pad(
+                values, [(0, 0), (0, times - values.shape[1]), (0, 0)], constant_values=np.nan
+            )
             for index, label in enumerate(dataset[dataset[name].dims[-1]].values):
                 add(f"{prefix}{label}", values[..., index].ravel())
     add("format_version", dataset.attrs["format_version"])

@@ -33,7 +33,11 @@ def solve_grid(
     """Solve each scenario. A control that is given a level is held at it."""
     problem, levels = _problem(grid)
     problem = problem.with_bounds(**{name: (level, level) for name, level in levels.items()})
-    kind = _METHODS[method] if method else type(default_method(separate(problem, problem.scenarios or 1)[0]))
+    kind = (
+        _METHODS[method]
+        if method
+        else type(default_method(separate(problem, problem.scenarios or 1)[0]))
+    )
     solution = solve(problem, kind(**limits), starts=starts, progress=progress("Solving"))  # type: ignore
     name = next(name for name, candidate in _METHODS.items() if candidate is kind)
     dataset = _labelled(grid, solution, progress)
@@ -70,14 +74,20 @@ def _problem(grid: Grid) -> tuple[Problem, dict[str, np.ndarray]]:
         rows = [row_of[site] for site in columns["site"]]
         for name, signal in grid.climate.signals(grid.start).items():
             if name in problem.parameters:
-                values = signal.values[rows] if signal.values.ndim > 1 else signal.values  # type: ignore
-                problem = problem.with_parameters(**{name: Series(signal.times, values, signal.span)})  # type: ignore
+                values = signal.values[rows] if signal.values.ndim > 1 else signal.values
+                problem = problem.with_parameters(
+                    **{name: Series(signal.times, values, signal.span)}
+                )
 
-    given: dict[str, dict[str, np.ndarray]] = {k: {} for k in ("parameter", "state", "level", "lower", "upper")}
+    given: dict[str, dict[str, np.ndarray]] = {
+        k: {} for k in ("parameter", "state", "level", "lower", "upper")
+    }
     for key, value in grid.values.items():
         kind, name, _ = targets(grid.source)[key]
         shape = problem.shape_of(name)  # One number sets every entry of an array.
-        given[kind][name] = np.broadcast_to(value.reshape(value.shape + (1,) * len(shape)), value.shape + shape)
+        given[kind][name] = np.broadcast_to(
+            value.reshape(value.shape + (1,) * len(shape)), value.shape + shape
+        )
     bounds = {
         name: (given["lower"].get(name, low), given["upper"].get(name, high))
         for name, (low, high) in problem.bounds.items()
@@ -94,7 +104,9 @@ def _labelled(grid: Grid, result: Simulation, progress: Progress) -> xr.Dataset:
     size = dataset.sizes["scenario"]
 
     baseline = to_dataset(simulate(problem, progress=progress("Without control")))
-    baseline = baseline.isel(scenario=np.arange(size) % baseline.sizes["scenario"]).drop_vars("scenario")
+    baseline = baseline.isel(scenario=np.arange(size) % baseline.sizes["scenario"]).drop_vars(
+        "scenario"
+    )
     for name in ("objective", "states", "outputs"):
         if name in baseline:
             meaning = f"{baseline[name].long_name}, with every control at 0"
@@ -113,5 +125,9 @@ def _labelled(grid: Grid, result: Simulation, progress: Progress) -> xr.Dataset:
         dataset.coords["climate_period"] = grid.climate.edges[:-1].astype("datetime64[s]")
         for name, unit in (("temperature", "°C"), ("rain", "mm/day")):
             values = grid.climate.variables[name]
-            dataset[f"climate_{name}"] = (("climate_site", "climate_period"), values, {"units": unit})
+            dataset[f"climate_{name}"] = (
+                ("climate_site", "climate_period"),
+                values,
+                {"units": unit},
+            )
     return dataset.assign_attrs(study=grid.study.to_json(grid.source.file))

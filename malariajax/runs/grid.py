@@ -90,7 +90,9 @@ def build_grid(study: Study, source: Source) -> Grid:
     axes += [{name: np.linspace(*limits)} for name, limits in study.vary.items()]
 
     places = np.indices(counts).reshape(len(counts), math.prod(counts))
-    columns = {n: v[place] for axis, place in zip(axes, places, strict=True) for n, v in axis.items()}
+    columns = {
+        n: v[place] for axis, place in zip(axes, places, strict=True) for n, v in axis.items()
+    }
     grid = Grid(study, source, math.prod(counts), columns, climate, start)
     _check_controls(grid)
     return grid
@@ -120,7 +122,9 @@ def _table_columns(table: Table, source: Source) -> dict[str, np.ndarray]:
                         raise InputError(f"{heading} is empty. Name its controls, or write none.")
                     for name in split_strategy(cells[row]):
                         require_known("control", name, source.controls)
-                columns["strategy"] = np.array(["+".join(split_strategy(c)) or "none" for c in cells])
+                columns["strategy"] = np.array(
+                    ["+".join(split_strategy(c)) or "none" for c in cells]
+                )
                 continue
             quantity = _target(source, heading).quantity
         except InputError as error:
@@ -148,7 +152,9 @@ def _climate(
     climate = read_climate(*study.climate)
     sites = [climate.sites[climate.index_of(site)] for site in study.sites]
     if "site" in rows:
-        names = {site: climate.sites[climate.index_of(site)] for site in map(str, set(rows["site"]))}
+        names = {
+            site: climate.sites[climate.index_of(site)] for site in map(str, set(rows["site"]))
+        }
         rows["site"] = np.array([names[site] for site in rows["site"]])
         for site in set(sites) - set(rows["site"]):
             raise InputError(f"{study.scenarios} has no row for the site {site}.")

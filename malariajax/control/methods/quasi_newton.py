@@ -23,7 +23,7 @@ class Memory(NamedTuple):
 
     steps: Float[Array, "memory intervals controls lanes"]
     changes: Float[Array, "memory intervals controls lanes"]
-    count: Int[Array, " lanes"]
+    filled: Int[Array, " lanes"]
 
 
 def empty(controls: Schedule) -> Memory:
@@ -37,7 +37,7 @@ def iterate(
 ) -> tuple[Point, Memory, Mask]:
     """One step. A lane whose step fails forgets its memory, and is stuck if it had none."""
     old, gradient = point.path, point.slopes.gradient
-    direction = _direction(chunk, point, memory, jnp.where(active & ~fresh, memory.count, 0))
+    direction = _direction(chunk, point, memory, jnp.where(active & ~fresh, memory.filled, 0))
 
     def trial(size: Array, lanes: Mask) -> tuple[Path, Array]:
         sizes = spread(size, direction)
@@ -50,9 +50,9 @@ def iterate(
     remembered = Memory(
         jnp.concatenate([(path.controls - old.controls)[None], memory.steps[:-1]]),
         jnp.concatenate([(new.slopes.gradient - gradient)[None], memory.changes[:-1]]),
-        jnp.where(size > 0, jnp.minimum(memory.count + 1, _MEMORY), 0),
+        jnp.where(size > 0, jnp.minimum(memory.filled + 1, _MEMORY), 0),
     )
-    return new, select(fresh, memory, remembered), (size == 0) & (memory.count == 0)
+    return new, select(fresh, memory, remembered), (size == 0) & (memory.filled == 0)
 
 
 def _direction(chunk: Chunk, point: Point, memory: Memory, count: Array) -> Schedule:
