@@ -10,8 +10,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.core import jaxprs_in_params
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, Bool, Float, PyTree
 
 from malariajax.control import tracing

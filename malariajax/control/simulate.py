@@ -35,6 +35,15 @@ class _Options(NamedTuple):
     reverse_mode: bool = False
 
 
+class _Controller(diffrax.PIDController):
+    """Holds its own first step, which `diffeqsolve` would check with a call back to the host."""
+
+    first_step: Any = None
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *args: Any, **kw: Any) -> Any:
+        return super().init(terms, t0, t1, y0, self.first_step, *args, **kw)
+
+
 class _Course(NamedTuple):
     objective: Array
     controls: dict[str, Array]
@@ -186,10 +195,11 @@ def _integrate(
             options.solver,
             jnp.zeros_like(length),
             jnp.where(going, length, 0),
-            held_length / steps,
+            None,
             (x, nothing),
             args,
-            stepsize_controller=diffrax.PIDController(
+            stepsize_controller=_Controller(
+                first_step=held_length / steps,
                 rtol=tolerances[0],
                 atol=tolerances[1],
                 dtmin=held_length * jnp.finfo(x.dtype).eps ** 2,

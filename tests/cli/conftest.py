@@ -1,0 +1,19 @@
+from types import SimpleNamespace
+
+import pytest
+
+from malariajax.cli.main import main
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Run the command line in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *more):
+        with pytest.raises(SystemExit) as ending:
+            main([*line.split(), *map(str, more)])
+        printed = capsys.readouterr()
+        return SimpleNamespace(status=ending.value.code, out=printed.out, err=printed.err)
+
+    return run

@@ -1,0 +1,56 @@
+"""Bad input gets status 2 and one line, without waiting for JAX."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.support import run_python
+
+CASES = {
+    "solve distrct": "Did you mean 'district'?",
+    "solve district --set warmng=1": "Did you mean 'warming'?",
+    "solve district --set mu_h=-1": "mu_h is -1, outside its valid range",
+    "solve district --set mu_h=nan": "needs a finite number",
+    "solve district --set nets_min=0.9": "nets_min is 0.9, above nets_max",
+    "solve district --controls net": "Did you mean 'nets'?",
+    "solve district --vary warming=0:4": "LOW:HIGH:COUNT",
+    "solve district --vary warming=0:4:1e9": "GB",
+    "solve district --set tau=1 --vary tau=0:1:2": "more than once",
+    "solve district --scenarios rows.csv": "rows.csv, line 3: tau 'x' is not a number",
+    "solve district --climate short.csv": "covers 2020-01-01 to 2020-02-29",
+    "solve district --climate short.csv --site Jima": "Did you mean 'Jimma'?",
+    "solve district --climate short.csv --start 1/2/2020": "is not a date",
+    "solve district --climate absent.csv": "Cannot read absent.csv",
+    "solve osman --climate short.csv": "no temperature or rain",
+    "solve osman --out nowhere/a.nc": "the folder nowhere does not exist",
+    "solve osman --out a.txt": "must end in",
+    "solve osman --tolerance 0": "--tolerance must be above 0",
+    "simulate osman --intervals 0": "--intervals must be at least 1",
+}
+
+
+@pytest.fixture(autouse=True)
+def files(command):
+    Path("rows.csv").write_text("tau\n1\nx\n")
+    rows = "Jimma,2020-01-01,20,50\nJimma,2020-02-01,21,60\n"
+    Path("short.csv").write_text("site,date,temp_c,rain_mm_month\n" + rows)
+
+
+@pytest.mark.parametrize(("line", "complaint"), CASES.items())
+def test_the_message_names_the_fault(command, line, complaint):
+    done = command(line)
+    assert (done.status, done.out, done.err.count("\n")) == (2, "", 1)
+    assert complaint in done.err
+
+
+def test_none_of_them_imports_jax(tmp_path):
+    run_python(f"""
+import contextlib, os, sys
+from malariajax.cli.main import main
+os.chdir({str(tmp_path)!r})
+for line in {json.dumps([*CASES, "--help", "solve --help", "presets district"])}:
+    with contextlib.suppress(SystemExit):
+        main(line.split())
+    assert "jax" not in sys.modules, line
+""")

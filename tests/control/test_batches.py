@@ -1,0 +1,114 @@
+"""Batches: what may differ by scenario, what is compiled, and how failures stay put."""
+
+import jax
+import numpy as np
+import pytest
+
+import malariajax as mj
+from malariajax.control.batching import cores
+from tests.problems import tank, tank_optimum
+from tests.support import compilations, same_worker
+
+pytestmark = same_worker("tank")
+SIZES = [3, 30 * cores()]  # Run one by one, and in lanes.
+
+
+def varied(size, seed=0):
+    draw = np.random.default_rng(seed).uniform
+    values = {"leak": draw(0.1, 3, size), "weight": draw(0.05, 2, size), "rain": draw(0, 1, size)}
+    values |= {"level": draw(0, 1, size), "upper": draw(0.3, 2, size)}
+    rain = mj.Series([0, 2, 4], np.repeat(values["rain"][:, None], 3, axis=1))
+    problem = tank.with_parameters(leak=values["leak"], weight=values["weight"], rain=rain)
+    problem = problem.with_initial_state(level=values["level"])
+    return problem.with_bounds(pump=(0, values["upper"])), values
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_everything_may_differ_by_scenario(size):
+    problem, values = varied(size)
+    solution = mj.solve(problem)
+    least = [tank_optimum(**{n: v[row] for n, v in values.items()})[0] for row in range(size)]
+    assert solution.converged.all()
+    np.testing.assert_allclose(solution.objective, least, rtol=2e-6)
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_new_values_compile_nothing(size):
+    mj.solve(varied(size)[0])
+    with compilations() as seen:
+        mj.solve(varied(size + 1, seed=1)[0].with_grid(horizon=3))
+        mj.solve(varied(size)[0].with_strategy([]), mj.Direct(tolerance=1e-8, max_iterations=9))
+    assert seen == []
+
+
+def test_the_counter_sees_a_compilation():
+    with compilations() as seen:
+        jax.jit(lambda x: x + 1)(1.0)
+    assert len(seen) == 1
+
+
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize(
+    ("leak", "status"),
+    [
+        (np.nan, mj.Status.NOT_FINITE),
+        (1e12, mj.Status.TOO_STIFF),
+        (3e3, mj.Status.CONVERGED),
+    ],
+)
+def test_one_scenario_cannot_change_its_neighbours(size, leak, status):
+    problem, values = varied(size)
+    before = mj.solve(problem)
+    after = mj.solve(problem.with_parameters(leak=[leak, *values["leak"][1:]]))
+    assert after.status[0] == status
+    assert after.converged[0] == np.isfinite(after.objective[0])
+    np.testing.assert_array_equal(after.objective[1:], before.objective[1:])
+    np.testing.assert_array_equal(after.controls["pump"][1:], before.controls["pump"][1:])
+
+
+def test_a_stiff_scenario_is_refined_until_right():
+    solution = mj.solve(tank.with_parameters(leak=500, weight=1e-3))
+    assert solution.converged
+    assert solution.objective == pytest.approx(tank_optimum(500, 1e-3)[0], rel=1e-6)
+
+
+def test_too_few_iterations_are_reported():
+    solution = mj.solve(tank, mj.Direct(max_iterations=1))
+    assert solution.status == mj.Status.OUT_OF_ITERATIONS
+    assert solution.residual > 1e-6
+    assert "max_iterations" in solution.message
+
+
+def test_too_few_steps_are_reported():
+    solution = mj.solve(tank, mj.Direct(max_steps=16, integration_tolerance=1e-12))
+    assert solution.status == mj.Status.INACCURATE
+    assert not solution.converged
+
+
+def test_the_error_estimate_covers_the_true_error():
+    for tolerance in (1e-4, 1e-6, 1e-8):
+        method = mj.Direct(tolerance=1e-13, integration_tolerance=tolerance)
+        solution = mj.solve(tank.with_parameters(leak=3), method)
+        error = abs(solution.objective / tank_optimum(leak=3)[0] - 1)
+        assert error <= solution.integration_error <= tolerance
+
+
+def test_the_residual_has_no_units():
+    small = tank.with_initial_state(level=2e-7).with_bounds(pump=(0, 1e-6))
+    small = small.with_parameters(target=2e-6, rain=mj.Series([0, 2, 4], [1e-7] * 3))
+    solution = mj.solve(small)
+    assert solution.converged
+    assert solution.objective == pytest.approx(1e-12 * tank_optimum()[0], rel=2e-6, abs=0)
+
+
+def test_a_problem_whose_optimum_costs_nothing():
+    free = tank.with_initial_state(level=0).with_bounds(pump=(-1, 1))
+    solution = mj.solve(free.with_parameters(target=0, rain=mj.Series([0, 2, 4], [0] * 3)))
+    assert solution.converged
+    assert solution.objective < 1e-12
+
+
+def test_progress_counts_up_to_the_batch():
+    calls = []
+    mj.solve(varied(3)[0], progress=lambda *counts: calls.append(counts))
+    assert calls == [(1, 3), (2, 3), (3, 3)]

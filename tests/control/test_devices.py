@@ -1,0 +1,86 @@
+"""What can be checked of GPUs without one: export, sharding and float32."""
+
+import json
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import malariajax as mj
+from malariajax.control import batching
+from malariajax.control.system import separate
+from tests.problems import tank_optimum
+from tests.support import run_python, same_worker
+
+WARMING = jnp.linspace(0, 4, 300)
+
+
+def warmed(warming):
+    return mj.preset("district").with_parameters(warming=warming)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda w: mj.solve(warmed(w)).objective,
+        jax.grad(lambda w: mj.solve(warmed(w), mj.Direct()).controls["spray"].sum()),
+        jax.grad(lambda w: mj.solve(warmed(w), mj.Direct()).objective.sum()),
+        lambda w: mj.simulate(warmed(w)).objective,
+    ],
+    ids=["solve", "gradient-of-controls", "gradient-of-objective", "simulate"],
+)
+def test_export_for_cuda_needs_no_host(function):
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(WARMING).mlir_module()
+    assert "stablehlo.while" in text
+    assert re.findall(r"custom_call @(\w+)", text) == []
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
+
+
+def test_an_accelerator_gets_one_wide_chunk():
+    job = batching.Job(None, None, separate(warmed(0), 1)[0], 156)
+    on_cpu, on_gpu = (batching.plan_for(job, 5000, p, reuse=False) for p in ("cpu", "gpu"))
+    assert on_cpu.width <= 256
+    assert on_gpu.width == 5000
+
+
+def test_a_batch_shards_over_devices():
+    printed = run_python(
+        """
+import jax, numpy as np, malariajax as mj
+mj.configure()
+from tests.problems import tank
+def cost(leak):
+    return mj.solve(tank.with_parameters(leak=leak), devices=jax.devices()).objective
+leaks = np.linspace(0.2, 2, 7)
+assert "num_partitions = 3" in jax.jit(cost).lower(leaks).as_text()
+print([cost(leaks).tolist(), jax.jit(cost)(leaks).tolist()])
+""",
+        JAX_NUM_CPU_DEVICES="3",
+    )
+    least = [tank_optimum(leak)[0] for leak in np.linspace(0.2, 2, 7)]
+    np.testing.assert_allclose(json.loads(printed), [least, least], rtol=2e-6)
+
+
+@same_worker("float32")
+def test_float32_comes_close_on_every_preset():
+    from benchmarks.cases import Case, score
+    from malariajax.models.presets import PRESETS
+    from tests.support import schedules
+    from tests.test_optima import ROWS
+
+    for name in PRESETS:
+        problem = mj.preset(name)
+        with jax.enable_x64(False):
+            solution = mj.solve(problem)
+        full = [r for r in ROWS if r["preset"] == name and not r["set"] and "climate" not in r]
+        assert solution.converged, name
+        assert solution.objective.dtype == np.float32
+        if full:
+            least = min(row["objective"] for row in full)
+            true_cost = score(Case(name), schedules(solution)[None].astype(float))[0]
+        else:
+            least, true_cost = mj.solve(problem).objective, mj.simulate(problem, solution).objective
+        assert true_cost <= least * (1 + 1e-4), name
+        assert float(solution.objective) == pytest.approx(float(least), rel=1e-4), name
