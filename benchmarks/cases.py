@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from types import SimpleNamespace
 from typing import Any
 
@@ -55,6 +56,11 @@ class Case:
         """Some of the scenarios."""
         varied = {name: values[rows] for name, values in self.varied.items()}
         return replace(self, varied=varied, size=len(range(self.size)[rows]))
+
+    def pieces(self, count: int) -> list["Case"]:
+        """The scenarios in up to `count` nearly equal runs."""
+        edges = np.linspace(0, self.size, min(count, self.size) + 1).astype(int)
+        return [self.rows(slice(*ends)) for ends in pairwise(edges)]
 
     def problem(self) -> Any:
         """The batch as a `malariajax.Problem`."""

@@ -18,7 +18,7 @@ class Policy(eqx.Module):
     network: eqx.nn.MLP
 
     def __call__(self, t, x):
-        seen = jnp.log(jnp.array([x.E_h, x.I_h, x.I_v]) + 1e-3) / 3
+        seen = jnp.arcsinh(jnp.array([x.E_h, x.I_h, 30 * x.I_v]))
         nets, treatment = jax.nn.sigmoid(self.network(seen))
         return {"nets": nets, "treatment": treatment}
 

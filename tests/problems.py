@@ -1,6 +1,5 @@
 """Problems with known answers, stated through the public interface alone."""
 
-import jax.numpy as jnp
 import numpy as np
 
 import malariajax as mj
@@ -79,22 +78,3 @@ def tank_optimum(
     wanted = np.append(shortfall, np.zeros(len(gains)))
     found = lsq_linear(matrix, wanted, (lower, np.add(upper, 1e-300)), "bvls", tol=1e-14)
     return 2 * found.cost, found.x
-
-
-def patches(count, travel=0.05):
-    """SIS infection in a ring of patches with travel between neighbours."""
-
-    def dynamics(t, x, u, p):
-        arrivals = jnp.roll(x.infected, 1) + jnp.roll(x.infected, -1) - 2 * x.infected
-        new = p.transmission * (1 - u.nets) * x.infected * (1 - x.infected)
-        return {"infected": new - 0.1 * x.infected + p.travel * arrivals}
-
-    return mj.Problem(
-        dynamics,
-        lambda t, x, u, p: jnp.sum(x.infected + 0.3 * u.nets**2),
-        initial_state={"infected": np.linspace(0.05, 0.3, count)},
-        controls={"nets": (0, np.full(count, 0.8))},
-        parameters={"transmission": np.linspace(0.12, 0.3, count), "travel": travel},
-        horizon=40,
-        intervals=10,
-    )

@@ -27,6 +27,10 @@ def same_worker(name):
     return pytest.mark.xdist_group(name)
 
 
+def by_model(preset):
+    return same_worker(preset if preset == "okosun-vaccine" else preset.split("-")[0])
+
+
 @contextlib.contextmanager
 def compilations():
     """Collect the name of each program that is compiled, or fetched from the disk's cache."""

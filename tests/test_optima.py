@@ -9,15 +9,11 @@ import pytest
 
 import malariajax as mj
 from benchmarks.cases import Case, score
-from tests.support import COUNTRIES, ROOT, real_file, same_worker, schedules
+from tests.support import COUNTRIES, ROOT, by_model, real_file, same_worker, schedules
 
 ROWS = json.loads((ROOT / "tests/reference/optima.json").read_text())
 PRESETS = list(dict.fromkeys(row["preset"] for row in ROWS))
 ADAM = mj.Direct(optax.adam(0.05), tolerance=1e-4)
-
-
-def group(preset):
-    return same_worker(preset if preset == "okosun-vaccine" else preset.split("-")[0])
 
 
 def batch(preset):
@@ -31,7 +27,7 @@ def batch(preset):
 
 
 @pytest.mark.parametrize("method", [mj.Sweep(), mj.Direct()], ids=["sweep", "direct"])
-@pytest.mark.parametrize("preset", [pytest.param(p, marks=group(p)) for p in PRESETS])
+@pytest.mark.parametrize("preset", [pytest.param(p, marks=by_model(p)) for p in PRESETS])
 def test_each_method_meets_every_row(preset, method):
     case, problem, least = batch(preset)
     solution = mj.solve(problem, method)
@@ -47,7 +43,7 @@ def test_each_method_meets_every_row(preset, method):
     np.testing.assert_allclose(default.objective, true_cost, rtol=2e-6)
 
 
-@pytest.mark.parametrize("preset", [pytest.param(p, marks=group(p)) for p in PRESETS])
+@pytest.mark.parametrize("preset", [pytest.param(p, marks=by_model(p)) for p in PRESETS])
 def test_adam_comes_close(preset):
     case, problem, least = batch(preset)
     assert (score(case, schedules(mj.solve(problem, ADAM))) <= least * (1 + 1e-4)).all()
@@ -92,17 +88,14 @@ def test_uncontrolled_asendabo():
 
 
 @same_worker("asendabo")
-def test_several_starts_escape_a_poor_local_optimum():
-    problem = mj.preset("asendabo").with_strategy(["nets"])
-    one = mj.solve(problem, guess={"nets": 0.0})
-    best = mj.solve(problem, guess={"nets": 0.0}, starts=4)
-    assert one.objective > 2e8
+def test_several_starts_reach_the_best_known_cost_of_nets_alone():
+    best = mj.solve(mj.preset("asendabo").with_strategy(["nets"]), starts=4)
     assert best.converged
     assert score(Case("asendabo"), schedules(best)[None])[0] <= 41_961_200 * (1 + 1e-6)
 
 
 @same_worker("asendabo")
-def test_the_trend_preset_converges_and_costs_more_or_less_by_little():
+def test_the_trend_preset_converges_near_the_plain_one():
     plain, trend = (mj.solve(mj.preset(name)) for name in ("asendabo", "asendabo-trend"))
     assert trend.converged
     assert 1e-6 < abs(trend.objective / plain.objective - 1) < 0.05

@@ -5,11 +5,9 @@ rates are computed once for each scenario. The states start on the guess's own t
 """
 
 import functools
-import multiprocessing
 import os
 import subprocess
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -18,39 +16,29 @@ import numpy as np
 
 from benchmarks import equations
 from benchmarks.cases import RANGES, Case, rk4
+from benchmarks.solvers import cores, in_processes
 
 _TYPICAL_COST = {"kenya-endemic": 1e3, "district": 1e4}
 _BUILD = tempfile.TemporaryDirectory(prefix="casadi-")
 
 
 def solve(case: Case, solver: str, steps: int, tolerance: float) -> np.ndarray:
-    """Share the scenarios among one process a core."""
+    """Solve the scenarios one by one, in one process a core."""
     library = _compile(case.preset, solver, steps)
-    work = functools.partial(_solve_one, library, solver, steps, tolerance)
-    scenarios = [case.rows(slice(row, row + 1)) for row in range(case.size)]
-    return np.array(
-        list(_workers().map(work, scenarios) if case.size > 1 else map(work, scenarios))
-    )
+    work = functools.partial(_solve_each, library, solver, steps, tolerance)
+    return in_processes(work, case, 4 * cores())
 
 
-@functools.cache
-def _workers() -> ProcessPoolExecutor:
-    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    count = len(os.sched_getaffinity(0))
-    return ProcessPoolExecutor(count, mp_context=multiprocessing.get_context("spawn"))
-
-
-def _solve_one(library: Path, solver: str, steps: int, tolerance: float, case: Case) -> np.ndarray:
+def _solve_each(library: Path, solver: str, steps: int, tolerance: float, case: Case) -> np.ndarray:
     optimiser, roll_out, fixed = _load(case.preset, library, solver, steps, tolerance)
     times = np.linspace(case.times[:-1], case.times[1:], 2 * steps + 1, axis=1)
-    drives = np.reshape(
-        np.moveaxis(equations.drive_at(times, case.parameters()) or times[None][:0], 0, -1),
-        (len(times), -1),
-    )
-    values = np.concatenate(list(case.varied.values()))
-    p = np.concatenate([values, drives.ravel()])
-    found = optimiser(x0=roll_out(p), p=p, **fixed)["x"].full().ravel()
-    return found[: -len(case.start)].reshape(len(times), -1)[:, len(case.start) :] * case.upper
+    n, found = len(case.start), []
+    for one in case.pieces(case.size):
+        drives = np.array(equations.drive_at(times, one.parameters()))
+        p = np.concatenate([*one.varied.values(), np.moveaxis(drives, 0, -1).ravel()])
+        unknowns = optimiser(x0=roll_out(p), p=p, **fixed)["x"].full().ravel()
+        found.append(unknowns[:-n].reshape(len(times), -1)[:, n:])
+    return np.array(found) * case.upper
 
 
 def _programme(preset: str, steps: int) -> tuple[dict[str, Any], ca.Function]:
@@ -70,18 +58,13 @@ def _programme(preset: str, steps: int) -> tuple[dict[str, Any], ca.Function]:
     outputs = ca.cse([ca.vertcat(*state) / scale, cost / _TYPICAL_COST[preset]])
     cross = ca.Function("cross", [x, u, values, drives], outputs)
 
-    xs = [ca.MX.sym("x", n) for _ in range(intervals + 1)]
-    us = [ca.MX.sym("u", m) for _ in range(intervals)]
+    unknowns = ca.MX.sym("w", (n + m) * intervals + n)
+    stages = ca.reshape(unknowns[:-n], n + m, intervals)
     given = ca.MX.sym("p", values.numel() + intervals * drives.numel())
     data = given[: values.numel()], ca.reshape(given[values.numel() :], drives.numel(), intervals)
-    ends, costs = cross.map(intervals)(ca.hcat(xs[:-1]), ca.hcat(us), *data)
-    unknowns = ca.vertcat(*[v for pair in zip(xs, us, strict=False) for v in pair], xs[-1])
-    programme = {
-        "x": unknowns,
-        "p": given,
-        "f": ca.sum2(costs),
-        "g": ca.vec(ca.hcat(xs[1:]) - ends),
-    }
+    ends, costs = cross.map(intervals)(stages[:n, :], stages[n:, :], *data)
+    gaps = ca.vec(ca.horzcat(stages[:n, 1:], unknowns[-n:]) - ends)
+    programme = {"x": unknowns, "p": given, "f": ca.sum2(costs), "g": gaps}
 
     first, guess = case.start / scale, (case.guess() / case.upper).T
     later = cross.mapaccum(intervals)(first, guess, *data)[0]

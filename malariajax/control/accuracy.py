@@ -12,9 +12,10 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from malariajax.control import rk4
-from malariajax.control.forward import Chunk, Interval, Path, Steps, finish, march
-from malariajax.control.lanes import largest, spread, total
-from malariajax.control.system import Parts, System
+from malariajax.control.forward import Chunk, Interval, Path, Steps, march
+from malariajax.control.lanes import lanewise, largest, spread, total
+from malariajax.control.layout import Parts
+from malariajax.control.system import System
 
 # Halving the steps divides the error by 16 on smooth problems and by 4 at a corner of the
 # forcing, so the finer run's error is a 15th to a 3rd of the difference. Summing the intervals'
@@ -79,7 +80,10 @@ def detailed_rollout(
     intervals = Interval(chunk.times[:-1], chunk.times[1:], steps)
     _, (x, totals) = lax.scan(cross, system.states.split(start), (intervals, controls, pushes))
     outputs = system.outputs.join(totals.outputs, 1) if totals.outputs else controls[:, :0]
-    path = finish(chunk, controls, start, x, totals.cost, steps)
+    states = jnp.concatenate([start[None], system.states.join(x, 1)])
+    terminal = lanewise(system.terminal_cost)(states[-1], chunk.parameters)
+    costs = jnp.concatenate([totals.cost, terminal[None]])
+    path = Path(controls, states, total(costs), costs, steps)
     return path, Detail(outputs, system.controls.join(totals.marginal_cost, 1))
 
 

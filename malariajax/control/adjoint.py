@@ -14,8 +14,9 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from malariajax.control.forward import Chunk, Interval, Path, Schedule, advance, march
-from malariajax.control.lanes import lanewise, row
-from malariajax.control.system import Parts, System
+from malariajax.control.lanes import lanewise, row, with_row
+from malariajax.control.layout import Parts
+from malariajax.control.system import System
 
 # An interval with more steps than this is retraced in several stretches.
 _TAPE_LENGTH = 256
@@ -35,29 +36,37 @@ class Slopes(NamedTuple):
     gradient: Schedule
     costates: Float[Array, "intervals+1 states lanes"]
 
+    @classmethod
+    def ending_in(cls, costate: Float[Array, "states lanes"], path: Path) -> "Slopes":
+        """Room for the slopes along `path`, given the last costate."""
+        return cls(jnp.zeros_like(path.controls), jnp.broadcast_to(costate, path.states.shape))
+
+    def write(self, system: System, index: Array, gradient: Parts, costate: Parts) -> "Slopes":
+        """Fill in one interval."""
+        return Slopes(
+            system.controls.write(self.gradient, index, gradient),
+            system.states.write(self.costates, index, costate),
+        )
+
 
 def slopes(chunk: Chunk, path: Path) -> Slopes:
     """The gradient with respect to the schedule, and the costates."""
-    states, controls = chunk.system.states, chunk.system.controls
+    system = chunk.system
 
-    def cross_back(carried: tuple, this: tuple) -> tuple[tuple, tuple]:
-        (costate, tape), (interval, x, u) = carried, this
-        u = controls.split(u)
+    def cross_back(done: Array, loop: tuple) -> tuple:
+        (costate, found, tape), index = loop, len(path.steps) - 1 - done
+        interval, x, u = crossing(chunk, path, index)
 
         def step_back(_: Array, step: Step, sums: tuple[Parts, Parts]) -> tuple[Parts, Parts]:
-            return chunk.map(functools.partial(pull_back, chunk.system), step, u, *sums)
+            return chunk.map(functools.partial(pull_back, system), step, u, *sums)
 
         sums = (costate, jax.tree.map(jnp.zeros_like, u))
         (costate, gradient), tape = retrace(chunk, interval, x, u, tape, step_back, sums)
-        return (costate, tape), (gradient, costate)
+        return costate, found.write(system, index, gradient, costate), tape
 
     last = final_costate(chunk, path)
-    _, (gradient, costates) = lax.scan(
-        cross_back, (states.split(last), blank_tape(chunk)), crossings(chunk, path), reverse=True
-    )
-    return Slopes(
-        controls.join(gradient, 1), jnp.concatenate([states.join(costates, 1), last[None]])
-    )
+    first = (system.states.split(last), Slopes.ending_in(last, path), blank_tape(chunk))
+    return lax.fori_loop(jnp.int32(0), len(path.steps), cross_back, first)[1]
 
 
 def pull_back(
@@ -76,9 +85,10 @@ def final_costate(chunk: Chunk, path: Path) -> Float[Array, "states lanes"]:
     return lanewise(jax.grad(chunk.system.terminal_cost))(path.states[-1], chunk.parameters)
 
 
-def crossings(chunk: Chunk, path: Path) -> tuple[Interval, Array, Array]:
-    """Each interval with its starting state and its controls."""
-    return Interval(chunk.times[:-1], chunk.times[1:], path.steps), path.states[:-1], path.controls
+def crossing(chunk: Chunk, path: Path, index: Array) -> tuple[Interval, Parts, Parts]:
+    """An interval with its starting state and its controls."""
+    x = chunk.system.states.read(path.states, index)
+    return chunk.interval(index, path.steps), x, chunk.system.controls.read(path.controls, index)
 
 
 def blank_tape(chunk: Chunk) -> Step:
@@ -92,7 +102,7 @@ def blank_tape(chunk: Chunk) -> Step:
 def retrace(
     chunk: Chunk,
     interval: Interval,
-    start: Float[Array, "states lanes"],
+    start: Parts,
     u: Parts,
     tape: Step,
     step_back: Callable[[Array, Step, Any], Any],
@@ -107,14 +117,12 @@ def retrace(
         def record(index: Array, forcings: tuple, length: Array, so_far: tuple) -> tuple:
             x, tape = so_far
             slot = index & (_TAPE_LENGTH - 1)
-            write = functools.partial(
-                lax.dynamic_update_index_in_dim, index=slot, axis=0, allow_negative_indices=False
-            )
+            write = lambda column, value: with_row(column, slot, value)
             tape = jax.tree.map(write, tape, Step(forcings, length, x))
             onward = lambda: chunk.map(lambda *a: advance(system, *a)[0], forcings, length, x, u)
             return lax.cond(index + 1 < stop, onward, lambda: x), tape
 
-        _, tape = march(chunk, interval, stop, record, (system.states.split(start), tape))
+        _, tape = march(chunk, interval, stop, record, (start, tape))
 
         def back(done: Array, carried: PyTree) -> PyTree:
             index = stop - 1 - done

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from malariajax.control import batching, linear, optimality, pool, potential
 from malariajax.control.accuracy import Detail
+from malariajax.control.arrays import is_traced
 from malariajax.control.batching import Job, Plan
 from malariajax.control.driver import Optimum
 from malariajax.control.forward import Chunk, Schedule
@@ -47,7 +48,7 @@ def tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: Inputs) -> Opti
     if not changes_given:
         return unchanged
     job = job._replace(function=_envelope, options=moves)
-    # Two programs, so that the second is dropped when only the objective is differentiated.
+    # Kept apart, so that the rest is dropped when only the objective is differentiated.
     objective = _objective_tangent(job, inputs, optimum, changes_given)
     return unchanged._replace(
         objective=objective, **_other_tangents(job, inputs, optimum, changes_given)
@@ -56,14 +57,14 @@ def tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: Inputs) -> Opti
 
 def _solved(system: System, optimum: Optimum) -> _Solved:
     flat = lambda named: system.controls.gather(named, 2)
-    held = lax.stop_gradient((flat(optimum.gradient), flat(optimum.curvature)))
+    held = (optimum.objective, flat(optimum.gradient), flat(optimum.curvature))
+    objective, gradient, curvature = lax.stop_gradient(held) if is_traced(held) else held
     converged = optimum.status == Status.CONVERGED.value
-    objective = lax.stop_gradient(optimum.objective)
-    return _Solved(objective, flat(optimum.controls), *held, optimum.steps, converged)
+    return _Solved(objective, flat(optimum.controls), gradient, curvature, optimum.steps, converged)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _objective_tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: list[Array]) -> Array:
+    """Not jitted, so that concrete inputs use every core."""
     slopes = batching.run_folding_vmap(job, (), (inputs, _solved(job.system, optimum)))
     parts = [(a * b).reshape(len(a), -1).sum(axis=1) for a, b in zip(slopes, changes, strict=True)]
     return functools.reduce(jnp.add, parts)
@@ -116,7 +117,7 @@ def _anchor(system: System, inputs: Inputs, solved: _Solved) -> tuple[Anchor, Sc
     """Decide which controls follow a bound, and estimate the Hessian's diagonal."""
     chunk = Chunk.of(system, lax.stop_gradient(inputs), 0, fused=False)
     controls = lax.stop_gradient(solved.controls)
-    reach = optimality.reach(chunk, controls)
+    reach = jnp.broadcast_to(optimality.reach(chunk, controls), controls.shape)
     shares = (jnp.diff(chunk.times, axis=0) / (chunk.times[-1:] - chunk.times[:1]))[:, None]
     through_states = 1e-2 * shares * spread(jnp.abs(solved.objective), reach) / reach**2
     diagonal = jnp.maximum(solved.curvature, 0) + jnp.where(reach > 0, through_states, 1)

@@ -13,7 +13,7 @@ from malariajax.control.adjoint import Slopes
 from malariajax.control.batching import Plan
 from malariajax.control.forward import Chunk, Path, Schedule, fastest_rate
 from malariajax.control.lanes import lanewise, select
-from malariajax.control.methods.base import Mask, Method, Point
+from malariajax.control.methods.base import Mask, Method, Point, only
 from malariajax.control.status import Status
 from malariajax.control.system import Inputs
 
@@ -197,13 +197,17 @@ def _iterate(
         ).astype(jnp.int32)
         now = jnp.arange(len(old.history))[:, None, None] == iterations[None, None]
         history = jnp.where(now, jnp.stack([path.objective, residual])[None], old.history)
-        new = Progress(status, point, residual, least, iterations, old.checks, history)
-        return select(active, (new, new_state), loop)
+        new = Progress(status, None, residual, least, iterations, old.checks, history)  # type: ignore
+        return select(active, new, old._replace(point=None))._replace(point=point), new_state
 
     def busy(loop: tuple[Progress, PyTree]) -> Bool[Array, ""]:
-        return 2 * (mask & _is_running(loop[0].status)).sum() > mask.sum()
+        running = _is_running(loop[0].status)
+        # A failed lane would not fail in the same way if it were evaluated again.
+        failed = mask & ~running & ~jnp.isfinite(loop[0].point.path.objective)
+        return (2 * (mask & running).sum() > mask.sum()) & ~failed.any()
 
-    return lax.while_loop(busy, once, (progress, state))
+    point = progress.point._replace(path=only(mask, progress.point.path))
+    return lax.while_loop(busy, once, (progress._replace(point=point), state))
 
 
 def _check(method: Method, chunk: Chunk, progress: Progress, mask: Mask) -> tuple:
@@ -237,7 +241,9 @@ def _check(method: Method, chunk: Chunk, progress: Progress, mask: Mask) -> tupl
     }
     status = jnp.select(list(outcomes.values()), list(outcomes), _FRESH).astype(jnp.int32)
     regrid = (status == _FRESH) & (~accurate | (progress.checks == 0))
-    return status, select(regrid, refined, path.steps), checked
+    steps = select(regrid, refined, path.steps)
+    unchanged = (progress.status == _SETTLED) & (steps == path.steps).all(axis=0)
+    return jnp.where((status == _FRESH) & unchanged, _ITERATING, status), steps, checked
 
 
 def _is_too_stiff(chunk: Chunk, path: Path) -> Mask:

@@ -1,5 +1,6 @@
 """The forward pass: states and costs under a schedule, by equal steps within each interval."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,8 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from malariajax.control import rk4
-from malariajax.control.lanes import kernel, lanewise, spread, total
-from malariajax.control.system import Inputs, Parts, System
+from malariajax.control.lanes import kernel, lanewise, row, spread, total, with_row
+from malariajax.control.layout import Layout, Parts
+from malariajax.control.system import Inputs, System
 
 Schedule = Float[Array, "intervals controls lanes"]
 Steps = Int[Array, "intervals lanes"]
@@ -31,8 +33,8 @@ class Chunk(eqx.Module):
     parameters: PyTree
     times: Float[Array, "intervals+1 lanes"]
     initial_state: Float[Array, "states lanes"]
-    lower: Schedule
-    upper: Schedule
+    lower: Float[Array, "#intervals controls lanes"]
+    upper: Float[Array, "#intervals controls lanes"]
     step_multiple: Steps
     """Step counts are multiples of this, which puts the corners of daily data on step edges."""
     most_steps: Int[Array, " lanes"]
@@ -54,6 +56,10 @@ class Chunk(eqx.Module):
     def map(self, function: Callable[..., Any], *args: PyTree) -> Any:
         """Apply `function(*args, parameters)`, written for one scenario, to every lane."""
         return (kernel if self.fused else lanewise)(function)(*args, self.parameters)
+
+    def interval(self, index: Array, steps: Steps) -> "Interval":
+        """One of the intervals."""
+        return Interval(row(self.times, index), row(self.times, index + 1), row(steps, index))
 
     def clip(self, controls: Schedule) -> Schedule:
         """The nearest schedule within the bounds."""
@@ -133,12 +139,22 @@ def march(
     return lax.fori_loop(jnp.int32(0), count, body, (first, carried))[1]
 
 
+class Move(NamedTuple):
+    """A step from a schedule to `controls + size change + gains (new states - states)`."""
+
+    size: Float[Array, " lanes"]
+    """Where it is 0, the schedule stays exactly as it is."""
+    change: Schedule
+    feedback: tuple[Float[Array, "intervals controls*states lanes"], Array] | None = None
+    """The gains, and the states that they refer to."""
+
+
 def rollout(
     chunk: Chunk,
     controls: Schedule,
     steps: Steps,
     replan: Bool[Array, " lanes"],
-    feedback: tuple[Array, Array] | None = None,
+    move: Move | None = None,
 ) -> Path:
     """Integrate, giving more steps to any interval where those planned would be unstable.
 
@@ -147,50 +163,66 @@ def rollout(
         controls: The schedule, which is clipped to the bounds.
         steps: The planned steps for each interval. A lane with none is skipped.
         replan: Lanes whose grid should be given room to spare.
-        feedback: Gains (intervals, controls, states, lanes) and the states that they refer to.
+        move: A change to make to the schedule on the way.
     """
+    system, (intervals, lanes) = chunk.system, steps.shape
 
-    system = chunk.system
+    def cross(index: Array, loop: tuple[Parts, Array, Path]) -> tuple[Parts, Array, Path]:
+        x, sound, path = loop
+        u = _decide(chunk, index, x, controls, move)
+        interval = chunk.interval(index, steps)
+        interval = interval._replace(steps=jnp.where(sound, interval.steps, 0))
+        multiple = row(chunk.step_multiple, index)
+        x, cost, taken, sound = _cross_stably(chunk, interval, multiple, replan, x, u)
+        path = path._replace(
+            controls=system.controls.write(path.controls, index, u),
+            states=system.states.write(path.states, index + 1, x),
+            costs=with_row(path.costs, index, jnp.where(sound, cost, jnp.nan)),
+            steps=with_row(path.steps, index, taken),
+        )
+        return x, sound, path
 
-    def decide(x: Parts, u: Parts, lower: Parts, upper: Parts, feedback: Any, _: PyTree) -> Parts:
-        if feedback is not None:
-            gains, reference = feedback
-            drift = [a - b for a, b in zip(x, reference, strict=True)]
-            u = tuple(
-                sum((inner(g, d) for g, d in zip(line, drift, strict=True)), level)
-                for line, level in zip(gains, u, strict=True)
-            )
+    start, costs = chunk.initial_state, jnp.zeros((intervals + 1, lanes), controls.dtype)
+    states = jnp.broadcast_to(start, (intervals + 1, *start.shape))
+    path = Path(jnp.zeros_like(controls), states, costs[0], costs, steps)
+    first = (system.states.split(start), steps[0] > 0, path)
+    path = lax.fori_loop(jnp.int32(0), intervals, cross, first)[2]
+    costs = path.costs.at[-1].set(lanewise(system.terminal_cost)(path.states[-1], chunk.parameters))
+    return path._replace(objective=total(costs), costs=costs)
+
+
+def gain_layout(system: System) -> Layout:
+    """Where the gain of each control on each state lies."""
+    pairs = itertools.product(zip(*system.controls, strict=True), zip(*system.states, strict=True))
+    return Layout(*zip(*[(f"{u[0]}/{x[0]}", u[1] + x[1]) for u, x in pairs], strict=True))
+
+
+def _decide(chunk: Chunk, index: Array, x: Parts, schedule: Schedule, move: Move | None) -> Parts:
+    """The controls for one interval."""
+    states, controls = chunk.system.states, chunk.system.controls
+
+    def decide(x: Parts, u: Parts, lower: Parts, upper: Parts, move: Any, _: PyTree) -> Parts:
+        if move is not None:
+            size, change, feedback = move
+            moved = [level + size * step for level, step in zip(u, change, strict=True)]
+            for place, gain in enumerate(feedback[0] if feedback else ()):
+                control, state = divmod(place, len(x))
+                moved[control] += _inner(gain, x[state] - feedback[1][state])
+            u = tuple(jnp.where(size > 0, new, old) for new, old in zip(moved, u, strict=True))
         return jax.tree.map(jnp.clip, u, lower, upper)
 
-    def cross(carried: tuple[Parts, Array], this: tuple) -> tuple[tuple, tuple]:
-        (x, sound), (interval, multiple, schedule, feedback) = carried, this
-        if feedback is not None:
-            lines = zip(system.controls.split(feedback[0]), system.controls.shapes, strict=True)
-            gains = tuple(system.states.split(line, len(shape)) for line, shape in lines)
-            feedback = (gains, system.states.split(feedback[1]))
-        u = chunk.map(decide, x, *map(system.controls.split, schedule), feedback)
-        interval = interval._replace(steps=jnp.where(sound, interval.steps, 0))
-        x, cost, taken, sound = _cross_stably(chunk, interval, multiple, replan, x, u)
-        return (x, sound), (u, x, jnp.where(sound, cost, jnp.nan), taken)
-
-    intervals = Interval(chunk.times[:-1], chunk.times[1:], steps)
-    each = (intervals, chunk.step_multiple, (controls, chunk.lower, chunk.upper), feedback)
-    start = (system.states.split(chunk.initial_state), steps[0] > 0)
-    _, (u, x, costs, steps) = lax.scan(cross, start, each)
-    return finish(chunk, system.controls.join(u, 1), chunk.initial_state, x, costs, steps)
+    here = None
+    if move is not None:
+        feedback = move.feedback and (
+            gain_layout(chunk.system).read(move.feedback[0], index),
+            states.read(move.feedback[1], index),
+        )
+        here = (move.size, controls.read(move.change, index), feedback)
+    levels = (controls.read(table, index) for table in (schedule, chunk.lower, chunk.upper))
+    return chunk.map(decide, x, *levels, here)
 
 
-def finish(
-    chunk: Chunk, controls: Schedule, start: Array, later: Parts, costs: Array, steps: Steps
-) -> Path:
-    """Add the initial state and the terminal cost to what a scan over the intervals gave."""
-    states = jnp.concatenate([start[None], chunk.system.states.join(later, 1)])
-    terminal = lanewise(chunk.system.terminal_cost)(states[-1], chunk.parameters)
-    costs = jnp.concatenate([costs, terminal[None]])
-    return Path(controls, states, total(costs), costs, steps)
-
-
-def inner(a: Array, b: Array) -> Array:
+def _inner(a: Array, b: Array) -> Array:
     """The sum of `a * b` over the axes of `b`, which are the last of `a`."""
     return jnp.tensordot(a, b, b.ndim, precision="highest") if b.ndim else a * b
 

@@ -4,6 +4,7 @@ Inside the optimiser every array has a last axis of *lanes*, one scenario in eac
 innermost loop of every operation is a vector instruction over scenarios.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,6 +17,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from malariajax.control import tracing
 
 Tree = TypeVar("Tree")
+
+_MOST_UNROLLED = 8
 
 
 def lanewise(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -122,6 +125,9 @@ def _fold(combine: Callable[[Array, Array], Array], values: Array) -> Array:
         return getattr(values, "sum" if combine is jnp.add else "max")(
             tuple(range(values.ndim - 1))
         )
+    if values.ndim == 3 and values.shape[1] <= _MOST_UNROLLED:
+        # XLA fuses this with whatever makes `values`, which then never goes to memory whole.
+        values = functools.reduce(combine, [values[:, k] for k in range(values.shape[1])])
     rows = values.reshape(-1, values.shape[-1])
     return lax.fori_loop(1, len(rows), lambda i, so_far: combine(so_far, row(rows, i)), rows[0])
 
@@ -129,3 +135,8 @@ def _fold(combine: Callable[[Array, Array], Array], values: Array) -> Array:
 def row(values: Array, index: Array) -> Array:
     """`values[index]` for an index known to be in range."""
     return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(values: Array, index: Array, new: Array) -> Array:
+    """`values` with `new` at an index known to be in range. Inside a loop, it copies nothing."""
+    return lax.dynamic_update_index_in_dim(values, new, index, 0, allow_negative_indices=False)

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, PyTree
 from malariajax.control.adjoint import Slopes
 from malariajax.control.forward import Chunk, Path, Schedule
 from malariajax.control.lanes import lanewise, largest, spread, total
-from malariajax.control.system import Parts, System
+from malariajax.control.layout import Parts
+from malariajax.control.system import System
 
 # The Hamiltonian's curvature leaves out the coupling through the states, which may flatten the
 # objective, so the residual counts on only this share of it.
@@ -40,20 +41,21 @@ def curvature(chunk: Chunk, path: Path, slopes: Slopes) -> Schedule:
 
         return tuple(second(index, part) for index, part in enumerate(u))
 
-    def at_middle(this: tuple) -> Array:
-        t, length, x, u, costate = this
-        x, costate = system.states.split(x), system.states.split(costate)
-        parts = lanewise(diagonal)(t, x, system.controls.split(u), costate, chunk.parameters)
-        return system.controls.join(parts) * length[None]
+    def at_middle(index: Array, found: Schedule) -> Schedule:
+        def middle(edges: Array) -> Parts:
+            ends = (system.states.read(edges, index + side) for side in (0, 1))
+            return jax.tree.map(lambda a, b: (a + b) / 2, *ends)
 
-    middle = lambda edges: (edges[:-1] + edges[1:]) / 2
-    times, lengths = middle(chunk.times), jnp.diff(chunk.times, axis=0)
-    return lax.map(
-        at_middle, (times, lengths, middle(path.states), path.controls, middle(slopes.costates))
-    )
+        start, end, _ = chunk.interval(index, path.steps)
+        u = system.controls.read(path.controls, index)
+        point = (middle(path.states), u, middle(slopes.costates), chunk.parameters)
+        parts = lanewise(diagonal)((start + end) / 2, *point)
+        return system.controls.write(found, index, tuple(a * spread(end - start, a) for a in parts))
+
+    return lax.fori_loop(jnp.int32(0), len(path.steps), at_middle, jnp.zeros_like(path.controls))
 
 
-def reach(chunk: Chunk, controls: Schedule) -> Schedule:
+def reach(chunk: Chunk, controls: Schedule) -> Float[Array, "#intervals controls lanes"]:
     """A large move for each control: its range, or without one its present size."""
     width = chunk.upper - chunk.lower
     size = spread(jnp.maximum(largest(jnp.abs(controls)), 1), width)

@@ -18,7 +18,8 @@ from malariajax.control import accuracy, adjoint, linear
 from malariajax.control.accuracy import Detail, Totals
 from malariajax.control.forward import Chunk, Interval, Path, Schedule, Steps
 from malariajax.control.lanes import lanewise
-from malariajax.control.system import Inputs, Parts, System
+from malariajax.control.layout import Parts
+from malariajax.control.system import Inputs, System
 
 
 class Results(NamedTuple):
@@ -47,10 +48,10 @@ def gradient(
 
     def set_up(moving: list[Array]) -> tuple[tuple, Chunk]:
         chunk = Chunk.of(system, linear.replaced(moves, inputs, moving), 0, fused=False)
-        controls = jnp.where(anchor.at_upper, chunk.upper, anchor.controls)
-        controls = jnp.where(anchor.at_lower, chunk.lower, controls)
+        moved = jnp.where(anchor.at_upper, chunk.upper, anchor.controls)
+        moved = jnp.where(anchor.at_lower, chunk.lower, moved)
         # Follow a bound's change, but keep the value of a control that is only close to it.
-        controls = anchor.controls + (controls - lax.stop_gradient(controls))
+        controls = moved + lax.stop_gradient(anchor.controls - moved)
         used = linear.chosen(in_equations, (chunk.parameters, chunk.times))
         return (controls, chunk.initial_state, used), chunk
 
@@ -77,8 +78,9 @@ def _sweep_back(
     with_moving = lambda values: linear.replaced(tuple(in_parameters), chunk.parameters, values)
 
     def cross_back(carried: tuple, this: tuple) -> tuple[tuple, tuple]:
-        (costate, by_parameter, tape), ((interval, x, u), price) = carried, this
-        u, ones = controls.split(u), jnp.ones_like(interval.start)
+        (costate, by_parameter, tape), (place, price) = carried, this
+        interval, x, u = adjoint.crossing(chunk, path, place)
+        ones = jnp.ones_like(interval.start)
         weights = Totals(ones, (), ())
         if price is not None:
             outputs, marginal_cost = price[1]
@@ -118,7 +120,7 @@ def _sweep_back(
     (_, by_input, _), (costates, by_control, (by_start, by_end)) = lax.scan(
         cross_back,
         (states.split(last), by_parameter, adjoint.blank_tape(chunk)),
-        (adjoint.crossings(chunk, path), each),
+        (jnp.arange(len(path.steps), dtype=jnp.int32), each),
         reverse=True,
     )
     if time_moves:

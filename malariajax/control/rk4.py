@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from malariajax.control.system import Parts
+from malariajax.control.layout import Parts
 
 
 class RK4(diffrax.AbstractSolver):

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from malariajax.control.arrays import AnyArray, as_floats, is_traced, namespace
+from malariajax.control.layout import Layout
 from malariajax.control.problem import Problem
 from malariajax.control.solution import Simulation
-from malariajax.control.system import Layout, for_each_scenario
+from malariajax.control.system import for_each_scenario
 from malariajax.errors import InputError, require_known
 
 Levels = Mapping[str, ArrayLike] | Simulation | None

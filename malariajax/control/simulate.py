@@ -26,6 +26,9 @@ from malariajax.errors import InputError
 Policy = Callable[[Any, Any], Mapping[str, ArrayLike]]
 
 _TOLERANCES = {"float64": (1e-9, 1e-12), "float32": (1e-6, 1e-7)}
+# The first step is this much shorter than its interval: a wild trial step could put NaN in a
+# gradient even though it is rejected.
+_FIRST_STEPS = 256
 
 
 class _Options(NamedTuple):
@@ -224,11 +227,12 @@ def _integrate(
             lambda a: jnp.where(going & fine, a, jnp.nan), (x, integrals)
         )
 
+    bounds = [jnp.broadcast_to(side, levels.shape) for side in system.bounds(inputs)]
     first, lengths = system.initial_state(inputs), jnp.diff(inputs.times)
     (_, status, _), (later, integrals) = lax.scan(
         cross,
-        (first, jnp.int32(Status.CONVERGED), jnp.int32(4)),
-        (inputs.times[:-1], lengths, levels, *system.bounds(inputs)),
+        (first, jnp.int32(Status.CONVERGED), jnp.int32(_FIRST_STEPS)),
+        (inputs.times[:-1], lengths, levels, *bounds),
     )
     costs, produced, used = jnp.split(integrals, [1, 1 + outputs.size], axis=1)
     objective = costs.sum() + system.terminal_cost(later[-1], inputs.parameters)

@@ -145,7 +145,7 @@ def arc_kinds(solution: Solution) -> dict[str, np.ndarray]:
     for name, levels in solution.controls.items():
         lower, upper = (side[name] for side in bounds)
         level, curvature, slope, cost = (
-            np.reshape(np.asarray(group[name]), lower.shape)
+            np.reshape(np.asarray(group[name]), (size, -1, *lower.shape[2:]))
             for group in (
                 solution.controls,
                 solution._curvature,

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,12 +13,10 @@ from jaxtyping import Array, Float, PyTree
 
 from malariajax.control import tracing
 from malariajax.control.arrays import is_traced, namespace, working_dtype
+from malariajax.control.layout import Layout, Parts
 from malariajax.control.problem import Problem, Shape, TimeBound
 from malariajax.control.signal import Signal
 from malariajax.errors import InputError, require_known
-
-Parts = tuple[Array, ...]
-"""The values of several named quantities, in their layout's order."""
 
 
 class Named(Mapping[str, Any]):
@@ -44,49 +42,6 @@ class Named(Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(self._values)
-
-
-class Layout(NamedTuple):
-    """Where each of several named arrays lies in one flat vector."""
-
-    names: tuple[str, ...]
-    shapes: tuple[Shape, ...]
-
-    @property
-    def size(self) -> int:
-        """The length of the flat vector."""
-        return sum(map(math.prod, self.shapes))
-
-    def split(self, flat: Any, axis: int = 0) -> Parts:
-        """Cut `flat` along `axis` into the named arrays."""
-        parts, start, axis = [], 0, axis % flat.ndim
-        for shape in self.shapes:
-            piece = flat[(slice(None),) * axis + (slice(start, start + math.prod(shape)),)]
-            parts.append(piece.reshape(flat.shape[:axis] + shape + flat.shape[axis + 1 :]))
-            start += math.prod(shape)
-        return tuple(parts)
-
-    def join(self, parts: Sequence[Any], axis: int = 0) -> Array:
-        """The inverse of `split`, where `axis` counts from the front."""
-        return namespace(parts).concatenate(
-            [
-                part.reshape((*part.shape[:axis], math.prod(s), *part.shape[axis + len(s) :]))
-                for part, s in zip(parts, self.shapes, strict=True)
-            ],
-            axis=axis,
-        )
-
-    def gather(self, named: Mapping[str, Any], axis: int) -> Array:
-        """The inverse of `named`, where `axis` counts from the front."""
-        return self.join([named[name] for name in self.names], axis)
-
-    def ordered(self, named: Mapping[str, Any]) -> dict[str, Any]:
-        """`named` in this layout's order, which JAX loses by sorting dictionaries."""
-        return {name: named[name] for name in self.names}
-
-    def named(self, flat: Any) -> dict[str, Array]:
-        """Cut the last axis of `flat` into a dictionary."""
-        return dict(zip(self.names, self.split(flat, -1), strict=True))
 
 
 class Inputs(NamedTuple):
@@ -162,12 +117,13 @@ class System:
         return jnp.asarray(self._evaluate(self._results["terminal"], p, known))
 
     def bounds(self, inputs: Inputs) -> tuple[Array, Array]:
-        """Each interval's lower and upper bounds, of shape (intervals, controls).
+        """The lower and upper bounds, of shape (intervals, controls), or one row if none varies.
 
         A bound that varies in time counts at its tightest over the start, middle and end of the
         interval. The ends are taken just inside, so that a jump on an edge binds one side only.
         """
-        times = inputs.times
+        times, sides = inputs.times, [side for pair in inputs.bounds.values() for side in pair]
+        rows = len(times) - 1 if any(isinstance(side, TimeBound) for side in sides) else 1
         shares = jnp.array([1e-3, 0.5, 1 - 1e-3], times.dtype)
         samples = times[:-1, None] + jnp.diff(times)[:, None] * shares[None]
 
@@ -178,7 +134,7 @@ class System:
                 at = lambda t: self._evaluate(wanted, inputs.parameters, {self._t: t})
                 values = jax.vmap(jax.vmap(at))(samples)
                 bound = values.min(axis=1) if index else values.max(axis=1)
-            bound = jnp.broadcast_to(bound, (len(times) - 1, *shape))
+            bound = jnp.broadcast_to(bound, (rows, *shape))
             return jnp.where(inputs.in_use[name] > 0, bound, 0)
 
         lower, upper = (

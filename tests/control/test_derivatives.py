@@ -27,16 +27,21 @@ def test_every_model(preset, name):
     problem = mj.preset(preset)
     value = float(problem.parameters[name])
 
-    def optimum(factor, method=None):
+    tight = (mj.Sweep if preset == "district" else mj.Direct)(**TIGHT)
+
+    def optimum(factor, method=tight):
         solution = mj.solve(problem.with_parameters(**{name: factor * value}), method)
         controls, states = (jnp.stack([*g.values()]) for g in (solution.controls, solution.states))
         return solution.objective, controls, states
 
+    above, below = optimum(1 + 1e-4), optimum(1 - 1e-4)
+    expected = [np.ravel(high - low) / 2e-4 for high, low in zip(above, below, strict=True)]
     found = jax.jvp(optimum, (1.0,), (1.0,))[1]
-    above, below = (optimum(1 + step, mj.Sweep(**TIGHT)) for step in (1e-4, -1e-4))
-    for slope, high, low, tolerance in zip(found, above, below, (2e-4, 5e-3, 5e-3), strict=True):
-        expected = np.ravel(high - low) / 2e-4
-        assert np.linalg.norm(np.ravel(slope) - expected) <= tolerance * np.linalg.norm(expected)
+    for slope, wanted, tolerance in zip(found, expected, (1e-5, 1e-3, 1e-3), strict=True):
+        assert np.linalg.norm(np.ravel(slope) - wanted) <= tolerance * np.linalg.norm(wanted)
+    # At the default tolerance, the objective's elasticity is as good as the docs say.
+    (objective, *_), (slope, *_) = jax.jvp(lambda factor: optimum(factor, None), (1.0,), (1.0,))
+    assert abs(slope - expected[0]) <= 1e-4 * objective
 
 
 POINT = {"leak": 0.5, "weight": 0.4, "rain": 0.1, "level": 0.2, "upper": 1.0, "horizon": 4.0}
@@ -90,6 +95,20 @@ def test_jit_vmap_and_grad_compose():
 def test_the_second_derivative_of_the_cost():
     expected = (exact_cost(0.5001) - 2 * exact_cost(0.5) + exact_cost(0.4999)) / 1e-8
     assert jax.hessian(cost_at)(0.5) == pytest.approx(expected, rel=1e-4)
+
+
+@same_worker("tank")
+def test_second_derivatives_in_a_bound_and_of_the_schedule():
+    along = lambda s: POINT | {"leak": 0.5 + s, "upper": 1 + s}
+
+    def exact(s):
+        values = along(s)
+        del values["horizon"]
+        return np.append(*tank_optimum(**values))
+
+    expected = (exact(1e-4) - 2 * exact(0) + exact(-1e-4)) / 1e-8
+    found = jax.jacfwd(jax.jacfwd(lambda s: cost_and_levels(along(s))))(0.0)
+    np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
 @same_worker("tank")

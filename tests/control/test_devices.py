@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 
 import malariajax as mj
+from benchmarks.cases import Case, score
 from malariajax.control import batching
 from malariajax.control.system import separate
+from malariajax.models.presets import PRESETS
 from tests.problems import tank_optimum
-from tests.support import run_python, same_worker
+from tests.support import by_model, run_python, schedules
 
 WARMING = jnp.linspace(0, 4, 300)
 
@@ -63,24 +65,13 @@ print([cost(leaks).tolist(), jax.jit(cost)(leaks).tolist()])
     np.testing.assert_allclose(json.loads(printed), [least, least], rtol=2e-6)
 
 
-@same_worker("float32")
-def test_float32_comes_close_on_every_preset():
-    from benchmarks.cases import Case, score
-    from malariajax.models.presets import PRESETS
-    from tests.support import schedules
-    from tests.test_optima import ROWS
-
-    for name in PRESETS:
-        problem = mj.preset(name)
-        with jax.enable_x64(False):
-            solution = mj.solve(problem)
-        full = [r for r in ROWS if r["preset"] == name and not r["set"] and "climate" not in r]
-        assert solution.converged, name
-        assert solution.objective.dtype == np.float32
-        if full:
-            least = min(row["objective"] for row in full)
-            true_cost = score(Case(name), schedules(solution)[None].astype(float))[0]
-        else:
-            least, true_cost = mj.solve(problem).objective, mj.simulate(problem, solution).objective
-        assert true_cost <= least * (1 + 1e-4), name
-        assert float(solution.objective) == pytest.approx(float(least), rel=1e-4), name
+@pytest.mark.parametrize("name", [pytest.param(name, marks=by_model(name)) for name in PRESETS])
+def test_float32_comes_close(name):
+    with jax.enable_x64(False):
+        rough = mj.solve(mj.preset(name))
+    assert rough.converged
+    assert rough.objective.dtype == np.float32
+    least = float(mj.solve(mj.preset(name)).objective)
+    assert float(rough.objective) == pytest.approx(least, rel=1e-4)
+    if name != "asendabo-trend":  # The scorer has the periodic climate alone.
+        assert score(Case(name), schedules(rough)[None].astype(float))[0] <= least * (1 + 1e-4)

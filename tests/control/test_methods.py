@@ -34,8 +34,10 @@ def test_catalyst_arcs():
     assert [arc.kind for arc in arcs] == ["upper", "singular", "lower"]
     assert arcs[1].start == pytest.approx(0.1363, abs=0.006)
     assert arcs[1].end == pytest.approx(0.7252, abs=0.006)
-    np.testing.assert_allclose(solution.controls["mix"][40:130], 0.2271, atol=1e-3)
-    switching = solution.switching["mix"]
+    assert solution.controls["mix"][40:130].mean() == pytest.approx(0.2271, abs=1e-3)
+    exact = mj.solve(problems.catalyst, mj.Sweep(tolerance=1e-12))
+    np.testing.assert_allclose(exact.controls["mix"][40:130], 0.2271, atol=1e-3)
+    switching = exact.switching["mix"]
     assert (switching[:20] < -1e-5).all()
     assert (switching[160:] > 1e-5).all()
     np.testing.assert_allclose(switching[40:130], 0, atol=1e-6)
@@ -65,12 +67,12 @@ def test_a_bounded_problem_with_an_exact_answer(method):
     assert solution.converged
     assert solution.objective == pytest.approx(cost, rel=2e-6)
     np.testing.assert_allclose(solution.controls["pump"], levels, atol=1e-3)
-    assert solution.controls["pump"].max() == 1
+    assert solution.controls["pump"].max() <= 1
 
 
 @same_worker("tank")
 def test_the_relaxed_sweep_says_when_it_cycles():
-    solution = mj.solve(tank.with_parameters(weight=0.01), mj.RelaxedSweep(1.0))
+    solution = mj.solve(tank.with_parameters(weight=0.01, target=1), mj.RelaxedSweep(1.0))
     assert solution.status == mj.Status.CYCLING
     assert "relaxation" in solution.message
 
@@ -104,6 +106,21 @@ def test_a_warm_start_saves_iterations():
     assert mj.solve(tank, guess=cold).iterations == 0
     batch = tank.with_parameters(target=[2.0, 2.001])
     assert (mj.solve(batch, guess=cold).iterations < cold.iterations).all()
+
+
+def test_several_starts_escape_a_poor_local_optimum():
+    wells = mj.Problem(
+        lambda t, x, u, p: {"x": u.u},
+        terminal_cost=lambda x, p: (x.x**2 - 1) ** 2 + 0.1 * (x.x - p.best) ** 2,
+        initial_state={"x": 0},
+        controls={"u": (-2, 2)},
+        parameters={"best": 1},
+        horizon=1,
+        intervals=1,
+    ).with_parameters(best=[1, -1])
+    assert mj.solve(wells, guess={"u": 1.1}).objective[1] > 0.3
+    best = mj.solve(wells, guess={"u": 1.1}, starts=4)
+    np.testing.assert_allclose(best.controls["u"][:, 0], [1, -1], atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,8 @@ import pytest
 from scipy.optimize import minimize
 
 import malariajax as mj
-from tests.problems import patches, tank, tank_optimum
+from benchmarks.patches import patches
+from tests.problems import tank, tank_optimum
 from tests.support import same_worker
 
 pytestmark = same_worker("tank")

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import malariajax as mj
 from benchmarks import equations
 from malariajax.models.presets import PRESETS
-from tests.support import same_worker
+from tests.support import by_model
 
 ONE_OF_EACH = ["okosun", "okosun-vaccine", "sitrs", "kenya-endemic", "osman", "district"]
 seeded = settings(derandomize=True, deadline=None, max_examples=10, database=None)
@@ -85,13 +85,7 @@ def test_populations_balance(name, seed):
     assert gained[1] == pytest.approx(arriving - death * mosquitoes)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(n, marks=same_worker(n if n == "okosun-vaccine" else n.split("-")[0]))
-        for n in ONE_OF_EACH
-    ],
-)
+@pytest.mark.parametrize("name", [pytest.param(n, marks=by_model(n)) for n in ONE_OF_EACH])
 @settings(seeded, max_examples=3)
 @given(seeds)
 def test_optimal_states_stay_non_negative(name, seed):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -63,7 +64,8 @@ class Method(eqx.Module):
         """Improve the schedule once, and say which lanes are stuck.
 
         A `fresh` lane has a schedule and steps but nothing else, as at the start or on a new
-        grid: it is evaluated where it stands. What comes back for inactive lanes is ignored.
+        grid: it is evaluated where it stands. A lane that is not `active` must come back as it
+        was. Evaluating it again does that, and is quicker than copying.
         """
 
 
@@ -86,9 +88,9 @@ class Wander(NamedTuple):
         return select(fresh | (saved >= -_rounding(best.path)), new, best), Wander(new, idle)
 
 
-def examine(chunk: Chunk, path: Path, active: Mask) -> Point:
+def examine(chunk: Chunk, path: Path) -> Point:
     """Find the slopes and curvature along `path`."""
-    slopes = adjoint.slopes(chunk, alive(active, path))
+    slopes = adjoint.slopes(chunk, alive(path))
     return Point(path, slopes, optimality.curvature(chunk, path, slopes))
 
 
@@ -98,43 +100,38 @@ def _rounding(path: Path) -> Float[Array, " lanes"]:
 
 
 def backtrack(
-    trial: Callable[[Float[Array, " lanes"], Mask], tuple[Path, Float[Array, " lanes"]]],
+    trial: Callable[[Float[Array, " lanes"]], tuple[Path, Float[Array, " lanes"]]],
     path: Path,
-    active: Mask,
-    fresh: Mask,
+    moving: Mask,
     most_trials: int,
 ) -> tuple[Path, Float[Array, " lanes"]]:
     """Shorten each lane's step until it lowers the cost.
 
     Args:
-        trial: From step sizes and the lanes to try, to a path and the saving predicted for it.
+        trial: From step sizes to a path and the saving predicted for it.
         path: Where the lanes stand.
-        active: The lanes to move.
-        fresh: The lanes to evaluate with a step of 0, whatever that costs.
+        moving: The lanes to move. The others are evaluated with a step of 0.
         most_trials: When to give up. All lanes wait for the one that tries longest.
 
     Returns:
-        The new path and the step sizes. Where no step helped, the old path and 0.
+        The new path and the step sizes, which are 0 where no step helped.
     """
     rounding = _rounding(path)
 
     def attempt(loop: tuple) -> tuple:
-        count, pending, size, best = loop
-        tried, predicted = trial(size, pending)
+        count, _, size, _ = loop
+        tried, predicted = trial(size)
         saved = path.objective - tried.objective
         enough = jnp.isfinite(saved) & (saved >= 1e-2 * jnp.maximum(predicted, 0) - rounding)
-        accepted = pending & (fresh | enough)
-        pending &= ~accepted
+        rejected = (size > 0) & ~enough
         # The minimum of the parabola through what was predicted and what was found.
         shrink = jnp.clip(jnp.nan_to_num(predicted / (2 * (predicted - saved))), 0.2, 0.5)
-        size = jnp.where(pending, size * shrink, size)
-        return count + 1, pending, size, select(accepted, tried, best)
+        shorter = jnp.where(count < most_trials, size * shrink, 0)
+        return count + 1, rejected.any(), jnp.where(rejected, shorter, size), tried
 
-    size = jnp.where(fresh, 0, jnp.ones_like(path.objective))
-    _, failed, size, path = lax.while_loop(
-        lambda loop: (loop[0] < most_trials) & loop[1].any(), attempt, (0, active, size, path)
-    )
-    return path, jnp.where(failed, 0, size)
+    first = (1, True, moving.astype(rounding.dtype), jax.tree.map(jnp.zeros_like, path))
+    _, _, size, tried = lax.while_loop(lambda loop: loop[1], attempt, first)
+    return tried, size
 
 
 def only(mask: Mask, path: Path) -> Path:
@@ -142,6 +139,6 @@ def only(mask: Mask, path: Path) -> Path:
     return path._replace(steps=jnp.where(mask[None], path.steps, 0))
 
 
-def alive(mask: Mask, path: Path) -> Path:
-    """`path` with steps only in the lanes of `mask` that have a finite cost."""
-    return only(mask & jnp.isfinite(path.objective), path)
+def alive(path: Path) -> Path:
+    """`path` with steps only in the lanes that have a finite cost."""
+    return only(jnp.isfinite(path.objective), path)

@@ -75,16 +75,16 @@ def iterate(
     updates, inner = lanewise(update)(chunk, state, scaled)
     moved = controls + updates * state.units * spread(state.pace, controls)
     start = select(fresh, best.path, here.path._replace(controls=moved))
-    new = examine(chunk, rollout(chunk, start.controls, only(active, start).steps, fresh), active)
+    new = examine(chunk, rollout(chunk, start.controls, only(active, start).steps, fresh))
 
-    best, wander = state.wander.step_to(new, best, fresh)
+    better, wander = state.wander.step_to(new, best, fresh)
     lost = ~jnp.isfinite(new.path.objective)
     slower = lost | (wander.idle >= _PATIENCE)
-    wander = select(slower, Wander.at(best), wander)
+    wander = select(slower, Wander.at(better), wander)
     pace = jnp.where(fresh, jnp.maximum(state.pace, 1e-3), state.pace / (1 + slower))
     magnitude = jnp.where(jnp.isnan(state.magnitude), new.path.magnitude(), state.magnitude)
-    state = State(select(fresh, state.inner, inner), wander, pace, state.units, magnitude)
-    return best, state, pace < _LEAST_PACE
+    after = State(select(fresh, state.inner, inner), wander, pace, state.units, magnitude)
+    return *select(active, (better, after), (best, state)), pace < _LEAST_PACE
 
 
 @jax.custom_vjp
@@ -96,7 +96,7 @@ def _objective(lane: Chunk, steps: Steps, controls: Array) -> Array:
 def _objective_and_gradient(lane: Chunk, steps: Steps, controls: Array) -> tuple[Array, Array]:
     chunk = replace(jax.tree.map(lambda leaf: leaf[..., None], lane), fused=False)
     path = rollout(chunk, controls[..., None], steps[..., None], jnp.zeros(1, bool))
-    gradient = adjoint.slopes(chunk, alive(jnp.ones(1, bool), path)).gradient[..., 0]
+    gradient = adjoint.slopes(chunk, alive(path)).gradient[..., 0]
     within = (controls >= lane.lower) & (controls <= lane.upper)
     return path.objective[0], jnp.where(within & (lane.lower < lane.upper), gradient, 0)
 

@@ -7,91 +7,75 @@ Controls that rest on a bound and are pushed against it are left out of the two-
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from malariajax.control import optimality
-from malariajax.control.forward import Chunk, Path, Schedule, rollout
-from malariajax.control.lanes import row, select, spread, total
-from malariajax.control.methods.base import Mask, Point, backtrack, examine, only
+from malariajax.control.forward import Chunk, Move, Path, Schedule, rollout
+from malariajax.control.lanes import select, spread, total
+from malariajax.control.methods.base import Mask, Point, backtrack, examine
 
-_MEMORY = 3
+# A longer memory saves few iterations, and reading it costs as much as integrating.
+_MEMORY = 2
 
 
 class Memory(NamedTuple):
-    """The latest steps and the changes of gradient that they caused, newest first."""
+    """The latest steps, each with the change of gradient that it caused, newest first."""
 
-    steps: Float[Array, "memory intervals controls lanes"]
-    changes: Float[Array, "memory intervals controls lanes"]
+    pairs: tuple[tuple[Schedule, Schedule], ...]
     filled: Int[Array, " lanes"]
 
 
 def empty(controls: Schedule) -> Memory:
     """A memory of nothing."""
-    blank = jnp.zeros((_MEMORY, *controls.shape), controls.dtype)
-    return Memory(blank, blank, jnp.zeros(controls.shape[-1], jnp.int32))
+    blank = jnp.zeros_like(controls)
+    return Memory(((blank, blank),) * _MEMORY, jnp.zeros(controls.shape[-1], jnp.int32))
 
 
 def iterate(
     chunk: Chunk, point: Point, memory: Memory, active: Mask, fresh: Mask
 ) -> tuple[Point, Memory, Mask]:
     """One step. A lane whose step fails forgets its memory, and is stuck if it had none."""
-    old, gradient = point.path, point.slopes.gradient
-    direction = _direction(chunk, point, memory, jnp.where(active & ~fresh, memory.filled, 0))
+    old, gradient, moving = point.path, point.slopes.gradient, active & ~fresh
+    direction = _direction(chunk, point, memory)
 
-    def trial(size: Array, lanes: Mask) -> tuple[Path, Array]:
-        sizes = spread(size, direction)
-        controls = chunk.clip(old.controls + jnp.where(sizes > 0, sizes * direction, 0))
-        saving = total(gradient * (old.controls - controls))
-        return rollout(chunk, controls, only(lanes, old).steps, fresh), saving
+    def trial(size: Array) -> tuple[Path, Array]:
+        path = rollout(chunk, old.controls, old.steps, fresh, Move(size, direction))
+        return path, total(gradient * (old.controls - path.controls))
 
-    path, size = backtrack(trial, old, active, fresh, 12)
-    new = examine(chunk, path, active)
-    remembered = Memory(
-        jnp.concatenate([(path.controls - old.controls)[None], memory.steps[:-1]]),
-        jnp.concatenate([(new.slopes.gradient - gradient)[None], memory.changes[:-1]]),
-        jnp.where(size > 0, jnp.minimum(memory.filled + 1, _MEMORY), 0),
-    )
-    return new, select(fresh, memory, remembered), (size == 0) & (memory.filled == 0)
+    path, size = backtrack(trial, old, moving, 12)
+    new = examine(chunk, path)
+    latest = (path.controls - old.controls, new.slopes.gradient - gradient)
+    filled = jnp.where(size > 0, jnp.minimum(memory.filled + 1, _MEMORY), 0)
+    remembered = Memory((latest, *memory.pairs[:-1]), filled)
+    return new, select(moving, remembered, memory), (size == 0) & (memory.filled == 0)
 
 
-def _direction(chunk: Chunk, point: Point, memory: Memory, count: Array) -> Schedule:
+def _direction(chunk: Chunk, point: Point, memory: Memory) -> Schedule:
     controls, gradient = point.path.controls, point.slopes.gradient
     free = jnp.where(gradient > 0, controls > chunk.lower, controls < chunk.upper)
     free |= (controls > chunk.lower) & (controls < chunk.upper)
     dot = lambda a, b: total(jnp.where(free, a * b, 0))
-    reach = optimality.reach(chunk, controls)
-    curvature = jnp.maximum(point.curvature, 0)
+    times = lambda factor, a: jnp.where(spread(factor != 0, a), spread(factor, a) * a, 0)
 
-    def forward(index: Array, loop: tuple) -> tuple:
-        vector, weights, inverses = loop
-        step, change = row(memory.steps, index), row(memory.changes, index)
+    vector, used = gradient, []
+    for age, (step, change) in enumerate(memory.pairs):
         bend = dot(step, change)
-        inverse = jnp.where((index < count) & (bend > 0), 1 / bend, 0)
-        weight = jnp.where(inverse > 0, inverse * dot(step, vector), 0)
-        vector -= jnp.where(spread(inverse > 0, vector), spread(weight, vector) * change, 0)
-        return vector, weights.at[index].set(weight), inverses.at[index].set(inverse)
-
-    blank = jnp.zeros((_MEMORY, len(count)), controls.dtype)
-    vector, weights, inverses = lax.fori_loop(0, count.max(), forward, (gradient, blank, blank))
+        inverse = jnp.where((age < memory.filled) & (bend > 0), 1 / bend, 0)
+        weight = times(inverse, dot(step, vector))
+        vector -= times(weight, change)
+        used.append((step, change, inverse, weight))
 
     # What the Hamiltonian's curvature does not explain of the last step is put down to the states.
-    metric = jnp.diff(chunk.times, axis=0)[:, None] / jnp.where(reach > 0, reach, 1) ** 2
-    step, change = memory.steps[0], memory.changes[0]
-    unexplained = change - curvature * step
-    along = dot(step, unexplained)
-    coupling = along / dot(step, metric * step)
-    known = (inverses[0] > 0) & (along > 0)
-    learnt = curvature + spread(jnp.where(known, coupling, 0), metric) * metric
+    (step, change, inverse, _), reach = used[0], optimality.reach(chunk, controls)
+    curvature = jnp.maximum(point.curvature, 0)
+    metric = jnp.diff(chunk.times, axis=0)[:, None] * jnp.where(reach > 0, reach, 1) ** -2
+    unexplained = dot(step, change - curvature * step)
+    coupling = unexplained / dot(step, metric * step)
+    learnt = curvature + times(jnp.where((inverse > 0) & (unexplained > 0), coupling, 0), metric)
     # Without curvature of either kind, a control goes as far as its range.
-    scale = jnp.where(learnt > 0, learnt, jnp.abs(gradient) / reach)
-    vector = jnp.where(free & (scale > 0), vector / scale, 0)
+    scale = jnp.where(learnt > 0, learnt, jnp.abs(gradient) * (1 / reach))
+    vector = jnp.where(scale > 0, vector / scale, 0)
 
-    def backward(done: Array, vector: Schedule) -> Schedule:
-        index = count.max() - 1 - done
-        inverse = row(inverses, index)
-        weight = row(weights, index) - inverse * dot(row(memory.changes, index), vector)
-        used = free & spread(inverse > 0, vector)
-        return vector + jnp.where(used, spread(weight, vector) * row(memory.steps, index), 0)
-
-    return -lax.fori_loop(0, count.max(), backward, vector)
+    for step, change, inverse, weight in reversed(used):
+        vector += times(weight - times(inverse, dot(change, vector)), step)
+    return jnp.where(free, -vector, 0)

@@ -42,5 +42,6 @@ class RelaxedSweep(Method):
         moved = path._replace(controls=path.controls + self.relaxation * step)
         start = select(fresh, point.path, moved)
         path = rollout(chunk, start.controls, only(active, start).steps, active)
-        best, state = state.step_to(examine(chunk, path, active), point, fresh)
+        new = state.step_to(examine(chunk, path), point, fresh)
+        best, state = select(active, new, (point, state))
         return best, state, state.idle >= _PATIENCE

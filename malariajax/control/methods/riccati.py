@@ -16,11 +16,12 @@ from jaxtyping import Array, Float, PyTree
 
 from malariajax.control import adjoint, optimality, tracing
 from malariajax.control.adjoint import Slopes, Step
-from malariajax.control.forward import Chunk, Path, Schedule
-from malariajax.control.lanes import lanewise, total
+from malariajax.control.forward import Chunk, Path, Schedule, gain_layout
+from malariajax.control.lanes import lanewise
+from malariajax.control.layout import Parts
 from malariajax.control.methods import box, small
 from malariajax.control.methods.small import Matrix, plus, product, scaled
-from malariajax.control.system import Parts, System
+from malariajax.control.system import System
 
 # Beyond this many states and controls, spelled-out matrices take too long to compile.
 _MOST_SPELLED_OUT = 9
@@ -30,9 +31,16 @@ class Policy(NamedTuple):
     """The next schedule: `controls + change + gains (new states - states)`."""
 
     change: Schedule
-    gains: Float[Array, "intervals controls states lanes"]
+    gains: Float[Array, "intervals controls*states lanes"]
     saving: Float[Array, " lanes"]
     """What `change` saves, to first order."""
+
+    @classmethod
+    def blank(cls, system: System, path: Path) -> "Policy":
+        """The policy that changes nothing."""
+        intervals, count, lanes = path.controls.shape
+        gains = jnp.zeros((intervals, count * system.states.size, lanes), path.controls.dtype)
+        return cls(jnp.zeros_like(path.controls), gains, jnp.zeros_like(path.objective))
 
 
 class _Value(NamedTuple):
@@ -53,26 +61,29 @@ def backward_sweep(
     spelled = chunk.fused and scalars and states.size + controls.size <= _MOST_SPELLED_OUT
     listed = (lambda a: [listed(b) for b in a] if a.ndim > 1 else a) if spelled else (lambda a: a)
 
-    def cross_back(carried: tuple, this: tuple) -> tuple[tuple, tuple]:
-        (costate, value, x_after, tape), ((interval, x, u), *room) = carried, this
-        u = controls.split(u)
+    reach = optimality.reach(chunk, path.controls)
+    stiffening = damping[None, None] / jnp.where(reach > 0, reach, 1)
 
-        def step_back(_: Array, step: Step, loop: tuple) -> tuple:
-            return chunk.map(functools.partial(_step_back, system), step, u, *loop)
+    def cross_back(done: Array, loop: tuple) -> tuple:
+        (costate, value, x_after, slopes, policy, tape), index = loop, len(path.steps) - 1 - done
+        interval, x, u = adjoint.crossing(chunk, path, index)
 
-        loop = (costate, jax.tree.map(jnp.zeros_like, u), value, x_after)
+        def step_back(_: Array, step: Step, sums: tuple) -> tuple:
+            return chunk.map(functools.partial(_step_back, system), step, u, *sums)
+
+        sums = (costate, jax.tree.map(jnp.zeros_like, u), value, x_after)
         (costate, gradient, value, x), tape = adjoint.retrace(
-            chunk, interval, x, u, tape, step_back, loop
+            chunk, interval, x, u, tape, step_back, sums
         )
-        gradient = controls.join(gradient)
-        value, change, gains, saving = chunk.map(_choose, value, *map(listed, (gradient, *room)))
-        return (costate, value, x, tape), (
-            gradient,
-            states.join(costate),
-            _array(change),
-            _array(gains),
-            saving,
+        room = (controls.read(table, index) for table in (chunk.lower, chunk.upper, stiffening))
+        choose = functools.partial(_choose, system)
+        value, change, gains, saving = chunk.map(choose, value, gradient, u, *room)
+        policy = Policy(
+            controls.write(policy.change, index, change),
+            gain_layout(system).write(policy.gains, index, gains),
+            policy.saving + saving,
         )
+        return costate, value, x, slopes.write(system, index, gradient, costate), policy, tape
 
     last, end = adjoint.final_costate(chunk, path), path.states[-1]
     hessian = lanewise(jax.hessian(system.terminal_cost))(end, chunk.parameters)
@@ -80,24 +91,9 @@ def backward_sweep(
     triangle = [listed(line[: i + 1]) for i, line in enumerate(hessian)] if spelled else hessian
     value = _Value(listed(jnp.zeros_like(hessian[0])), triangle)
 
-    reach = optimality.reach(chunk, path.controls)
-    stiffening = damping[None, None] / jnp.where(reach > 0, reach, 1)
-    room = (chunk.lower - path.controls, chunk.upper - path.controls, stiffening)
-    _, (gradient, costates, change, gains, saving) = lax.scan(
-        cross_back,
-        (states.split(last), value, states.split(end), adjoint.blank_tape(chunk)),
-        (adjoint.crossings(chunk, path), *room),
-        reverse=True,
-    )
-    slopes = Slopes(gradient, jnp.concatenate([costates, last[None]]))
-    return slopes, Policy(change, gains, total(saving))
-
-
-def _array(packed: Any) -> Array:
-    if not isinstance(packed, list):
-        return packed
-    shape = (len(packed), len(packed[0])) if isinstance(packed[0], list) else (len(packed),)
-    return jnp.concatenate(jax.tree.leaves(packed)).reshape(*shape, -1)
+    found = (Slopes.ending_in(last, path), Policy.blank(system, path))
+    first = (states.split(last), value, states.split(end), *found, adjoint.blank_tape(chunk))
+    return lax.fori_loop(jnp.int32(0), len(path.steps), cross_back, first)[3:5]
 
 
 def _step_back(
@@ -180,11 +176,22 @@ def _derivatives(
 
 
 def _choose(
-    value: _Value, gradient: Any, lower: Any, upper: Any, stiffening: Any, _: PyTree
-) -> tuple:
+    system: System,
+    value: _Value,
+    by_control: Parts,
+    u: Parts,
+    low: Parts,
+    high: Parts,
+    stiffness: Parts,
+    _: PyTree,
+) -> tuple[_Value, Parts, Parts, Array]:
     """Choose one scenario's controls for an interval, and take them out of the quadratic model."""
     slope, hessian = small.unpack(value.slope), small.unpack_symmetric(value.hessian)
-    gradient, lower, upper, stiffening = map(small.unpack, (gradient, lower, upper, stiffening))
+    states, controls, spelled = system.states, system.controls, small.is_spelled_out(slope)
+    low, high = (jax.tree.map(jnp.subtract, side, u) for side in (low, high))
+    gradient, lower, upper, stiffening = map(
+        small.spell if spelled else controls.join, (by_control, low, high, stiffness)
+    )
     m = len(gradient)
     n = len(slope) - m
     gradient, coupling = plus(gradient, slope[n:]), hessian[n:, :n]
@@ -198,4 +205,8 @@ def _choose(
     hessian = plus(hessian[:n, :n], product(coupling.T, gains))
     hessian = small.stacked([small.stacked([hessian, np.zeros((n, m))], 1), np.zeros((m, n + m))])
     value = _Value(small.pack(small.stacked([slope, np.zeros(m)])), small.pack_symmetric(hessian))
-    return value, small.pack(change), small.pack(gains), -product(change, gradient)
+    saving = -product(change, gradient)
+    if spelled:
+        return value, tuple(small.pack(change)), tuple(small.pack(gains.ravel())), saving
+    pieces = tuple(gain for line in controls.split(gains) for gain in states.split(line, -1))
+    return value, controls.split(change), pieces, saving

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from malariajax.control import optimality
-from malariajax.control.forward import Chunk, Path, rollout
-from malariajax.control.lanes import spread
-from malariajax.control.methods.base import Mask, Method, Point, alive, backtrack, only
+from malariajax.control.forward import Chunk, Move, Path, rollout
+from malariajax.control.methods.base import Mask, Method, Point, alive, backtrack
 from malariajax.control.methods.riccati import Policy, backward_sweep
 
 # A damping of 1 lets the gradient alone move a control across its range, and no further.
@@ -37,35 +36,29 @@ class Sweep(Method):
     max_iterations: int = eqx.field(default=500, kw_only=True)
 
     def _init(self, chunk: Chunk, point: Point) -> _State:
-        controls, objective = point.path.controls, point.path.objective
-        intervals, count, lanes = controls.shape
-        gains = jnp.zeros((intervals, count, chunk.system.states.size, lanes), controls.dtype)
-        policy = Policy(jnp.zeros_like(controls), gains, jnp.zeros_like(objective))
-        return _State(policy, jnp.full_like(objective, _FIRST_DAMPING))
+        damping = jnp.full_like(point.path.objective, _FIRST_DAMPING)
+        return _State(Policy.blank(chunk.system, point.path), damping)
 
     def _iterate(
         self, chunk: Chunk, point: Point, state: _State, active: Mask, fresh: Mask
     ) -> tuple[Point, _State, Mask]:
         old, policy = point.path, state.policy
-        gains = jnp.where(spread(fresh, policy.gains), 0, policy.gains)
-        reference = jnp.where(spread(fresh, old.states), 0, old.states)[:-1]
 
-        def trial(size: Array, lanes: Mask) -> tuple[Path, Array]:
-            sizes = spread(size, old.controls)
-            controls = old.controls + jnp.where(sizes > 0, sizes * policy.change, 0)
-            path = rollout(chunk, controls, only(lanes, old).steps, fresh, (gains, reference))
-            return path, size * policy.saving
+        def trial(size: Array) -> tuple[Path, Array]:
+            move = Move(size, policy.change, (policy.gains, old.states))
+            return rollout(chunk, old.controls, old.steps, fresh, move), size * policy.saving
 
-        path, size = backtrack(trial, old, active, fresh, _TRIALS)
+        path, size = backtrack(trial, old, active & ~fresh, _TRIALS)
         damping = jnp.select(
-            [fresh, size == 1, size > 0],
+            [~active, fresh, size == 1, size > 0],
             [
+                state.damping,
                 jnp.minimum(state.damping, _FIRST_DAMPING),
                 jnp.maximum(0.4 * state.damping, _LEAST_DAMPING),
                 jnp.maximum(3 * state.damping, 0.1),
             ],
             jnp.maximum(10 * state.damping, 0.1),
         )
-        slopes, policy = backward_sweep(chunk, alive(active, path), damping)
+        slopes, policy = backward_sweep(chunk, alive(path), damping)
         point = Point(path, slopes, optimality.curvature(chunk, path, slopes))
         return point, _State(policy, damping), damping > _HOPELESS_DAMPING

@@ -1,0 +1,69 @@
+"""Work against precision, and our default against the best setting of each CasADi solver."""
+
+import sys
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import malariajax as mj
+from benchmarks.cases import Case, score
+from benchmarks.solvers import Entry, roster
+from benchmarks.timing import race, timed
+
+ACCURACY = 1e-6
+
+
+def compare(preset: str, entries: list[Entry]) -> dict[str, Any]:
+    """Time and score each entry on the first scenarios of one batch."""
+    case = Case.draw(preset, max(entry.size for entry in entries))
+    sample = lambda entry: case.rows(slice(entry.size))
+    tight = (mj.Sweep if preset == "district" else mj.Direct)(tolerance=1e-9)
+    least, rows, costs = score(case, roster.ours(case, tight)), [], []
+    for entry in entries:
+        print(f"{preset}: {entry.solver} {entry.setting}", file=sys.stderr, flush=True)
+        first, schedules = timed(partial(entry.solve, sample(entry)))
+        # A later setting of a slow solver has nothing left to compile, so one run will do.
+        warm = first > 5 and any(row["solver"] == entry.solver for row in rows)
+        seconds = first if warm else min(first, timed(partial(entry.solve, sample(entry)))[0])
+        costs.append(score(sample(entry), np.asarray(schedules)))
+        least[: entry.size] = np.minimum(least[: entry.size], costs[-1])
+        rows.append(
+            {
+                "solver": entry.solver,
+                "setting": entry.setting,
+                "scenarios": entry.size,
+                "compile_s": first - seconds,
+                "ms_a_scenario": 1e3 * seconds / entry.size,
+            }
+        )
+    for row, cost in zip(rows, costs, strict=True):
+        excess = np.minimum(cost / least[: len(cost)] - 1, 1)
+        row |= {"median_excess": np.median(excess), "worst_excess": excess.max()}
+        row["solved"] = np.mean(excess <= ACCURACY)
+
+    finalists = {}
+    for row, entry in sorted(zip(rows, entries, strict=True), key=lambda p: p[0]["ms_a_scenario"]):
+        if row["solved"] == 1 and entry.solver.startswith(("CasADi", roster.DEFAULT)):
+            finalists.setdefault(entry.solver, entry)
+    return {"entries": rows, "final": _final(case, finalists)}
+
+
+def _final(case: Case, finalists: dict[str, Entry]) -> list[dict[str, Any]]:
+    if roster.DEFAULT not in finalists:
+        return []
+    batch = {name: partial(e.solve, case.rows(slice(e.size))) for name, e in finalists.items()}
+    single = {name: partial(e.solve, case.rows(slice(1))) for name, e in finalists.items()}
+    each = {name: 1e3 * s / finalists[name].size for name, s in race(batch, 5).items()}
+    alone = race(single, 20)
+    return [
+        {
+            "solver": name,
+            "setting": entry.setting,
+            "ms_a_scenario": each[name],
+            "times_ours": each[name] / each[roster.DEFAULT],
+            "ms_for_one": 1e3 * alone[name],
+            "times_ours_for_one": alone[name] / alone[roster.DEFAULT],
+        }
+        for name, entry in finalists.items()
+    ]

@@ -1,0 +1,82 @@
+"""One measurement in a process of its own, so that its peak memory and start-up are its own."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+from typing import Any
+
+from benchmarks.cases import RANGES, Case
+from benchmarks.timing import timed
+
+
+def in_new_process(**settings: Any) -> dict[str, Any]:
+    """What `measure` finds with these settings, and how long its whole process takes."""
+    print(f"probe: {settings}", file=sys.stderr, flush=True)
+    command = [sys.executable, "-m", "benchmarks.probe", json.dumps(settings)]
+    seconds, printed = timed(lambda: subprocess.check_output(command))
+    return json.loads(printed.splitlines()[-1]) | {"process_s": seconds}
+
+
+def measure(
+    model: str | int,
+    size: int,
+    cache: str | bool = False,
+    repeats: int = 3,
+    stretch: int = 1,
+    cores: int | None = None,
+    casadi_steps: int | None = None,
+) -> dict[str, Any]:
+    """Solve a preset, or the patch model with `model` patches, once and then `repeats` times."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    if casadi_steps:
+        from benchmarks.solvers import shooting
+
+        shooting.solve(Case.draw(str(model), size), "ipopt", casadi_steps, 1e-5)
+        return {}
+
+    import malariajax as mj
+
+    mj.configure(cache=cache)
+    import jax.monitoring
+    import numpy as np
+
+    from benchmarks.patches import patches
+
+    events = []
+    jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+    if model in RANGES:
+        problem = Case.draw(str(model), size).problem()
+    else:
+        problem = patches(int(model)).with_parameters(travel=np.linspace(0.01, 0.1, size))
+    problem = problem.with_grid(
+        horizon=stretch * problem.horizon, intervals=stretch * problem.intervals
+    )
+
+    def solve() -> tuple[float, float]:
+        solution = mj.solve(problem)
+        return float(np.mean(np.array(solution.iterations))), np.array(solution.converged).mean()
+
+    runs = [timed(solve) for _ in range(1 + repeats)]
+    seconds, (iterations, converged) = min(runs)
+    return {
+        "ms_a_scenario": 1e3 * seconds / size,
+        "ms_an_iteration": 1e3 * seconds / size / iterations,
+        "converged": converged,
+        "first_call_s": runs[0][0],
+        "programs_compiled": sum(event.endswith("cache_misses") for event in events),
+        "peak_gb": _peak_bytes() / 1e9,
+    }
+
+
+def _peak_bytes() -> int:
+    # `ru_maxrss` would count the parent's memory at the fork.
+    if os.path.exists("/proc/self/status"):
+        with open("/proc/self/status") as status:
+            return 1024 * int(next(line for line in status if "VmHWM" in line).split()[1])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(**json.loads(sys.argv[1]))))
