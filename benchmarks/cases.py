@@ -1,5 +1,6 @@
 """The batches that solvers are timed on, and the independent score of their answers."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -63,8 +64,9 @@ class Case:
         return [self.rows(slice(*ends)) for ends in pairwise(edges)]
 
     def problem(self) -> Any:
-        """The batch as a `malariajax.Problem`."""
-        return PRESETS[self.preset].problem().with_parameters(**self.varied)
+        """The scenarios as a `malariajax.Problem`. One alone is not a batch."""
+        values = {name: np.squeeze(column) for name, column in self.varied.items()}
+        return _preset_problem(self.preset).with_parameters(**values)
 
     def parameters(self, **values: Any) -> SimpleNamespace:
         """Every parameter, with `values` in place of the varied ones if given."""
@@ -98,6 +100,11 @@ class Case:
     def guess(self) -> np.ndarray:
         """The schedule that every solver starts from, of shape (intervals, controls)."""
         return np.tile(0.9 * self.upper, (len(self.times) - 1, 1))
+
+
+@functools.cache
+def _preset_problem(name: str) -> Any:
+    return PRESETS[name].problem()
 
 
 def score(case: Case, schedules: np.ndarray, weather: Callable = equations.asendabo) -> np.ndarray:

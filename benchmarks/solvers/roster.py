@@ -18,7 +18,8 @@ _STEPS = {"kenya-endemic": (1,), "district": (2, 3)}
 
 def ours(case: Case, method: Any = None) -> np.ndarray:
     """The schedules from `malariajax.solve`."""
-    return np.stack(list(mj.solve(case.problem(), method).controls.values()), axis=-1)
+    levels = np.stack(list(mj.solve(case.problem(), method).controls.values()), axis=-1)
+    return levels.reshape(case.size, *levels.shape[-2:])
 
 
 def headline(preset: str) -> list[Entry]:

@@ -125,6 +125,18 @@ def by_chunk(function: Callable[[PyTree], PyTree], data: PyTree, size: int) -> P
     return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), results)
 
 
+def hand_over(results: PyTree, scenarios: int | None) -> PyTree:
+    """`results` as JAX arrays, without their first axis if there is no batch."""
+    if scenarios is not None:
+        return jax.device_put(results)
+    # Under a transformation, one program would tie every derivative to all the others.
+    return _first_row(results) if is_traced(results) else jax.jit(_first_row)(results)
+
+
+def _first_row(results: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: a[0], results)
+
+
 def _rows(data: PyTree) -> int:
     return len(jax.tree.leaves(data)[0])
 
@@ -195,18 +207,24 @@ def _block_by_block(
         return stop - start
 
     # Threads are also outside any trace that the caller is in, so results are always concrete.
-    executor = ThreadPoolExecutor(threads)
+    executor, done = _executor(threads), 0
+    program = executor.submit(compile_once).result()
+    results = jax.tree.map(lambda a: _aligned((size, *a.shape[1:]), a.dtype), program.out_info)
+    futures = [executor.submit(work, *ends) for ends in pairwise(edges)]
     try:
-        program = executor.submit(compile_once).result()
-        results = jax.tree.map(lambda a: _aligned((size, *a.shape[1:]), a.dtype), program.out_info)
-        done = 0
-        for future in as_completed([executor.submit(work, *ends) for ends in pairwise(edges)]):
+        for future in as_completed(futures):
             done += future.result()
             if progress:
                 progress(int(done), size)
     finally:
-        executor.shutdown(wait=False, cancel_futures=True)
+        for future in futures:
+            future.cancel()
     return results
+
+
+@functools.cache
+def _executor(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="malariajax")
 
 
 @functools.lru_cache(maxsize=128)

@@ -3,7 +3,7 @@
 import copy
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Protocol, Self, cast
+from typing import Any, Protocol, Self, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -144,7 +144,7 @@ class Problem(eqx.Module):
     @property
     def scenarios(self) -> int | None:
         """The size of the batch, or `None` for a single scenario."""
-        sizes = {len(leaf): name for name, leaf, rank in self._leaves() if leaf.ndim > rank}
+        sizes = {len(leaf): name for name, leaf, rank in named_leaves(self) if leaf.ndim > rank}
         if len(sizes) > 1:
             counts = " but ".join(f"{name} has {size}" for size, name in sizes.items())
             raise InputError(
@@ -156,7 +156,7 @@ class Problem(eqx.Module):
         """Change parameters. Each is one value, or one a scenario along a first axis."""
         changed = {}
         for name, value in values.items():
-            self._require("parameter", name, self.parameters)
+            _require(self, "parameter", name, self.parameters)
             value, old = _as_parameter(name, value), self.parameters[name]
             if isinstance(old, Signal):
                 if not isinstance(value, Signal):
@@ -168,30 +168,30 @@ class Problem(eqx.Module):
                 raise InputError(f"{name} must have the same structure as the value it replaces.")
             shapes = dict(self._shapes)[name]
             changed[name] = structure.unflatten(
-                self._fitted(name, leaf, shape) for leaf, shape in zip(leaves, shapes, strict=True)
+                _fitted(self, name, leaf, shape) for leaf, shape in zip(leaves, shapes, strict=True)
             )
-        return self._replace(parameters=self.parameters | changed)
+        return _replace(self, parameters=self.parameters | changed)
 
     def with_initial_state(self, /, **values: Numbers) -> Self:
         """Change starting values. Each is one value, or one a scenario along a first axis."""
         changed = {}
         for name, value in values.items():
-            self._require("state", name, self.state_names)
-            changed[name] = self._fitted(name, as_floats(name, value), self.shape_of(name))
-        return self._replace(initial_state=self.initial_state | changed)
+            _require(self, "state", name, self.state_names)
+            changed[name] = _fitted(self, name, as_floats(name, value), self.shape_of(name))
+        return _replace(self, initial_state=self.initial_state | changed)
 
     def with_bounds(self, /, **bounds: tuple[Bound, Bound]) -> Self:
         """Change controls' `(lower, upper)` bounds. An array gives one bound a scenario."""
         changed = {}
         for name, pair in bounds.items():
-            self._require("control", name, self.control_names)
+            _require(self, "control", name, self.control_names)
             changed[name] = tuple(
                 side
                 if isinstance(side, TimeBound)
-                else self._fitted(name, side, self.shape_of(name))
+                else _fitted(self, name, side, self.shape_of(name))
                 for side in _as_bounds(name, pair)
             )
-        problem = self._replace(bounds=self.bounds | changed)
+        problem = _replace(self, bounds=self.bounds | changed)
         for name, pair in changed.items():
             fixed = all(isinstance(side, np.ndarray) for side in pair)
             if fixed and np.any(pair[0] > pair[1]):
@@ -207,13 +207,13 @@ class Problem(eqx.Module):
         single = all(isinstance(entry, str) for entry in controls)
         strategies = [controls] if single else [[s] if isinstance(s, str) else s for s in controls]
         for name in {name for strategy in strategies for name in strategy}:
-            self._require("control", str(name), self.control_names)
+            _require(self, "control", str(name), self.control_names)
         in_use = {
             name: np.array([float(name in strategy) for strategy in strategies])
             for name in self.control_names
         }
-        return self._replace(
-            in_use={n: v.reshape(()) for n, v in in_use.items()} if single else in_use
+        return _replace(
+            self, in_use={n: v.reshape(()) for n, v in in_use.items()} if single else in_use
         )
 
     def with_grid(
@@ -227,7 +227,7 @@ class Problem(eqx.Module):
 
         What is not named stays: a new horizon alone stretches the present intervals.
         """
-        return self._replace(times=_grid(self.times, horizon, intervals, times))
+        return _replace(self, times=_grid(self.times, horizon, intervals, times))
 
     def with_climate(self, climate: ClimateSource, start: Any = None) -> Self:
         """Drive the model by a climate, one scenario a site, with time 0 at the date `start`."""
@@ -240,46 +240,56 @@ class Problem(eqx.Module):
         """The shape of a state or control in one scenario at one time."""
         return dict(self._shapes)[name][0]
 
-    def _leaves(self) -> Iterator[tuple[str, AnyArray, int]]:
-        """Each array in flattening order, with its name and its rank in one scenario."""
-        shapes = dict(self._shapes)
-        for group in (self.parameters, self.initial_state, self.bounds):
-            for name, value in sorted(group.items()):
-                for index, leaf in enumerate(jax.tree.leaves(value)):
-                    own = shapes[name]
-                    yield name, leaf, len(own[index % len(own)]) if own else 1
-        for _, flag in sorted(self.in_use.items()):
-            yield "the strategy", flag, 0
-        yield "times", self.times, 1
 
-    def _require(self, kind: str, name: str, known: Any) -> None:
-        homes = {"with_initial_state": self.state_names, "with_bounds": self.control_names}
-        homes |= {"with_parameters": self.parameters, "with_grid": ("horizon", "intervals")}
-        for method, names in homes.items():
-            if name in names and name not in known:
-                raise InputError(f"{name!r} is not a {kind}; change it with {method}.")
-        require_known(kind, name, known)
+Kind = TypeVar("Kind", bound=Problem)
 
-    def _fitted(self, name: str, value: AnyArray, shape: Shape) -> AnyArray:
-        """Check a value's range, and that it has one scenario's shape or a batch of them."""
-        if value.ndim == 0:
-            value = namespace(value).broadcast_to(value, shape)
-        if shape not in (value.shape, value.shape[1:]) or value.size == 0:
-            wanted = f"an array of shape {shape}" if shape else "one number"
-            raise InputError(
-                f"{name} must be {wanted}, or one a scenario along a first axis; "
-                f"it has shape {value.shape}."
-            )
-        if name in self.quantities and not is_traced(value):
-            self.quantities[name].check(name, value)
-        return value
 
-    def _replace(self, **fields: Any) -> Self:
-        problem = copy.copy(self)
-        for name, value in fields.items():
-            object.__setattr__(problem, name, value)
-        _ = problem.scenarios  # Raises if the batch sizes now differ.
-        return problem
+# These are not methods, because Equinox makes each call of a method slow.
+def named_leaves(problem: Problem) -> Iterator[tuple[str, AnyArray, int]]:
+    """Each array in flattening order, with its name and its rank in one scenario."""
+    shapes = dict(problem._shapes)
+    for group in (problem.parameters, problem.initial_state, problem.bounds):
+        for name, value in sorted(group.items()):
+            for index, leaf in enumerate(jax.tree.leaves(value)):
+                own = shapes[name]
+                yield name, leaf, len(own[index % len(own)]) if own else 1
+    for _, flag in sorted(problem.in_use.items()):
+        yield "the strategy", flag, 0
+    yield "times", problem.times, 1
+
+
+def _require(problem: Problem, kind: str, name: str, known: Any) -> None:
+    if name in known:
+        return
+    homes = {"with_initial_state": problem.state_names, "with_bounds": problem.control_names}
+    homes |= {"with_parameters": problem.parameters, "with_grid": ("horizon", "intervals")}
+    for method, names in homes.items():
+        if name in names:
+            raise InputError(f"{name!r} is not a {kind}; change it with {method}.")
+    require_known(kind, name, known)
+
+
+def _fitted(problem: Problem, name: str, value: AnyArray, shape: Shape) -> AnyArray:
+    """Check a value's range, and that it has one scenario's shape or a batch of them."""
+    if value.ndim == 0:
+        value = namespace(value).broadcast_to(value, shape)
+    if shape not in (value.shape, value.shape[1:]) or value.size == 0:
+        wanted = f"an array of shape {shape}" if shape else "one number"
+        raise InputError(
+            f"{name} must be {wanted}, or one a scenario along a first axis; "
+            f"it has shape {value.shape}."
+        )
+    if (quantity := problem.quantities.get(name)) and not is_traced(value):
+        quantity.check(name, value)
+    return value
+
+
+def _replace(original: Kind, **fields: Any) -> Kind:
+    problem = copy.copy(original)
+    for name, value in fields.items():
+        object.__setattr__(problem, name, value)
+    _ = problem.scenarios  # Raises if the batch sizes now differ.
+    return problem
 
 
 def _check_names(states: Mapping, controls: Mapping, parameters: Mapping) -> None:

@@ -29,6 +29,11 @@ def read_levels(problem: Problem, levels: Levels, missing: float) -> tuple[AnyAr
         require_known("control", name, problem.control_names)
 
     scenarios, parts = problem.scenarios, []
+    layout = Layout(problem.control_names, tuple(map(problem.shape_of, problem.control_names)))
+    if not levels:
+        return for_each_scenario(
+            missing, (problem.intervals, layout.size), scenarios or 1
+        ), scenarios
     for name in problem.control_names:
         value = _with_all_axes(problem, name, as_floats(name, levels.get(name, missing)))
         if value.ndim > 1 + len(problem.shape_of(name)):
@@ -40,7 +45,6 @@ def read_levels(problem: Problem, levels: Levels, missing: float) -> tuple[AnyAr
             scenarios = len(value)
         parts.append(value)
 
-    layout = Layout(problem.control_names, tuple(map(problem.shape_of, problem.control_names)))
     pairs = list(zip(parts, layout.shapes, strict=True))
     rows = scenarios if any(part.ndim > 1 + len(shape) for part, shape in pairs) else 1
     parts = [

@@ -111,9 +111,7 @@ def simulate(
     else:
         course, status = batching.run(job, tolerances, data, progress)
     results = (course, status, status == Status.CONVERGED.value)
-    if scenarios is None:
-        results = jax.tree.map(lambda a: a[0], results)
-    course, status, converged = jax.device_put(results)
+    course, status, converged = batching.hand_over(results, scenarios)
     controls = system.controls.ordered(course.controls)
     states = system.states.ordered(course.states)
     return Simulation(

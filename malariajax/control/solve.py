@@ -80,9 +80,7 @@ def solve(
     else:
         found = _best_of_starts(job, starts, method, inputs, controls, progress)
     extras = (found.status == Status.CONVERGED.value, found.history[..., 0], found.history[..., 1])
-    if scenarios is None:
-        found, extras = jax.tree.map(lambda a: a[0], (found, extras))
-    found, (converged, *course) = jax.device_put((found, extras))
+    found, (converged, *course) = batching.hand_over((found, extras), scenarios)
     states, controls = system.states.ordered, system.controls.ordered
     return Solution(
         problem,

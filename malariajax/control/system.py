@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from malariajax.control import tracing
 from malariajax.control.arrays import is_traced, namespace, working_dtype
 from malariajax.control.layout import Layout, Parts
-from malariajax.control.problem import Problem, Shape, TimeBound
+from malariajax.control.problem import Problem, Shape, TimeBound, named_leaves
 from malariajax.control.signal import Signal
 from malariajax.errors import InputError, require_known
 
@@ -193,7 +193,7 @@ def separate(problem: Problem, scenarios: int, policy: Any = None) -> tuple[Syst
             if isinstance(value, Signal):
                 value.check_covers(name, float(problem.times[0]), float(problem.times[-1]))
     dtype, structure = working_dtype(), jax.tree.structure(problem)
-    leaves = [(leaf, leaf.shape[leaf.ndim - rank :]) for _, leaf, rank in problem._leaves()]
+    leaves = [(leaf, leaf.shape[leaf.ndim - rank :]) for _, leaf, rank in named_leaves(problem)]
     weights, rest = eqx.partition(policy, eqx.is_inexact_array)
     abstract = (
         structure.unflatten(jax.ShapeDtypeStruct(shape, dtype) for _, shape in leaves),
