@@ -18,16 +18,12 @@ def compare(preset: str, entries: list[Entry]) -> dict[str, Any]:
     """Time and score each entry on the first scenarios of one batch."""
     case = Case.draw(preset, max(entry.size for entry in entries))
     sample = lambda entry: case.rows(slice(entry.size))
-    tight = (mj.Sweep if preset == "district" else mj.Direct)(tolerance=1e-9)
-    least, rows, costs = score(case, roster.ours(case, tight)), [], []
+    rows, costs = [], []
     for entry in entries:
         print(f"{preset}: {entry.solver} {entry.setting}", file=sys.stderr, flush=True)
         first, schedules = timed(partial(entry.solve, sample(entry)))
-        # A later setting of a slow solver has nothing left to compile, so one run will do.
-        warm = first > 5 and any(row["solver"] == entry.solver for row in rows)
-        seconds = first if warm else min(first, timed(partial(entry.solve, sample(entry)))[0])
+        seconds = min(first, timed(partial(entry.solve, sample(entry)))[0])
         costs.append(score(sample(entry), np.asarray(schedules)))
-        least[: entry.size] = np.minimum(least[: entry.size], costs[-1])
         rows.append(
             {
                 "solver": entry.solver,
@@ -37,6 +33,10 @@ def compare(preset: str, entries: list[Entry]) -> dict[str, Any]:
                 "ms_a_scenario": 1e3 * seconds / entry.size,
             }
         )
+    tight = (mj.Sweep if preset == "district" else mj.Direct)(tolerance=1e-9)
+    least = score(case, roster.ours(case, tight))
+    for cost in costs:
+        least[: len(cost)] = np.minimum(least[: len(cost)], cost)
     for row, cost in zip(rows, costs, strict=True):
         excess = np.minimum(cost / least[: len(cost)] - 1, 1)
         row |= {"median_excess": np.median(excess), "worst_excess": excess.max()}

@@ -29,7 +29,7 @@ def headline(preset: str) -> list[Entry]:
         for steps in _STEPS[preset]:
             for tolerance in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7):
                 solve = partial(shooting.solve, solver=solver, steps=steps, tolerance=tolerance)
-                setting = f"{steps} steps, tol {tolerance:g}"
+                setting = f"steps {steps}, tol {tolerance:g}"
                 entries.append(Entry(f"CasADi {solver}", setting, solve, 32 * cores()))
     return entries
 
