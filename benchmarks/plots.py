@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from benchmarks.peers import ACCURACY
 
@@ -51,6 +52,12 @@ def _growth(results: dict[str, Any], parts: list[str]) -> Figure:
         rows = rows[rows.preset == rows.preset[0]] if "preset" in rows else rows
         time.loglog(rows[across], rows[up], "o-", color=_COLOURS[3])
         memory.semilogx(rows[across], rows.peak_gb, "o-", color=_COLOURS[1])
+        ticks = rows[across][rows[across] != 2048]
+        memory.set_xticks(ticks, map("{:,}".format, ticks))
+        memory.set_xticks([], minor=True)
+        time.yaxis.set_major_formatter("{x:g}")
+        time.yaxis.set_minor_formatter("")
+        time.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         time.set(title=f"By {part}", ylabel=label)
         memory.set(xlabel=across, ylabel="peak memory, GB", ylim=(0, 1.1 * rows.peak_gb.max()))
     return figure

@@ -1,3 +1,7 @@
+from .analysis.burden import match_burden as match_burden
+from .analysis.calibration import Calibration as Calibration
+from .analysis.calibration import calibrate as calibrate
+from .analysis.cases import Cases as Cases
 from .climate.harmonics import Harmonics as Harmonics
 from .climate.record import Climate as Climate
 from .config import configure as configure
@@ -13,6 +17,7 @@ from .control.solution import Solution as Solution
 from .control.solve import solve as solve
 from .control.status import Status as Status
 from .errors import InputError as InputError
+from .files.cases import read_cases as read_cases
 from .files.climate import read_climate as read_climate
 from .files.dataset import to_dataset as to_dataset
 from .models.compartments import Compartments as Compartments

@@ -33,3 +33,17 @@ def test_feedback_policy():
     losses = run("feedback_policy.py")["losses"]
     assert losses[0] > 0.2
     assert -1e-2 < losses[-1] < 1e-2
+
+
+@same_worker("district")
+def test_calibrated_plan():
+    made = run("calibrated_plan.py")
+    low, high = made["fit"].intervals["habitat"][0]
+    assert 2e7 < low < 3e7 < high < 4e7
+    assert made["plans"].converged.all()
+
+
+def test_posterior():
+    samples = run("posterior.py")["samples"]
+    for name, truth in {"b": 0.39, "reporting": 0.6}.items():
+        assert abs(samples[name].mean() - truth) < 3 * samples[name].std() < 0.9 * truth

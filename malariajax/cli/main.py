@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import malariajax
-from malariajax.cli import catalogue, options, summary, terminal
+from malariajax.cli import calibrate, catalogue, climate, options, study_file, summary, terminal
 from malariajax.config import configure
 from malariajax.errors import InputError
 from malariajax.files.results import check_destination, write_result
@@ -117,6 +117,14 @@ def simulate(study: Study, out: options.Out = None, as_json: options.Json = Fals
     _run_and_report(run, study, out, as_json)
 
 
+app.command(epilog="Example: malariajax calibrate district --cases cases.csv --climate era5.nc")(
+    calibrate.calibrate
+)
+app.command(epilog="Example: malariajax climate era5.nc --box 7,10,-13,-11 --trend")(
+    climate.climate
+)
+
+
 @app.command(epilog="Example: malariajax presets district")
 def presets(
     name: Annotated[str | None, typer.Argument(help="Show this preset in full.")] = None,
@@ -135,13 +143,12 @@ def _run_and_report(
     run: Callable[[Grid, Any], "xr.Dataset"], study: Study, out: Path | None, as_json: bool
 ) -> None:
     if out:
-        check_destination(out)
-        if out.resolve() in [path.resolve() for path in (study.scenarios, *study.climate) if path]:
-            raise InputError(f"Cannot write {out}: it is one of the inputs.")
+        check_destination(out, inputs=(study.scenarios, *study.climate))
     set_up = functools.cache(configure)
     # Whatever a user's model prints must not end up inside the JSON.
     with contextlib.redirect_stdout(sys.stderr):
         grid = build_grid(study, find_source(study.source, before_jax=set_up))
+        terminal.print_notes(grid.notes)
         set_up()
         with terminal.progress(grid.size) as progress:
             dataset = run(grid, progress)
@@ -159,7 +166,13 @@ def _run_and_report(
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line."""
     try:
-        app(arguments, prog_name="malariajax")
+        group: Any = typer.main.get_command(app)
+        flags = {
+            name: {flag[2:]: p for p in command.params for flag in p.opts if flag.startswith("--")}
+            for name, command in group.commands.items()
+        }
+        arguments = sys.argv[1:] if arguments is None else arguments
+        app(study_file.expand(arguments, flags), prog_name="malariajax")
     except InputError as error:
         print(f"Error: {terminal.plain(str(error))}", file=sys.stderr)
         sys.exit(_BAD_INPUT)

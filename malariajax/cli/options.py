@@ -3,6 +3,7 @@
 import functools
 import inspect
 import math
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,16 +14,18 @@ from malariajax.errors import InputError
 from malariajax.runs.study import Study, split_strategy
 
 
-def _scenario_option(flag: str, metavar: str, text: str) -> object:
-    return typer.Option(
-        flag, metavar=metavar, help=text, rich_help_panel="Scenarios", show_default=False
-    )
+def _option(panel: str, flag: str, metavar: str, text: str) -> object:
+    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
 
+
+_scenario_option = functools.partial(_option, "Scenarios")
+_climate_option = functools.partial(_option, "Climate")
 
 Source = Annotated[
     str,
     typer.Argument(
-        metavar="PRESET", help="A name from `malariajax presets`, or my_model.py:problem."
+        metavar="PRESET",
+        help="A name from `malariajax presets`, my_model.py:problem, or study.toml.",
     ),
 ]
 Controls = Annotated[
@@ -49,25 +52,52 @@ Scenarios = Annotated[
     _scenario_option(
         "--scenarios",
         "TABLE",
-        "A CSV file with one row a scenario. Its columns are names that --set takes, and "
+        "A table with one row a scenario. Its columns are names that --set takes, and "
         "perhaps name, controls and site.",
     ),
 ]
 Climate = Annotated[
     list[Path] | None,
-    _scenario_option(
-        "--climate", "FILE", "A CSV file of site, date, temperature and rain. Repeatable."
+    _climate_option(
+        "--climate", "FILE", "Temperature and rain: CSV, TSV, Excel or NetCDF. Repeatable."
     ),
 ]
 Site = Annotated[
     list[str] | None,
-    _scenario_option("--site", "NAME", "Use only this site of the climate. Repeatable."),
+    _climate_option("--site", "NAME", "Use only this site, or the nearest to LAT,LON. Repeatable."),
+]
+Box = Annotated[
+    str | None, _climate_option("--box", "S,N,W,E", "Use only the sites within these degrees.")
 ]
 Start = Annotated[
     str | None,
-    _scenario_option(
-        "--start", "DATE", "The first day, like 2014-01-01; by default the climate's."
+    _climate_option("--start", "DATE", "The first day, like 2014-01-01; by default the data's."),
+]
+End = Annotated[str | None, _climate_option("--end", "DATE", "The last day.")]
+Column = Annotated[
+    list[str] | None,
+    _climate_option(
+        "--column",
+        "ROLE=NAME",
+        "Which column is temperature, minimum, maximum, rain, cases, date or site. Repeatable.",
     ),
+]
+Unit = Annotated[
+    list[str] | None,
+    _climate_option("--unit", "VARIABLE=UNIT", "Like temperature=F or rain=mm/month. Repeatable."),
+]
+Dates = Annotated[
+    str | None, _climate_option("--dates", "ORDER", "day-first or month-first, for 01/02/2020.")
+]
+Fill = Annotated[
+    str | None,
+    _climate_option("--fill", "average-year", "Fill long gaps and extend a short record this way."),
+]
+Harmonics = Annotated[
+    int | None, _climate_option("--harmonics", "COUNT", "Use a fit of this many harmonics a year.")
+]
+Trend = Annotated[
+    bool, typer.Option("--trend", help="Give that fit a trend.", rich_help_panel="Climate")
 ]
 Horizon = Annotated[
     float | None,
@@ -119,7 +149,14 @@ def _study(
     scenarios: Scenarios = None,
     climate: Climate = None,
     sites: Site = None,
+    box: Box = None,
     start: Start = None,
+    columns: Column = None,
+    units: Unit = None,
+    dates: Dates = None,
+    fill: Fill = None,
+    harmonics: Harmonics = None,
+    trend: Trend = False,
     horizon: Horizon = None,
     intervals: Intervals = None,
 ) -> Study:
@@ -131,20 +168,48 @@ def _study(
         scenarios,
         tuple(climate or ()),
         tuple(sites or ()),
+        parse_box(box),
+        by_name("--column", "ROLE=NAME", columns),
+        by_name("--unit", "VARIABLE=UNIT", units),
+        dates,
+        fill,
+        harmonics,
+        trend,
         start,
         horizon,
         intervals,
     )
 
 
+def parse_box(text: str | None) -> tuple[float, ...] | None:
+    """South, north, west and east."""
+    return None if text is None else parse_numbers("--box", text, (4,))
+
+
+def parse_fit(entries: list[str]) -> dict[str, tuple[float, ...] | None]:
+    """Each name to fit, with its range if it has one."""
+    pairs = by_name("--fit", "NAME", [entry if "=" in entry else f"{entry}=" for entry in entries])
+    return {
+        n: parse_numbers(f"--fit {n}", text, (2,)) if text else None for n, text in pairs.items()
+    }
+
+
+def parse_numbers(option: str, text: str, counts: tuple[int, ...]) -> tuple[float, ...]:
+    """Numbers between commas or colons."""
+    parts = re.split("[,:]" if counts == (4,) else ":", text)
+    if len(parts) not in counts:
+        raise InputError(f"{option} needs {' or '.join(map(str, counts))} numbers, not {text!r}.")
+    return tuple(_number(option, part) for part in parts)
+
+
 def _parse_set(entries: list[str] | None) -> dict[str, float]:
-    pairs = _by_name("--set", "NAME=VALUE", entries)
+    pairs = by_name("--set", "NAME=VALUE", entries)
     return {name: _number(f"--set {name}", text) for name, text in pairs.items()}
 
 
 def _parse_vary(entries: list[str] | None) -> dict[str, tuple[float, float, int]]:
     ranges = {}
-    for name, text in _by_name("--vary", "NAME=LOW:HIGH:COUNT", entries).items():
+    for name, text in by_name("--vary", "NAME=LOW:HIGH:COUNT", entries).items():
         option, parts = f"--vary {name}", text.split(":")
         if len(parts) != 3:
             raise InputError(f"{option} needs LOW:HIGH:COUNT, like 0:4:5, not {text!r}.")
@@ -155,7 +220,8 @@ def _parse_vary(entries: list[str] | None) -> dict[str, tuple[float, float, int]
     return ranges
 
 
-def _by_name(flag: str, form: str, entries: list[str] | None) -> dict[str, str]:
+def by_name(flag: str, form: str, entries: list[str] | None) -> dict[str, str]:
+    """The text after `NAME=` in each entry."""
     pairs = {}
     for entry in entries or ():
         name, equals, text = (part.strip() for part in entry.partition("="))

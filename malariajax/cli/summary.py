@@ -1,6 +1,5 @@
 """A result in brief, for people and as JSON."""
 
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +7,7 @@ import numpy as np
 from rich.console import Console
 
 from malariajax.cli import terminal
+from malariajax.cli.terminal import count
 from malariajax.control.status import Status
 
 if TYPE_CHECKING:
@@ -17,25 +17,22 @@ _MOST_ROWS, _MOST_CONTROLS, _MOST_NAMED_FAILURES = 60, 8, 8
 
 
 def as_object(dataset: "xr.Dataset") -> dict[str, Any]:
-    """The summary for `--json`. Every list is by scenario, and NaN is `None`."""
+    """The summary for `--json`. Every list is by scenario."""
     statuses = [Status(code) for code in dataset["status"].values]
     content = {
-        "objective": _listed(dataset["objective"].values),
+        "objective": dataset["objective"].values,
         "converged": dataset["converged"].values.tolist(),
         "status": [status.name.lower() for status in statuses],
         "message": [status.message for status in statuses],
     }
     for name in ("residual", "integration_error", "iterations", "uncontrolled_objective"):
         if name in dataset:
-            content[name] = _listed(dataset[name].values)
-    groups = {
+            content[name] = dataset[name].values
+    return content | {
         "scenarios": _labels(dataset),
         "mean_controls": _mean_controls(dataset),
         "outputs": _totals(dataset, "outputs"),
         "uncontrolled_outputs": _totals(dataset, "uncontrolled_outputs"),
-    }
-    return content | {
-        key: {n: _listed(v) for n, v in group.items()} for key, group in groups.items()
     }
 
 
@@ -54,12 +51,12 @@ def print_summary(dataset: "xr.Dataset", source: str, out: Path | None) -> None:
     rows = np.arange(size) if size <= _MOST_ROWS else np.linspace(0, size - 1, 21).astype(int)
     labels = _labels(dataset) or ({"scenario": np.arange(size)} if size > 1 else {})
     columns = {name: [_label(value) for value in values[rows]] for name, values in labels.items()}
-    columns |= {name: _figures(values[rows]) for name, values in figures.items()}
+    columns |= {name: terminal.figures(values[rows]) for name, values in figures.items()}
     columns["converged"] = [
         f"no: {_in_words(code)}" if code else "yes" for code in dataset["status"].values[rows]
     ]
 
-    console.print(f"{terminal.plain(source)}: {_count(size, 'scenario')}, {_period(dataset)}\n")
+    console.print(f"{terminal.plain(source)}: {count(size, 'scenario')}, {_period(dataset)}\n")
     console.print(terminal.table(columns, numeric=lambda heading: heading in figures))
     console.print()
     if len(rows) < size:
@@ -82,11 +79,11 @@ def print_failures(dataset: "xr.Dataset", console: Console) -> None:
             for row in rows[:_MOST_NAMED_FAILURES]
         ]
         which = "; ".join(names) + ("; ..." if len(rows) > len(names) else "")
-        console.print(terminal.plain(f"{_count(len(rows), 'scenario')} {_in_words(code)}: {which}"))
+        console.print(terminal.plain(f"{count(len(rows), 'scenario')} {_in_words(code)}: {which}"))
         console.print(f"  {Status(code).message}")
     if lost := int((dataset["uncontrolled_objective"].isnull() & dataset["converged"]).sum()):
         console.print(
-            f"Without control, {_count(lost, 'scenario')} blew up or grew too stiff to run."
+            f"Without control, {count(lost, 'scenario')} blew up or grew too stiff to run."
         )
 
 
@@ -95,7 +92,7 @@ def _period(dataset: "xr.Dataset") -> str:
     text = f"{time.values[-1] - time.values[0]:g}{' days' if time.units == 'day' else ''}"
     if "date" in dataset:
         text += f" from {dataset['date'].values[0].astype('datetime64[D]')}"
-    return f"{text} in {_count(dataset.sizes['interval'], 'interval')}"
+    return f"{text} in {count(dataset.sizes['interval'], 'interval')}"
 
 
 def _labels(dataset: "xr.Dataset") -> dict[str, np.ndarray]:
@@ -115,26 +112,9 @@ def _totals(dataset: "xr.Dataset", name: str) -> dict[str, np.ndarray]:
     return dict(zip(dataset["output"].values.tolist(), totals.T, strict=True))
 
 
-def _listed(values: np.ndarray) -> list[Any]:
-    return [None if isinstance(v, float) and not math.isfinite(v) else v for v in values.tolist()]
-
-
 def _in_words(code: int) -> str:
     return Status(code).name.lower().replace("_", " ")
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def _label(value: Any) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
-
-
-def _figures(values: np.ndarray) -> list[str]:
-    """A column with one number of decimals, enough for four digits of its largest value."""
-    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
-    form = ".4g"
-    if largest == 0 or 1e-5 <= largest < 1e13:
-        form = f"z,.{max(3 - math.floor(math.log10(largest or 1)), 0)}f"
-    return [format(value, form) if np.isfinite(value) else "-" for value in values]

@@ -2,11 +2,13 @@
 
 import contextlib
 import json
+import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
@@ -38,9 +40,47 @@ def table(columns: dict[str, list[str]], numeric: Callable[[str], bool] = lambda
     return result
 
 
+def figures(values: np.ndarray) -> list[str]:
+    """A column with one number of decimals, enough for four digits of its largest value."""
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+    form = ".4g"
+    if largest == 0 or 1e-5 <= largest < 1e13:
+        form = f"z,.{max(3 - math.floor(math.log10(largest or 1)), 0)}f"
+    return [format(value, form) if np.isfinite(value) else "-" for value in values]
+
+
+def count(number: int, noun: str) -> str:
+    """Like `1 site` and `2 sites`."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def print_json(content: dict[str, Any]) -> None:
-    """Print one strictly valid JSON object."""
-    print(json.dumps(content, allow_nan=False))
+    """Print one strictly valid JSON object, with arrays as lists and NaN as null."""
+    print(json.dumps(_jsonable(content), allow_nan=False))
+
+
+def _jsonable(value: Any) -> Any:
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, dict):
+        return {key: _jsonable(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    """Say on standard error how the input was understood."""
+    for note in notes:
+        print(plain(note), file=sys.stderr)
+
+
+def busy(text: str) -> contextlib.AbstractContextManager:
+    """Say on standard error what is going on, with a spinner in a terminal."""
+    output = console(stderr=True)
+    if output.is_terminal:
+        return output.status(text)
+    output.print(text)
+    return contextlib.nullcontext()
 
 
 @contextlib.contextmanager

@@ -30,8 +30,8 @@ Bound = Numbers | Callable[[Any, Any], ArrayLike] | TimeBound | None
 class ClimateSource(Protocol):
     """Anything that gives signals by parameter name, counting time from a date."""
 
-    def signals(self, start: Any = None) -> Mapping[str, Signal]:
-        """The signals, with time 0 at `start`."""
+    def signals(self, start: Any = None, days: float = 0) -> Mapping[str, Signal]:
+        """The signals, with time 0 at `start`, checked for `days` days."""
         ...
 
 
@@ -231,9 +231,12 @@ class Problem(eqx.Module):
 
     def with_climate(self, climate: ClimateSource, start: Any = None) -> Self:
         """Drive the model by a climate, one scenario a site, with time 0 at the date `start`."""
-        signals = {n: s for n, s in climate.signals(start).items() if n in self.parameters}
+        days = 0 if is_traced(self.times) else float(self.times[-1])
+        signals = {n: s for n, s in climate.signals(start, days).items() if n in self.parameters}
         if not signals:
             raise InputError("This model has no temperature or rain for a climate to drive.")
+        for name in {"temperature", "rain"} & set(self.parameters) - set(signals):
+            raise InputError(f"The climate has no {name}. Read a file of it with the others.")
         return self.with_parameters(**signals)
 
     def shape_of(self, name: str) -> Shape:
@@ -256,6 +259,12 @@ def named_leaves(problem: Problem) -> Iterator[tuple[str, AnyArray, int]]:
     for _, flag in sorted(problem.in_use.items()):
         yield "the strategy", flag, 0
     yield "times", problem.times, 1
+
+
+def take(problem: Problem, rows: np.ndarray) -> Problem:
+    """The scenarios at `rows`. What all scenarios share stays shared."""
+    leaves = [leaf[rows] if leaf.ndim > rank else leaf for _, leaf, rank in named_leaves(problem)]
+    return jax.tree.structure(problem).unflatten(leaves)
 
 
 def _require(problem: Problem, kind: str, name: str, known: Any) -> None:

@@ -3,14 +3,16 @@
 import contextlib
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from malariajax.errors import InputError
 
 
-def check_writable(path: Path) -> None:
-    """Raise unless `path` can be written, without touching it."""
+def check_writable(path: Path, inputs: Iterable[Path | None] = ()) -> None:
+    """Raise unless `path` can be written and is none of the `inputs`, without touching it."""
+    if path.resolve() in [each.resolve() for each in inputs if each]:
+        raise InputError(f"Cannot write {path}: it is one of the inputs.")
     if path.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder.")
     if path.exists() and not os.access(path, os.W_OK):

@@ -1,174 +1,210 @@
-"""Climate from long-form tables: one row for each site and day, week or month."""
+"""Climate from users' files, as they come."""
 
-import datetime
 import os
-import re
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
+from pathlib import Path
 
 import numpy as np
 
-from malariajax.climate.record import Climate
-from malariajax.errors import InputError
-from malariajax.files.table import Table, read_table
+from malariajax.climate import gaps, periods
+from malariajax.climate.periods import Date, as_date
+from malariajax.climate.record import UNITS, Climate
+from malariajax.climate.sites import UNNAMED
+from malariajax.errors import InputError, require_known
+from malariajax.files import units as convert
+from malariajax.files.forms import table_sheet
+from malariajax.files.netcdf import is_netcdf, netcdf_sheet
+from malariajax.files.sheet import Choices, Sheet, blank
+from malariajax.files.table import read_table
 
-# In order of preference: a code names a site more safely than its spelled-out name does.
-_SITE_WORDS = (
-    "site",
-    "station",
-    "location",
-    "district",
-    "county",
-    "region",
-    "iso3",
-    "country",
-    "name",
-)
-_DATE_WORDS = ("date", "time", "month", "day")
-_TEMPERATURE_WORDS = {"temperature", "temp", "tas", "t2m", "tmean", "tavg"}
-_RAIN_WORDS = {"rain", "rainfall", "precipitation", "precip", "prcp", "pr"}
-_NOT_THE_MEAN = {"min", "max", "minimum", "maximum", "apparent", "hours", "days", "anomaly"}
-_OTHER_UNITS = {"f", "fahrenheit", "k", "kelvin", "m", "cm", "in", "inch", "inches", "kg", "year"}
-_PLAUSIBLE = {"temperature": (-60.0, 60.0, "°C"), "rain": (0.0, 2000.0, "mm a day")}
-_DATE = re.compile(r"(\d{4})[-/.](\d\d?)(?:[-/.](\d\d?)(?:[T ]00:00(?::00(?:\.0+)?)?Z?)?)?")
-_ONE_SITE = "site"
+_ROLES = ("temperature", "minimum", "maximum", "rain")
+_COLDEST, _HOTTEST = -95, 60
+_WETTEST = {"day": 2000, "week": 800, "month": 320}  # Just above the records, in mm a day.
+_LEAST_SHARE_PRESENT = 0.8
 
 
-class _Rows(NamedTuple):
-    """One file's rows."""
+def read_climate(
+    path: str | os.PathLike[str],
+    /,
+    *more: str | os.PathLike[str],
+    sites: Sequence[str] = (),
+    box: Sequence[float] | None = None,
+    start: Date | None = None,
+    end: Date | None = None,
+    columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+    dates: str | None = None,
+) -> Climate:
+    """Read temperature and rain from CSV, TSV, Excel or NetCDF files.
 
-    table: Table
-    sites: list[str]
-    dates: np.ndarray
-    aliases: dict[str, str]
+    The result's `notes` say what was understood. Where a file is ambiguous, the error names the
+    argument that settles it.
 
-
-def read_climate(path: str | os.PathLike[str], /, *more: str | os.PathLike[str]) -> Climate:
-    """Read temperature and rain from CSV files with one row for each site and period.
-
-    Columns are known by their headings: a date, a site if there are several, the mean temperature
-    in °C, and rain in mm. Several files may hold different sites, dates or variables.
+    Args:
+        path: A file. Further ones may hold other sites, dates or variables.
+        sites: Keep these sites, by name or as `"latitude,longitude"`.
+        box: Keep the sites within south, north, west and east, in degrees.
+        start: Keep the periods from this date.
+        end: Keep the periods up to this date.
+        columns: The heading to use for `temperature`, `minimum`, `maximum`, `rain`, `date` or
+            `site`.
+        units: The unit of `temperature` (`C`, `K`, `F`) or of `rain` (such as `mm/month`).
+        dates: `day-first` or `month-first`.
     """
-    files = [_rows(read_table(each)) for each in (path, *more)]
-    sites = {site: row for row, site in enumerate(dict.fromkeys(s for f in files for s in f.sites))}
-    names = ", ".join(rows.table.name for rows in files)
-    edges, period = _periods(names, np.unique(np.concatenate([rows.dates for rows in files])))
-
-    variables: dict[str, np.ndarray] = {}
-    for rows in files:
-        site = np.array([sites[name] for name in rows.sites])
-        index = np.searchsorted(edges, rows.dates, "right") - 1
-        for name, (column, values) in _values(rows.table, edges, index, period).items():
-            grid = variables.setdefault(name, np.full((len(sites), len(edges) - 1), np.nan))
-            for row, place in enumerate(zip(site, index, strict=True)):
-                if not np.isnan(grid[place]) and grid[place] != values[row]:
-                    where = f"{rows.sites[row]} on {rows.dates[row]}"
-                    raise rows.table.fault(row, column, f"is a second value for {where}.")
-                grid[place] = values[row]
-    for name, example in (("temperature", "temp_c"), ("rain", "rain_mm")):
-        if name not in variables:
-            raise InputError(
-                f"No column of {names} holds {name}. Give it a heading like {example}."
-            )
-    aliases = {alias: site for rows in files for alias, site in rows.aliases.items()}
-    return Climate(tuple(sites), edges, variables, aliases)
+    first, last = (None if date is None else as_date(date) for date in (start, end))
+    sites = [sites] if isinstance(sites, str) else sites
+    choices = Choices(columns or {}, units or {}, dates, sites, box, first, last)
+    sheets = [read_sheet(Path(each), choices) for each in (path, *more)]
+    for role in set(choices.columns) & set(_ROLES):
+        if not any(sheet.heading_for(role, choices) for sheet in sheets):
+            headings = [heading for sheet in sheets for heading in sheet.measurements]
+            require_known("column", choices.columns[role], headings)
+    parts = [_converted(sheet, choices) for sheet in sheets]
+    climate = _with_mean_temperature(_merged(_named_apart(sheets, parts), sheets))
+    if any(sheet.is_grid for sheet in sheets):  # Cells at sea.
+        land = np.all([~np.isnan(v).all(axis=1) for v in climate.variables.values()], axis=0)
+        if not land.any():
+            raise InputError(f"No cell of {_names(sheets)} that was chosen has all its variables.")
+        if not land.all():
+            notes = (*climate.notes, f"{(~land).sum():,} cells without values were left out.")
+            climate = replace(climate, notes=notes).select(np.array(climate.sites)[land].tolist())
+    if sites:
+        climate = climate.select(list(dict.fromkeys(climate.select(sites).sites)))
+    return climate
 
 
-def _words(heading: str) -> set[str]:
-    return set(re.findall(r"[a-z0-9]+", heading.casefold()))
+def read_sheet(path: Path, choices: Choices) -> Sheet:
+    """A file of any kind, as measurements by site and period."""
+    if is_netcdf(path):
+        return netcdf_sheet(path, choices)
+    return table_sheet(read_table(path), choices)
 
 
-def _named(table: Table, words: tuple[str, ...]) -> list[str]:
-    """The columns whose heading is one of `words`, perhaps followed by a word such as id."""
-    bare = {heading: _words(heading) - {"id", "code"} for heading in table.columns}
-    return [h for word in words for h in bare if bare[h] in ({word}, {word, "name"})]
+def _names(sheets: list[Sheet]) -> str:
+    return ", ".join(sheet.name for sheet in sheets)
 
 
-def _rows(table: Table) -> _Rows:
-    date_column = next(iter(_named(table, _DATE_WORDS)), None)
-    if date_column is None:
-        raise InputError(
-            f"{table.name} has no column called date, among {', '.join(table.columns)}."
+def _converted(sheet: Sheet, choices: Choices) -> Climate:
+    """One file's variables in our units. The extremes are read only where there is no mean."""
+    variables, notes = {}, []
+    extremes_named = {"minimum", "maximum"} & set(choices.columns)
+    for role in _ROLES:
+        if (role == "temperature" and extremes_named) or (
+            role != "rain" and "temperature" in variables
+        ):
+            continue
+        if (heading := sheet.heading_for(role, choices)) is None:
+            continue
+        measurement = sheet.measurements[heading]
+        variable = "rain" if role == "rain" else "temperature"
+        values, told = (
+            measurement.read(),
+            (heading, measurement.unit, choices.units.get(variable, "")),
         )
-    days = {}
-    for row, cell in enumerate(table.columns[date_column]):
-        if cell not in days:
-            try:
-                year, month, day = _DATE.fullmatch(cell).groups("1")  # type: ignore
-                days[cell] = np.datetime64(datetime.date(int(year), int(month), int(day)))
-            except (AttributeError, ValueError):
-                raise table.fault(row, date_column, "is not a date like 2014-01-31.") from None
-    dates = np.array([days[cell] for cell in table.columns[date_column]])
+        if role == "rain":
+            days = np.diff(sheet.edges).astype(float)
+            values, how = convert.mm_a_day(values, sheet.name, *told, sheet.period, days)
+            values = np.where((values < 0) & (values > -0.01), 0, values)  # Packing's rounding.
+            low, high = 0, _WETTEST[sheet.period]
+        else:
+            (values, how), low, high = convert.celsius(values, *told), _COLDEST, _HOTTEST
+        for site, period in np.argwhere((values < low) | (values > high))[:1]:
+            raise InputError(
+                f"{measurement.place(site, period)} gives {values[site, period]:.4g} "
+                f"{UNITS[variable]}, outside {low} to {high}. Correct or blank it, or give the "
+                f"right --unit {variable}=UNIT."
+            )
+        variables[role] = values
+        notes.append(f"{sheet.name}: {role} is {heading!r}, {how}.")
+    if not variables:
+        raise InputError(
+            f"{sheet.name} has no temperature or rain among {', '.join(sheet.measurements)}. Name "
+            "a column with --column temperature=NAME or --column rain=NAME."
+        )
+    where = (sheet.aliases, sheet.positions, tuple(notes))
+    return Climate(tuple(sheet.sites), sheet.edges, sheet.period, variables, *where)
 
-    # The column that tells the most sites apart; others that match it one to one are aliases.
-    headings = _named(table, _SITE_WORDS)
-    if not headings:
-        return _Rows(table, [_ONE_SITE] * len(dates), dates, {})
-    heading = max(headings, key=lambda h: len(set(table.columns[h])))
-    sites, aliases = table.columns[heading], {}
-    if "" in sites:
-        raise table.fault(sites.index(""), heading, "is empty.")
-    for other in headings:
-        pairs = set(zip(table.columns[other], sites, strict=True))
-        if other != heading and len(pairs) == len(dict(pairs)):
-            aliases |= dict(pairs)
-    return _Rows(table, sites, dates, aliases)
 
-
-def _periods(names: str, dates: np.ndarray) -> tuple[np.ndarray, str]:
-    """The edges of the periods that the dates stand for, and what kind they are."""
-    if len(dates) < 2:
-        raise InputError(f"A climate needs at least two dates, but {names} has one.")
-    gaps, months = np.diff(dates).astype(int), dates.astype("datetime64[M]")
-    if gaps.min() == 1:
-        return np.arange(dates[0], dates[-1] + 2), "day"
-    if gaps.min() == 7 and not (gaps % 7).any():
-        return np.arange(dates[0], dates[-1] + 8, 7), "week"
-    if 28 <= gaps.min() <= 31 and len(np.unique(months)) == len(dates):
-        return np.arange(months[0], months[-1] + 2).astype("datetime64[D]"), "month"
-    raise InputError(
-        f"The dates in {names} are as little as {gaps.min()} days apart, which is not daily, "
-        "weekly or monthly."
+def _named_apart(sheets: list[Sheet], parts: list[Climate]) -> list[Climate]:
+    """Name the sites of files that name none: after a lone named site, or else after the files."""
+    unnamed = [part for part in parts if part.sites == (UNNAMED,)]
+    named = {site for part in parts if part not in unnamed for site in part.sites}
+    clash = any(
+        set(a.variables) & set(b.variables)
+        and a.edges[0] < b.edges[-1]
+        and b.edges[0] < a.edges[-1]
+        for a, b in combinations(unnamed, 2)
     )
+    lone = next(iter(named)) if len(named) == 1 else UNNAMED
+    return [
+        replace(part, sites=(Path(sheet.name).stem if clash else lone,))
+        if part in unnamed
+        else part
+        for sheet, part in zip(sheets, parts, strict=True)
+    ]
 
 
-def _values(
-    table: Table, edges: np.ndarray, index: np.ndarray, period: str
-) -> dict[str, tuple[str, np.ndarray]]:
-    """Each variable's column, and its values in °C or mm a day."""
-    found = {}
-    for name, vocabulary in (("temperature", _TEMPERATURE_WORDS), ("rain", _RAIN_WORDS)):
-        columns = [
-            h for h in table.columns if _words(h) & vocabulary and not _words(h) & _NOT_THE_MEAN
-        ]
-        if len(columns) > 1:
-            raise InputError(f"{table.name} has {name} in {' and '.join(columns)}. Keep one.")
-        for column in columns:
-            low, high, unit = _PLAUSIBLE[name]
-            if _words(column.replace(" in mm", " mm")) & _OTHER_UNITS:
-                raise InputError(f"{table.name}: {column} is not in {unit}. Convert it.")
-            values = table.numbers(column)
-            if name == "rain":
-                values = values / _days_of_rain(table, column, edges, period)[index]
-            for row in np.flatnonzero((values < low) | (values > high))[:1]:
-                raise table.fault(row, column, f"is outside {low:g} to {high:g} {unit}.")
-            found[name] = (column, values)
-    return found
+def _merged(parts: list[Climate], sheets: list[Sheet]) -> Climate:
+    """All the files on the calendar of the one with the longest periods."""
+    if len(parts) == 1:
+        return parts[0]
+    coarsest = max(parts, key=lambda part: periods.PERIODS.index(part.period))
+    period, first = coarsest.period, min(part.edges[0] for part in parts)
+    if period == "week":
+        first -= (first - coarsest.edges[0]).astype(int) % 7
+    edges = periods.edges_over(first, max(part.edges[-1] for part in parts) - 1, period)
+    aliases = {alias: site for part in reversed(parts) for alias, site in part.aliases.items()}
+    names = [[aliases.get(site, site) for site in part.sites] for part in parts]
+    row_of = {site: row for row, site in enumerate(dict.fromkeys(s for n in names for s in n))}
+    positions, variables, notes = np.full((len(row_of), 2), np.nan), {}, []
+
+    for part, sheet, own in zip(parts, sheets, names, strict=True):
+        rows, notes = [row_of[site] for site in own], [*notes, *part.notes]
+        if part.positions is not None:
+            positions[rows] = part.positions
+        if part.period != period:
+            notes.append(f"{sheet.name}: averaged from {part.period}s to {period}s.")
+        for role, values in part.variables.items():
+            whole = variables.setdefault(role, blank(len(row_of), edges))
+            values, earlier = _resampled(values, part.edges, edges), whole[rows]
+            for site, place in np.argwhere(np.abs(values - earlier) > 1e-9)[:1]:
+                raise InputError(
+                    f"{sheet.name} has a second value of {role} for {own[site]} on {edges[place]}."
+                )
+            whole[rows] = np.where(np.isnan(values), earlier, values)
+    known = None if np.isnan(positions).all() else positions
+    return Climate(tuple(row_of), edges, period, variables, aliases, known, tuple(notes))
 
 
-def _days_of_rain(table: Table, column: str, edges: np.ndarray, period: str) -> np.ndarray:
-    """For each period, over how many days its rain value was gathered."""
-    words, lengths = _words(column), np.diff(edges).astype(float)
-    spellings = {
-        "day": {"day", "daily", "d"},
-        "week": {"week", "weekly"},
-        "month": {"month", "monthly"},
-    }
-    stated = [unit for unit, spelling in spellings.items() if words & spelling]
-    if "day" in stated:
-        return np.ones_like(lengths)
-    if stated == [period] or (not stated and (period == "day" or words & {"mm", "total", "sum"})):
-        return lengths
-    raise InputError(
-        f"{table.name} has one row a {period}, but it is unclear what {column} measures. "
-        f"Call it rain_mm_{period} for each {period}'s total, or rain_mm_day for a daily mean."
+def _resampled(values: np.ndarray, own: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    places = np.searchsorted(edges, own[:-1] + np.diff(own) // 2, "right") - 1
+    result = blank(len(values), edges)
+    if len(np.unique(places)) == len(places) and np.isin(own, edges).all():
+        result[:, places] = values
+        return result
+    lengths, wanted = np.diff(own).astype(int), _LEAST_SHARE_PRESENT * np.diff(edges).astype(int)
+    for place in np.unique(places):
+        part = values[:, places == place]
+        enough = ~np.isnan(part) @ lengths[places == place] >= wanted[place] - lengths[0] // 2
+        result[:, place] = np.where(enough, gaps.mean_present(part, axis=1), np.nan)
+    return result
+
+
+def _with_mean_temperature(climate: Climate) -> Climate:
+    variables, notes = dict(climate.variables), climate.notes
+    low, high = variables.pop("minimum", None), variables.pop("maximum", None)
+    if low is not None and high is not None:
+        mean = variables.get("temperature", np.nan)
+        variables = variables | {"temperature": np.where(np.isnan(mean), (low + high) / 2, mean)}
+        notes += ("Temperature is midway between the minimum and the maximum.",)
+    elif "temperature" not in variables and (low is not None or high is not None):
+        had, lacking = ("minimum", "maximum") if high is None else ("maximum", "minimum")
+        raise InputError(
+            f"There is a {had} temperature but no {lacking} and no mean. Add its file, or name "
+            "the column to use with --column temperature=NAME."
+        )
+    return replace(
+        climate, variables={n: variables[n] for n in UNITS if n in variables}, notes=notes
     )

@@ -1,6 +1,7 @@
 """Writing a result as NetCDF or CSV."""
 
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,22 +12,32 @@ from malariajax.errors import InputError
 from malariajax.files import atomic
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
+
+TABLE_VERSION = 1
 
 _SCENARIOS_AT_A_TIME = 1000
 
 
-def check_destination(path: Path) -> None:
+def check_destination(path: Path, inputs: Iterable[Path | None]) -> None:
     """Raise unless a result can be written to `path`."""
     if path.suffix.lower() not in _WRITERS:
         raise InputError(f"Cannot write {path}: its name must end in {' or '.join(_WRITERS)}.")
-    atomic.check_writable(path)
+    atomic.check_writable(path, inputs)
 
 
 def write_result(dataset: "xr.Dataset", path: Path) -> None:
     """Write `dataset` in the format that the path's ending names. A failure leaves no trace."""
     with atomic.replacing(path) as draft:
         _WRITERS[path.suffix.lower()](dataset, draft)
+
+
+def write_table(table: "pd.DataFrame", path: Path) -> None:
+    """Write a table of scenarios as CSV."""
+    safe = table.map(lambda cell: _inert(cell) if isinstance(cell, str) else cell)
+    with atomic.replacing(path) as draft:
+        safe.assign(format_version=TABLE_VERSION).to_csv(draft, index=False)
 
 
 def _write_netcdf(dataset: "xr.Dataset", path: Path) -> None:

@@ -4,14 +4,15 @@ import json
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
+from malariajax.climate.record import UNITS
 from malariajax.control.methods.direct import Direct
 from malariajax.control.methods.relaxed import RelaxedSweep
 from malariajax.control.methods.sweep import Sweep
 from malariajax.control.problem import Problem
-from malariajax.control.signal import Series
 from malariajax.control.simulate import simulate
 from malariajax.control.solution import Simulation
 from malariajax.control.solve import default_method, solve
@@ -31,7 +32,7 @@ def solve_grid(
     grid: Grid, method: str | None, limits: dict[str, float], starts: int, progress: Progress
 ) -> xr.Dataset:
     """Solve each scenario. A control that is given a level is held at it."""
-    problem, levels = _problem(grid)
+    problem, levels = problem_of(grid)
     problem = problem.with_bounds(**{name: (level, level) for name, level in levels.items()})
     kind = (
         _METHODS[method]
@@ -45,8 +46,19 @@ def solve_grid(
 
 
 def simulate_grid(grid: Grid, progress: Progress) -> xr.Dataset:
-    """Simulate each scenario. A control in a named strategy that has no level is used in full."""
-    problem, levels = _problem(grid)
+    """Simulate each scenario under constant levels."""
+    problem, levels = problem_of(grid)
+    schedules = {
+        name: level[:, None] if level.ndim > len(problem.shape_of(name)) else level
+        for name, level in constant_levels(grid, problem, levels).items()
+    }
+    return _labelled(grid, simulate(problem, schedules, progress=progress("Simulating")), progress)
+
+
+def constant_levels(
+    grid: Grid, problem: Problem, levels: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The levels given. A control in a named strategy that has none is used in full."""
     named = grid.study.controls is not None or "strategy" in grid.columns
     schedules = {}
     for name in problem.control_names:
@@ -55,12 +67,11 @@ def simulate_grid(grid: Grid, progress: Progress) -> xr.Dataset:
             level = levels.get(name, problem.bounds[name][1])
             if not isinstance(level, np.ndarray) or not np.isfinite(level).all():
                 raise InputError(f"{name} has no fixed upper bound; give it a level with --set.")
-            level = level * in_use.reshape(in_use.shape + (1,) * len(shape))
-            schedules[name] = level[:, None] if level.ndim > len(shape) else level
-    return _labelled(grid, simulate(problem, schedules, progress=progress("Simulating")), progress)
+            schedules[name] = level * in_use.reshape(in_use.shape + (1,) * len(shape))
+    return schedules
 
 
-def _problem(grid: Grid) -> tuple[Problem, dict[str, np.ndarray]]:
+def problem_of(grid: Grid) -> tuple[Problem, dict[str, np.ndarray]]:
     """The batch, and the levels given to controls."""
     study, columns, problem = grid.study, grid.columns, grid.source.problem()
     if study.horizon is not None or study.intervals is not None:
@@ -69,15 +80,13 @@ def _problem(grid: Grid) -> tuple[Problem, dict[str, np.ndarray]]:
         problem = problem.with_strategy([split_strategy(text) for text in columns["strategy"]])
     elif study.controls is not None:
         problem = problem.with_strategy(study.controls)
-    if grid.climate:
-        row_of = {site: row for row, site in enumerate(grid.climate.sites)}
-        rows = [row_of[site] for site in columns["site"]]
-        for name, signal in grid.climate.signals(grid.start).items():
+    if grid.weather:
+        row_of = {site: row for row, site in enumerate(grid.weather.record.sites)}
+        rows = np.array([row_of[site] for site in columns["site"]])
+        for name, signal in grid.weather.driver.signals(grid.start).items():
             if name in problem.parameters:
-                values = signal.values[rows] if signal.values.ndim > 1 else signal.values
-                problem = problem.with_parameters(
-                    **{name: Series(signal.times, values, signal.span)}
-                )
+                by_row = jax.tree.map(lambda a: a[rows] if a.ndim > 1 else a, signal)
+                problem = problem.with_parameters(**{name: by_row})
 
     given: dict[str, dict[str, np.ndarray]] = {
         k: {} for k in ("parameter", "state", "level", "lower", "upper")
@@ -120,14 +129,14 @@ def _labelled(grid: Grid, result: Simulation, progress: Progress) -> xr.Dataset:
     if grid.start is not None:
         seconds = np.round(dataset["time"].values * 86400).astype("timedelta64[s]")
         dataset.coords["date"] = ("time", grid.start + seconds)
-    if grid.climate:
-        dataset.coords["climate_site"] = list(grid.climate.sites)
-        dataset.coords["climate_period"] = grid.climate.edges[:-1].astype("datetime64[s]")
-        for name, unit in (("temperature", "°C"), ("rain", "mm/day")):
-            values = grid.climate.variables[name]
+    if grid.weather:
+        climate = grid.weather.record
+        dataset.coords["climate_site"] = list(climate.sites)
+        dataset.coords["climate_period"] = climate.edges[:-1].astype("datetime64[s]")
+        for name, values in climate.variables.items():
             dataset[f"climate_{name}"] = (
                 ("climate_site", "climate_period"),
                 values,
-                {"units": unit},
+                {"units": UNITS[name]},
             )
     return dataset.assign_attrs(study=grid.study.to_json(grid.source.file))

@@ -2,22 +2,29 @@
 
 import math
 import os
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from malariajax.climate.record import Climate, as_date
+from malariajax.climate.periods import as_date
+from malariajax.climate.record import Climate
 from malariajax.control.quantity import Quantity
 from malariajax.errors import InputError, require_known
-from malariajax.files.climate import read_climate
+from malariajax.files import vocabulary
+from malariajax.files.results import TABLE_VERSION
 from malariajax.files.table import Table, read_table
+from malariajax.runs import weather
 from malariajax.runs.source import Source
 from malariajax.runs.study import Study, split_strategy
+from malariajax.runs.weather import Weather
 
 # Results, their copy in a dataset, and room to work.
 _BYTES_PER_VALUE = 100
-_LABEL_HEADINGS = ("name", "scenario", "label")
+_LABEL_HEADINGS = ("name", "scenario", "label", "nom", "nome", "cenario")
+_STRATEGY_HEADINGS = ("controls", "strategy", "strategie", "estrategia", "controles")
 
 
 class Target(NamedTuple):
@@ -46,15 +53,20 @@ class Grid:
     Attributes:
         columns: What differs between scenarios, with one entry for each: numbers by the name of
             their target, and the texts `site`, `name` and `strategy`.
-        climate: Cut to the sites and dates in use.
+        weather: Cut to the sites and dates in use.
     """
 
     study: Study
     source: Source
     size: int
     columns: dict[str, np.ndarray]
-    climate: Climate | None
+    weather: Weather | None
     start: np.datetime64 | None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How the climate was understood and filled."""
+        return self.weather.record.notes if self.weather else ()
 
     @property
     def values(self) -> dict[str, np.ndarray]:
@@ -63,8 +75,25 @@ class Grid:
         return {name: np.array(value) for name, value in self.study.set.items()} | varied
 
 
-def build_grid(study: Study, source: Source) -> Grid:
-    """Read the study's files, check every value, and multiply out the scenarios."""
+def build_grid(
+    study: Study,
+    source: Source,
+    *,
+    lead: float = 0,
+    days: float | None = None,
+    climate: Climate | None = None,
+    sites: Sequence[str] = (),
+) -> Grid:
+    """Read the study's files, check every value, and multiply out the scenarios.
+
+    Args:
+        study: The options.
+        source: The problem.
+        lead: How many days before the start the climate must cover.
+        days: How many after it, if not the horizon.
+        climate: The study's climate, if it has been read already.
+        sites: The sites to make scenarios for, if there is no climate.
+    """
     for name in study.controls or ():
         require_known("control", name, source.controls)
     table = read_table(study.scenarios) if study.scenarios else None
@@ -81,8 +110,16 @@ def build_grid(study: Study, source: Source) -> Grid:
         for value in (low, high):
             _target(source, name).quantity.check(name, value)
 
-    climate, start = _climate(study, source, rows)
-    axes = [{"site": np.array(climate.sites)}] if climate and "site" not in rows else []
+    start, used = as_date(study.start) if study.start else None, None
+    if climate := climate or weather.read(study, source):
+        if "site" in rows:
+            climate, rows = weather.match_rows(study, climate, rows)
+        start, sites = climate.edges[0] if start is None else start, climate.sites
+        days = study.horizon or source.horizon if days is None else days
+        used = weather.over(study, climate, start, days, lead)
+    elif (study.sites and not sites) or (start is not None and source.signals):
+        raise InputError("--site and --start pick from a climate file, so they need --climate.")
+    axes = [{"site": np.array(sites)}] if sites and "site" not in rows else []
     axes += [rows] if rows else []
     counts = [len(next(iter(axis.values()))) for axis in axes]
     counts += [count for _, _, count in study.vary.values()]
@@ -93,7 +130,7 @@ def build_grid(study: Study, source: Source) -> Grid:
     columns = {
         n: v[place] for axis, place in zip(axes, places, strict=True) for n, v in axis.items()
     }
-    grid = Grid(study, source, math.prod(counts), columns, climate, start)
+    grid = Grid(study, source, math.prod(counts), columns, used, start)
     _check_controls(grid)
     return grid
 
@@ -110,13 +147,20 @@ def _target(source: Source, name: str) -> Target:
 def _table_columns(table: Table, source: Source) -> dict[str, np.ndarray]:
     columns, known = {}, targets(source)
     for heading, cells in table.columns.items():
-        word = "" if heading in known else heading.casefold()
-        if word in ("site", *_LABEL_HEADINGS):
-            columns["site" if word == "site" else "name"] = np.array(cells)
+        alike = [name for name in known if name.casefold() == heading.casefold()]
+        key = alike[0] if len(alike) == 1 else heading
+        word = "" if key in known else " ".join(vocabulary.words(heading))
+        if word == "format version":
+            if (table.numbers(heading) != TABLE_VERSION).any():
+                raise InputError(f"{table.name} is from a later release than this one.")
+            continue
+        if word in _LABEL_HEADINGS or (word and vocabulary.site_headings([heading])):
+            texts = [re.sub(r"^'(?=[=+@-])", "", cell) for cell in cells]  # As we write them.
+            columns.setdefault("name" if word in _LABEL_HEADINGS else "site", np.array(texts))
             continue
         row = None
         try:
-            if word in ("controls", "strategy"):
+            if word in _STRATEGY_HEADINGS:
                 for row in range(len(cells)):
                     if not cells[row]:
                         raise InputError(f"{heading} is empty. Name its controls, or write none.")
@@ -126,45 +170,16 @@ def _table_columns(table: Table, source: Source) -> dict[str, np.ndarray]:
                     ["+".join(split_strategy(c)) or "none" for c in cells]
                 )
                 continue
-            quantity = _target(source, heading).quantity
+            quantity = _target(source, key).quantity
         except InputError as error:
             line = "" if row is None else f", line {table.lines[row]}"
             raise InputError(f"{table.name}{line}: {error}") from None
-        columns[heading] = values = table.numbers(heading)
+        columns[key] = values = table.numbers(heading)
         for row in np.flatnonzero(~np.isfinite(values))[:1]:
             raise table.fault(row, heading, "is not a number.")
         for row in np.flatnonzero(quantity.excludes(values))[:1]:
             raise table.fault(row, heading, f"is outside its valid range {quantity.valid_range}.")
     return columns
-
-
-def _climate(
-    study: Study, source: Source, rows: dict[str, np.ndarray]
-) -> tuple[Climate | None, np.datetime64 | None]:
-    """The climate and the first day. Table rows that name their site are matched to it here."""
-    start = as_date(study.start) if study.start else None
-    if not study.climate:
-        if start is not None and source.signals:
-            raise InputError("--start picks a date in a climate file, so it needs --climate.")
-        return None, start
-    if not {"temperature", "rain"} & set(source.signals):
-        raise InputError(f"{study.source} has no temperature or rain for --climate to drive.")
-    climate = read_climate(*study.climate)
-    sites = [climate.sites[climate.index_of(site)] for site in study.sites]
-    if "site" in rows:
-        names = {
-            site: climate.sites[climate.index_of(site)] for site in map(str, set(rows["site"]))
-        }
-        rows["site"] = np.array([names[site] for site in rows["site"]])
-        for site in set(sites) - set(rows["site"]):
-            raise InputError(f"{study.scenarios} has no row for the site {site}.")
-        kept = np.isin(rows["site"], sites) if sites else slice(None)
-        rows |= {name: column[kept] for name, column in rows.items()}
-        sites = rows["site"].tolist()
-    if sites:
-        climate = climate.select(list(dict.fromkeys(sites)))
-    start = climate.edges[0] if start is None else start
-    return climate.window(start, study.horizon or source.horizon), start
 
 
 def _check_controls(grid: Grid) -> None:

@@ -6,7 +6,7 @@ import math
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
-from malariajax.errors import InputError
+from malariajax.errors import InputError, require_known
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,13 @@ class Study:
         scenarios: A table with one row a scenario.
         climate: Files of temperature and rain.
         sites: Which of their sites to use; by default all.
+        box: Or those within south, north, west and east.
+        columns: Which heading has each role, where the files leave doubt.
+        units: The same for the units of temperature and rain.
+        dates: The same for the order of day and month.
+        fill: How to fill long gaps and extend a short record.
+        harmonics: Drive the model by this many fitted harmonics, not by the record.
+        trend: Whether that fit has a trend.
         start: The date of time 0.
         horizon: The final time.
         intervals: How many intervals a schedule has.
@@ -33,6 +40,13 @@ class Study:
     scenarios: Path | None = None
     climate: tuple[Path, ...] = ()
     sites: tuple[str, ...] = ()
+    box: tuple[float, ...] | None = None
+    columns: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    dates: str | None = None
+    fill: str | None = None
+    harmonics: int | None = None
+    trend: bool = False
     start: str | None = None
     horizon: float | None = None
     intervals: int | None = None
@@ -42,8 +56,11 @@ class Study:
             raise InputError(f"--horizon must be a finite number above 0, not {self.horizon:g}.")
         if self.intervals is not None and self.intervals < 1:
             raise InputError(f"--intervals must be at least 1, not {self.intervals}.")
-        if self.sites and not self.climate:
-            raise InputError("--site picks from a climate file, so it needs --climate.")
+        if self.fill is not None:
+            require_known("way to --fill", self.fill, ["average-year"])
+        fitted = self.harmonics is not None or self.trend
+        if (self.box or self.units or self.fill or fitted) and not self.climate:
+            raise InputError("--box, --unit, --fill, --harmonics and --trend need --climate.")
 
     def to_json(self, model_file: Path | None) -> str:
         """The study, with the SHA-256 of each file that it reads."""

@@ -26,6 +26,13 @@ CASES = {
     "solve osman --out nowhere/a.nc": "the folder nowhere does not exist",
     "solve osman --out a.txt": "must end in",
     "solve osman --tolerance 0": "--tolerance must be above 0",
+    "climate rows.csv": "no dates among tau",
+    "climate short.csv --box 1,2,3": "--box needs 4 numbers",
+    "climate short.csv --trend": "needs two years",
+    "calibrate district": "Give one of --cases",
+    "calibrate district --cases short.csv": "has no cases",
+    "calibrate district --prevalence 0.1 --fit habitta": "Did you mean 'habitat'?",
+    "solve absent.toml": "absent.toml: No such file",
     "simulate osman --intervals 0": "--intervals must be at least 1",
 }
 

@@ -1,0 +1,1 @@
+"""Learning about a model from data and from its equations."""

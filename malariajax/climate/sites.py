@@ -1,0 +1,56 @@
+"""Finding a site by any of its names."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from malariajax.errors import InputError, require_known
+
+UNNAMED = "site"
+"""The name of the one site in a file that names none."""
+
+_POINT = re.compile(r"\s*(-?\d+\.?\d*)\s*,\s*(-?\d+\.?\d*)\s*")
+_NEAR_DEGREES = 2
+
+
+def find_sites(
+    wanted: Sequence[str],
+    sites: Sequence[str],
+    aliases: Mapping[str, str],
+    positions: np.ndarray | None = None,
+) -> list[int]:
+    """The index of each, given by name or alias in any letter case, or as `latitude,longitude`."""
+    rows = {site: row for row, site in enumerate(sites)}
+    rows = {alias: rows[site] for alias, site in aliases.items() if site in rows} | rows
+    folded = {name.casefold(): row for name, row in rows.items()}
+
+    def find(name: str) -> int:
+        if name in rows or name.casefold() in folded:
+            return rows[name] if name in rows else folded[name.casefold()]
+        if (point := _POINT.fullmatch(name)) and positions is not None:
+            north, east = (positions - np.array(point.groups(), float)).T
+            distances = np.nan_to_num(np.hypot(north, (east + 180) % 360 - 180), nan=np.inf)
+            if distances.min() > _NEAR_DEGREES:
+                raise InputError(f"No site lies within {_NEAR_DEGREES}° of {name}.")
+            return int(distances.argmin())
+        require_known("site", name, rows)
+        raise AssertionError
+
+    return [find(str(name)) for name in wanted]
+
+
+def inside(box: Sequence[float], positions: np.ndarray) -> np.ndarray:
+    """Which positions lie in a box of south, north, west and east. It may span any meridian."""
+    if len(box) != 4 or not -90 <= box[0] <= box[1] <= 90:
+        raise InputError("A box is SOUTH,NORTH,WEST,EAST in degrees, like 7,10,-13.5,-10.")
+    (south, north, west, east), (latitude, longitude), slack = box, positions.T, 1e-5
+    width = 360 if east - west >= 360 else (east - west) % 360
+    across = (longitude - west + slack) % 360 <= width + 2 * slack
+    return across & (latitude >= south - slack) & (latitude <= north + slack)
+
+
+def name_of(latitude: float, longitude: float) -> str:
+    """A name for a grid cell, like `8.5N 13.2W`."""
+    latitude, longitude = round(float(latitude), 3), round((float(longitude) + 180) % 360 - 180, 3)
+    return f"{abs(latitude):g}{'NS'[latitude < 0]} {abs(longitude):g}{'EW'[longitude < 0]}"

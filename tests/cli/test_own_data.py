@@ -1,0 +1,91 @@
+"""From users' files to a plan, on the command line."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.support import real_file, same_worker
+
+pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+
+
+def write_climate(years=3):
+    months = pd.date_range("2015-01-01", periods=12 * years, freq="MS")
+    season = np.cos(np.arange(len(months)) * np.pi / 6)
+    frames = [
+        pd.DataFrame(
+            {"site": site, "date": months, "temp": t + season, "rain_mm": 130 - 90 * season}
+        )
+        for site, t in (("Low", 25), ("High", 21))
+    ]
+    pd.concat(frames).to_csv("climate.csv", index=False)
+
+
+def test_climate(command):
+    write_climate()
+    printed = json.loads(command("climate climate.csv --site low --harmonics 1 --json").out)
+    assert (printed["sites"], printed["start"], printed["end"]) == (1, "2015-01-01", "2017-12-01")
+    assert printed["mean_temperature"] == pytest.approx(25)
+    assert printed["fit"]["temperature"]["rms_error"][0] < 0.02
+    assert "rain is 'rain_mm', in mm a month" in command("climate climate.csv").out
+
+
+@same_worker("osman")
+def test_a_study_file_says_what_flags_say_and_flags_win(command):
+    Path("study").mkdir()
+    Path("study/rows.csv").write_text("W_NETS\n10\n20\n")
+    Path("study/a.toml").write_text(
+        'version = 1\npreset = "osman"\ncontrols = ["nets", "treatment"]\nscenarios = "rows.csv"\n'
+        "json = true\n[set]\nb = 0.3\nc = 0.1\n[vary]\nm = [0.003, 0.004, 2]\n"
+        "[solve]\nmax_iterations = 3\n"
+    )
+    flags = "--scenarios study/rows.csv --set b=0.3 --set c=0.4 --vary m=0.003:0.004:2 --json"
+    from_file = command("solve study/a.toml --set c=0.4")
+    assert from_file.out == command(f"solve osman {flags} --max-iterations 3").out
+    assert json.loads(from_file.out)["iterations"] == [3] * 4
+
+
+@pytest.mark.parametrize(
+    ("text", "complaint"),
+    [
+        ('preset = "osman"', "version = 1"),
+        ('version = 2\npreset = "osman"', "version is 2"),
+        ('version = 1\npreset = "osman"\nhorizn = 3', "Did you mean 'horizon'"),
+        ("version = ", "not TOML"),
+    ],
+)
+def test_a_faulty_study_file(command, text, complaint):
+    Path("a.toml").write_text(text)
+    done = command("solve a.toml")
+    assert done.status == 2
+    assert complaint in done.err
+
+
+@same_worker("calibration")
+def test_observed_prevalences_become_scenarios_at_their_sites(command):
+    write_climate(years=1)
+    Path("seen.csv").write_text("District;Prévalence\nhigh;5%\nLow;15%\n")
+    assert (
+        command("calibrate district --climate climate.csv --observed seen.csv --out a.csv").status
+        == 0
+    )
+    table = pd.read_csv("a.csv")
+    assert table.site.tolist() == ["High", "Low"]
+    np.testing.assert_allclose(
+        table.I_h / (table.S_h + table.I_h + table.R_h), [0.05, 0.15], rtol=0.3
+    )
+    line = "simulate district --climate climate.csv --scenarios a.csv --json"
+    assert "--fill average-year" in command(line).err
+    printed = json.loads(command(f"{line} --fill average-year").out)
+    assert printed["scenarios"]["habitat"] == pytest.approx(table.habitat.tolist())
+    assert printed["converged"] == [True, True]
+
+
+@same_worker("countries")
+def test_every_land_cell_of_a_real_grid_converges(command):
+    era5 = real_file("climate/era5land_monthly_sierra_leone_1990_2025.nc")
+    printed = json.loads(command("solve district --json --start 2014-01-01 --climate", era5).out)
+    assert printed["converged"] == [True] * 922
