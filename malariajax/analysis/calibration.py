@@ -189,8 +189,11 @@ def calibrate(
     warnings = uncertainty.cautions(best, training, unknowns.names)
     for row in np.flatnonzero(~converged):
         warnings[row].insert(0, _failure(usable[row], np.isfinite(best.log_likelihood[row])))
+    for row in np.flatnonzero((unknowns.values(best.point)[:, -1] == 1) & (REPORTING in ranges)):
+        warnings[row].append("Every infection would be counted: is the population too small?")
     by_name = functools.partial(_by_name, unknowns, np.isfinite(best.log_likelihood))
     spread = uncertainty.half_widths(best, training)[:, None] * np.array([[-1], [1]])
+    held_out_error, seasonal_error = _held_out_errors(cases, training, best.means)
     return Calibration(
         cases,
         by_name(best.point),
@@ -200,7 +203,8 @@ def calibrate(
         best.means,
         converged,
         warnings,
-        *_held_out_errors(cases, training, best.means),
+        held_out_error,
+        seasonal_error,
         lambda draws, seed: by_name(uncertainty.draws(best, training, draws, seed)),
         problem,
         levels,
@@ -254,9 +258,8 @@ class _Runner:
             with jax.enable_x64():
                 return jax.device_get(_linearised(self.names, self.output, most, *given))
 
-        first, *rest = range(0, len(sites), self.width)
         with ThreadPoolExecutor(cores()) as threads:
-            parts = [chunk(first), *threads.map(chunk, rest)]  # The first may have to compile.
+            parts = list(threads.map(chunk, range(0, len(sites), self.width)))
         return [np.concatenate(part)[: len(sites)] for part in zip(*parts, strict=True)]
 
 
@@ -267,7 +270,8 @@ def _linearised(
     def totals(shift: Array) -> tuple[Array, Array]:
         batch = with_values(problem, {n: values[:, k] + shift[k] for k, n in enumerate(names)})
         found = simulate(batch, levels, max_steps=most, **_TOLERANCES).outputs[output]
-        return (jnp.broadcast_to(jnp.atleast_2d(found), (len(values), problem.intervals)),) * 2
+        found = jnp.broadcast_to(jnp.atleast_2d(found), (len(values), problem.intervals))
+        return found, found
 
     slopes, found = jax.jacfwd(totals, has_aux=True)(jnp.zeros(max(len(names), 1)))
     return found, slopes[..., : len(names)]

@@ -65,7 +65,7 @@ def maximise(predict: Predict, counts: Counts, start: np.ndarray) -> tuple[Estim
 
 def _evaluate(predict: Predict, counts: Counts, rows: np.ndarray, point: np.ndarray) -> Estimate:
     means, slopes = predict(rows, point)
-    failed = ~(np.isfinite(means).all(axis=1) & np.isfinite(slopes).all(axis=(1, 2)))
+    failed: np.ndarray = ~np.isfinite(means.sum(axis=1) + slopes.sum(axis=(1, 2)))
     means = np.where(failed[:, None], 1, means.clip(0) + _LEAST_MEAN)
     slopes = np.where(failed[:, None, None], 0, slopes)
     dispersion = _best_dispersion(counts, means)

@@ -45,7 +45,8 @@ def cautions(estimate: Estimate, counts: Counts, names: Sequence[str]) -> list[l
         strengths, directions = np.linalg.eigh(scaled)
         tangled = seen[(directions[:, strengths < _CONFOUNDED**-2] ** 2).sum(axis=1) > 0.02]
         if len(tangled) > 1:
-            which = " and ".join(names[index] for index in tangled)
+            *most, last = (names[int(index)] for index in tangled)
+            which = f"{', '.join(most)} and {last}"
             said.append(f"The data cannot tell {which} apart. Fix one of them.")
         for index, name in enumerate(names):
             if widths[index] > 0.5 and index not in tangled:

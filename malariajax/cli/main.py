@@ -3,6 +3,7 @@
 import contextlib
 import enum
 import functools
+import io
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -165,6 +166,8 @@ def _run_and_report(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A site's name may be outside the locale.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         group: Any = typer.main.get_command(app)
         flags = {

@@ -68,7 +68,7 @@ def fit_seasons(
     if not 0 <= harmonics <= most:
         raise InputError(f"These periods allow 0 to {most} harmonics, not {harmonics}.")
     waves, years = _turns(times, harmonics), times / DAYS_IN_A_YEAR
-    design = np.column_stack([np.ones_like(times), years * trend, waves.real, waves.imag])
+    design = np.column_stack([np.ones_like(times), years * trend, np.real(waves), np.imag(waves)])
     least_years, terms = 2 if trend else 1, {}
     for name, values in variables.items():
         found, errors = np.empty((len(sites), design.shape[1])), np.empty(len(sites))

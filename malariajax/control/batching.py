@@ -32,7 +32,7 @@ _CPU_BLOCK_BYTES, _ACCELERATOR_BLOCK_BYTES = 2**28, 2**31
 # About how many arrays the size of a trajectory a solve keeps for each scenario.
 _TRAJECTORIES = 16
 # XLA's older code generator compiles these programs a quarter sooner, and they run no slower.
-_CPU_COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_CPU_COMPILER_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 class Plan(NamedTuple):

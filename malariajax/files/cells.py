@@ -4,6 +4,7 @@ import codecs
 import csv
 import datetime
 import io
+import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -14,6 +15,8 @@ from malariajax.errors import InputError
 MOST_BYTES = 200_000_000
 
 _SEPARATORS = "\t;|,"  # A comma wins no tie, because it may be a decimal mark.
+# A run of accents is another script's code page, and the pair is a letter in UTF-8.
+_NOT_WESTERN = re.compile(rb"[\xa1-\xff]{4}|\xc3[\xa0-\xbf]")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -61,14 +64,17 @@ def _decode(path: Path, raw: bytes) -> str:
     encodings = [codec for mark, codec in _MARKS.items() if raw.startswith(mark)][:1]
     if not encodings and b"\0" in raw[:2]:
         encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8-sig", "cp1252", "mac-roman"]:
+    for encoding in encodings or ["utf-8-sig", "cp1252"]:
         try:
             text = raw.decode(encoding)
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
+            if encoding == "cp1252" and (odd := _NOT_WESTERN.search(raw)):
+                line = raw.count(b"\n", 0, odd.start()) + 1
+                raise InputError(f"{path}, line {line}: the encoding is unclear. Save it as UTF-8.")
             return text.replace("\ufeff", "").rstrip("\x1a")
-    raise InputError(f"{path} is not a table. Save it as CSV or as an .xlsx workbook.")
+    raise InputError(f"{path} is not a table. Save it as CSV in UTF-8 or as an .xlsx workbook.")
 
 
 def _split(text: str, separator: str) -> list[Row]:
@@ -103,7 +109,7 @@ def _workbook_rows(path: Path, raw: bytes) -> list[Row]:
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
             sheets = []
             for sheet in book.worksheets:
-                sheet.reset_dimensions()  # type: ignore
+                sheet.reset_dimensions()
                 values = sheet.iter_rows(values_only=True)
                 sheets.append(_tidy(enumerate((map(_as_text, row) for row in values), 1)))
     except InputError:

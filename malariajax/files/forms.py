@@ -82,6 +82,7 @@ def _measurement(
     table: Table, variable: str, strips: list[_Strip], index_of: dict[str, int], edges: np.ndarray
 ) -> Measurement:
     role = vocabulary.role(variable)
+    words = _TRACE_OF_RAIN if role == "rain" else None
 
     def cells(strip: _Strip) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         sites = np.array([index_of.get(site, -1) for site in strip.sites.tolist()], int)
@@ -92,7 +93,7 @@ def _measurement(
         grid = blank(len(index_of), edges)
         for strip in strips:
             rows, sites, places = cells(strip)
-            values = table.numbers(strip.column, _TRACE_OF_RAIN if role == "rain" else None)[rows]
+            values = table.numbers(strip.column, words, counts=role == "cases")[rows]
             present = ~np.isnan(values) & ~np.isin(values, MISSING_CODES)
             rows, sites, places, values = (a[present] for a in (rows, sites, places, values))
             earlier = grid[sites, places]
@@ -101,7 +102,7 @@ def _measurement(
             clashes = (grid[sites, places] != values) | (~np.isnan(earlier) & (earlier != values))
             for k in np.flatnonzero(clashes)[:1]:
                 raise table.fault(
-                    rows[k],
+                    int(rows[k]),
                     strip.column,
                     f"is a second value for {list(index_of)[sites[k]]} on {edges[places[k]]}. Keep "
                     "one value a site and period, or name the sites with --column site=NAME.",

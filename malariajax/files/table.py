@@ -40,11 +40,22 @@ class Table:
         cell = self.columns[column][row]
         return InputError(f"{self.name}, line {self.lines[row]}: {column} {cell!r} {complaint}")
 
-    def numbers(self, column: str, words: dict[str, float] | None = None) -> np.ndarray:
-        """A column as numbers, with NaN for what is missing. `words` also stand for numbers."""
+    def numbers(
+        self, column: str, words: dict[str, float] | None = None, counts: bool = False
+    ) -> np.ndarray:
+        """A column as numbers, with NaN for what is missing.
+
+        `words` also stand for numbers. In `counts`, 1,035 and 1.035 can only be thousands.
+        """
         cells, known = self.columns[column], dict.fromkeys(_MISSING, math.nan) | (words or {})
         spelled = {cell: cell.translate(_SPELLINGS).casefold() for cell in dict.fromkeys(cells)}
         points = _decimal_marks(spelled.values()) or self._decimal_marks
+        for group, point in (".,", ",.") if counts else ():
+            if any(
+                re.fullmatch(rf"[1-9]\d{{0,2}}\{group}(?!000)\d{{3}}", text)
+                for text in spelled.values()
+            ):
+                points = {point}
         values = {}
         for cell, text in spelled.items():
             readings = {known[text]} if text in known else _readings(text, points)
@@ -107,7 +118,7 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     body = [row for row in rows[place + 1 :] if row.cells != header]
     while len(body) > 1 and len(header) > 1 and _is_note(body[-1].cells):
         body.pop()
-    if len(body) > 1 and vocabulary.are_units(body[0].cells):
+    if len(body) > 1 and _has_values(body[1]) and vocabulary.are_units(body[0].cells):
         units = body.pop(0).cells + [""] * len(header)
         header = [f"{h} ({unit})" if unit else h for h, unit in zip(header, units, strict=False)]
     if not body:
@@ -133,6 +144,8 @@ def _has_values(row: Row) -> bool:
 
 
 def _is_note(cells: list[str]) -> bool:
+    if next(filter(None, cells)).casefold() in ("total", "totals", "totaux", "grand total"):
+        return True
     return len(cells) == 1 and " " in cells[0] and not is_value(cells[0])
 
 

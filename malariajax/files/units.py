@@ -48,7 +48,10 @@ def celsius(values: np.ndarray, heading: str, unit: str, chosen: str) -> tuple[n
         raise InputError(f"Unknown unit of temperature {chosen!r}. Choose C, K or F.")
     if scale is None:
         present = values[~np.isnan(values)]
-        scale, how = "K" if len(present) and np.median(present) > 180 else "°C", ", by its size"
+        scale, how = (
+            "K" if len(present) and np.median(present) > 180 else "°C",
+            ", judging by its size",
+        )
     converted = {"°C": values, "K": values - 273.15, "°F": (values - 32) / 1.8}[scale]
     return converted, f"in {scale}{how}"
 
@@ -76,7 +79,7 @@ def mm_a_day(
     reanalysis = own == {"tp"} or {"total", "precipitation"} <= own
 
     if length is None:
-        length, how = "m" if reanalysis and 0 < most < 1 else "mm", ", by its size"
+        length, how = "m" if reanalysis and 0 < most < 1 else "mm", ", judging by its size"
         if length == "mm" and 0 < most < 0.5 and values[values > 0].min() < 0.005:
             raise InputError(
                 f"{file}: {heading} is so small that it may be in metres. Give --unit rain=m/"

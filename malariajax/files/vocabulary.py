@@ -130,4 +130,4 @@ def are_units(cells: Sequence[str]) -> bool:
     """Whether a row gives its columns' units."""
     found = [set(words(cell)) for cell in cells]
     no_numbers = not any(cell[:1].isdigit() for cell in cells)
-    return no_numbers and sum(bool(own) and own <= _UNIT_WORDS for own in found) >= 2
+    return no_numbers and any(own and own <= _UNIT_WORDS for own in found)

@@ -24,6 +24,7 @@ from malariajax.runs.weather import Weather
 # Results, their copy in a dataset, and room to work.
 _BYTES_PER_VALUE = 100
 _LABEL_HEADINGS = ("name", "scenario", "label", "nom", "nome", "cenario")
+_REMARK_HEADINGS = ("note", "notes", "remark", "remarks", "comment", "comments", "description")
 _STRATEGY_HEADINGS = ("controls", "strategy", "strategie", "estrategia", "controles")
 
 
@@ -150,6 +151,8 @@ def _table_columns(table: Table, source: Source) -> dict[str, np.ndarray]:
         alike = [name for name in known if name.casefold() == heading.casefold()]
         key = alike[0] if len(alike) == 1 else heading
         word = "" if key in known else " ".join(vocabulary.words(heading))
+        if word in _REMARK_HEADINGS:
+            continue
         if word == "format version":
             if (table.numbers(heading) != TABLE_VERSION).any():
                 raise InputError(f"{table.name} is from a later release than this one.")

@@ -166,6 +166,11 @@ def test_faults_are_named(read, text, complaint):
         read(text)
 
 
+def test_another_scripts_code_page_is_not_guessed(read):
+    with pytest.raises(mj.InputError, match="line 2: the encoding is unclear"):
+        read(long().replace("Jimma", "Джимма"), encoding="cp1251")
+
+
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(10**9)
@@ -177,6 +182,8 @@ def test_cases(tmp_path):
     (tmp_path / "a.csv").write_text("ou,pe,Cas confirmés\nA,202301,5\nA,202303,1 200\nB,202302,0\n")
     cases = mj.read_cases(tmp_path / "a.csv")
     np.testing.assert_array_equal(cases.counts, [[5, np.nan, 1200], [np.nan, 0, np.nan]])
+    (tmp_path / "a.csv").write_text('date,cases\n2023-01,5\n2023-02,"1,035"\nTotal,"1,040"\n')
+    assert mj.read_cases(tmp_path / "a.csv").counts.tolist() == [[5, 1035]]
     (tmp_path / "a.csv").write_text("date,cases\n2023-01,5\n2023-02,0.5\n")
     with pytest.raises(mj.InputError, match=r"line 3: cases '0\.5' is not a count"):
         mj.read_cases(tmp_path / "a.csv")
