@@ -242,8 +242,12 @@ def _check(method: Method, chunk: Chunk, progress: Progress, mask: Mask) -> tupl
     status = jnp.select(list(outcomes.values()), list(outcomes), _FRESH).astype(jnp.int32)
     regrid = (status == _FRESH) & (~accurate | (progress.checks == 0))
     steps = select(regrid, refined, path.steps)
-    unchanged = (progress.status == _SETTLED) & (steps == path.steps).all(axis=0)
-    return jnp.where((status == _FRESH) & unchanged, _ITERATING, status), steps, checked
+    # The path need not be evaluated afresh if there is much more to gain than the grid changes.
+    similar = (progress.residual > 10 * error) & ~optimal & (4 * steps >= path.steps).all(axis=0)
+    usable = (steps == path.steps).all(axis=0) | (similar & method._steps_onto_new_grids)
+    carries_on = (status == _FRESH) & (progress.status == _SETTLED) & usable
+    carries_on &= progress.iterations < method.max_iterations
+    return jnp.where(carries_on, _ITERATING, status), steps, checked
 
 
 def _is_too_stiff(chunk: Chunk, path: Path) -> Mask:

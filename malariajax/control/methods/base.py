@@ -46,6 +46,8 @@ class Method(eqx.Module):
     max_steps: int = eqx.field(default=2**20, kw_only=True)
 
     _stuck_status: ClassVar[Status] = Status.STALLED
+    _steps_onto_new_grids: ClassVar[bool] = False
+    """Whether a step planned on one grid may be taken on the next, saving an evaluation."""
 
     def __check_init__(self):
         for name in ("tolerance", "integration_tolerance", "max_iterations", "max_steps"):
@@ -102,7 +104,7 @@ def _rounding(path: Path) -> Float[Array, " lanes"]:
 def backtrack(
     trial: Callable[[Float[Array, " lanes"]], tuple[Path, Float[Array, " lanes"]]],
     path: Path,
-    moving: Mask,
+    first: Float[Array, " lanes"],
     most_trials: int,
 ) -> tuple[Path, Float[Array, " lanes"]]:
     """Shorten each lane's step until it lowers the cost.
@@ -110,7 +112,7 @@ def backtrack(
     Args:
         trial: From step sizes to a path and the saving predicted for it.
         path: Where the lanes stand.
-        moving: The lanes to move. The others are evaluated with a step of 0.
+        first: The sizes to try first. A lane with 0 is evaluated where it stands.
         most_trials: When to give up. All lanes wait for the one that tries longest.
 
     Returns:
@@ -129,8 +131,8 @@ def backtrack(
         shorter = jnp.where(count < most_trials, size * shrink, 0)
         return count + 1, rejected.any(), jnp.where(rejected, shorter, size), tried
 
-    first = (1, True, moving.astype(rounding.dtype), jax.tree.map(jnp.zeros_like, path))
-    _, _, size, tried = lax.while_loop(lambda loop: loop[1], attempt, first)
+    start = (1, True, first, jax.tree.map(jnp.zeros_like, path))
+    _, _, size, tried = lax.while_loop(lambda loop: loop[1], attempt, start)
     return tried, size
 
 

@@ -42,7 +42,7 @@ def iterate(
         path = rollout(chunk, old.controls, old.steps, fresh, Move(size, direction))
         return path, total(gradient * (old.controls - path.controls))
 
-    path, size = backtrack(trial, old, moving, 12)
+    path, size = backtrack(trial, old, moving.astype(gradient.dtype), 12)
     new = examine(chunk, path)
     latest = (path.controls - old.controls, new.slopes.gradient - gradient)
     filled = jnp.where(size > 0, jnp.minimum(memory.filled + 1, _MEMORY), 0)

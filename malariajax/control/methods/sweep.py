@@ -1,6 +1,6 @@
 """The second-order Pontryagin sweep."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,11 +15,14 @@ from malariajax.control.methods.riccati import Policy, backward_sweep
 _FIRST_DAMPING, _LEAST_DAMPING, _HOPELESS_DAMPING = 1.0, 1e-6, 1e8
 # More damping mends a poor step better than a long line search, for which all lanes would wait.
 _TRIALS = 2
+_POOR_SHARE, _SHORT_STEP = 0.25, 0.6
 
 
 class _State(NamedTuple):
     policy: Policy
     damping: Float[Array, " lanes"]
+    size: Float[Array, " lanes"]
+    """The step to try first."""
 
 
 class Sweep(Method):
@@ -35,9 +38,11 @@ class Sweep(Method):
 
     max_iterations: int = eqx.field(default=500, kw_only=True)
 
+    _steps_onto_new_grids: ClassVar[bool] = True
+
     def _init(self, chunk: Chunk, point: Point) -> _State:
         damping = jnp.full_like(point.path.objective, _FIRST_DAMPING)
-        return _State(Policy.blank(chunk.system, point.path), damping)
+        return _State(Policy.blank(chunk.system, point.path), damping, jnp.ones_like(damping))
 
     def _iterate(
         self, chunk: Chunk, point: Point, state: _State, active: Mask, fresh: Mask
@@ -48,9 +53,9 @@ class Sweep(Method):
             move = Move(size, policy.change, (policy.gains, old.states))
             return rollout(chunk, old.controls, old.steps, fresh, move), size * policy.saving
 
-        path, size = backtrack(trial, old, active & ~fresh, _TRIALS)
+        path, size = backtrack(trial, old, jnp.where(active & ~fresh, state.size, 0), _TRIALS)
         damping = jnp.select(
-            [~active, fresh, size == 1, size > 0],
+            [~active, fresh, size == state.size, size > 0],
             [
                 state.damping,
                 jnp.minimum(state.damping, _FIRST_DAMPING),
@@ -59,6 +64,10 @@ class Sweep(Method):
             ],
             jnp.maximum(10 * state.damping, 0.1),
         )
+        # An exact model saves half of its first-order saving. Far less means that the step went
+        # past the minimum, and the next would come straight back.
+        overshot = (size == 1) & (old.objective - path.objective < _POOR_SHARE * policy.saving)
+        next_size = jnp.where(active, jnp.where(overshot, _SHORT_STEP, 1), state.size)
         slopes, policy = backward_sweep(chunk, alive(path), damping)
         point = Point(path, slopes, optimality.curvature(chunk, path, slopes))
-        return point, _State(policy, damping), damping > _HOPELESS_DAMPING
+        return point, _State(policy, damping, next_size), damping > _HOPELESS_DAMPING
