@@ -120,15 +120,21 @@ def largest(values: Float[Array, "*rest lanes"]) -> Float[Array, " lanes"]:
     return _fold(jnp.maximum, values)
 
 
+def over_intervals(values: Float[Array, "intervals size lanes"]) -> Float[Array, "1 size lanes"]:
+    """Sum along the first axis alone."""
+    return _fold_rows(jnp.add, values)[None]
+
+
 def _fold(combine: Callable[[Array, Array], Array], values: Array) -> Array:
-    if jax.default_backend() != "cpu":
-        return getattr(values, "sum" if combine is jnp.add else "max")(
-            tuple(range(values.ndim - 1))
-        )
     if values.ndim == 3 and values.shape[1] <= _MOST_UNROLLED:
         # XLA fuses this with whatever makes `values`, which then never goes to memory whole.
         values = functools.reduce(combine, [values[:, k] for k in range(values.shape[1])])
-    rows = values.reshape(-1, values.shape[-1])
+    return _fold_rows(combine, values.reshape(-1, values.shape[-1]))
+
+
+def _fold_rows(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
+    if jax.default_backend() != "cpu":
+        return rows.sum(axis=0) if combine is jnp.add else rows.max(axis=0)
     return lax.fori_loop(1, len(rows), lambda i, so_far: combine(so_far, row(rows, i)), rows[0])
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 
 from malariajax.control import optimality
 from malariajax.control.forward import Chunk, Move, Path, Schedule, rollout
-from malariajax.control.lanes import select, spread, total
+from malariajax.control.lanes import over_intervals, select, spread, total
 from malariajax.control.methods.base import Mask, Point, backtrack, examine
 
 # A longer memory saves few iterations, and reading it costs as much as integrating.
@@ -65,13 +65,20 @@ def _direction(chunk: Chunk, point: Point, memory: Memory) -> Schedule:
         vector -= times(weight, change)
         used.append((step, change, inverse, weight))
 
-    # What the Hamiltonian's curvature does not explain of the last step is put down to the states.
+    # What the Hamiltonian's curvature does not explain of the last step is put down to the states,
+    # control by control.
     (step, change, inverse, _), reach = used[0], optimality.reach(chunk, controls)
     curvature = jnp.maximum(point.curvature, 0)
     metric = jnp.diff(chunk.times, axis=0)[:, None] * jnp.where(reach > 0, reach, 1) ** -2
-    unexplained = dot(step, change - curvature * step)
-    coupling = unexplained / dot(step, metric * step)
-    learnt = curvature + times(jnp.where((inverse > 0) & (unexplained > 0), coupling, 0), metric)
+    by_control = lambda a, b: over_intervals(jnp.where(free, a * b, 0))
+    unexplained, size = by_control(step, change - curvature * step), by_control(step, metric * step)
+    coupling = jnp.where(unexplained > 0, unexplained / size, 0)
+    # A control with no curvature of its own, and none found, takes that of all together.
+    pooled = spread(total(unexplained[0]) / total(size[0]), size)
+    coupling = jnp.where((coupling > 0) | (curvature > 0), coupling, pooled)
+    learnt = (
+        curvature + jnp.where(spread(inverse > 0, coupling) & (coupling > 0), coupling, 0) * metric
+    )
     # Without curvature of either kind, a control goes as far as its range.
     scale = jnp.where(learnt > 0, learnt, jnp.abs(gradient) * (1 / reach))
     vector = jnp.where(scale > 0, vector / scale, 0)
