@@ -51,7 +51,7 @@ def cautions(estimate: Estimate, counts: Counts, names: Sequence[str]) -> list[l
         for index, name in enumerate(names):
             if widths[index] > 0.5 and index not in tangled:
                 said.append(f"The data say little about {name}: its interval fills its range.")
-            elif estimate.point[row, index] in (0, 1):
+            if estimate.point[row, index] in (0, 1):
                 said.append(f"{name} is at an end of its range.")
         if (streak := _autocorrelation(estimate, counts, row)) > _STREAKY:
             said.append(

@@ -104,7 +104,7 @@ def calibrate(
     set_up = functools.cache(configure)
     with contextlib.redirect_stdout(sys.stderr):
         source = find_source(study.source, before_jax=set_up)
-        fitting.check_names(source, wanted)
+        fitting.check_names(study, source, wanted)
         if cases:
             share = options.parse_numbers("--reporting", reporting, (1, 2))
             lead = 730.0 if spin_up is None else spin_up

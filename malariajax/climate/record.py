@@ -132,9 +132,11 @@ def covering(climate: Climate, start: np.datetime64, days: float, lead: float) -
     """Like `window`, and `lead` days earlier too, for which the average year may stand in."""
     if not lead:
         return window(climate, start, days)
-    window(climate, start, days)
-    early = start - int(np.ceil(lead))
-    return window(climate.with_average_year(early), early, days + int(np.ceil(lead)))
+    notes, early = window(climate, start, days).notes, start - int(np.ceil(lead))
+    if early < climate.edges[0]:
+        notes += ("The spin-up begins before the record, so it uses the average year.",)
+    longer = window(climate.with_average_year(early), early, days + int(np.ceil(lead)))
+    return replace(longer, notes=notes)
 
 
 def check_size(sites: int, count: int) -> None:

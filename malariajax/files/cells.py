@@ -34,7 +34,7 @@ class Row(NamedTuple):
 
 
 def read_rows(path: Path) -> list[Row]:
-    """The rows of a text table, or of a workbook's longest sheet."""
+    """The rows of a text table, or of a workbook's longest sheet and any that continue it."""
     try:
         with path.open("rb") as file:
             _check_size(path, path.stat().st_size)
@@ -116,10 +116,15 @@ def _workbook_rows(path: Path, raw: bytes) -> list[Row]:
         raise
     except Exception:  # openpyxl has no one error for a damaged file.
         raise InputError(f"{path} is not a readable .xlsx workbook. Unzip or resave it.") from None
-    sheets.sort(key=len, reverse=True)
-    if len(sheets) > 1 and 2 * len(sheets[1]) > len(sheets[0]) > 0:
-        raise InputError(f"{path} has several sheets of data. Save each as a file of its own.")
-    return sheets[0] if sheets else []
+    main, *others = [*sorted(sheets, key=len, reverse=True), []]
+    header, rows = max((row.cells for row in main[:20]), key=len, default=[]), list(main)
+    for other in others:  # A sheet under the same header goes on from the first.
+        headers = [place for place, row in enumerate(other) if row.cells == header]
+        if headers:
+            rows += other[headers[0] + 1 :]
+        elif 2 * len(other) > len(main):
+            raise InputError(f"{path} has several sheets of data. Save each as a file of its own.")
+    return rows
 
 
 def _as_text(value: Any) -> str:

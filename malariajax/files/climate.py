@@ -104,12 +104,17 @@ def _converted(sheet: Sheet, choices: Choices) -> Climate:
             (heading, measurement.unit, choices.units.get(variable, "")),
         )
         if role == "rain":
+            metric = not any("in °F" in note or "in tenths" in note for note in notes)
             days = np.diff(sheet.edges).astype(float)
-            values, how = convert.mm_a_day(values, sheet.name, *told, sheet.period, days)
+            values, how = convert.mm_a_day(values, sheet.name, *told, sheet.period, days, metric)
             values = np.where((values < 0) & (values > -0.01), 0, values)  # Packing's rounding.
             low, high = 0, _WETTEST[sheet.period]
         else:
-            (values, how), low, high = convert.celsius(values, *told), _COLDEST, _HOTTEST
+            (values, how), low, high = (
+                convert.celsius(values, sheet.name, *told),
+                _COLDEST,
+                _HOTTEST,
+            )
         for site, period in np.argwhere((values < low) | (values > high))[:1]:
             raise InputError(
                 f"{measurement.place(site, period)} gives {values[site, period]:.4g} "

@@ -64,6 +64,8 @@ def parse(cell: str, order: str) -> tuple[datetime.date, str | None] | None:
 
 
 def _parse(text: str, order: str) -> tuple[datetime.date, str | None]:
+    if span := re.fullmatch(r"(?i)week \d+ (\d{4}-\d\d-\d\d) - [\d-]+", text):
+        return datetime.date.fromisoformat(span[1]), "week"
     if week := _WEEK.fullmatch(text):
         year, number = int(week[1] or week[4]), int(week[2] or week[3])
         return datetime.date.fromisocalendar(year, number, 1), "week"
@@ -102,15 +104,10 @@ def table_dates(table: Table, named: str | None, order: str | None) -> Dates | N
     """Each row's date: from the `named` column, a column of dates, or columns of their parts."""
     heading = lambda part: next(iter(vocabulary.headings_of(part, table.columns)), None)
     year, month = heading("year"), heading("month") or _column_of_months(table)
-    whole = [h for part in ("date", "month", "week", "day") if (h := heading(part))]
-    whole = [
-        h for h in whole if h == heading("date") or not table.columns[h][0].isdigit() or not year
-    ]
-    whole = [
-        h
-        for h in whole
-        if parse(table.columns[h][0], ORDERS[0]) or parse(table.columns[h][0], ORDERS[1])
-    ]
+    dated = vocabulary.headings_of("date", table.columns)
+    parts = [h for part in ("month", "week", "day") if (h := heading(part))]
+    whole = dated + [h for h in parts if not (year and table.columns[h][0].isdigit())]
+    whole = [h for h in whole if any(parse(table.columns[h][0], order) for order in ORDERS)]
     if column := named or next(iter(whole), None if year else heading("date")):
         return read_dates(table.columns[column], order, lambda r, c: table.fault(r, column, c))
     if year is None:
@@ -147,6 +144,10 @@ def _days_into(table: Table, column: str, starts: np.ndarray) -> Dates:
 def _whole_numbers(table: Table, column: str, allowed: range) -> np.ndarray:
     months = {c.casefold(): float(m) for c in set(table.columns[column]) if (m := _month_in(c))}
     values = table.numbers(column, months)
+    if allowed is _YEARS:  # A spreadsheet's merged cell gives the year on its first row alone.
+        values = values[
+            np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))
+        ]
     for row in np.flatnonzero(~np.isin(values, allowed))[:1]:
         raise table.fault(row, column, f"is not a whole number from {allowed[0]} to {allowed[-1]}.")
     return values.astype(int)

@@ -94,7 +94,20 @@ def _measurement(
         for strip in strips:
             rows, sites, places = cells(strip)
             values = table.numbers(strip.column, words, counts=role == "cases")[rows]
-            present = ~np.isnan(values) & ~np.isin(values, MISSING_CODES)
+            dashes = [
+                row for row in rows if role == "rain" and table.columns[strip.column][row] == "-"
+            ]
+            if (
+                len(strips) == 1
+                and dashes
+                and not (values == 0).any()
+                and 5 * len(dashes) > len(rows)
+            ):
+                advice = "could mean no rain or no reading. Replace it by 0 or by NA."
+                raise table.fault(int(dashes[0]), strip.column, advice)
+            present = ~np.isnan(values) & ~(
+                np.isin(values, MISSING_CODES) & ((values < 0) | (role != "cases"))
+            )
             rows, sites, places, values = (a[present] for a in (rows, sites, places, values))
             earlier = grid[sites, places]
             first = np.unique(sites * len(edges) + places, return_index=True)[1]
@@ -126,7 +139,14 @@ def _stated_unit(table: Table, variable: str, rows: np.ndarray) -> str:
         if len(units := {table.columns[heading][row] for row in rows}) == 1:
             return units.pop()
     pattern = re.compile(rf"#?\s*{re.escape(variable)}\s.*\(([^()]*)\)\s*", re.I)
-    return next((found[1] for line in table.preamble if (found := pattern.fullmatch(line))), "")
+    described = [found[1] for line in table.preamble if (found := pattern.fullmatch(line))]
+    # A title is heeded only where it warns of a unit that the heading gives no hint of.
+    unusual = (
+        r"(?i)\binch(?:es)?\b" if vocabulary.role(variable) == "rain" else r"(?i)fahrenheit|°F"
+    )
+    bare = not {"mm", "c", "celsius"} & set(vocabulary.words(variable))
+    titled = re.findall(unusual, " ".join(table.preamble)) if bare else []
+    return next(iter(described + titled), "")
 
 
 def _site_names(table: Table, choices: Choices) -> tuple[np.ndarray, dict[str, str]]:

@@ -13,7 +13,9 @@ from malariajax.errors import InputError, require_known
 from malariajax.files import vocabulary
 from malariajax.files.dates import ORDERS
 
-MISSING_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -32768)
+# In counts of cases, only the negative ones.
+MISSING_CODES = (99.99, 999.9, 999.99, 9999, 9999.9, 99999)
+MISSING_CODES += (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -32768)
 
 
 @dataclass(frozen=True)

@@ -115,7 +115,7 @@ def read_table(path: str | os.PathLike[str]) -> Table:
     if len(rows) - place < 2:
         raise InputError(f"{name} needs a header row and at least one row of values.")
     header = rows[place].cells
-    body = [row for row in rows[place + 1 :] if row.cells != header]
+    body = [row for row in rows[place + 1 :] if row.cells != header and not _is_total(row)]
     while len(body) > 1 and len(header) > 1 and _is_note(body[-1].cells):
         body.pop()
     if len(body) > 1 and _has_values(body[1]) and vocabulary.are_units(body[0].cells):
@@ -143,16 +143,19 @@ def _has_values(row: Row) -> bool:
     return any(map(is_value, row.cells))
 
 
+def _is_total(row: Row) -> bool:
+    return next(filter(None, row.cells)).casefold() in ("total", "totals", "totaux", "grand total")
+
+
 def _is_note(cells: list[str]) -> bool:
-    if next(filter(None, cells)).casefold() in ("total", "totals", "totaux", "grand total"):
-        return True
     return len(cells) == 1 and " " in cells[0] and not is_value(cells[0])
 
 
 def _header_place(rows: list[Row]) -> int:
     if len(rows) < 2:
         return 0
-    width = statistics.median_high(len(row.cells) for row in rows[-200:])
+    body = [row for row in rows[-200:] if _has_values(row)] or rows
+    width = statistics.median_high(len(row.cells) for row in body)
     wide = [2 * sum(map(bool, row.cells)) > width for row in rows[:1000]]
     place = wide.index(True) if True in wide else 0
     for later in range(place + 1, min(len(wide), len(rows) - 1)):

@@ -28,6 +28,7 @@ _SPANS = {
     "month": "month monthly mon mois mes mensal mensuelle mensuelles",
 }
 _DAYS = {"second": 1 / 86400, "hour": 1 / 24, "day": 1.0, "week": 7.0}
+_TENTHS = re.compile(r"(?<![\d.])0[.,]1(?!\d)|1/10(?!\d)|tenths?|dixi[eè]mes?|d[eé]cimos?", re.I)
 _SUMS = {"sum", "cumul", "cumulative", "acumulada", "soma", "somme"}
 # In mm a day: few places average more than the first, and few months more than the second.
 _WETTEST_MEAN, _WETTEST_MONTH = 25, 60
@@ -41,19 +42,30 @@ def _find(spellings: dict[str, str], *texts: str) -> str | None:
     return None
 
 
-def celsius(values: np.ndarray, heading: str, unit: str, chosen: str) -> tuple[np.ndarray, str]:
+def _tenths(*texts: str) -> int:
+    return 10 if any(map(_TENTHS.search, texts)) else 1
+
+
+def celsius(
+    values: np.ndarray, file: str, heading: str, unit: str, chosen: str
+) -> tuple[np.ndarray, str]:
     """The values in °C, and how they were read."""
-    scale, how = _find(_SCALES, *([chosen] if chosen else [unit, heading])), ""
+    texts = [chosen] if chosen else [unit, heading]
+    scale, how = _find(_SCALES, *(_TENTHS.sub(" ", text) for text in texts)), ""
     if chosen and not scale:
-        raise InputError(f"Unknown unit of temperature {chosen!r}. Choose C, K or F.")
+        raise InputError(f"Unknown unit of temperature {chosen!r}. Choose C, K, F or 0.1C.")
+    values = values / _tenths(*texts)
     if scale is None:
         present = values[~np.isnan(values)]
-        scale, how = (
-            "K" if len(present) and np.median(present) > 180 else "°C",
-            ", judging by its size",
-        )
+        scale = "K" if len(present) and np.median(present) > 180 else "°C"
+        how = ", judging by its size"
+        if scale == "K" and (present == present.round()).all():
+            raise InputError(
+                f"{file}: {heading} could be in kelvin or in tenths of a degree. Give --unit "
+                "temperature=K or --unit temperature=0.1C."
+            )
     converted = {"°C": values, "K": values - 273.15, "°F": (values - 32) / 1.8}[scale]
-    return converted, f"in {scale}{how}"
+    return converted, f"in {'tenths of ' if _tenths(*texts) > 1 else ''}{scale}{how}"
 
 
 def mm_a_day(
@@ -64,10 +76,16 @@ def mm_a_day(
     chosen: str,
     period: str,
     days: np.ndarray,
+    metric: bool,
 ) -> tuple[np.ndarray, str]:
-    """The values in mm a day, and how they were read. `days` has each period's length."""
+    """The values in mm a day, and how they were read.
+
+    `days` has each period's length. Unless the file seems `metric`, the unit must be stated.
+    """
     inches = lambda text: re.sub(r"(?i)(^|[_(\[ ])in($|[)\]/])", " inch ", text)
-    texts = [inches(text) for text in ([chosen] if chosen else [unit, heading])]
+    texts = [chosen] if chosen else [unit, heading]
+    divisor, texts = _tenths(*texts), [inches(_TENTHS.sub(" ", text)) for text in texts]
+    values = values / divisor
     length, span, how = _find(_LENGTHS, *texts), _find(_SPANS, *texts), ""
     if chosen and not length:
         raise InputError(f"Unknown unit of rain {chosen!r}. Write it like mm/day or mm/month.")
@@ -78,6 +96,11 @@ def mm_a_day(
     own, most = set(words(heading)), np.nanmax(values, initial=0)
     reanalysis = own == {"tp"} or {"total", "precipitation"} <= own
 
+    if length is None and not metric:
+        raise InputError(
+            f"{file}: the temperature is not in plain °C, so {heading} may not be in mm. Give "
+            f"--unit rain=mm/{period}, inch/{period} or 0.1mm/{period}."
+        )
     if length is None:
         length, how = "m" if reanalysis and 0 < most < 1 else "mm", ", judging by its size"
         if length == "mm" and 0 < most < 0.5 and values[values > 0].min() < 0.005:
@@ -107,4 +130,6 @@ def mm_a_day(
         )
     if span == "month" and period != "month":
         raise InputError(f"{file}: {heading} is by the month, but its rows are by the {period}.")
-    return values / (days if span == "month" else _DAYS[span]), f"in {length} a {span}{how}"
+    return values / (
+        days if span == "month" else _DAYS[span]
+    ), f"in {'tenths of ' if divisor > 1 else ''}{length} a {span}{how}"

@@ -26,10 +26,11 @@ _RAIN = _set(
     "prectotcorr pluie pluies pluviometrie chuva chuvas precipitacao pluviosidade"
 )
 _CASES = _set("cases case cas casos pf pv confirmed positive positives positifs positivos")
+_NOT_COUNTS = _set("1000 100000 000 per1000 incidence percent taux taxa cumules acumulados")
 _SOMETHING_ELSE = _set(
     "apparent feels ressentie aparente dew dewpoint rosee orvalho soil sol solo skin sea wet "
     "anomaly anomalie anomalia range hours days jours dias probability lag std sd flag qc snow "
-    "rate per1000 attributes"
+    "rate attributes cumulative running ytd"
 )
 # In order of preference, and each with the words that may go with it.
 _SITE_CODES = ("site", "iso3", "iso", "ou", "orgunit", "organisationunit")
@@ -39,9 +40,11 @@ _SITE_NAMES = (
     *("commune", "municipio", "county", "province", "provincia", "region", "regiao", "zone"),
     *("country", "pays", "pais", "name", "nom", "nome", "organisationunitname", "orgunitname"),
 )
-_FILLERS = _set("id code codigo name nom nome de da do du la of the")
+_FILLERS = _set("id code codigo name nom nome de da do du la of the usuel")
 _PARTS = {
-    "date": _set("date dates data time datetime timestamp period periode periodo pe periodid"),
+    "date": _set(
+        "date dates data time datetime timestamp period periode periodo pe yyyymmdd aaaammjj"
+    ),
     "year": _set("year yr yyyy annee an ano"),
     "month": _set("month mo mon mois mes"),
     "week": _set("week wk epiweek semaine semana"),
@@ -52,7 +55,9 @@ _PARTS = {
     "value": _set("value values valeur valor"),
     "unit": _set("unit units unite unidade"),
 }
-_PART_FILLERS = _FILLERS | _set("valid start obs observation local utc iso epi no number deg n e")
+_PART_FILLERS = _FILLERS | _set(
+    "valid start obs observation local utc iso epi no number deg n e medicao"
+)
 _MONTHS = (
     "january janvier janeiro",
     "february fevrier fevereiro",
@@ -90,7 +95,7 @@ def role(heading: str) -> str | None:
     if found & (_TEMPERATURE | _LOW | _HIGH) or initial:
         return "minimum" if low else "maximum" if high else "temperature"
     if found & _CASES:
-        return "cases"
+        return None if found & _NOT_COUNTS or "%" in heading else "cases"
     return "rain" if found & _RAIN and not (low or high) else None
 
 

@@ -23,12 +23,14 @@ if TYPE_CHECKING:
 
     from malariajax.analysis.calibration import Calibration
 
-_KINDS = ("prevalence", "incidence")
+_HIGHEST = {"prevalence": 1, "incidence": 1e6}
 
 
-def check_names(source: Source, wanted: dict[str, Any]) -> None:
-    """Raise unless each name is a parameter or a state."""
+def check_names(study: Study, source: Source, wanted: dict[str, Any]) -> None:
+    """Raise unless each name is a parameter or a state, and is not varied."""
     for name in wanted:
+        if name in study.vary:
+            raise InputError(f"{name} cannot be both fitted and varied.")
         require_known("parameter or state", name, source.parameters | source.states)
 
 
@@ -38,7 +40,7 @@ def grid_for_cases(
     """The scenarios over the dates of the cases, and the counts for each."""
     cases = read_cases(path, start=study.start, columns=study.columns, dates=study.dates)
     if study.horizon is not None:
-        count = max(int((cases.edges[1:] - cases.edges[0] <= study.horizon // 1).sum()), 1)
+        count = max(int(((cases.edges[1:] - cases.edges[0]).astype(int) <= study.horizon).sum()), 1)
         cases = replace(cases, edges=cases.edges[: count + 1], counts=cases.counts[:, :count])
     first, last = cases.edges[[0, -1]]
     if states_on and not first <= as_date(states_on) <= last:
@@ -59,9 +61,14 @@ def grid_for_burden(
     lead = 10 * DAYS_IN_A_YEAR if spin_up is None else spin_up
     if path is None:
         burden = {kind: value for kind, value in given.items() if value is not None}
+        for kind, value in burden.items():
+            if not 0 < value <= _HIGHEST[kind]:
+                raise InputError(
+                    f"--{kind} must be above 0 and at most {_HIGHEST[kind]:g}, not {value:g}."
+                )
         return build_grid(study, source, lead=lead, days=0), burden | {"spin_up": lead}
     table = read_table(path)
-    kinds = [(k, h) for k in _KINDS for h in table.columns if vocabulary.words(h)[:1] == (k,)]
+    kinds = [(k, h) for k in _HIGHEST for h in table.columns if vocabulary.words(h)[:1] == (k,)]
     sites = vocabulary.site_headings(list(table.columns))
     if len(kinds) != 1 or not sites:
         raise InputError(f"{path} needs a column of sites, and one of prevalence or incidence.")
@@ -69,9 +76,7 @@ def grid_for_burden(
     values = table.numbers(heading) / (
         100 if "%" in heading and "%" not in table.columns[heading][0] else 1
     )
-    for row in np.flatnonzero(~(values > 0) | (values > (1 if kind == "prevalence" else np.inf)))[
-        :1
-    ]:
+    for row in np.flatnonzero(~(values > 0) | (values > _HIGHEST[kind]))[:1]:
         raise table.fault(row, heading, "must be above 0, and a prevalence at most 1 or 100%.")
     for row in (row for row, name in enumerate(names) if name in names[:row]):
         raise table.fault(row, sites[0], "is there twice.")
@@ -126,7 +131,7 @@ def match(
     from malariajax.runs.execute import constant_levels, problem_of
 
     problem, levels = problem_of(grid)
-    (kind,) = set(burden) & set(_KINDS)
+    (kind,) = set(burden) & set(_HIGHEST)
     burden = burden | {kind: np.broadcast_to(burden[kind], grid.size)}
     found = match_burden(
         problem, fit=wanted, controls=constant_levels(grid, problem, levels), **burden

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from malariajax.errors import InputError, require_known
 
+_MOST_DAYS = 200_000
+
 
 @dataclass(frozen=True)
 class Study:
@@ -54,6 +56,8 @@ class Study:
     def __post_init__(self):
         if self.horizon is not None and not 0 < self.horizon < math.inf:
             raise InputError(f"--horizon must be a finite number above 0, not {self.horizon:g}.")
+        if self.climate and (self.horizon or 0) > _MOST_DAYS:
+            raise InputError(f"Under a climate, --horizon may be at most {_MOST_DAYS:,} days.")
         if self.intervals is not None and self.intervals < 1:
             raise InputError(f"--intervals must be at least 1, not {self.intervals}.")
         if self.fill is not None:

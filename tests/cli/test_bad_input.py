@@ -32,6 +32,9 @@ CASES = {
     "calibrate district": "Give one of --cases",
     "calibrate district --cases short.csv": "has no cases",
     "calibrate district --prevalence 0.1 --fit habitta": "Did you mean 'habitat'?",
+    "calibrate district --prevalence nan": "--prevalence must be above 0",
+    "calibrate district --prevalence 0.1 --vary habitat=1:2:2": "both fitted and varied",
+    "solve district --climate short.csv --horizon 1e300": "at most 200,000 days",
     "solve absent.toml": "absent.toml: No such file",
     "simulate osman --intervals 0": "--intervals must be at least 1",
 }

@@ -84,6 +84,20 @@ def test_observed_prevalences_become_scenarios_at_their_sites(command):
     assert printed["converged"] == [True, True]
 
 
+@same_worker("calibration")
+def test_cases_become_draws_at_their_sites(command):
+    write_climate()
+    weeks = pd.date_range("2016-01-04", periods=40, freq="7D")
+    counts = np.random.default_rng(0).poisson([[8], [3]], (2, 40))
+    table = pd.DataFrame(counts, ["HIGH", "LOW"], weeks.date).rename_axis("district")
+    table.to_csv("cases.csv")
+    line = "calibrate district --climate climate.csv --cases cases.csv --horizon 210 --starts 1"
+    printed = json.loads(command(f"{line} --spin-up 100 --draws 3 --out a.csv --json").out)
+    assert printed["converged"] == [True, True]
+    np.testing.assert_allclose(np.sum(printed["expected"], 1), counts[:, :30].sum(1), rtol=0.1)
+    assert pd.read_csv("a.csv").site.tolist() == ["High"] * 3 + ["Low"] * 3
+
+
 @same_worker("countries")
 def test_every_land_cell_of_a_real_grid_converges(command):
     era5 = real_file("climate/era5land_monthly_sierra_leone_1990_2025.nc")

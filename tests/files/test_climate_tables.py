@@ -33,7 +33,9 @@ def long(header="site,date,temp_c,rain_mm", row="Jimma,2020-{m:02}-01,{t},{r}", 
     names = NAMES[language].split()
     values = zip(MONTHS, names, TEMPERATURE, RAIN, DAYS, strict=True)
     rows = [
-        row.format(m=m, name=name, t=t, r=r, k=t + 273.15, f=t * 1.8 + 32, daily=r / days)
+        row.format(
+            m=m, name=name, t=t, r=r, k=t + 273.15, f=t * 1.8 + 32, daily=r / days, inches=r / 25.4
+        )
         for m, name, t, r, days in values
     ]
     return "\n".join([header, *rows]) + "\n"
@@ -59,6 +61,10 @@ FORMS = {
     "day-first": long(row="Jimma,15/{m:02}/2020,{t},{r}"),
     "month-first": long(row="Jimma,{m}/15/20 00:00,{t},{r}"),
     "extremes": long("month,minT,maxT,prcp", "2020M{m:02},{t},{t},{r}"),
+    "tenths": long("date,temp (0.1 °C),rain (tenths of mm)", "2020-{m},{t}e1,{r}e1"),
+    "inches-in-the-title": long("Rain in inches\ndate,temp,rain", "2020-{m},{t},{inches}"),
+    "long-preamble": "A line\n" * 20 + long(),
+    "year-given-once": long("year,month,temp,rain", ",{m},{t},{r}").replace("\n,", "\n2020,", 1),
     "equal-candidates": long("date,temp,rain_sum,precipitation_sum", "2020-{m},{t},{r},{r}"),
     "comma-in-a-name": long("country,date,temp,rain_mm", "Congo, Dem. Rep.,2020-{m},{t},{r}"),
     "title-and-note": "Monthly data, Jimma\n\n" + long() + ",,,\nSource: met office\n",
@@ -89,8 +95,10 @@ def test_a_workbook(tmp_path):
     book = openpyxl.Workbook()
     for row in (["Jimma climate"], [], ["Date", "Temp", "Rainfall (mm)"]):
         book.active.append(row)
+    rest = book.create_sheet()
+    rest.append(row)
     for month, *values in zip(MONTHS, TEMPERATURE, RAIN, strict=True):
-        book.active.append([datetime.date(2020, month, 1), *values])
+        (book.active if month < 12 else rest).append([datetime.date(2020, month, 1), *values])
     book.save(tmp_path / "a.xlsx")
     check(mj.read_climate(tmp_path / "a.xlsx"))
 
@@ -130,7 +138,7 @@ def test_weeks(read):
             {"columns": {"rain": "rain"}},
         ),
         (
-            long("date,temp,rain", "2020-{m},{f},{r}"),
+            long("date,temp,rain_mm", "2020-{m},{f},{r}"),
             "line 2: temp '68.9'",
             {"units": {"temperature": "F"}},
         ),
@@ -158,6 +166,10 @@ def test_doubt_stops_the_reading_and_an_option_settles_it(read, text, complaint,
         (long("date,tmax,rain", "2020-{m},{t},{r}"), "no minimum"),
         ("date;rain\n2020-01-01;1,234\n2020-01-02;2,345\n", "decimal or a thousands mark"),
         ("date,temp\n2020-01-01,20\n2020-01-11,20\n", "not daily, weekly or monthly"),
+        (long("date,TAVG", "2020-{m},{t}e1"), "kelvin or in tenths"),
+        (long("date,temp_f,prcp", "2020-{m},{f},{r}"), "may not be in mm"),
+        (long("date,cumulative rain (mm)", "2020-{m},{r}"), "no temperature or rain"),
+        ("date,rain\n2020-01-01,-\n2020-01-02,3\n", "no rain or no reading"),
         ("", "needs a header row"),
     ],
 )
