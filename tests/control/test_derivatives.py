@@ -34,7 +34,8 @@ def test_every_model(preset, name):
         controls, states = (jnp.stack([*g.values()]) for g in (solution.controls, solution.states))
         return solution.objective, controls, states
 
-    above, below = optimum(1 + 1e-4), optimum(1 - 1e-4)
+    # Differences need the sweep's schedules, which are exact to many more digits.
+    above, below = (optimum(1 + step, mj.Sweep(**TIGHT)) for step in (1e-4, -1e-4))
     expected = [np.ravel(high - low) / 2e-4 for high, low in zip(above, below, strict=True)]
     found = jax.jvp(optimum, (1.0,), (1.0,))[1]
     for slope, wanted, tolerance in zip(found, expected, (1e-5, 1e-3, 1e-3), strict=True):
