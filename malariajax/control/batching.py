@@ -56,6 +56,8 @@ class Job(NamedTuple):
     system: System
     intervals: int
     devices: tuple[Any, ...] | None = None
+    fusable: bool = True
+    """False if the program will be differentiated, which `lanes.kernel` cannot be."""
 
 
 def cores() -> int:
@@ -73,12 +75,14 @@ def plan_for(job: Job, share: int, platform: str, reuse: bool) -> Plan:
         return Plan(system, width, width, fused=False)
     width = _CPU_LANES_FOR_ARRAY_STATES if any(system.states.shapes) else _CPU_LANES
     if share <= min(_FEWEST_FOR_LANES, width // 2):
-        return Plan(system, 1, 1, fused=True)
+        return Plan(system, 1, 1, fused=job.fusable)
     most = min(max(_CPU_BLOCK_BYTES // (footprint * width), 1), _CPU_CHUNKS_IN_A_BLOCK)
     chunks = math.ceil(share / width)
     if reuse:
-        return Plan(system, width, width * (1 if chunks <= 2 else most), fused=True)
-    return Plan(system, width, width * math.ceil(chunks / math.ceil(chunks / most)), fused=True)
+        return Plan(system, width, width * (1 if chunks <= 2 else most), fused=job.fusable)
+    return Plan(
+        system, width, width * math.ceil(chunks / math.ceil(chunks / most)), fused=job.fusable
+    )
 
 
 def run(
@@ -114,7 +118,7 @@ def run_folding_vmap(job: Job, shared: PyTree, data: PyTree) -> PyTree:
 
     # `custom_vmap`'s own derivative recurses for ever when only the tangents are batched.
     guarded = jax.custom_jvp(call)
-    guarded.defjvp(functools.partial(jax.jvp, functools.partial(run, job)))
+    guarded.defjvp(functools.partial(jax.jvp, functools.partial(run, job._replace(fusable=False))))
     return guarded(shared, data) if is_traced((shared, data)) else run(job, shared, data)
 
 
@@ -231,7 +235,7 @@ def _executor(threads: int) -> ThreadPoolExecutor:
 def _compiled(job: Job, plan: Plan, structure: Any, types: tuple) -> Any:
     assert job.devices is not None
     function = _on_devices(functools.partial(job.function, job.options, plan), job.devices)
-    options = _CPU_COMPILER_OPTIONS if plan.fused else None
+    options = _CPU_COMPILER_OPTIONS if job.devices[0].platform == "cpu" else None
     with jax.default_device(job.devices[0]):
         return jax.jit(function).lower(*structure.unflatten(types)).compile(options)
 

@@ -72,7 +72,7 @@ def _objective_tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: list
 
 @functools.partial(jax.jit, static_argnums=0)
 def _other_tangents(job: Job, inputs: Inputs, optimum: Optimum, changes: list[Array]) -> dict:
-    system, job = job.system, job._replace(function=_respond)
+    system, job = job.system, job._replace(function=_respond, fusable=False)
     states, controls = system.states, system.controls
     schedule, trajectory = controls.gather(optimum.controls, 2), states.gather(optimum.states, 2)
     outputs = jnp.zeros((*schedule.shape[:2], system.outputs.size), schedule.dtype)
@@ -109,7 +109,7 @@ def _in_lanes(function: PyTree, plan: Plan, data: tuple, real: Bool[Array, " sce
         results = function(inputs, solved, *rest)
         return pool.from_lanes(select(usable, results, jax.tree.map(jnp.zeros_like, results)))
 
-    narrower = plan.fused and plan.width % _CPU_LANES == 0
+    narrower = not plan.fused and plan.width == 4 * _CPU_LANES
     return batching.by_chunk(one_chunk, (data, real), _CPU_LANES if narrower else plan.width)
 
 
@@ -135,7 +135,7 @@ def _envelope(moves: Moves, plan: Plan, _: tuple, data: tuple, real: Array) -> l
 
     def slopes(inputs: Inputs, solved: _Solved) -> list[Array]:
         anchor = _anchor(plan.system, inputs, solved)[0]
-        return potential.gradient(plan.system, moves, inputs, anchor, None)[0]
+        return potential.gradient(plan.system, moves, inputs, anchor, None, plan.fused)[0]
 
     return _in_lanes(slopes, plan, data, real)
 
@@ -150,7 +150,7 @@ def _respond(moves: Moves, plan: Plan, _: tuple, data: tuple, real: Array) -> tu
 
         def gradient(moving: list[Array], extra: Results) -> tuple:
             moved = linear.replaced(moves, inputs, moving)
-            return potential.gradient(plan.system, moves, moved, anchor, extra)
+            return potential.gradient(plan.system, moves, moved, anchor, extra, fused=False)
 
         hessian = lambda direction: jax.jvp(gradient, origin, direction)[1]
         return _conjugate_gradients(hessian, direction, free, diagonal)

@@ -42,12 +42,17 @@ class Anchor(NamedTuple):
 
 
 def gradient(
-    system: System, moves: tuple[bool, ...], inputs: Inputs, anchor: Anchor, extra: Results | None
+    system: System,
+    moves: tuple[bool, ...],
+    inputs: Inputs,
+    anchor: Anchor,
+    extra: Results | None,
+    fused: bool,
 ) -> tuple[list[Array], Results]:
     """The gradient with respect to the `inputs` that move, and to the prices and pushes `extra`."""
 
     def set_up(moving: list[Array]) -> tuple[tuple, Chunk]:
-        chunk = Chunk.of(system, linear.replaced(moves, inputs, moving), 0, fused=False)
+        chunk = Chunk.of(system, linear.replaced(moves, inputs, moving), 0, fused)
         moved = jnp.where(anchor.at_upper, chunk.upper, anchor.controls)
         moved = jnp.where(anchor.at_lower, chunk.lower, moved)
         # Follow a bound's change, but keep the value of a control that is only close to it.
@@ -77,6 +82,31 @@ def _sweep_back(
     moving = linear.chosen(tuple(in_parameters), chunk.parameters)
     with_moving = lambda values: linear.replaced(tuple(in_parameters), chunk.parameters, values)
 
+    def pull_back(
+        index: Array,
+        interval: Interval,
+        x: Parts,
+        u: Parts,
+        weights: Totals,
+        costate: Parts,
+        sums: list,
+        p: PyTree,
+    ) -> tuple[Parts, list]:
+        """Carry one scenario back over a step."""
+
+        def advance(x: Parts, u: Parts, values: list[Array], edges: tuple) -> tuple:
+            timing = Interval(edges[0], edges[1], interval.steps) if time_moves else interval
+            moved = linear.replaced(tuple(in_parameters), p, values)
+            forcings = tuple(system.forcing(timing.time(index + s), moved) for s in (0, 0.5, 1))
+            y = (x, jax.tree.map(jnp.zeros_like, weights))
+            return accuracy.advance_in_detail(
+                system, forcings, timing.step_length(index), y, u, moved
+            )
+
+        _, back = jax.vjp(advance, x, u, linear.chosen(tuple(in_parameters), p), interval[:2])
+        costate, *shares = back((costate, weights))
+        return costate, jax.tree.map(jnp.add, sums, shares)
+
     def cross_back(carried: tuple, this: tuple) -> tuple[tuple, tuple]:
         (costate, by_parameter, tape), (place, price) = carried, this
         interval, x, u = adjoint.crossing(chunk, path, place)
@@ -87,20 +117,7 @@ def _sweep_back(
             weights = Totals(ones, system.outputs.split(outputs), controls.split(marginal_cost))
 
         def step_back(index: Array, step: adjoint.Step, sums: tuple) -> tuple:
-            def advance(x: Parts, u: Parts, values: list[Array], edges: tuple) -> tuple:
-                timing = Interval(edges[0], edges[1], interval.steps) if time_moves else interval
-                forcings = tuple(
-                    lanewise(system.forcing)(timing.time(index + share * ones), with_moving(values))
-                    for share in (0, 0.5, 1)
-                )
-                totals = jax.tree.map(jnp.zeros_like, weights)
-                return lanewise(lambda *a: accuracy.advance_in_detail(system, *a))(
-                    forcings, timing.step_length(index), (x, totals), u, with_moving(values)
-                )
-
-            _, back = jax.vjp(advance, step.x, u, moving, (interval.start, interval.end))
-            costate, *shares = back((sums[0], weights))
-            return costate, jax.tree.map(jnp.add, sums[1], shares)
+            return chunk.map(pull_back, index * ones, interval, step.x, u, weights, *sums)
 
         sums = [jax.tree.map(jnp.zeros_like, u), by_parameter, (0 * ones, 0 * ones)]
         (costate, (by_control, by_parameter, by_edge)), tape = adjoint.retrace(
