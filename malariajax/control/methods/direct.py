@@ -18,7 +18,7 @@ class Direct(Method):
     """Descends the objective's gradient, and projects each step onto the bounds.
 
     It is the quickest method where the cost is quadratic in the controls or the model is large.
-    Singular arcs take it hundreds of iterations; `Sweep` takes about ten.
+    Singular arcs take it sixty iterations or more; `Sweep` takes about ten.
 
     Args:
         optimizer: Any optax optimiser, such as `optax.adam(0.05)`. Its learning rate is a share
