@@ -25,3 +25,15 @@ from .models.compartments import Flow as Flow
 from .models.presets import preset as preset
 
 __version__: str
+from .analysis.bifurcation import bifurcation as bifurcation
+from .analysis.distributions import draw as draw
+from .analysis.elimination import elimination as elimination
+from .analysis.equilibria import equilibria as equilibria
+from .analysis.global_sensitivity import prcc as prcc
+from .analysis.global_sensitivity import sobol as sobol
+from .analysis.reproduction import instantaneous_r0 as instantaneous_r0
+from .analysis.reproduction import reproduction_number as reproduction_number
+from .analysis.sensitivity import sensitivity as sensitivity
+from .control.costs import burden_only as burden_only
+from .control.costs import discounted as discounted
+from .models.workalemahu import workalemahu_thresholds as workalemahu_thresholds

@@ -1,7 +1,9 @@
-"""The one exception for bad input, and the wording of its commonest case."""
+"""The one exception for bad input, and the wording of its commonest cases."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
+from typing import Any
 
 
 class InputError(ValueError):
@@ -20,3 +22,13 @@ def require_known(kind: str, name: str, known: Iterable[str]) -> None:
     choices = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
     advice = f"Choose from: {choices}." if known else "There is none to choose from."
     raise InputError(f"Unknown {kind} {name!r}. {advice}")
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """Import a module that comes with one of the package's extras, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"This needs {error.name}, from the {extra} extra: pip install 'malariajax[{extra}]'"
+        ) from None

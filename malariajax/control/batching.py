@@ -58,6 +58,7 @@ class Job(NamedTuple):
     devices: tuple[Any, ...] | None = None
     fusable: bool = True
     """False if the program will be differentiated, which `lanes.kernel` cannot be."""
+    fewest_for_lanes: int = _FEWEST_FOR_LANES
 
 
 def cores() -> int:
@@ -74,7 +75,7 @@ def plan_for(job: Job, share: int, platform: str, reuse: bool) -> Plan:
         width = min(2 ** math.ceil(math.log2(share)) if reuse else share, most)
         return Plan(system, width, width, fused=False)
     width = _CPU_LANES_FOR_ARRAY_STATES if any(system.states.shapes) else _CPU_LANES
-    if share <= min(_FEWEST_FOR_LANES, width // 2):
+    if share <= job.fewest_for_lanes // (1 if width == _CPU_LANES else 3):
         return Plan(system, 1, 1, fused=job.fusable)
     most = min(max(_CPU_BLOCK_BYTES // (footprint * width), 1), _CPU_CHUNKS_IN_A_BLOCK)
     chunks = math.ceil(share / width)
@@ -127,6 +128,13 @@ def by_chunk(function: Callable[[PyTree], PyTree], data: PyTree, size: int) -> P
     chunks = jax.tree.map(lambda a: a.reshape(len(a) // size, size, *a.shape[1:]), data)
     results = lax.map(function, chunks)
     return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), results)
+
+
+def by_row(function: Callable[..., PyTree], data: tuple, width: int) -> PyTree:
+    """Apply `function`, written for one scenario, to each row of `data`, `width` in lockstep."""
+    if width == 1:
+        return lax.map(lambda this: function(*this), data)
+    return by_chunk(lambda this: jax.vmap(function)(*this), data, width)
 
 
 def hand_over(results: PyTree, scenarios: int | None) -> PyTree:

@@ -271,6 +271,11 @@ def _cross_stably(
 
 
 def fastest_rate(system: System, forcing: Parts, x: Parts, u: Parts, p: PyTree) -> Array:
+    """`largest_diagonal` of a system's dynamics."""
+    return largest_diagonal(lambda x: system.rates(forcing, x, u, p)[0], x)
+
+
+def largest_diagonal(slopes: Callable[[Parts], Parts], x: Parts) -> Array:
     """The largest diagonal entry of the Jacobian: a guide to stiffness that ignores units.
 
     An array state is probed in one go, with alternating signs so that exchange between its
@@ -280,7 +285,7 @@ def fastest_rate(system: System, forcing: Parts, x: Parts, u: Parts, p: PyTree) 
     for index, part in enumerate(x):
 
         def slope(part: Array, index: int = index) -> Array:
-            return system.rates(forcing, (*x[:index], part, *x[index + 1 :]), u, p)[0][index]
+            return slopes((*x[:index], part, *x[index + 1 :]))[index]
 
         signs = (1 - 2 * (np.indices(part.shape).sum(axis=0) % 2)).astype(part.dtype)
         rate = jnp.abs(jax.jvp(slope, (part,), (signs,))[1])

@@ -267,6 +267,25 @@ def take(problem: Problem, rows: np.ndarray) -> Problem:
     return jax.tree.structure(problem).unflatten(leaves)
 
 
+def derived(
+    problem: Kind,
+    states: Mapping[str, tuple[Any, Shape]] | None = None,
+    parameters: Mapping[str, tuple[Any, Shape]] | None = None,
+    **fields: Any,
+) -> Kind:
+    """`problem` with other functions, and more states and parameters, each with its own shape."""
+    states, parameters = states or {}, parameters or {}
+    values = lambda added: {name: as_floats(name, v) for name, (v, _) in added.items()}
+    shapes = {name: (shape,) for name, (_, shape) in {**states, **parameters}.items()}
+    grown = {
+        "parameters": problem.parameters | values(parameters),
+        "initial_state": problem.initial_state | values(states),
+        "state_names": tuple(dict.fromkeys((*problem.state_names, *states))),
+        "_shapes": tuple((dict(problem._shapes) | shapes).items()),
+    }
+    return _replace(problem, **grown | fields)
+
+
 def _require(problem: Problem, kind: str, name: str, known: Any) -> None:
     if name in known:
         return

@@ -165,9 +165,7 @@ def _integrate_block(
     options: _Options, plan: Plan, tolerances: Array, data: tuple, _: Array
 ) -> tuple:
     one = functools.partial(_integrate, plan.system, options, tolerances)
-    if plan.width == 1:
-        return lax.map(lambda this: one(*this), data)
-    return batching.by_chunk(lambda this: jax.vmap(one)(*this), data, plan.width)
+    return batching.by_row(one, data, plan.width)
 
 
 def _integrate(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from malariajax.control.problem import Problem
-from malariajax.control.status import Status
+from malariajax.control.status import explain
 from malariajax.control.system import separate
 from malariajax.errors import InputError, require_known
 
@@ -70,9 +70,7 @@ class Simulation(eqx.Module):
     @property
     def message(self) -> str | list[str]:
         """The status in words, with the remedy; for a batch, a list."""
-        codes = np.asarray(self.status)
-        messages = [Status(code).message for code in codes.ravel()]
-        return messages if codes.ndim else messages[0]
+        return explain(np.asarray(self.status))
 
 
 class Solution(Simulation):

@@ -2,6 +2,9 @@
 
 import enum
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 
 class Status(enum.IntEnum):
     """The outcome of one scenario. The numbers are stored in results and never change."""
@@ -15,11 +18,23 @@ class Status(enum.IntEnum):
     NOT_FINITE = 6
     CROSSED_BOUNDS = 7
     OUT_OF_STEPS = 8
+    NO_STEADY_STATE = 9
+    BRANCH_LOST = 10
+    NO_THRESHOLD = 11
+    INFEASIBLE = 12
+    CONSTRAINTS_UNMET = 13
+    UNFINISHED = 14
 
     @property
     def message(self) -> str:
         """The cause, and what to do about it."""
         return _MESSAGES[self]
+
+
+def explain(codes: ArrayLike) -> str | list[str]:
+    """The message for one status, or a list of them for a batch."""
+    messages = [Status(code).message for code in np.ravel(codes)]
+    return messages if np.ndim(codes) else messages[0]
 
 
 _MESSAGES = {
@@ -56,4 +71,24 @@ _MESSAGES = {
         "The integrator ran out of steps. If the model is stiff, use an implicit solver such as "
         "diffrax.Kvaerno5(); otherwise raise max_steps."
     ),
+    Status.NO_STEADY_STATE: (
+        "The model settles to no steady or periodic state. Check that each population has births "
+        "and deaths that balance, and that no parameter is NaN or in a wrong unit."
+    ),
+    Status.BRANCH_LOST: (
+        "The branch of endemic states could not be followed to its end, so some may be missing. "
+        "The model may have none, as when nothing replaces the susceptible; or it is not smooth."
+    ),
+    Status.NO_THRESHOLD: (
+        "No valid value of this parameter brings R0 to 1. Choose one on which R0 depends more."
+    ),
+    Status.INFEASIBLE: (
+        "No schedule within the bounds was found that meets the constraints; this one comes "
+        "nearest. Raise the budget, the ceiling or the bounds, or let the ceiling begin later."
+    ),
+    Status.CONSTRAINTS_UNMET: (
+        "The constraints or their shadow prices had not settled within tolerance. They may be "
+        "only just feasible: relax them a little, or try the other method or more starts."
+    ),
+    Status.UNFINISHED: "This scenario has not been run yet. Give the same command again to go on.",
 }

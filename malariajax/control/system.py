@@ -94,6 +94,11 @@ class System:
         used = [v for e in jaxpr.eqns if not moving.isdisjoint(e.outvars) for v in e.invars]
         self._forcing = [v for v in dict.fromkeys(tracing.variables(used + rates)) if v in timed]
 
+    @property
+    def autonomous(self) -> bool:
+        """Whether no rate depends on the time."""
+        return not self._forcing
+
     def forcing(self, t: Array, p: PyTree) -> Parts:
         """Everything that depends on time alone."""
         return tuple(self._evaluate(self._forcing, p, {self._t: t}))

@@ -96,6 +96,8 @@ class Model:
     states: tuple[str, ...]
     controls: Mapping[str, Quantity]
     parameters: Mapping[str, Quantity]
+    thresholds: Callable[[Any], dict[str, Any]] | None = None
+    """From a result to the source's own threshold functions along it."""
 
     @property
     def quantities(self) -> dict[str, Quantity]:

@@ -1,9 +1,10 @@
 """Climate-driven SIR-SI (Workalemahu 2018, eqs 2.1 to 2.3, 5.1 and 5.6)."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from malariajax.control.quantity import Quantity
+from malariajax.errors import InputError
 from malariajax.models.compartments import Flow, deaths
 from malariajax.models.model import (
     Model,
@@ -13,11 +14,15 @@ from malariajax.models.model import (
     cited,
     exp,
     humans,
+    mosquitoes,
     positive_part,
     rate,
     share,
     weight,
 )
+
+if TYPE_CHECKING:
+    from malariajax.control.solution import Simulation
 
 
 def mosquito_rates(temperature: Any, rain: Any) -> tuple[Any, Any, Any]:
@@ -32,10 +37,13 @@ def mosquito_rates(temperature: Any, rain: Any) -> tuple[Any, Any, Any]:
     return biting, emergence, mortality
 
 
+def _weather(t: Any, p: Any) -> tuple[Any, Any]:
+    return p.temperature(t) + p.warming, p.rain(t) * p.rain_scale
+
+
 def flows(t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
     """The equations."""
-    weather = p.temperature(t) + p.warming, p.rain(t) * p.rain_scale
-    biting, emergence, mortality = mosquito_rates(*weather)
+    biting, emergence, mortality = mosquito_rates(*_weather(t, p))
     contact = (1 - u.nets) * biting / humans(x)
     return [
         Flow(None, "S_v", p.habitat * emergence),
@@ -60,6 +68,43 @@ def spend(t: Any, x: Any, u: Any, p: Any) -> Any:
 def running_cost(t: Any, x: Any, u: Any, p: Any) -> Any:
     """Illness and the spend."""
     return p.w_infected * x.I_h + spend(t, x, u, p)
+
+
+def workalemahu_thresholds(result: "Simulation") -> dict[str, Any]:
+    """The thesis's own threshold functions, at the start of each interval of a result.
+
+    `uncontrolled` is that of section 4.2 and `controlled` that of section 5.3. Both are loose
+    upper bounds on the square of `instantaneous_r0`: they take the most mosquitoes that there
+    could be, and do not divide them by the number of people.
+    """
+    import jax
+    import jax.numpy as jnp
+
+    from malariajax.control.system import Named, separate
+
+    if getattr(result.problem.dynamics, "flows", None) is not flows:
+        raise InputError("These thresholds belong to the asendabo and district presets alone.")
+    inputs = separate(result.problem, result.objective.size)[1]
+
+    def one(values: dict, times: Any, start: dict, levels: dict) -> dict[str, Any]:
+        p, u = Named("parameter", values), Named("control", levels)
+        rates = jax.vmap(lambda t: mosquito_rates(*_weather(t, p)))
+        biting, _, mortality = rates(times[:-1])
+        # The extremes over the horizon, by interval.
+        days = jnp.linspace(times[:-1], times[1:], 32, axis=1)
+        _, emergence, mildest = jax.vmap(rates)(days)
+        births, mildest = p.habitat * emergence.max(), mildest.min(axis=1)
+        cycle, leaving = p.beta_hv * p.beta_vh * biting**2, p.mu_h + p.r_h + p.mu_d
+        most = mosquitoes(start) + births / (u.spray + mildest).min()
+        exits = (leaving + p.tau * u.treatment) * (u.spray + mortality + p.mu_max * u.nets)
+        return {
+            "uncontrolled": cycle * births / mildest.min() / (leaving * mortality),
+            "controlled": (1 - u.nets) ** 2 * cycle * most / exits,
+        }
+
+    levels = jax.tree.map(jnp.atleast_2d, result.controls)
+    found = jax.jit(jax.vmap(one))(inputs.parameters[0], inputs.times, inputs.initial_state, levels)
+    return {name: values.reshape(*result.objective.shape, -1) for name, values in found.items()}
 
 
 MODEL = Model(
@@ -94,6 +139,7 @@ MODEL = Model(
         "w_spray": amount("cost weight of spray squared", "cost day"),
         "w_treatment": weight("treatment", "person"),
     },
+    thresholds=workalemahu_thresholds,
 )
 
 

@@ -1,0 +1,274 @@
+"""A compartmental model under constant controls, with new infections told from other flows."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from malariajax.analysis.roles import OUTSIDE, Edge, Roles, roles_of
+from malariajax.climate.periods import DAYS_IN_A_YEAR
+from malariajax.config import mention_float32
+from malariajax.control import batching
+from malariajax.control.arrays import as_floats, is_traced
+from malariajax.control.batching import Job, Plan
+from malariajax.control.layout import Parts
+from malariajax.control.problem import Problem, derived
+from malariajax.control.schedules import read_levels
+from malariajax.control.signal import Series
+from malariajax.control.simulate import simulate
+from malariajax.control.solution import Simulation
+from malariajax.control.status import Status, explain
+from malariajax.control.system import System, for_each_scenario, separate
+from malariajax.errors import InputError
+from malariajax.models.compartments import Compartments, Flow
+
+Constants = Mapping[str, Any] | None
+"""A level for each control in use: one number, or one a scenario."""
+Vector = Float[Array, " states"]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_WEEKS = 52
+# Compiling a second, wide program takes longer than this many scenarios a core do one by one.
+_FEWEST_FOR_LANES = 300
+
+
+def traced_once(function: Function) -> Function:
+    """`jit` for a function of a model. Nested loops under `vmap` would trace it many times over."""
+    return jax.jit(function, static_argnums=0)  # type: ignore
+
+
+class Finding(eqx.Module):
+    """The base of what analyses return. A batch adds a first axis to each array.
+
+    Attributes:
+        status: How each scenario ended, as a `Status`.
+    """
+
+    status: Int[Array, "*scenarios"]
+
+    @property
+    def converged(self) -> Bool[Array, "*scenarios"]:
+        """Whether the results are within tolerance."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str | list[str]:
+        """The status in words, with the remedy; for a batch, a list."""
+        return explain(np.asarray(self.status))
+
+
+class Setting(NamedTuple):
+    """The numbers of one scenario."""
+
+    parameters: PyTree
+    levels: Float[Array, " controls"]
+    initial_state: Vector
+    start: Float[Array, ""]
+    """When the period begins."""
+    factor: Float[Array, ""]
+    """Multiplies every infection flow."""
+    imports: Float[Array, ""]
+    """1 to keep the infections that arrive when nobody is infected, 0 to drop them."""
+
+
+class Transmission(NamedTuple):
+    """The equations of one scenario. The system's outputs are the rates of its flows."""
+
+    system: System
+    roles: Roles
+    period: float
+
+    @property
+    def seasonal(self) -> bool:
+        """Whether any flow depends on the time."""
+        return not self.system.autonomous
+
+    def places(self, names: Sequence[str]) -> np.ndarray:
+        """Where these states lie in the flat vector."""
+        found = self.system.states.named(np.arange(self.system.states.size))
+        return np.array([place for name in names for place in found[name].ravel()], int)
+
+    def only(self, names: Sequence[str], x: Parts) -> Parts:
+        """`x` with 0 for all other states."""
+        pairs = zip(self.system.states.names, x, strict=True)
+        return tuple(part if name in names else jnp.zeros_like(part) for name, part in pairs)
+
+    @traced_once
+    def forcing(self, t: Array, s: Setting) -> Parts:
+        """Everything that depends on time alone, `t` after the period's start."""
+        return self.system.forcing(s.start + t, s.parameters)
+
+    def sum_flows(
+        self, forcing: Parts, x: Parts, s: Setting, weights: Callable[[Edge], tuple[Any, Any]]
+    ) -> Parts:
+        """Each state's total of the flows, by their `weights` at their source and target."""
+        system = self.system
+        rates = system.output_rates(forcing, x, system.controls.split(s.levels), s.parameters)
+        totals = dict(zip(system.states.names, map(jnp.zeros_like, x), strict=True))
+        for edge, rate in zip(_edges(system), rates, strict=True):
+            for name, weight in zip((edge.source, edge.target), weights(edge), strict=True):
+                if name != OUTSIDE and weight is not None:
+                    totals[name] += weight * rate
+        return tuple(totals.values())
+
+    @traced_once
+    def transitions(self, forcing: Parts, x: Parts, s: Setting) -> Parts:
+        """The net effect of every flow that is not an infection."""
+        return self.sum_flows(forcing, x, s, lambda e: (None, None) if e.infection else (-1, 1))
+
+    @traced_once
+    def infections(self, forcing: Parts, x: Parts, s: Setting) -> Parts:
+        """The new infections that enter each state."""
+        return self.sum_flows(forcing, x, s, lambda e: (None, s.factor if e.infection else None))
+
+    @traced_once
+    def disease_free(self, forcing: Parts, x: Parts, s: Setting) -> Parts:
+        """The derivatives when nobody is or becomes infected."""
+        healthy = self.roles.healthy
+        return self.only(healthy, self.transitions(forcing, self.only(healthy, x), s))
+
+    @traced_once
+    def endemic(self, forcing: Parts, x: Parts, s: Setting) -> Parts:
+        """The derivatives of the whole model."""
+        healthy, infected = self.roles.healthy, self.roles.infected
+        weights = lambda edge: (-s.factor, s.factor) if edge.infection else (-1, 1)
+        inward = lambda e: weights(e) if e.infection or e.target in infected else (None, None)
+        whole = self.sum_flows(forcing, x, s, weights)
+        imported = self.sum_flows(forcing, self.only(healthy, x), s, inward)
+        slopes = jax.tree.map(lambda a, b: a - (1 - s.imports) * b, whole, imported)
+        return self.only(healthy + infected, slopes)
+
+    def cured(self, x: Vector) -> Vector:
+        """`x` with everyone who is not healthy counted among their population's susceptible."""
+        named = self.system.states.named(x)
+        for members, susceptible in self.roles.populations:
+            for name in members:
+                if name not in self.roles.healthy:
+                    named[susceptible] += named[name]
+        return self.system.states.join(self.only(self.roles.healthy, tuple(named.values())))
+
+    def prevalence(self, x: Parts) -> Float[Array, ""]:
+        """The infectious as a share of their population."""
+        named, roles = dict(zip(self.system.states.names, x, strict=True)), self.roles
+        members = next((m for m, _ in roles.populations if roles.infectious in m), None)
+        total = sum(named[name].sum() for name in members) if members else 1
+        return named[roles.infectious].sum() / total
+
+    def each(self, function: Callable[..., PyTree], *data: PyTree) -> PyTree:
+        """`function(self, *row)` for each row of `data`, on the batch engine."""
+        options = (function, self.roles, self.period)
+        job = Job(_block, options, self.system, 1, None, False, _FEWEST_FOR_LANES)
+        return batching.run(job, (), data)
+
+
+class Period(eqx.Module):
+    """A problem over the one period that is analysed, and its constant levels."""
+
+    problem: Problem
+    levels: dict[str, Any]
+
+    def run_from(self, states: Mapping[str, Any], infections: bool = True) -> Simulation:
+        """The course of the period from these states."""
+        problem = derived(self.problem, initial_state=dict(states))
+        if not infections:
+            problem = derived(problem, dynamics=Compartments(_Harmless(problem.dynamics)))  # type: ignore
+        return simulate(problem, self.levels)
+
+
+def prepare(
+    problem: Problem, controls: Constants, start: Any = None, period: float = DAYS_IN_A_YEAR
+) -> tuple[Transmission, Setting, int | None, Period]:
+    """The equations, the numbers with a first axis of scenarios, and the batch's size if any."""
+    if not (isinstance(period, int | float) and 0 < period < math.inf):
+        raise InputError(f"period must be a finite number above 0, not {period!r}.")
+    if not isinstance(controls, Mapping | None):
+        raise InputError("Give constant levels as a dictionary by control name.")
+    if isinstance(problem, Problem):
+        problem = _over_one_period(problem, problem.times[0] if start is None else start, period)
+    levels, scenarios = read_levels(problem, _by_scenario(problem, controls or {}), 0.0)
+    model, setting = split(problem, scenarios or 1, float(period))
+    named = model.system.controls.named(levels if scenarios else levels[0])
+    weeks = problem.with_grid(times=problem.times[0] + np.linspace(0, period, _WEEKS + 1))
+    return model, setting._replace(levels=levels[:, 0]), scenarios, Period(weeks, named)
+
+
+def _by_scenario(problem: Problem, controls: Mapping[str, Any]) -> dict[str, Any]:
+    """Each level with an axis for the one interval, so that a list means one a scenario."""
+    levels = {name: as_floats(name, level) for name, level in controls.items()}
+    batched = lambda name, a: name in problem.control_names and a.ndim > len(problem.shape_of(name))
+    return {name: a[:, None] if batched(name, a) else a for name, a in levels.items()}
+
+
+def _over_one_period(problem: Problem, start: Any, period: float) -> Problem:
+    """A record of 365 days may stand for a year: its last value is held for the quarter day."""
+    slack = period / DAYS_IN_A_YEAR / 4
+    for name, signal in problem.parameters.items():
+        if isinstance(signal, Series) and not is_traced((start, signal.span)):
+            signal.check_covers(name, float(start), float(start) + period - slack)
+            longer = eqx.tree_at(lambda s: s.span, signal, signal.span + np.array([0, slack]))
+            problem = problem.with_parameters(**{name: longer})
+    return problem.with_grid(times=[start, start + period])
+
+
+def split(problem: Problem, scenarios: int, period: float) -> tuple[Transmission, Setting]:
+    """The equations and the numbers, with every control at 0."""
+    if not isinstance(problem.dynamics, Compartments):
+        raise InputError(
+            "The analysis must know which flows are new infections. State the dynamics as "
+            "Compartments(flows), and mark those flows infection=True."
+        )
+    mention_float32()
+    rates = _FlowRates(problem.dynamics)
+    system, inputs = separate(
+        derived(problem, running_cost=None, terminal_cost=None, outputs=rates), scenarios
+    )
+    ones = for_each_scenario(1.0, (), scenarios)
+    setting = Setting(
+        inputs.parameters,
+        for_each_scenario(0.0, (system.controls.size,), scenarios),
+        system.states.gather(inputs.initial_state, 1),
+        inputs.times[:, 0],
+        ones,
+        0 * ones,
+    )
+    return Transmission(system, roles_of(system.states.names, _edges(system)), period), setting
+
+
+@dataclass(frozen=True)
+class _FlowRates:
+    """Outputs that are named by their edges, so that tracing them gives the graph too."""
+
+    dynamics: Compartments
+
+    def __call__(self, t: Any, x: Any, u: Any, p: Any) -> dict[Any, Any]:
+        return {
+            Edge(place, f.source or OUTSIDE, f.target or OUTSIDE, bool(f.infection)): f.rate
+            for place, f in enumerate(self.dynamics.flows(t, x, u, p))
+        }
+
+
+@dataclass(frozen=True)
+class _Harmless:
+    """The flows that infect nobody."""
+
+    dynamics: Compartments
+
+    def __call__(self, t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
+        return [flow for flow in self.dynamics.flows(t, x, u, p) if not flow.infection]
+
+
+def _edges(system: System) -> tuple[Edge, ...]:
+    return system.outputs.names  # type: ignore
+
+
+def _block(options: tuple, plan: Plan, _: tuple, data: tuple, real: Array) -> PyTree:
+    function, roles, period = options
+    one = functools.partial(function, Transmission(plan.system, roles, period))
+    return batching.by_row(one, data, plan.width)
