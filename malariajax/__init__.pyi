@@ -19,12 +19,10 @@ from .control.status import Status as Status
 from .errors import InputError as InputError
 from .files.cases import read_cases as read_cases
 from .files.climate import read_climate as read_climate
-from .files.dataset import to_dataset as to_dataset
+from .control.dataset import to_dataset as to_dataset
 from .models.compartments import Compartments as Compartments
 from .models.compartments import Flow as Flow
 from .models.presets import preset as preset
-
-__version__: str
 from .analysis.bifurcation import bifurcation as bifurcation
 from .analysis.distributions import draw as draw
 from .analysis.elimination import elimination as elimination
@@ -37,3 +35,23 @@ from .analysis.sensitivity import sensitivity as sensitivity
 from .control.costs import burden_only as burden_only
 from .control.costs import discounted as discounted
 from .models.workalemahu import workalemahu_thresholds as workalemahu_thresholds
+from .control.constraints import Budget as Budget
+from .control.constraints import Ceiling as Ceiling
+from .models.model import prevalence as prevalence
+from .decisions.frontier import icer as icer
+from .decisions.strategies import compare as compare
+from .decisions.uncertain import cost_effectiveness as cost_effectiveness
+from .decisions.uncertain import acceptability as acceptability
+from .decisions.allocation import allocate as allocate
+from .decisions.shared import shared_plan as shared_plan
+from .decisions.calendar import calendar_plan as calendar_plan
+from .decisions.calendar import plan_table as plan_table
+from .analysis.survey import analyze as analyze
+from .files.results import load as load
+from .files.results import save as save
+from .runs.batch import run as run
+from .runs.batch import restore as restore
+from .report.page import write_report as write_report
+from . import plot as plot
+
+__version__: str

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from malariajax.analysis.equilibria import equilibria
+from malariajax.analysis.parts import OUTCOMES
 from malariajax.analysis.reproduction import reproduction_number
 from malariajax.analysis.transmission import Constants
 from malariajax.control.arrays import as_floats, working_dtype
@@ -15,8 +16,6 @@ from malariajax.control.problem import Problem
 from malariajax.control.solve import default_method, solve
 from malariajax.control.system import separate
 from malariajax.errors import InputError, require_known
-
-OUTCOMES = ("r0", "prevalence", "cost")
 
 # A derivative is good to about the square root of the optimality residual.
 _TOLERANCE_FOR_SLOPES = 1e-10

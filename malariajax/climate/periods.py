@@ -1,6 +1,7 @@
 """Days, weeks and months on the calendar."""
 
 import datetime
+import math
 
 import numpy as np
 
@@ -59,3 +60,8 @@ def seasons(edges: np.ndarray, period: str) -> np.ndarray:
     days = edges[:-1] + (3 if period == "week" else 0)
     into_year = (days - days.astype("datetime64[Y]")).astype(int)
     return np.minimum(into_year // 7, 51) if period == "week" else np.minimum(into_year, 364)
+
+
+def years_in(days: float) -> int:
+    """How many years a horizon reaches into, not counting one that it only just touches."""
+    return max(math.ceil(days / DAYS_IN_A_YEAR - 0.02), 1)

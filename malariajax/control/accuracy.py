@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from malariajax.control import rk4
-from malariajax.control.forward import Chunk, Interval, Path, Steps, march
+from malariajax.control.forward import Chunk, Interval, Path, Steps, march, with_final_costs
 from malariajax.control.lanes import lanewise, largest, spread, total
 from malariajax.control.layout import Parts
 from malariajax.control.system import System
@@ -81,9 +81,8 @@ def detailed_rollout(
     _, (x, totals) = lax.scan(cross, system.states.split(start), (intervals, controls, pushes))
     outputs = system.outputs.join(totals.outputs, 1) if totals.outputs else controls[:, :0]
     states = jnp.concatenate([start[None], system.states.join(x, 1)])
-    terminal = lanewise(system.terminal_cost)(states[-1], chunk.parameters)
-    costs = jnp.concatenate([totals.cost, terminal[None]])
-    path = Path(controls, states, total(costs), costs, steps)
+    costs = jnp.pad(totals.cost, [(0, 1), (0, 0)])
+    path = with_final_costs(chunk, Path(controls, states, costs[0], costs, steps))
     return path, Detail(outputs, system.controls.join(totals.marginal_cost, 1))
 
 

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
+from malariajax.control import penalty
 from malariajax.control.forward import Chunk, Interval, Path, Schedule, advance, march
 from malariajax.control.lanes import lanewise, row, with_row
 from malariajax.control.layout import Parts
@@ -51,7 +52,7 @@ class Slopes(NamedTuple):
 
 def slopes(chunk: Chunk, path: Path) -> Slopes:
     """The gradient with respect to the schedule, and the costates."""
-    system = chunk.system
+    system, arrive = chunk.system, edge_jumps(chunk, path)
 
     def cross_back(done: Array, loop: tuple) -> tuple:
         (costate, found, tape), index = loop, len(path.steps) - 1 - done
@@ -60,7 +61,7 @@ def slopes(chunk: Chunk, path: Path) -> Slopes:
         def step_back(_: Array, step: Step, sums: tuple[Parts, Parts]) -> tuple[Parts, Parts]:
             return chunk.map(functools.partial(pull_back, system), step, u, *sums)
 
-        sums = (costate, jax.tree.map(jnp.zeros_like, u))
+        sums = (arrive(index, costate), jax.tree.map(jnp.zeros_like, u))
         (costate, gradient), tape = retrace(chunk, interval, x, u, tape, step_back, sums)
         return costate, found.write(system, index, gradient, costate), tape
 
@@ -83,6 +84,15 @@ def pull_back(
 def final_costate(chunk: Chunk, path: Path) -> Float[Array, "states lanes"]:
     """The transversality condition: the gradient of the terminal cost."""
     return lanewise(jax.grad(chunk.system.terminal_cost))(path.states[-1], chunk.parameters)
+
+
+def edge_jumps(chunk: Chunk, path: Path) -> Callable[[Array, Parts], Parts]:
+    """From an interval and the costate after its end, to the costate before any penalty there."""
+    if not chunk.system.constrained:
+        return lambda _, costate: costate
+    jumps = penalty.on_edges(chunk.system, path.states, chunk.parameters, jax.grad)
+    read = chunk.system.states.read
+    return lambda index, costate: jax.tree.map(jnp.add, costate, read(jumps, index))
 
 
 def crossing(chunk: Chunk, path: Path, index: Array) -> tuple[Interval, Parts, Parts]:

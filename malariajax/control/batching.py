@@ -7,6 +7,7 @@ different sizes share compiled programs.
 import functools
 import math
 import os
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from itertools import pairwise
@@ -26,8 +27,8 @@ from malariajax.control.system import System
 _CPU_LANES = 136
 _CPU_LANES_FOR_ARRAY_STATES = 16
 _CPU_CHUNKS_IN_A_BLOCK = 8
-# Below this many scenarios a core, scalar code beats lanes that are mostly empty.
-_FEWEST_FOR_LANES = 24
+# Scalar code beats mostly empty lanes below 20 to 75 scenarios a core, the more the less alike.
+_FEWEST_FOR_LANES = 48
 _CPU_BLOCK_BYTES, _ACCELERATOR_BLOCK_BYTES = 2**28, 2**31
 # About how many arrays the size of a trajectory a solve keeps for each scenario.
 _TRAJECTORIES = 16
@@ -75,7 +76,7 @@ def plan_for(job: Job, share: int, platform: str, reuse: bool) -> Plan:
         width = min(2 ** math.ceil(math.log2(share)) if reuse else share, most)
         return Plan(system, width, width, fused=False)
     width = _CPU_LANES_FOR_ARRAY_STATES if any(system.states.shapes) else _CPU_LANES
-    if share <= job.fewest_for_lanes // (1 if width == _CPU_LANES else 3):
+    if share <= job.fewest_for_lanes // (1 if width == _CPU_LANES else 6):
         return Plan(system, 1, 1, fused=job.fusable)
     most = min(max(_CPU_BLOCK_BYTES // (footprint * width), 1), _CPU_CHUNKS_IN_A_BLOCK)
     chunks = math.ceil(share / width)
@@ -205,7 +206,7 @@ def _block_by_block(
     in_float64 = working_dtype() == np.float64
 
     def compile_once() -> Any:
-        with jax.enable_x64(in_float64):
+        with jax.enable_x64(in_float64), _lock_for(job, plan):
             leaves, structure = jax.tree.flatten(arguments(0, 1)[0])
             types = tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves)
             return _compiled(job._replace(devices=devices), plan, structure, types)
@@ -237,6 +238,12 @@ def _block_by_block(
 @functools.cache
 def _executor(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="malariajax")
+
+
+@functools.lru_cache(maxsize=128)
+def _lock_for(job: Job, plan: Plan) -> threading.Lock:
+    """Callers on several threads wait for one compilation."""
+    return threading.Lock()
 
 
 @functools.lru_cache(maxsize=128)

@@ -14,7 +14,7 @@ from malariajax.control.quantity import Quantity
 from malariajax.control.system import Named, separate
 from malariajax.errors import InputError
 
-SPEND, DISCOUNT = "spend", "discount"
+SPEND, DISCOUNT, SPEND_PRICE = "spend", "discount", "_spend_price"
 
 Rate = Callable[[Any, Any, Any, Any], Any]
 
@@ -54,6 +54,23 @@ def discounted(problem: Kind, rate: Any) -> Kind:
         terminal_cost=problem.terminal_cost and _DiscountedAtEnd(problem.terminal_cost),
         _quantities=(*problem._quantities, (DISCOUNT, Quantity("discount rate", "1/day", 0))),
     )
+
+
+def priced(problem: Kind) -> Kind:
+    """The problem with its spend, times the parameter `SPEND_PRICE`, added to its cost."""
+    problem = with_spend(problem)
+    cost = _Priced(problem.running_cost, problem.outputs)  # type: ignore
+    return derived(problem, parameters={SPEND_PRICE: (0.0, ())}, running_cost=cost)
+
+
+@dataclass(frozen=True)
+class _Priced:
+    cost: Rate | None
+    outputs: Rate
+
+    def __call__(self, t: Any, x: Any, u: Any, p: Any) -> Any:
+        spend = p[SPEND_PRICE] * jnp.sum(self.outputs(t, x, u, p)[SPEND])
+        return spend + self.cost(t, x, u, p) if self.cost else spend
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ bounds, and conjugate gradients solve for the change of schedule that keeps it s
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,11 +47,11 @@ def tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: Inputs) -> Opti
     unchanged = linear.no_change(optimum)
     if not changes_given:
         return unchanged
-    job = job._replace(function=_envelope, options=moves)
+    job = job._replace(options=moves)
     # Kept apart, so that the rest is dropped when only the objective is differentiated.
-    objective = _objective_tangent(job, inputs, optimum, changes_given)
+    objective = objective_tangent(job, inputs, optimum, changes_given)
     return unchanged._replace(
-        objective=objective, **_other_tangents(job, inputs, optimum, changes_given)
+        objective=objective, **other_tangents(job, inputs, optimum, changes_given)
     )
 
 
@@ -63,15 +63,17 @@ def _solved(system: System, optimum: Optimum) -> _Solved:
     return _Solved(objective, flat(optimum.controls), gradient, curvature, optimum.steps, converged)
 
 
-def _objective_tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: list[Array]) -> Array:
-    """Not jitted, so that concrete inputs use every core."""
+def objective_tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: list[Array]) -> Array:
+    """The job's options say which inputs move. Not jitted, so concrete ones use every core."""
+    job = job._replace(function=_envelope)
     slopes = batching.run_folding_vmap(job, (), (inputs, _solved(job.system, optimum)))
     parts = [(a * b).reshape(len(a), -1).sum(axis=1) for a, b in zip(slopes, changes, strict=True)]
     return functools.reduce(jnp.add, parts)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _other_tangents(job: Job, inputs: Inputs, optimum: Optimum, changes: list[Array]) -> dict:
+def other_tangents(job: Job, inputs: Inputs, optimum: Optimum, changes: list[Array]) -> dict:
+    """The tangents of all but the objective, by their fields in `Optimum`."""
     system, job = job.system, job._replace(function=_respond, fusable=False)
     states, controls = system.states, system.controls
     schedule, trajectory = controls.gather(optimum.controls, 2), states.gather(optimum.states, 2)
@@ -153,13 +155,15 @@ def _respond(moves: Moves, plan: Plan, _: tuple, data: tuple, real: Array) -> tu
             return potential.gradient(plan.system, moves, moved, anchor, extra, fused=False)
 
         hessian = lambda direction: jax.jvp(gradient, origin, direction)[1]
-        return _conjugate_gradients(hessian, direction, free, diagonal)
+        # A heavy penalty swells the first residual, to which the tolerance is relative.
+        tolerance = jnp.finfo(diagonal.dtype).eps ** (0.8 if plan.system.constrained else 0.5)
+        return _conjugate_gradients(hessian, direction, free, diagonal, tolerance)
 
     return _in_lanes(respond, plan, data, real)
 
 
 def _conjugate_gradients(
-    hessian: PyTree, direction: tuple, free: Schedule, diagonal: Schedule
+    hessian: PyTree, direction: tuple, free: Schedule, diagonal: Schedule, tolerance: Any
 ) -> tuple:
     """`hessian(direction + push)`, for the push on the free controls that zeroes their gradient.
 
@@ -167,7 +171,6 @@ def _conjugate_gradients(
     is compiled once. A lane that does not converge gives NaN.
     """
     zero = jax.tree.map(jnp.zeros_like, direction)
-    tolerance = jnp.finfo(diagonal.dtype).eps ** 0.5
     most = 20 * diagonal[..., 0].size + 20
 
     def turn(loop: tuple) -> tuple:

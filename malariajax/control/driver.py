@@ -1,13 +1,13 @@
 """The one loop that drives every method: iterate, check the integration, refine, and repeat."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from malariajax.control import accuracy, optimality, pool
+from malariajax.control import accuracy, optimality, penalty, pool
 from malariajax.control.accuracy import Detail
 from malariajax.control.adjoint import Slopes
 from malariajax.control.batching import Plan
@@ -63,6 +63,10 @@ class Optimum(NamedTuple):
     integration_error: Array
     iterations: Array
     history: Array
+    measured: Any = None
+    """Under constraints, the limited values on the steps that were optimised."""
+    prices: Any = None
+    """Under constraints, the multipliers."""
 
 
 class Start(NamedTuple):
@@ -72,6 +76,8 @@ class Start(NamedTuple):
     """NaN where the user gave no guess."""
     share: Float[Array, "scenarios intervals controls"]
     """Where there is no guess, how far to stand from the lower bound towards the upper."""
+    steps: Int[Array, "scenarios intervals"] | None = None
+    """Those that an earlier solve found accurate, or 0."""
 
 
 def optimise(
@@ -122,6 +128,9 @@ def optimise(
     states, controls = plan.system.states.named, plan.system.controls.named
     # A failed scenario has no schedule to offer, and its guess must not be taken for one.
     known = lambda a: jnp.where(jnp.isfinite(checked.objective)[:, None, None], a, jnp.nan)
+    measured = None
+    if plan.system.constrained:
+        measured = penalty.measure(plan.system, path.states, inputs.parameters)
     return Optimum(
         checked.objective,
         controls(known(path.controls)),
@@ -137,6 +146,8 @@ def optimise(
         checked.error,
         progress.iterations,
         progress.history,
+        measured,
+        measured,
     )
 
 
@@ -162,11 +173,14 @@ def _begin(history: int, chunk: Chunk, start: Start, real: Mask) -> tuple[Progre
         unknown(*controls.shape[:2]),
     )
     steps = jnp.minimum(chunk.step_multiple, chunk.most_steps[None])
+    checks = jnp.zeros(lanes, jnp.int32)
+    if start.steps is not None:
+        steps, checks = jnp.maximum(steps, start.steps), jnp.minimum(start.steps[0], 1)
     path = Path(controls, states, unknown(), unknown(intervals + 1), steps)
     usable = real & (lower <= upper).all(axis=(0, 1))
     status = jnp.where(usable, _FRESH, Status.CROSSED_BOUNDS.value).astype(jnp.int32)
     point, none = Point(path, Slopes(schedule, states), schedule), jnp.zeros_like(status)
-    progress = Progress(status, point, unknown(), unknown(), none, none, unknown(history, 2))
+    progress = Progress(status, point, unknown(), unknown(), none, checks, unknown(history, 2))
     detail = Detail(unknown(intervals, chunk.system.outputs.size), schedule)
     return progress, Checked(unknown(), states, detail, unknown())
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from malariajax.control import rk4
+from malariajax.control import penalty, rk4
 from malariajax.control.lanes import kernel, lanewise, row, spread, total, with_row
 from malariajax.control.layout import Layout, Parts
 from malariajax.control.system import Inputs, System
@@ -187,7 +187,15 @@ def rollout(
     path = Path(jnp.zeros_like(controls), states, costs[0], costs, steps)
     first = (system.states.split(start), steps[0] > 0, path)
     path = lax.fori_loop(jnp.int32(0), intervals, cross, first)[2]
-    costs = path.costs.at[-1].set(lanewise(system.terminal_cost)(path.states[-1], chunk.parameters))
+    return with_final_costs(chunk, path)
+
+
+def with_final_costs(chunk: Chunk, path: Path) -> Path:
+    """Add the costs that fall on the states at the edges, and sum up."""
+    terminal = lanewise(chunk.system.terminal_cost)(path.states[-1], chunk.parameters)
+    costs = path.costs.at[-1].set(terminal)
+    if chunk.system.constrained:
+        costs = costs.at[:-1].add(penalty.on_edges(chunk.system, path.states, chunk.parameters))
     return path._replace(objective=total(costs), costs=costs)
 
 

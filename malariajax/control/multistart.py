@@ -14,6 +14,7 @@ _STEADY_SHARES = (0.9, 0.5, 1.0, 0.1)
 _RANDOM_PHASES = 6
 # A start that did not converge must beat one that did by this share of the cost.
 _MARGIN = 1e-5
+_UNTRUSTED = [Status.INACCURATE.value, Status.INFEASIBLE.value, Status.CONSTRAINTS_UNMET.value]
 
 
 def repeated(
@@ -40,6 +41,6 @@ def best(tried: Optimum, starts: int) -> Optimum:
     xp = namespace(tried)
     cost, status = xp.asarray(tried.objective), xp.asarray(tried.status)
     cost = cost + _MARGIN * xp.abs(cost) * (status != Status.CONVERGED.value)
-    trusted = xp.isfinite(cost) & (status != Status.INACCURATE.value)
+    trusted = xp.isfinite(cost) & ~xp.isin(status, xp.asarray(_UNTRUSTED))
     winners = xp.where(trusted, cost, np.inf).reshape(-1, starts).argmin(axis=1)
     return jax.tree.map(lambda a: xp.asarray(a)[winners + starts * np.arange(len(winners))], tried)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from malariajax.control import accuracy, adjoint, linear
+from malariajax.control import accuracy, adjoint, linear, penalty
 from malariajax.control.accuracy import Detail, Totals
 from malariajax.control.forward import Chunk, Interval, Path, Schedule, Steps
 from malariajax.control.lanes import lanewise
@@ -78,7 +78,7 @@ def _sweep_back(
 ) -> tuple[adjoint.Slopes, list[Array]]:
     """The backward pass, also for the parameters and times that move."""
     system, (*in_parameters, time_moves) = chunk.system, moves
-    states, controls = system.states, system.controls
+    states, controls, arrive = system.states, system.controls, adjoint.edge_jumps(chunk, path)
     moving = linear.chosen(tuple(in_parameters), chunk.parameters)
     with_moving = lambda values: linear.replaced(tuple(in_parameters), chunk.parameters, values)
 
@@ -120,6 +120,7 @@ def _sweep_back(
             return chunk.map(pull_back, index * ones, interval, step.x, u, weights, *sums)
 
         sums = [jax.tree.map(jnp.zeros_like, u), by_parameter, (0 * ones, 0 * ones)]
+        costate = arrive(place, costate)
         (costate, (by_control, by_parameter, by_edge)), tape = adjoint.retrace(
             chunk, interval, x, u, tape, step_back, (costate, sums)
         )
@@ -128,7 +129,9 @@ def _sweep_back(
         return (costate, by_parameter, tape), (costate, by_control, by_edge)
 
     def terminal(x: Array, values: list[Array]) -> Any:
-        return lanewise(system.terminal_cost)(x, with_moving(values)).sum()
+        p = with_moving(values)
+        on_edges = penalty.on_edges(system, path.states, p).sum() if system.constrained else 0
+        return lanewise(system.terminal_cost)(x, p).sum() + on_edges
 
     last, by_parameter = jax.grad(terminal, (0, 1))(path.states[-1], moving)
     each: PyTree = None

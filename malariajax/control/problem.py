@@ -82,6 +82,8 @@ class Problem(eqx.Module):
     # One scenario's shape for each name, which tells an array from a batch of numbers.
     _shapes: tuple[tuple[str, tuple[Shape, ...]], ...] = eqx.field(static=True)
     _quantities: tuple[tuple[str, Quantity], ...] = eqx.field(static=True)
+    # The functions of `(x, p)` that constraints limit.
+    _measures: tuple[Callable[..., ArrayLike], ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -112,7 +114,7 @@ class Problem(eqx.Module):
         self.bounds = {name: _as_bounds(name, pair) for name, pair in controls.items()}
         self.in_use = {name: np.ones(()) for name in controls}
         self.times = _grid(np.linspace(0.0, 1.0, 101), horizon, intervals, times)
-        self._quantities = tuple((quantities or {}).items())
+        self._quantities, self._measures = tuple((quantities or {}).items()), ()
 
         shapes = {
             name: () if isinstance(value, Signal) else _leaf_shapes(value)

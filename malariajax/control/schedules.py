@@ -21,7 +21,9 @@ def read_levels(problem: Problem, levels: Levels, missing: float) -> tuple[AnyAr
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a Problem, such as preset('district'), not {problem!r}.")
     if isinstance(levels, Simulation):
-        levels = _on_grid(levels, problem)
+        levels = _on_grid(levels.controls, levels.times, np.ndim(levels.objective), problem)
+    elif hasattr(levels, "data_vars"):
+        levels = _from_dataset(levels, problem)
     if not isinstance(levels, Mapping | None):
         raise InputError("Give control levels as a dictionary by name, or as an earlier solution.")
     levels = levels or {}
@@ -29,7 +31,7 @@ def read_levels(problem: Problem, levels: Levels, missing: float) -> tuple[AnyAr
         require_known("control", name, problem.control_names)
 
     scenarios, parts = problem.scenarios, []
-    layout = Layout(problem.control_names, tuple(map(problem.shape_of, problem.control_names)))
+    layout = _layout(problem)
     if not levels:
         return for_each_scenario(
             missing, (problem.intervals, layout.size), scenarios or 1
@@ -77,15 +79,29 @@ def _with_all_axes(problem: Problem, name: str, value: AnyArray) -> AnyArray:
     )
 
 
-def _on_grid(earlier: Simulation, problem: Problem) -> dict[str, Any]:
-    """The earlier schedule's level at the middle of each of the problem's intervals."""
-    old, new = earlier.problem.times, problem.times
-    xp = namespace((old, new, earlier.controls))
+def _from_dataset(stored: Any, problem: Problem) -> dict[str, Any]:
+    if "controls" not in stored or "strategy" in stored["controls"].dims:
+        raise InputError("This result holds no schedule for each scenario.")
+    layout, names = _layout(problem), [n.partition("[")[0] for n in stored["control"].values]
+    if len(names) != layout.size or tuple(dict.fromkeys(names)) != layout.names:
+        raise InputError(f"The result's controls are not the problem's: {', '.join(names)}.")
+    flat = stored["controls"].values
+    flat = flat[0] if flat.ndim == 3 and len(flat) == 1 else flat
+    return _on_grid(layout.named(flat), stored["time"].values, flat.ndim - 2, problem)
+
+
+def _layout(problem: Problem) -> Layout:
+    return Layout(problem.control_names, tuple(map(problem.shape_of, problem.control_names)))
+
+
+def _on_grid(controls: dict[str, Any], old: Any, axis: int, problem: Problem) -> dict[str, Any]:
+    """An earlier schedule's level at the middle of each of the problem's intervals."""
+    new = problem.times
+    xp = namespace((old, new, controls))
     index = xp.clip(xp.searchsorted(xp.asarray(old), (new[:-1] + new[1:]) / 2) - 1, 0, len(old) - 2)
-    axis = np.ndim(earlier.objective)
     resampled = {
         name: xp.take(value if is_traced(value) else np.asarray(value), index, axis=axis)
-        for name, value in earlier.controls.items()
+        for name, value in controls.items()
     }
     if axis == 0 and problem.scenarios:  # Say outright that the axis is of intervals.
         return {n: xp.broadcast_to(v, (problem.scenarios, *v.shape)) for n, v in resampled.items()}

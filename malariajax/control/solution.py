@@ -82,6 +82,7 @@ class Solution(Simulation):
         integration_error: The estimated relative error of the objective.
         iterations: How many the method took.
         history: The course of the iterations, if `solve` was asked for it.
+        shadow_prices: What one more unit of each constraint's limit would save.
     """
 
     costates: dict[str, Float[Array, "*scenarios intervals+1"]]
@@ -89,6 +90,7 @@ class Solution(Simulation):
     integration_error: Float[Array, "*scenarios"]
     iterations: Int[Array, "*scenarios"]
     history: History | None
+    shadow_prices: dict[str, Float[Array, "..."]]
     # These three are integrals over each interval.
     _gradient: dict[str, Array]
     _marginal_cost: dict[str, Array]

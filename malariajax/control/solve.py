@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from malariajax.config import mention_float32
-from malariajax.control import batching, derivatives, driver, multistart
+from malariajax.control import batching, derivatives, driver, multipliers, multistart
 from malariajax.control.arrays import is_traced, working_dtype
 from malariajax.control.batching import Job
+from malariajax.control.constraints import Constraint, constrain
 from malariajax.control.driver import Optimum, Start
 from malariajax.control.methods.base import Method
 from malariajax.control.methods.direct import Direct
@@ -27,13 +28,14 @@ from malariajax.errors import InputError
 # The optimality residual and the integration error that each precision can meet.
 _TOLERANCES = {"float64": (1e-6, 1e-6), "float32": (5e-5, 3e-5)}
 # Beyond this many states and controls, the sweep's cubic cost outweighs its few iterations.
-_MOST_FOR_SWEEP = 24
+_MOST_FOR_SWEEP, _MOST_FOR_CONSTRAINED_SWEEP = 24, 48
 
 
 def solve(
     problem: Problem,
     method: Method | None = None,
     *,
+    constraints: Sequence[Constraint] = (),
     guess: Levels = None,
     starts: int = 1,
     history: bool = False,
@@ -48,7 +50,9 @@ def solve(
     Args:
         problem: One scenario or a batch.
         method: By default `Direct()` if the cost curves in every control or the model is large,
-            and else `Sweep()`.
+            and else `Sweep()`. Under constraints only size counts.
+        constraints: Each a `Budget` or a `Ceiling`. They hold to the method's tolerance, as a
+            share of their limits.
         guess: Where to start: an earlier solution, on any grid, or levels by control name. The
             default is 90% of the way from each lower bound to the upper.
         starts: How many starting schedules to try, the guess among them. The best is returned.
@@ -64,24 +68,30 @@ def solve(
         >>> bool(solution.converged), round(float(solution.objective), 2)
         (True, 363.88)
     """
-    controls, scenarios = read_levels(problem, guess, np.nan)
+    constraints = [constraints] if isinstance(constraints, Constraint) else constraints
+    limited = constrain(problem, constraints) if constraints else None
+    whole = limited.problem if limited else problem
+    controls, scenarios = read_levels(whole, guess, np.nan)
     if not isinstance(starts, int | np.integer) or starts < 1:
         raise InputError(f"starts must be a whole number from 1 up, not {starts!r}.")
     if not isinstance(method, Method | None):
         raise InputError(f"method must be Sweep(), Direct() or RelaxedSweep(), not {method!r}.")
     mention_float32()
-    system, inputs = separate(problem, scenarios or 1)
+    system, inputs = separate(whole, scenarios or 1)
     method = _with_tolerances(method or default_method(system))
     recorded = int(method.max_iterations) + 1 if history else 0
-    job = Job(driver.optimise, recorded, system, problem.intervals, devices and tuple(devices))  # type: ignore
+    optimise = multipliers.optimise if limited else driver.optimise
+    job = Job(optimise, recorded, system, problem.intervals, devices and tuple(devices))  # type: ignore
 
     if is_traced((method, inputs, controls)):
         found = _differentiable(job, starts, method, inputs, controls)
     else:
         found = _best_of_starts(job, starts, method, inputs, controls, progress)
     extras = (found.status == Status.CONVERGED.value, found.history[..., 0], found.history[..., 1])
-    found, (converged, *course) = batching.hand_over((found, extras), scenarios)
-    states, controls = system.states.ordered, system.controls.ordered
+    prices = limited.shadow_prices(found.prices) if limited else {}
+    found, prices, (converged, *course) = batching.hand_over((found, prices, extras), scenarios)
+    states = lambda named: {name: named[name] for name in problem.state_names}
+    controls = system.controls.ordered
     return Solution(
         problem,
         found.objective,
@@ -95,14 +105,22 @@ def solve(
         found.integration_error,
         found.iterations,
         History(*course) if history else None,
+        prices,
         found.gradient,
         found.marginal_cost,
         found.curvature,
     )
 
 
+def chosen_method(problem: Problem, method: Method | None) -> Method:
+    """The method that `solve` would use without constraints, with its tolerances filled in."""
+    return _with_tolerances(method or default_method(separate(problem, problem.scenarios or 1)[0]))
+
+
 def default_method(system: System) -> Method:
     """The quickest reliable method for a problem of this form."""
+    if system.constrained:  # The sweep takes the penalty's curvature exactly.
+        return Direct() if system.states.size > _MOST_FOR_CONSTRAINED_SWEEP else Sweep()
     large = system.states.size + system.controls.size > _MOST_FOR_SWEEP
     return Direct() if large or system.cost_curves_in_every_control else Sweep()
 
@@ -140,4 +158,5 @@ def _differentiable(
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
 def _(job: Job, starts: int, primals: PyTree, tangents: PyTree) -> tuple[Optimum, Optimum]:
     optimum = _differentiable(job, starts, *primals)
-    return optimum, derivatives.tangent(job, primals[1], optimum, tangents[1])
+    tangent = multipliers.tangent if job.system.constrained else derivatives.tangent
+    return optimum, tangent(job, primals[1], optimum, tangents[1])

@@ -5,6 +5,9 @@ import enum
 import numpy as np
 from numpy.typing import ArrayLike
 
+FORMAT_VERSION = 1
+"""Of stored results."""
+
 
 class Status(enum.IntEnum):
     """The outcome of one scenario. The numbers are stored in results and never change."""

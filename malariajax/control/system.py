@@ -1,7 +1,10 @@
 """A problem's equations, traced once into the pieces that the integrators need."""
 
 import functools
+import hashlib
 import math
+import re
+import threading
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -99,6 +102,13 @@ class System:
         """Whether no rate depends on the time."""
         return not self._forcing
 
+    def digest(self) -> str:
+        """A hash of the equations that is the same in every process."""
+        digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(self._jaxpr)).encode())
+        for value in self._constants.values():
+            digest.update(np.asarray(value).tobytes())
+        return digest.hexdigest()
+
     def forcing(self, t: Array, p: PyTree) -> Parts:
         """Everything that depends on time alone."""
         return tuple(self._evaluate(self._forcing, p, {self._t: t}))
@@ -120,6 +130,16 @@ class System:
         """The cost on the final state."""
         known = dict(zip(self._x, self.states.split(x), strict=True))
         return jnp.asarray(self._evaluate(self._results["terminal"], p, known))
+
+    @property
+    def constrained(self) -> bool:
+        """Whether the problem has limits, and so the tables of `penalty`."""
+        return bool(self._results["measures"])
+
+    def measures(self, x: Float[Array, " states"], p: PyTree) -> Float[Array, " measures"]:
+        """The values that the constraints limit."""
+        known = dict(zip(self._x, self.states.split(x), strict=True))
+        return jnp.stack(self._evaluate(self._results["measures"], p, known))
 
     def bounds(self, inputs: Inputs) -> tuple[Array, Array]:
         """The lower and upper bounds, of shape (intervals, controls), or one row if none varies.
@@ -205,11 +225,12 @@ def separate(problem: Problem, scenarios: int, policy: Any = None) -> tuple[Syst
         (jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, dtype), weights), rest),
     )
     key = (jax.tree.structure(abstract), *map(_hashable, jax.tree.leaves(abstract)))
-    system = _SYSTEMS.pop(key, None) or System(*abstract)
-    if not system.captured:  # Traced values must not outlive their trace.
-        _SYSTEMS[key] = system
-        if len(_SYSTEMS) > _MOST_SYSTEMS:
-            del _SYSTEMS[next(iter(_SYSTEMS))]
+    with _SYSTEMS_LOCK:
+        system = _SYSTEMS.pop(key, None) or System(*abstract)
+        if not system.captured:  # Traced values must not outlive their trace.
+            _SYSTEMS[key] = system
+            if len(_SYSTEMS) > _MOST_SYSTEMS:
+                del _SYSTEMS[next(iter(_SYSTEMS))]
 
     full = structure.unflatten(for_each_scenario(a, s, scenarios) for a, s in leaves)
     unnamed = [for_each_scenario(a, a.shape, scenarios) for a in jax.tree.leaves(weights)]
@@ -226,6 +247,7 @@ def for_each_scenario(value: Any, shape: Shape, scenarios: int) -> Array:
 
 
 _SYSTEMS: dict[Any, System] = {}  # Most recently used last.
+_SYSTEMS_LOCK = threading.RLock()
 _MOST_SYSTEMS = 256
 
 
@@ -278,6 +300,7 @@ def _everything(
         ),
         "cost": _checked("running_cost", cost, ()),
         "terminal": _checked("terminal_cost", terminal, ()),
+        "measures": [_checked("What a ceiling limits", f(states, p), ()) for f in problem._measures],
         "outputs": {name: _checked(name, v, jnp.shape(v)) for name, v in outputs.items()},
         "bounds": {name: [bound(name, s) for s in pair] for name, pair in problem.bounds.items()},
     }

@@ -1,15 +1,17 @@
-"""Writing a result as NetCDF or CSV."""
+"""Saving and loading results. docs/results.md describes the formats."""
 
+import contextlib
+import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from malariajax.control.status import Status
+from malariajax.control.status import FORMAT_VERSION
 from malariajax.errors import InputError
-from malariajax.files import atomic
+from malariajax.files import atomic, flat, store
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,86 +19,103 @@ if TYPE_CHECKING:
 
 TABLE_VERSION = 1
 
-_SCENARIOS_AT_A_TIME = 1000
+_ENDINGS = (".nc", ".zarr", ".csv")
+_SCENARIOS_IN_A_CHUNK = 2000
 
 
-def check_destination(path: Path, inputs: Iterable[Path | None]) -> None:
-    """Raise unless a result can be written to `path`."""
-    if path.suffix.lower() not in _WRITERS:
-        raise InputError(f"Cannot write {path}: its name must end in {' or '.join(_WRITERS)}.")
-    atomic.check_writable(path, inputs)
+def is_store(path: Path | None) -> bool:
+    """Whether the path names a Zarr store."""
+    return path is not None and path.suffix.lower() == ".zarr"
 
 
-def write_result(dataset: "xr.Dataset", path: Path) -> None:
-    """Write `dataset` in the format that the path's ending names. A failure leaves no trace."""
-    with atomic.replacing(path) as draft:
-        _WRITERS[path.suffix.lower()](dataset, draft)
+def check_destination(
+    path: Path, inputs: Iterable[Path | None] = (), endings: tuple[str, ...] = _ENDINGS
+) -> None:
+    """Raise unless `path` has one of the endings, and can be written."""
+    if path.suffix.lower() not in endings:
+        raise InputError(f"Cannot write {path}: its name must end in {' or '.join(endings)}.")
+    store.check_destination(path) if is_store(path) else atomic.check_writable(path, inputs)
+
+
+def as_dataset(result: Any) -> "xr.Dataset":
+    """A dataset as it is, or that of a solution or simulation."""
+    if hasattr(result, "data_vars"):
+        if "kind" not in result.attrs:
+            raise InputError("This dataset is not a malariajax result.")
+        if "scenario" in result.dims:
+            return result
+        # One scenario was picked out of a batch.
+        own = [n for n, v in result.items() if not str(n).startswith(("climate_", "year_"))]
+        labels = {n: ("scenario", [v.item()], v.attrs) for n, v in result.coords.items() if not v.dims}
+        picked = {name: result[name].variable.set_dims(("scenario", *result[name].dims)) for name in own}
+        return result.drop_vars(labels).assign(picked).assign_coords(labels)
+    from malariajax.control.dataset import to_dataset
+
+    return to_dataset(result)
+
+
+def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a result as NetCDF, Zarr or CSV, by the path's ending.
+
+    A file is replaced whole or not at all. An earlier store is replaced only with `overwrite`.
+    """
+    path, result = Path(path), as_dataset(result)
+    check_destination(path)
+    if is_store(path):
+        if not overwrite and path.exists() and any(path.iterdir()):
+            raise InputError(f"{path} exists. Name another, or replace it with overwrite=True.")
+        size, result = result.sizes["scenario"], result.compute()
+        with store.opened(path, {}, overwrite=True, retry=False) as target:
+            target.create(result, size, min(size, _SCENARIOS_IN_A_CHUNK))
+            for rows in np.split(np.arange(size), range(0, size, _SCENARIOS_IN_A_CHUNK)[1:]):
+                target.write(rows, result.isel(scenario=rows))
+        return
+    with atomic.replacing(path) as draft, _quietly():
+        if path.suffix.lower() == ".csv":
+            flat.write(result, draft)
+        else:
+            texts = {n: v for n, v in result.variables.items() if v.dtype.kind == "T"}
+            plain = {n: (v.dims, v.values.astype(object), v.attrs) for n, v in texts.items()}
+            result.assign_coords(plain).drop_encoding().to_netcdf(draft, engine="netcdf4")
+
+
+def load(path: str | os.PathLike[str]) -> "xr.Dataset":
+    """Open a stored result. No code in it or named by it is run, and a store is read lazily.
+
+    The plots, `write_report` and `restore` take the dataset, and so do `solve` as its guess and
+    `simulate` as its controls.
+    """
+    import xarray as xr
+
+    path = Path(path)
+    if not path.exists():
+        raise InputError(f"Cannot read {path}: there is no such file.")
+    try:
+        with _quietly():
+            if path.is_dir():
+                result = xr.open_zarr(path, chunks=None, zarr_format=3, consolidated=True)
+            elif path.suffix.lower() == ".csv":
+                result = flat.read(path)
+            else:
+                result = xr.load_dataset(path, engine="netcdf4")
+        version, _, _ = int(result.attrs["format_version"]), result.attrs["kind"], result["status"]
+    except (OSError, ValueError, LookupError, TypeError, RuntimeError):
+        raise InputError(f"Cannot read {path}: it is not a malariajax result, or is damaged.") from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}, from a later release. Upgrade.")
+    return result
 
 
 def write_table(table: "pd.DataFrame", path: Path) -> None:
-    """Write a table of scenarios as CSV."""
-    safe = table.map(lambda cell: _inert(cell) if isinstance(cell, str) else cell)
+    """Write a table as CSV."""
+    safe = table.map(lambda cell: flat.inert(cell) if isinstance(cell, str) else cell)
     with atomic.replacing(path) as draft:
-        safe.assign(format_version=TABLE_VERSION).to_csv(draft, index=False)
+        safe.rename(columns=flat.inert).assign(format_version=TABLE_VERSION).to_csv(draft, index=False)
 
 
-def _write_netcdf(dataset: "xr.Dataset", path: Path) -> None:
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         # netCDF4's wheels trip a harmless check of Cython's when imported.
         warnings.filterwarnings("ignore", "numpy.ndarray size changed")
-        dataset.to_netcdf(path, engine="netcdf4")
-
-
-def _write_csv(dataset: "xr.Dataset", path: Path) -> None:
-    """One row for each scenario and time. Controls and outputs are those of the next interval."""
-    import pandas as pd
-
-    with path.open("w", encoding="utf-8", newline="") as file:
-        for start in range(0, dataset.sizes["scenario"], _SCENARIOS_AT_A_TIME):
-            part = dataset.isel(scenario=slice(start, start + _SCENARIOS_AT_A_TIME))
-            pd.DataFrame(_columns(part)).to_csv(file, header=start == 0, index=False)
-
-
-def _columns(dataset: "xr.Dataset") -> dict[str, Any]:
-    scenarios, times = dataset.sizes["scenario"], dataset.sizes["time"]
-    columns: dict[str, Any] = {}
-
-    def add(name: Any, values: np.ndarray) -> None:
-        while name in columns:  # A user's model may have a state called, say, time.
-            name = f"{name}_"
-        columns[name] = values
-
-    for name in dict.fromkeys(["scenario", *dataset.coords, *dataset.data_vars]):
-        if dataset[name].dims == ("scenario",):
-            values = dataset[name].values
-            if name == "status":
-                values = np.array([Status(code).name.lower() for code in values])
-            elif values.dtype.kind in "UO":
-                values = np.array([_inert(text) for text in values])
-            add(name, np.repeat(values, times))
-    for name in ("time", "date"):
-        if name in dataset.coords:
-            add(name, np.tile(dataset[name].values, scenarios))
-    for name, prefix in (
-        ("controls", ""),
-        ("states", ""),
-        ("outputs", ""),
-        ("costates", "costate_"),
-    ):
-        if name in dataset:
-            values = dataset[name].values
-            values = np.pad(
-                values, [(0, 0), (0, times - values.shape[1]), (0, 0)], constant_values=np.nan
-            )
-            for index, label in enumerate(dataset[dataset[name].dims[-1]].values):
-                add(f"{prefix}{label}", values[..., index].ravel())
-    add("format_version", dataset.attrs["format_version"])
-    return columns
-
-
-def _inert(text: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
-
-
-_WRITERS = {".nc": _write_netcdf, ".csv": _write_csv}
+        yield

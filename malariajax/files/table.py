@@ -5,7 +5,7 @@ import math
 import os
 import re
 import statistics
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +39,12 @@ class Table:
         """An error that points at one cell."""
         cell = self.columns[column][row]
         return InputError(f"{self.name}, line {self.lines[row]}: {column} {cell!r} {complaint}")
+
+    def without(self, characters: str) -> "Table":
+        """The table with these characters, such as currency signs, taken out of every cell."""
+        gone = str.maketrans("", "", characters)
+        cleaned = {h: [c.translate(gone).strip() for c in cells] for h, cells in self.columns.items()}
+        return replace(self, columns=cleaned)
 
     def numbers(
         self, column: str, words: dict[str, float] | None = None, counts: bool = False

@@ -52,6 +52,11 @@ def mosquitoes(x: Any) -> Any:
     return sum(x[name] for name in x if name.endswith("_v"))
 
 
+def prevalence(x: Any, p: Any) -> Any:
+    """The share of people who are infectious, for a `Ceiling`. People's states end in `_h`."""
+    return x.I_h / humans(x)
+
+
 def exp(value: Any) -> Any:
     """`jax.numpy.exp`, imported only once the equations run."""
     import jax.numpy as jnp

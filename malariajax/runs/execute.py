@@ -1,79 +1,29 @@
-"""Running a grid of scenarios and labelling its results."""
+"""From a grid's scenarios to their problem, and from its results back to their labels."""
 
-import json
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
 
+from malariajax.climate.periods import DAYS_IN_A_YEAR
 from malariajax.climate.record import UNITS
-from malariajax.control.methods.direct import Direct
-from malariajax.control.methods.relaxed import RelaxedSweep
-from malariajax.control.methods.sweep import Sweep
-from malariajax.control.problem import Problem
-from malariajax.control.simulate import simulate
-from malariajax.control.solution import Simulation
-from malariajax.control.solve import default_method, solve
-from malariajax.control.system import separate
+from malariajax.control.costs import discounted
+from malariajax.control.dataset import free_name, unit_of
+from malariajax.control.problem import Problem, take
+from malariajax.decisions.calendar import dated
 from malariajax.errors import InputError
-from malariajax.files.dataset import to_dataset, unit_of
-from malariajax.runs.grid import Grid, targets
+from malariajax.runs.grid import MEMBER, Grid, targets
 from malariajax.runs.study import split_strategy
 
-Progress = Callable[[str], Callable[[int, int], Any]]
-"""From the name of a stage, to a function that is told how far it has got."""
-
-_METHODS = {"sweep": Sweep, "direct": Direct, "relaxed": RelaxedSweep}
+Levels = dict[str, np.ndarray]
 
 
-def solve_grid(
-    grid: Grid, method: str | None, limits: dict[str, float], starts: int, progress: Progress
-) -> xr.Dataset:
-    """Solve each scenario. A control that is given a level is held at it."""
-    problem, levels = problem_of(grid)
-    problem = problem.with_bounds(**{name: (level, level) for name, level in levels.items()})
-    kind = (
-        _METHODS[method]
-        if method
-        else type(default_method(separate(problem, problem.scenarios or 1)[0]))
-    )
-    solution = solve(problem, kind(**limits), starts=starts, progress=progress("Solving"))  # type: ignore
-    name = next(name for name, candidate in _METHODS.items() if candidate is kind)
-    dataset = _labelled(grid, solution, progress)
-    return dataset.assign_attrs(method=json.dumps({"name": name, "starts": starts, **limits}))
-
-
-def simulate_grid(grid: Grid, progress: Progress) -> xr.Dataset:
-    """Simulate each scenario under constant levels."""
-    problem, levels = problem_of(grid)
-    schedules = {
-        name: level[:, None] if level.ndim > len(problem.shape_of(name)) else level
-        for name, level in constant_levels(grid, problem, levels).items()
-    }
-    return _labelled(grid, simulate(problem, schedules, progress=progress("Simulating")), progress)
-
-
-def constant_levels(
-    grid: Grid, problem: Problem, levels: dict[str, np.ndarray]
-) -> dict[str, np.ndarray]:
-    """The levels given. A control in a named strategy that has none is used in full."""
-    named = grid.study.controls is not None or "strategy" in grid.columns
-    schedules = {}
-    for name in problem.control_names:
-        shape, in_use = problem.shape_of(name), np.asarray(problem.in_use[name])
-        if name in levels or (named and in_use.any()):
-            level = levels.get(name, problem.bounds[name][1])
-            if not isinstance(level, np.ndarray) or not np.isfinite(level).all():
-                raise InputError(f"{name} has no fixed upper bound; give it a level with --set.")
-            schedules[name] = level * in_use.reshape(in_use.shape + (1,) * len(shape))
-    return schedules
-
-
-def problem_of(grid: Grid) -> tuple[Problem, dict[str, np.ndarray]]:
+def problem_of(grid: Grid) -> tuple[Problem, Levels]:
     """The batch, and the levels given to controls."""
     study, columns, problem = grid.study, grid.columns, grid.source.problem()
+    if MEMBER in columns:
+        problem = take(problem, columns[MEMBER])
     if study.horizon is not None or study.intervals is not None:
         problem = problem.with_grid(horizon=study.horizon, intervals=study.intervals)
     if "strategy" in columns:
@@ -88,55 +38,77 @@ def problem_of(grid: Grid) -> tuple[Problem, dict[str, np.ndarray]]:
                 by_row = jax.tree.map(lambda a: a[rows] if a.ndim > 1 else a, signal)
                 problem = problem.with_parameters(**{name: by_row})
 
-    given: dict[str, dict[str, np.ndarray]] = {
-        k: {} for k in ("parameter", "state", "level", "lower", "upper")
-    }
+    given: dict[str, Levels] = {k: {} for k in ("parameter", "state", "level", "lower", "upper")}
     for key, value in grid.values.items():
         kind, name, _ = targets(grid.source)[key]
-        shape = problem.shape_of(name)  # One number sets every entry of an array.
-        given[kind][name] = np.broadcast_to(
-            value.reshape(value.shape + (1,) * len(shape)), value.shape + shape
-        )
+        if kind in given:
+            shape = problem.shape_of(name)  # One number sets every entry of an array.
+            given[kind][name] = np.broadcast_to(
+                value.reshape(value.shape + (1,) * len(shape)), value.shape + shape
+            )
     bounds = {
         name: (given["lower"].get(name, low), given["upper"].get(name, high))
         for name, (low, high) in problem.bounds.items()
     }
     problem = problem.with_parameters(**given["parameter"]).with_initial_state(**given["state"])
+    if study.discount is not None:
+        problem = discounted(problem, study.discount / DAYS_IN_A_YEAR)
     return problem.with_bounds(**bounds), given["level"]
 
 
-def _labelled(grid: Grid, result: Simulation, progress: Progress) -> xr.Dataset:
-    """The result beside the same scenarios without control, with what defines each."""
-    problem, dataset = result.problem, to_dataset(result)
-    if dataset.sizes["scenario"] < grid.size:  # The rows differ in their labels alone.
-        dataset = dataset.isel(scenario=[0] * grid.size).assign_coords(scenario=range(grid.size))
-    size = dataset.sizes["scenario"]
+def held(problem: Problem, levels: Levels) -> Problem:
+    """The problem with each control that is given a level held at it."""
+    return problem.with_bounds(**{name: (level, level) for name, level in levels.items()})
 
-    baseline = to_dataset(simulate(problem, progress=progress("Without control")))
-    baseline = baseline.isel(scenario=np.arange(size) % baseline.sizes["scenario"]).drop_vars(
-        "scenario"
-    )
-    for name in ("objective", "states", "outputs"):
-        if name in baseline:
-            meaning = f"{baseline[name].long_name}, with every control at 0"
-            dataset[f"uncontrolled_{name}"] = baseline[name].assign_attrs(long_name=meaning)
 
+def constant_levels(grid: Grid, problem: Problem, levels: Levels) -> Levels:
+    """The levels given. A control in a named strategy that has none is used in full."""
+    strategies = [grid.study.controls or ()]
+    strategies += [split_strategy(s) for a in grid.axes for s in np.unique(a.get("strategy", []))]
+    schedules = {}
+    for name in problem.control_names:
+        shape, in_use = problem.shape_of(name), np.asarray(problem.in_use[name])
+        if name in levels or any(name in strategy for strategy in strategies):
+            level = levels.get(name, problem.bounds[name][1])
+            if not isinstance(level, np.ndarray) or not np.isfinite(level).all():
+                raise InputError(f"{name} has no fixed upper bound; give it a level with --set.")
+            schedules[name] = level * in_use.reshape(in_use.shape + (1,) * len(shape))
+    return schedules
+
+
+def labelled(grid: Grid, problem: Problem, result: xr.Dataset) -> xr.Dataset:
+    """The result with what defines each scenario."""
+    if result.sizes["scenario"] < grid.size:  # The rows differ in their labels alone.
+        result = result.isel(scenario=np.zeros(grid.size, int))
+    # A level is recorded under its own name, not as the bounds that hold it.
+    held = [f"{name}_{end}" for name in grid.columns if name in problem.bounds for end in ("min", "max")]
+    replaced = [n for n in (*grid.columns, *held) if n in result.coords and n not in result.dims]
+    result, known = result.drop_vars(replaced), targets(grid.source)
+    columns: dict[str, Any] = {"scenario": grid.rows}
     for key, column in grid.columns.items():
-        target = targets(grid.source).get(key) if column.dtype.kind == "f" else None
-        attributes = {"units": unit_of(problem, target.name)} if target else {}
-        name = f"{key}_" if key in dataset.variables else key
-        dataset.coords[name] = ("scenario", np.broadcast_to(column, size), attributes)
+        attributes = {"units": unit_of(problem, known[key].name)} if key in known else {}
+        if known.get(key, ("",))[0] != "decision" or key not in result.data_vars:
+            columns[free_name(key, result)] = ("scenario", column, attributes)
+    others = {n: v.variable for n, v in result["status"].coords.items() if n not in columns}
+    result = result.drop_vars(others).assign_coords(columns | others)
     if grid.start is not None:
-        seconds = np.round(dataset["time"].values * 86400).astype("timedelta64[s]")
-        dataset.coords["date"] = ("time", grid.start + seconds)
-    if grid.weather:
-        climate = grid.weather.record
-        dataset.coords["climate_site"] = list(climate.sites)
-        dataset.coords["climate_period"] = climate.edges[:-1].astype("datetime64[s]")
-        for name, values in climate.variables.items():
-            dataset[f"climate_{name}"] = (
-                ("climate_site", "climate_period"),
-                values,
-                {"units": UNITS[name]},
-            )
-    return dataset.assign_attrs(study=grid.study.to_json(grid.source.file))
+        result = dated(result, grid.start) if "time" in result.coords else result
+        result.attrs["start"] = str(grid.start)
+    return result
+
+
+def with_climate(grid: Grid, result: xr.Dataset) -> xr.Dataset:
+    """The result with the record that drove it."""
+    if not grid.weather:
+        return result
+    climate, axes = grid.weather.record, ("climate_site", "climate_period")
+    timing = {"period": climate.period, "end": str(climate.edges[-1])}
+    coordinates = {
+        axes[0]: list(climate.sites),
+        axes[1]: (axes[1], climate.edges[:-1].astype("datetime64[s]"), timing),
+    }
+    if climate.positions is not None:
+        for name, degrees in zip(("latitude", "longitude"), climate.positions.T, strict=True):
+            coordinates[name] = (axes[0], degrees, {"units": "degree"})
+    variables = {f"climate_{n}": (axes, v, {"units": UNITS[n]}) for n, v in climate.variables.items()}
+    return result.assign_coords(coordinates).assign(variables)

@@ -13,7 +13,7 @@ from malariajax.errors import InputError, require_known
 from malariajax.files import vocabulary
 from malariajax.files.cases import read_cases
 from malariajax.files.table import read_table
-from malariajax.runs import weather
+from malariajax.runs import limits, weather
 from malariajax.runs.grid import Grid, build_grid
 from malariajax.runs.source import Source
 from malariajax.runs.study import Study
@@ -66,7 +66,7 @@ def grid_for_burden(
                 raise InputError(
                     f"--{kind} must be above 0 and at most {_HIGHEST[kind]:g}, not {value:g}."
                 )
-        return build_grid(study, source, lead=lead, days=0), burden | {"spin_up": lead}
+        return _grid(study, source, lead=lead, days=0), burden | {"spin_up": lead}
     table = read_table(path)
     kinds = [(k, h) for k in _HIGHEST for h in table.columns if vocabulary.words(h)[:1] == (k,)]
     sites = vocabulary.site_headings(list(table.columns))
@@ -83,6 +83,13 @@ def grid_for_burden(
     as_cases = Cases(tuple(names), np.array([0, 1], "datetime64[D]"), values[:, None])
     grid, rows = _at_sites(study, source, as_cases, lead, days=0)
     return grid, {kind: values[rows], "spin_up": lead}
+
+
+def _grid(study: Study, source: Source, **settings: Any) -> Grid:
+    grid = build_grid(study, source, **settings)
+    grid.check_decisions("calibrate")
+    limits.check_size(grid)
+    return grid
 
 
 def _at_sites(
@@ -105,7 +112,7 @@ def _at_sites(
     elif climate:
         climate = climate.select(sites_in_climate(chosen, climate.sites, climate.aliases))
     sites = climate.sites if climate else chosen.sites
-    grid = build_grid(study, source, lead=lead, days=days, climate=climate, sites=sites)
+    grid = _grid(study, source, lead=lead, days=days, climate=climate, sites=sites)
     places = find_sites(grid.columns["site"].tolist(), sites, {})
     return grid, [rows[place] for place in places]
 

@@ -1,15 +1,16 @@
 """A study's scenarios: sites by table rows by ranges, checked without JAX."""
 
+import functools
 import math
-import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from malariajax.climate.periods import as_date
+from malariajax.analysis import distributions
+from malariajax.climate.periods import DAYS_IN_A_YEAR, as_date, years_in
 from malariajax.climate.record import Climate
 from malariajax.control.quantity import Quantity
 from malariajax.errors import InputError, require_known
@@ -21,8 +22,14 @@ from malariajax.runs.source import Source
 from malariajax.runs.study import Study, split_strategy
 from malariajax.runs.weather import Weather
 
-# Results, their copy in a dataset, and room to work.
-_BYTES_PER_VALUE = 100
+MEMBER = "member"
+"""The column that counts through a problem's own batch."""
+
+# What only one command takes.
+_DECISIONS = {
+    "budget": ("solve", Quantity("limit on the spend", "money", 0)),
+    "population": ("allocate", Quantity("people at the site", "people", 0, above_low=True)),
+}
 _LABEL_HEADINGS = ("name", "scenario", "label", "nom", "nome", "cenario")
 _REMARK_HEADINGS = ("note", "notes", "remark", "remarks", "comment", "comments", "description")
 _STRATEGY_HEADINGS = ("controls", "strategy", "strategie", "estrategia", "controles")
@@ -32,14 +39,14 @@ class Target(NamedTuple):
     """What a name in `--set`, `--vary` or a table changes."""
 
     kind: str
-    """`parameter`, `state`, `level`, `lower` or `upper`."""
+    """`parameter`, `state`, `level`, `lower`, `upper` or `decision`."""
     name: str
     quantity: Quantity
 
 
 def targets(source: Source) -> dict[str, Target]:
     """Every name that can be given a value."""
-    found = {}
+    found = {name: Target("decision", name, q) for name, (_, q) in _DECISIONS.items()}
     for name, quantity in source.controls.items():
         for key, kind in ((name, "level"), (f"{name}_min", "lower"), (f"{name}_max", "upper")):
             found[key] = Target(kind, name, quantity)
@@ -48,21 +55,83 @@ def targets(source: Source) -> dict[str, Target]:
 
 
 @dataclass(frozen=True)
+class _Even:
+    """`numpy.linspace`, an entry at a time."""
+
+    low: float
+    high: float
+    count: int
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, places: np.ndarray) -> np.ndarray:
+        values = self.low + places * ((self.high - self.low) / max(self.count - 1, 1))
+        return np.where((places == self.count - 1) & (places > 0), self.high, values)
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        return np.array([self.low, self.high, self.count])
+
+
+@dataclass(frozen=True)
 class Grid:
-    """The scenarios of a study.
+    """The scenarios of a study, or some of them. Nothing is multiplied out until it is needed.
 
     Attributes:
-        columns: What differs between scenarios, with one entry for each: numbers by the name of
-            their target, and the texts `site`, `name` and `strategy`.
+        axes: What differs between scenarios: numbers by the name of their target, and the texts
+            `site`, `name` and `strategy`. The last axis varies fastest.
         weather: Cut to the sites and dates in use.
+        chosen: Which scenarios, if not all.
     """
 
     study: Study
     source: Source
-    size: int
-    columns: dict[str, np.ndarray]
+    axes: tuple[dict[str, Any], ...]
     weather: Weather | None
     start: np.datetime64 | None
+    chosen: np.ndarray | None = None
+
+    def part(self, rows: np.ndarray) -> "Grid":
+        """Only these scenarios."""
+        return replace(self, chosen=rows)
+
+    @property
+    def total(self) -> int:
+        """How many scenarios the study has."""
+        return math.prod(self._counts)
+
+    @property
+    def size(self) -> int:
+        """How many are chosen."""
+        return self.total if self.chosen is None else len(self.chosen)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Their numbers."""
+        return np.arange(self.total) if self.chosen is None else self.chosen
+
+    @functools.cached_property
+    def columns(self) -> dict[str, np.ndarray]:
+        """What differs between them, with one entry for each."""
+        places = np.unravel_index(self.rows, self._counts) if self.axes else ()
+        return {n: v[i] for axis, i in zip(self.axes, places, strict=True) for n, v in axis.items()}
+
+    @property
+    def decisions(self) -> dict[str, np.ndarray]:
+        """Those `values` that are for the command, not the problem."""
+        known = targets(self.source)
+        return {name: v for name, v in self.values.items() if known[name].kind == "decision"}
+
+    def check_decisions(self, command: str) -> None:
+        """Raise if a value is given that this command has no use for."""
+        for name in self.part(np.zeros(1, int)).decisions:
+            # A table of sites may list their populations for any command.
+            if _DECISIONS[name][0] != command and (name != "population" or name in self.study.set | self.study.vary):
+                raise InputError(f"Only {_DECISIONS[name][0]} takes a {name} for each scenario.")
+
+    @property
+    def _counts(self) -> list[int]:
+        return [len(next(iter(axis.values()))) for axis in self.axes]
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -84,8 +153,9 @@ def build_grid(
     days: float | None = None,
     climate: Climate | None = None,
     sites: Sequence[str] = (),
+    whole_years: bool = False,
 ) -> Grid:
-    """Read the study's files, check every value, and multiply out the scenarios.
+    """Read the study's files, and check every value.
 
     Args:
         study: The options.
@@ -94,6 +164,7 @@ def build_grid(
         days: How many after it, if not the horizon.
         climate: The study's climate, if it has been read already.
         sites: The sites to make scenarios for, if there is no climate.
+        whole_years: Whether the climate need cover only one year, and is used in whole ones.
     """
     for name in study.controls or ():
         require_known("control", name, source.controls)
@@ -101,15 +172,15 @@ def build_grid(
     rows = _table_columns(table, source) if table else {}
     if "strategy" in rows and study.controls is not None:
         raise InputError(f"The strategy is given by both --controls and {study.scenarios}.")
-    given = [*study.set, *study.vary, *rows]
+    given = [*study.set, *study.vary, *study.draw, *rows]
     for name in given:
         if given.count(name) > 1:
-            raise InputError(f"{name} is given more than once among --set, --vary and --scenarios.")
+            raise InputError(f"{name} is given more than once among --set, --vary, --draw and --scenarios.")
     for name, value in study.set.items():
-        _target(source, name).quantity.check(name, value)
+        target_of(source, name).quantity.check(name, value)
     for name, (low, high, _) in study.vary.items():
         for value in (low, high):
-            _target(source, name).quantity.check(name, value)
+            target_of(source, name).quantity.check(name, value)
 
     start, used = as_date(study.start) if study.start else None, None
     if climate := climate or weather.read(study, source):
@@ -117,26 +188,29 @@ def build_grid(
             climate, rows = weather.match_rows(study, climate, rows)
         start, sites = climate.edges[0] if start is None else start, climate.sites
         days = study.horizon or source.horizon if days is None else days
+        if whole_years:
+            known = math.inf if study.fill else (climate.edges[-1] - start).astype(int)
+            days = max(min(years_in(days) * DAYS_IN_A_YEAR, known), 365)
         used = weather.over(study, climate, start, days, lead)
-    elif (study.sites and not sites) or (start is not None and source.signals):
-        raise InputError("--site and --start pick from a climate file, so they need --climate.")
-    axes = [{"site": np.array(sites)}] if sites and "site" not in rows else []
+    elif study.sites and not sites:
+        raise InputError("--site picks from a climate file, so it needs --climate.")
+    elif start is not None and source.signals and start != start.astype("datetime64[Y]"):
+        raise InputError("The built-in climate begins on 1 January. Start then, or give --climate.")
+    axes: list[dict[str, Any]] = [{MEMBER: np.arange(source.scenarios)}] if source.scenarios else []
+    axes += [{"site": np.array(sites)}] if sites and "site" not in rows else []
     axes += [rows] if rows else []
-    counts = [len(next(iter(axis.values()))) for axis in axes]
-    counts += [count for _, _, count in study.vary.values()]
-    _check_memory(math.prod(counts), study, source)
-    axes += [{name: np.linspace(*limits)} for name, limits in study.vary.items()]
-
-    places = np.indices(counts).reshape(len(counts), math.prod(counts))
-    columns = {
-        n: v[place] for axis, place in zip(axes, places, strict=True) for n, v in axis.items()
-    }
-    grid = Grid(study, source, math.prod(counts), columns, used, start)
+    axes += [{name: _Even(*limits)} for name, limits in study.vary.items()]
+    if study.draw:
+        valid = {name: target_of(source, name).quantity for name in study.draw}
+        points = distributions.hypercube(study.draws, len(valid), study.seed)
+        axes.append(distributions.values_at(study.draw, points, valid))
+    grid = Grid(study, source, tuple(axes), used, start)
     _check_controls(grid)
     return grid
 
 
-def _target(source: Source, name: str) -> Target:
+def target_of(source: Source, name: str) -> Target:
+    """What `name` changes, or an error that says what would do."""
     if name in ("horizon", "intervals") and name not in targets(source):
         raise InputError(f"{name} is the same for all scenarios; give it as --{name}.")
     if name in source.signals:
@@ -157,8 +231,10 @@ def _table_columns(table: Table, source: Source) -> dict[str, np.ndarray]:
             if (table.numbers(heading) != TABLE_VERSION).any():
                 raise InputError(f"{table.name} is from a later release than this one.")
             continue
+        if word in ("people", "pop") or (word and word.split()[0] == "population"):
+            key, word = "population", ""
         if word in _LABEL_HEADINGS or (word and vocabulary.site_headings([heading])):
-            texts = [re.sub(r"^'(?=[=+@-])", "", cell) for cell in cells]  # As we write them.
+            texts = [re.sub(r"^'(?= *[=+@'-])", "", cell) for cell in cells]  # As we write them.
             columns.setdefault("name" if word in _LABEL_HEADINGS else "site", np.array(texts))
             continue
         row = None
@@ -173,7 +249,7 @@ def _table_columns(table: Table, source: Source) -> dict[str, np.ndarray]:
                     ["+".join(split_strategy(c)) or "none" for c in cells]
                 )
                 continue
-            quantity = _target(source, key).quantity
+            quantity = target_of(source, key).quantity
         except InputError as error:
             line = "" if row is None else f", line {table.lines[row]}"
             raise InputError(f"{table.name}{line}: {error}") from None
@@ -186,7 +262,10 @@ def _table_columns(table: Table, source: Source) -> dict[str, np.ndarray]:
 
 
 def _check_controls(grid: Grid) -> None:
-    values, strategy = grid.values, grid.study.controls
+    strategy, values = grid.study.controls, {n: np.array(v) for n, v in grid.study.set.items()}
+    for place, axis in enumerate(grid.axes):  # Each along its own axis, so all pairs are tried.
+        ends = {n: np.array([v.low, v.high]) if isinstance(v, _Even) else v for n, v in axis.items()}
+        values |= {name: v.reshape(-1, *[1] * place) for name, v in ends.items()}
     for name, (low, high) in grid.source.bounds.items():
         low, high = values.get(f"{name}_min", low), values.get(f"{name}_max", high)
         if np.any(low > high):
@@ -195,17 +274,3 @@ def _check_controls(grid: Grid) -> None:
             )
         if name in values and strategy is not None and name not in strategy:
             raise InputError(f"{name} is given a level, but --controls leaves it out.")
-
-
-def _check_memory(scenarios: int, study: Study, source: Source) -> None:
-    per_interval = len(source.states) + len(source.controls)
-    intervals = study.intervals or source.intervals
-    needed = scenarios * intervals * per_interval * _BYTES_PER_VALUE
-    if hasattr(os, "sysconf"):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        if needed > memory:
-            raise InputError(
-                f"{scenarios:,} scenarios of {intervals:,} intervals need about "
-                f"{needed / 1e9:,.0f} GB, and this machine has {memory / 1e9:,.0f} GB. "
-                "Split the grid into several runs."
-            )

@@ -38,6 +38,8 @@ class Source:
     intervals: int
     problem: Callable[[], "Problem"]
     file: Path | None = None
+    scenarios: int | None = None
+    """The size of the problem's own batch, if it is one."""
 
 
 def find_source(name: str, before_jax: Callable[[], None]) -> Source:
@@ -48,7 +50,7 @@ def find_source(name: str, before_jax: Callable[[], None]) -> Source:
         if not path.is_file():
             raise InputError(f"Cannot read {path}: there is no such file.")
         before_jax()
-        return _from_problem(_load(path, "problem" if name.endswith(".py") else attribute), path)
+        return source_of(_load(path, "problem" if name.endswith(".py") else attribute), path)
 
     preset = find_preset(name)
     model = preset.model
@@ -94,7 +96,8 @@ def _load(path: Path, attribute: str) -> "Problem":
     return problem
 
 
-def _from_problem(problem: "Problem", path: Path) -> Source:
+def source_of(problem: "Problem", path: Path | None = None) -> Source:
+    """The description of a problem that is at hand."""
     from malariajax.control.signal import Signal
 
     def described(names: object) -> dict[str, Quantity]:
@@ -114,4 +117,5 @@ def _from_problem(problem: "Problem", path: Path) -> Source:
         problem.intervals,
         lambda: problem,
         path,
+        problem.scenarios,
     )

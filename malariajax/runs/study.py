@@ -8,7 +8,9 @@ from pathlib import Path
 
 from malariajax.errors import InputError, require_known
 
-_MOST_DAYS = 200_000
+KEEP = ("all", "summaries")
+
+_MOST_DAYS, _MOST_DRAWS = 200_000, 10_000_000
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,10 @@ class Study:
         start: The date of time 0.
         horizon: The final time.
         intervals: How many intervals a schedule has.
+        draw: A distribution to draw from, by name.
+        draws: How many draws.
+        seed: For the draws.
+        discount: The yearly rate at which the cost and the spend are discounted.
     """
 
     source: str
@@ -52,12 +58,24 @@ class Study:
     start: str | None = None
     horizon: float | None = None
     intervals: int | None = None
+    draw: dict[str, str] = field(default_factory=dict)
+    draws: int = 256
+    seed: int = 0
+    discount: float | None = None
 
     def __post_init__(self):
         if self.horizon is not None and not 0 < self.horizon < math.inf:
             raise InputError(f"--horizon must be a finite number above 0, not {self.horizon:g}.")
-        if self.climate and (self.horizon or 0) > _MOST_DAYS:
-            raise InputError(f"Under a climate, --horizon may be at most {_MOST_DAYS:,} days.")
+        # A model of one's own may count time in any unit.
+        if (self.climate or ".py" not in self.source) and (self.horizon or 0) > _MOST_DAYS:
+            raise InputError(
+                f"--horizon is {self.horizon / 365.25:,.3g} years, and may be at most "  # type: ignore
+                f"{_MOST_DAYS:,} days."
+            )
+        if not 1 <= self.draws <= _MOST_DRAWS or self.seed < 0:
+            raise InputError(f"--draws must be from 1 to {_MOST_DRAWS:,}, and --seed 0 or more.")
+        if self.discount is not None and not 0 <= self.discount <= 1:
+            raise InputError(f"--discount is a yearly rate from 0 to 1, like 0.03, not {self.discount:g}.")
         if self.intervals is not None and self.intervals < 1:
             raise InputError(f"--intervals must be at least 1, not {self.intervals}.")
         if self.fill is not None:
@@ -65,6 +83,11 @@ class Study:
         fitted = self.harmonics is not None or self.trend
         if (self.box or self.units or self.fill or fitted) and not self.climate:
             raise InputError("--box, --unit, --fill, --harmonics and --trend need --climate.")
+
+    @classmethod
+    def from_json(cls, text: str) -> "Study":
+        """The inverse of `to_json`, as far as a problem depends on it."""
+        return cls(**{key: value for key, value in json.loads(text).items() if key != "sha256"})
 
     def to_json(self, model_file: Path | None) -> str:
         """The study, with the SHA-256 of each file that it reads."""

@@ -56,12 +56,17 @@ def match_rows(
     return climate.select(list(dict.fromkeys(proper.values()))), rows | {"site": sites}
 
 
+def fitted(study: Study, climate: Climate) -> SeasonalFit | None:
+    """The fit that drives the model, if the study asks for one."""
+    if study.harmonics is None and not study.trend:
+        return None
+    return climate.fit(2 if study.harmonics is None else study.harmonics, study.trend)
+
+
 def over(study: Study, climate: Climate, start: np.datetime64, days: float, lead: float) -> Weather:
     """The climate for `days` days from `start`, and for `lead` days of spin-up before it."""
-    if study.harmonics is not None or study.trend:
-        return Weather(
-            climate, climate.fit(2 if study.harmonics is None else study.harmonics, study.trend)
-        )
+    if fit := fitted(study, climate):
+        return Weather(climate, fit)
     if study.fill:
         climate = climate.with_average_year(start, start + int(np.ceil(days)))
     record = covering(climate, start, days, lead)

@@ -14,10 +14,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from malariajax.control import adjoint, optimality, tracing
+from malariajax.control import adjoint, optimality, penalty, tracing
 from malariajax.control.adjoint import Slopes, Step
 from malariajax.control.forward import Chunk, Path, Schedule, gain_layout
-from malariajax.control.lanes import lanewise
+from malariajax.control.lanes import lanewise, row
 from malariajax.control.layout import Parts
 from malariajax.control.methods import box, small
 from malariajax.control.methods.small import Matrix, plus, product, scaled
@@ -64,6 +64,15 @@ def backward_sweep(
     reach = optimality.reach(chunk, path.controls)
     stiffening = damping[None, None] / jnp.where(reach > 0, reach, 1)
 
+    def packed(hessian: Array) -> Any:
+        """A Hessian in the states, as one in the states and controls."""
+        hessian = jnp.pad(hessian, [(0, controls.size), (0, controls.size), (0, 0)])
+        return [listed(line[: i + 1]) for i, line in enumerate(hessian)] if spelled else hessian
+
+    arrive, bends = adjoint.edge_jumps(chunk, path), None
+    if system.constrained:
+        bends = penalty.on_edges(system, path.states, chunk.parameters, jax.hessian)
+
     def cross_back(done: Array, loop: tuple) -> tuple:
         (costate, value, x_after, slopes, policy, tape), index = loop, len(path.steps) - 1 - done
         interval, x, u = adjoint.crossing(chunk, path, index)
@@ -71,7 +80,10 @@ def backward_sweep(
         def step_back(_: Array, step: Step, sums: tuple) -> tuple:
             return chunk.map(functools.partial(_step_back, system), step, u, *sums)
 
-        sums = (costate, jax.tree.map(jnp.zeros_like, u), value, x_after)
+        if bends is not None:
+            bent = jax.tree.map(jnp.add, value.hessian, packed(row(bends, index)))
+            value = value._replace(hessian=bent)
+        sums = (arrive(index, costate), jax.tree.map(jnp.zeros_like, u), value, x_after)
         (costate, gradient, value, x), tape = adjoint.retrace(
             chunk, interval, x, u, tape, step_back, sums
         )
@@ -87,9 +99,8 @@ def backward_sweep(
 
     last, end = adjoint.final_costate(chunk, path), path.states[-1]
     hessian = lanewise(jax.hessian(system.terminal_cost))(end, chunk.parameters)
-    hessian = jnp.pad(hessian, [(0, controls.size), (0, controls.size), (0, 0)])
-    triangle = [listed(line[: i + 1]) for i, line in enumerate(hessian)] if spelled else hessian
-    value = _Value(listed(jnp.zeros_like(hessian[0])), triangle)
+    flat = jnp.zeros((states.size + controls.size, *damping.shape), hessian.dtype)
+    value = _Value(listed(flat), packed(hessian))
 
     found = (Slopes.ending_in(last, path), Policy.blank(system, path))
     first = (states.split(last), value, states.split(end), *found, adjoint.blank_tape(chunk))

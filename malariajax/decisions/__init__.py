@@ -1,0 +1,1 @@
+"""Which strategy, on what budget, in which district, under an uncertain climate."""

@@ -1,0 +1,205 @@
+"""One schedule for every scenario of an ensemble."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import xarray as xr
+from scipy import optimize
+
+from malariajax.control import batching, dataset, driver, multistart, optimality
+from malariajax.control.arrays import is_traced, working_dtype
+from malariajax.control.batching import Job
+from malariajax.control.evaluation import Evaluation, evaluate
+from malariajax.control.methods.base import Method
+from malariajax.control.problem import Problem
+from malariajax.control.simulate import simulate
+from malariajax.control.solve import chosen_method, solve
+from malariajax.control.status import Status
+from malariajax.control.system import separate
+from malariajax.errors import InputError
+
+_MOST_ROUNDS, _ITERATIONS_IN_A_ROUND = 40, 300
+
+
+class _Box(NamedTuple):
+    """The bounds that all members allow, as one lane."""
+
+    lower: Any
+    upper: Any
+
+    def clip(self, controls: Any) -> Any:
+        return controls.clip(self.lower, self.upper)
+
+
+class _Ensemble:
+    """The members, with the steps on which they are being optimised."""
+
+    def __init__(self, problem: Problem, method: Method, rows: np.ndarray):
+        self.system, inputs = separate(problem, problem.scenarios or 1)
+        self.inputs, self.method = jax.tree.map(lambda a: a[rows], inputs), method
+        self.shape = (len(rows), problem.intervals, self.system.controls.size)
+        self.steps = np.zeros(self.shape[:2], np.int32)
+        lower, upper = map(np.asarray, jax.vmap(self.system.bounds)(self.inputs))
+        sides = (lower.max(axis=0), upper.min(axis=0))
+        self.box = _Box(*(np.broadcast_to(side, self.shape[1:]) for side in sides))
+        if not (self.box.lower <= self.box.upper).all():
+            raise InputError("No schedule is within the bounds of every scenario.")
+
+    def refine(self, levels: np.ndarray) -> None:
+        """Add steps where this schedule needs them."""
+        data = multistart.repeated(self.inputs, self._for_all(levels), 1)
+        standing = dataclasses.replace(self.method, max_iterations=np.zeros((), working_dtype()))
+        job = Job(driver.optimise, 0, self.system, self.shape[1])
+        # The driver reports a run on halved steps, so that is the one within tolerance.
+        self.steps = np.maximum(self.steps, 2 * batching.run(job, standing, data).steps)
+
+    def at(self, levels: np.ndarray) -> Evaluation:
+        """Each member's cost and gradient."""
+        job = Job(evaluate, (), self.system, self.shape[1])
+        data = (self.inputs, self._for_all(levels), self.steps)
+        return batching.run(job, np.int32(self.method.max_steps), data)
+
+    def residual(self, levels: np.ndarray, found: Evaluation, weights: np.ndarray) -> float:
+        """The optimality residual of the weighted sum of the costs."""
+        slopes = (np.tensordot(weights, a, 1) for a in found[1:])
+        lane = jax.tree.map(lambda a: a[..., None], (self.box, levels, *slopes))
+        return float(_gap(*lane)[0]) / (weights @ np.abs(found.objective) or 1)
+
+    def _for_all(self, levels: np.ndarray) -> Any:
+        return np.broadcast_to(levels.astype(working_dtype()), self.shape)
+
+
+_gap = jax.jit(optimality.gap)
+
+
+def shared_plan(
+    problem: Problem, cvar: float = 0, *, method: Method | None = None, starts: int = 1
+) -> xr.Dataset:
+    """The one schedule that does best over all the scenarios, which count as equally likely.
+
+    Args:
+        problem: A batch. A scenario that cannot be solved on its own is left out, and says so.
+        cvar: At 0 the mean cost is minimised. At 0.9 it is the mean of the worst tenth: the
+            conditional value at risk.
+        method: Gives the tolerances, and solves each scenario on its own.
+        starts: As for `solve`, for each scenario on its own.
+
+    Returns:
+        A dataset like a simulation's, with each scenario's `own_objective` and `regret`, and the
+        `risk` that was minimised.
+    """
+    if not isinstance(problem, Problem) or is_traced(problem) or not problem.scenarios:
+        raise InputError("A shared plan needs a batch of scenarios, outside jit, vmap and grad.")
+    if not 0 <= cvar < 1:
+        raise InputError(f"cvar must be at least 0 and below 1, like 0.9, not {cvar}.")
+    method = chosen_method(problem, method)
+    own = solve(problem, method, starts=starts)
+    rows = np.flatnonzero(np.isfinite(own.objective))
+    if not len(rows):
+        raise InputError(f"No scenario could be solved on its own. {own.message[0]}")
+    members, most = _Ensemble(problem, method, rows), 1 / ((1 - cvar) * len(rows))
+    plans = dataset.stacked(own.controls.values(), problem.scenarios, problem.intervals)[rows]
+    levels = members.box.clip(np.tensordot(_tail(np.asarray(own.objective)[rows], most), plans, 1))
+    levels, residual = _minimise(members, levels, most)
+
+    everyone = np.broadcast_to(levels, (problem.scenarios, *levels.shape))
+    run = simulate(problem, members.system.controls.named(everyone))
+    result = dataset.with_uncontrolled(dataset.to_dataset(run), problem)
+    costs = result["objective"].values
+    # The shared plan is one of a scenario's own candidates too.
+    best = np.where(np.isnan(own.objective), np.nan, np.fmin(np.asarray(own.objective), costs))
+    unsettled = Status.CONVERGED if residual <= method.tolerance else Status.OUT_OF_ITERATIONS  # type: ignore
+    status = np.select([~run.converged, ~own.converged], [run.status, own.status], unsettled)
+    risk = _tail(costs[rows], most) @ costs[rows]
+    return result.assign(
+        **dataset.outcome(status),
+        own_objective=dataset.variable(best, "cost of the scenario's own optimum", units="cost"),
+        regret=dataset.variable(costs - best, "cost above the scenario's own optimum", units="cost"),
+        risk=((), risk, {"long_name": "mean cost of the tail beyond cvar", "units": "cost"}),
+        cvar=((), float(cvar), {"long_name": "share of the scenarios outside the tail"}),
+        plan_residual=((), residual, {"long_name": "optimality residual of the plan"}),
+    ).assign_attrs(kind="shared_plan")
+
+
+def _minimise(members: _Ensemble, levels: np.ndarray, most: float) -> tuple[np.ndarray, float]:
+    """Minimise the greatest weighted mean whose weights are at most `most`.
+
+    That maximum has corners. A proximal term on the weights rounds them, and is moved to the new
+    weights after each round, so that it vanishes in the end.
+    """
+    tolerance, centre, residual = float(members.method.tolerance), None, np.inf  # type: ignore
+    reach = np.minimum(members.box.upper - members.box.lower, 1e3 * (np.abs(levels).max() + 1))
+    boldness, last_shortfall = 10.0, np.inf
+    for _ in range(_MOST_ROUNDS):
+        members.refine(levels)
+        found = members.at(levels)
+        if not np.isfinite(found.objective).all():
+            return levels, np.inf
+        tail = _tail(np.asarray(found.objective), most)
+        centre, size = tail if centre is None else centre, tail @ np.abs(found.objective) or 1
+        shortfall = (tail - centre) @ found.objective / size
+        residual = members.residual(levels, found, centre) + shortfall
+        if residual <= tolerance:
+            break
+        boldness *= 3 if tolerance / 2 < shortfall > 0.3 * last_shortfall else 1
+        last_shortfall, pull = shortfall or np.inf, boldness * most / size
+        # In these units the objective is about equally curved in every direction.
+        bend = np.maximum(np.tensordot(centre, found.curvature, 1), 0) * reach**2 / size
+        unit = np.where(reach > 0, reach / np.sqrt(bend + 0.1 / len(levels)), 1)
+        levels, centre = _descend(members, levels, unit, size, centre, pull, most)
+    return levels, residual
+
+
+def _descend(
+    members: _Ensemble,
+    levels: np.ndarray,
+    unit: np.ndarray,
+    size: float,
+    centre: np.ndarray,
+    pull: float,
+    most: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """One round of L-BFGS-B. Returns the schedule and its weights."""
+    latest = {}
+
+    def rounded(point: np.ndarray) -> tuple[float, np.ndarray]:
+        levels = members.box.clip(point.reshape(unit.shape) * unit)
+        found = members.at(levels)
+        if not np.isfinite(found.objective).all():
+            return 1e6, np.zeros_like(point)
+        weights = _nearest_weights(centre + pull * found.objective, most)
+        latest.update(levels=levels, found=found, weights=weights)
+        value = weights @ found.objective - ((weights - centre) ** 2).sum() / (2 * pull)
+        return value / size, (np.tensordot(weights, found.gradient, 1) * unit / size).ravel()
+
+    def stop_if_optimal(_: np.ndarray) -> None:
+        if members.residual(**latest) <= members.method.tolerance / 4:  # type: ignore
+            raise StopIteration
+
+    point = optimize.minimize(
+        rounded,
+        (levels / unit).ravel(),
+        method="L-BFGS-B",
+        jac=True,
+        bounds=optimize.Bounds(*((side / unit).ravel() for side in members.box)),  # type: ignore
+        callback=stop_if_optimal,
+        options={"maxiter": _ITERATIONS_IN_A_ROUND, "maxcor": 30, "ftol": 0, "gtol": 0},
+    ).x
+    rounded(point)
+    return latest["levels"], latest["weights"]
+
+
+def _tail(costs: np.ndarray, most: float) -> np.ndarray:
+    """The weights, each at most `most`, that give the greatest mean."""
+    return np.clip(1 - most * (-costs).argsort().argsort(), 0, most)
+
+
+def _nearest_weights(wanted: np.ndarray, most: float) -> np.ndarray:
+    """The nearest weights that sum to 1 and are each from 0 to `most`."""
+    if most * len(wanted) <= 1 + 1e-12:
+        return np.full(len(wanted), 1 / len(wanted))
+    excess = lambda shift: np.clip(wanted - shift, 0, most).sum() - 1
+    shift = optimize.brentq(excess, wanted.min() - most, wanted.max(), xtol=1e-16)
+    return np.clip(wanted - shift, 0, most)

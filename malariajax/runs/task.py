@@ -1,0 +1,166 @@
+"""A command on a grid, as something that any process can run on any of its scenarios."""
+
+import dataclasses
+import hashlib
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import xarray as xr
+
+import malariajax as mj
+from malariajax.control import dataset
+from malariajax.control.arrays import working_dtype
+from malariajax.control.constraints import Budget
+from malariajax.control.costs import burden_only
+from malariajax.control.problem import Problem
+from malariajax.control.solve import chosen_method
+from malariajax.control.system import separate
+from malariajax.decisions.strategies import strategies_of
+from malariajax.runs import execute, limits
+from malariajax.runs.grid import Grid
+
+# These need every scenario at once.
+JOINT = ("allocate", "shared_plan")
+_LONG_AXES = {"time", "interval", "node", "day", "iteration"}
+# Two blocks of the batch engine, or fewer scenarios if their results would be larger than this.
+_SCENARIOS_IN_A_CHUNK, _CHUNK_BYTES = 2176, 2**27
+
+
+@dataclass(frozen=True)
+class Task:
+    """What to do with each scenario of a grid.
+
+    Attributes:
+        command: The name of a function of the library.
+        options: Its keyword arguments; and perhaps `burden_only` and `calendar`.
+        keep: `all` or `summaries`.
+    """
+
+    command: str
+    grid: Grid
+    options: dict[str, Any] = field(default_factory=dict)
+    keep: str = "all"
+    float64: bool = field(default_factory=lambda: working_dtype() == np.float64)
+
+    def __call__(self, rows: np.ndarray, width: int = 0) -> xr.Dataset:
+        """The results of these scenarios. They are padded to `width`, to share one program."""
+        grid = self.grid.part(np.pad(rows, (0, max(width - len(rows), 0)), "edge"))
+        with jax.enable_x64(self.float64):
+            problem, levels = execute.problem_of(grid)
+            result = execute.labelled(grid, problem, self._compute(grid, problem, levels))
+        if self.keep == "summaries":
+            long = [n for n, v in result.items() if _LONG_AXES & set(v.dims)]
+            result = result.drop_vars(long)
+        return result.isel(scenario=slice(len(rows)))
+
+    def first_problem(self) -> Problem:
+        """The first scenario."""
+        return execute.problem_of(self.grid.part(np.zeros(1, int)))[0]
+
+    def chunk(self) -> int:
+        """How many scenarios to take at a time."""
+        if self.command in JOINT:
+            return self.grid.total
+        plans = 1
+        if self.command == "compare":
+            plans = len(strategies_of(self.first_problem(), self.options.get("strategies")))
+        most = min(_SCENARIOS_IN_A_CHUNK, _CHUNK_BYTES // limits.plan_bytes(self.grid))
+        return max(most // plans, 1)
+
+    def inputs(self) -> dict[str, Any]:
+        """All that decides the results. Files count by their content, not their names."""
+        study = json.loads(self.grid.study.to_json(self.grid.source.file))
+        problem = self.grid.source.problem()
+        return {
+            **{key: value for key, value in study.items() if key not in ("scenarios", "climate")},
+            "source": None if self.grid.source.file else study["source"],
+            "sha256": list(study["sha256"].values()),
+            "scenarios": _digest([(name, np.asarray(v)) for a in self.grid.axes for name, v in a.items()]),
+            "model": [separate(problem, problem.scenarios or 1)[0].digest(), _digest(problem)],
+            "command": self.command,
+            "keep": self.keep,
+            "float64": self.float64,
+            "version": mj.__version__,
+            **{key: _described(value) for key, value in self.options.items()},
+        }
+
+    def complete(self, result: xr.Dataset) -> xr.Dataset:
+        """Add what all chunks share."""
+        study = self.grid.study.to_json(self.grid.source.file)
+        options = json.dumps(_described(self.options))
+        return execute.with_climate(self.grid, result).assign_attrs(study=study, options=options)
+
+    def _compute(self, grid: Grid, problem: Problem, levels: execute.Levels) -> xr.Dataset:
+        options, command = dict(self.options), self.command
+        if command in ("simulate", "analyze"):
+            levels = execute.constant_levels(grid, problem, levels)
+            if command == "analyze":
+                return mj.analyze(problem, options.pop("controls", {}) | levels, **options)
+            batched = lambda name, level: level.ndim > len(problem.shape_of(name))
+            levels = {n: v[:, None] if batched(n, v) else v for n, v in levels.items()}
+            given = options.pop("controls", {})
+            run = mj.simulate(problem, given | levels if levels else given, **options)
+            return dataset.with_uncontrolled(dataset.to_dataset(run), problem)
+
+        problem, decisions = execute.held(problem, levels), grid.decisions
+        problem = burden_only(problem) if options.pop("burden_only", False) else problem
+        if "budget" in decisions:
+            options["constraints"] = [*options.get("constraints", ()), Budget(decisions["budget"])]
+        if command in JOINT and problem.scenarios is None:  # The rows differ in name alone.
+            problem = problem.with_strategy([_in_use(problem)] * grid.size)
+        if command == "allocate":
+            options["population"] = decisions.get("population")
+        plan = None if command == "solve" else getattr(mj, command)
+        if period := options.pop("calendar", None):
+            return mj.calendar_plan(problem, grid.start, period, plan, **options)  # type: ignore
+        return (plan or _solve)(problem, **options)
+
+
+def _in_use(problem: Problem) -> list[str]:
+    return [name for name, flag in problem.in_use.items() if flag]
+
+
+def _solve(problem: Problem, **options: Any) -> xr.Dataset:
+    result = dataset.to_dataset(mj.solve(problem, **options))
+    if options.get("constraints"):
+        return dataset.with_uncontrolled(result, problem)
+    # Solving with no controls takes the program that is compiled already.
+    method = chosen_method(problem, options.get("method"))
+    method = dataclasses.replace(
+        method,
+        integration_tolerance=1e-7 if working_dtype() == np.float64 else None,
+        max_steps=2**20,
+    )
+    idle = problem.with_strategy([[]] * result.sizes["scenario"])
+    return dataset.with_uncontrolled(result, mj.solve(idle, method))
+
+
+def _digest(tree: Any) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        digest.update(np.ascontiguousarray(leaf).view(np.uint8))
+    return digest.hexdigest()
+
+
+def _described(value: Any) -> Any:
+    """An option as JSON."""
+    if isinstance(value, eqx.Module):
+        fields = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
+        return {"name": type(value).__name__} | _described(fields)
+    if isinstance(value, dict):
+        return {str(key): _described(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_described(entry) for entry in value]
+    if hasattr(value, "shape"):
+        return _described(value.tolist()) if value.size <= 100 else _digest(value)
+    if hasattr(value, "__code__"):
+        code = value.__code__
+        numbers = [c for c in code.co_consts if isinstance(c, int | float)]
+        return [value.__name__, _digest([code.co_code, repr((code.co_names, numbers))])[:16]]
+    if isinstance(value, float) and not np.isfinite(value):
+        return str(value)
+    return value if isinstance(value, str | int | float | None) else type(value).__name__
