@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.stats import qmc
 
 from malariajax.analysis import likelihood, uncertainty
-from malariajax.analysis.cases import Cases, sites_in_climate
+from malariajax.analysis.cases import SPIN_UP, Cases, sites_in_climate
 from malariajax.analysis.likelihood import Counts, Estimate
 from malariajax.analysis.unknowns import (
     Range,
@@ -117,7 +117,7 @@ def calibrate(
     controls: Mapping[str, Any] | None = None,
     output: str = "infections",
     reporting: float | Range = (1e-4, 1.0),
-    spin_up: float = 730,
+    spin_up: float = SPIN_UP,
     hold_out: float = 0,
     starts: int = 4,
 ) -> Calibration:

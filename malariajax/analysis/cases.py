@@ -10,6 +10,9 @@ from jaxtyping import Float
 from malariajax.climate.sites import find_sites
 from malariajax.errors import InputError
 
+SPIN_UP, SPIN_UP_WITHOUT_CASES = 730.0, 3652.5
+"""How many days a model runs by default before it is compared with data."""
+
 
 @dataclass(frozen=True, eq=False)
 class Cases:

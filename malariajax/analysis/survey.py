@@ -204,7 +204,9 @@ def _transmission_parameter(problem: Problem, needed: bool) -> str | None:
     def rates(**changed: Any) -> tuple[np.ndarray, np.ndarray]:
         p = Named("parameter", jax.tree.map(jax.numpy.asarray, one.parameters | changed))
         flows = one.dynamics.flows(float(one.times[0]) + 100, x, u, p)  # type: ignore
-        return np.array([np.sum(f.rate) for f in flows]), np.array([f.infection for f in flows], bool)
+        return np.array([np.sum(f.rate) for f in flows]), np.array(
+            [f.infection for f in flows], bool
+        )
 
     before, infection = rates()
     for name, value in one.parameters.items():

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from malariajax.analysis.roles import OUTSIDE, Edge, Roles, roles_of
 from malariajax.climate.periods import DAYS_IN_A_YEAR
 from malariajax.config import mention_float32
-from malariajax.control import batching
+from malariajax.control import batching, printing
 from malariajax.control.arrays import as_floats, is_traced
 from malariajax.control.batching import Job, Plan
 from malariajax.control.layout import Parts
@@ -44,7 +44,7 @@ def traced_once(function: Function) -> Function:
     return jax.jit(function, static_argnums=0)  # type: ignore
 
 
-class Finding(eqx.Module):
+class Finding(printing.Printable, eqx.Module):
     """The base of what analyses return. A batch adds a first axis to each array.
 
     Attributes:
@@ -62,6 +62,14 @@ class Finding(eqx.Module):
     def message(self) -> str | list[str]:
         """The status in words, with the remedy; for a batch, a list."""
         return explain(np.asarray(self.status))
+
+    def _outline(self) -> tuple[str, printing.Rows]:
+        verdict, failures = printing.verdict(self.status)
+        size = np.size(self.status) if np.ndim(self.status) else None
+        rows = {
+            n: printing.brief(v) for n, v in vars(self).items() if n[0] != "_" and n != "status"
+        }
+        return f"{printing.heading(type(self).__name__, size)}: {verdict}", rows | failures
 
 
 class Setting(NamedTuple):

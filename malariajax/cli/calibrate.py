@@ -4,40 +4,37 @@ import contextlib
 import functools
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import numpy as np
 import typer
 
-from malariajax.cli import options, terminal
+from malariajax import text
+from malariajax.analysis.cases import SPIN_UP
+from malariajax.cli import bundles, options, terminal
+from malariajax.cli.output import SOME_FAILED, Output
 from malariajax.config import configure
 from malariajax.errors import InputError
-from malariajax.files import atomic
-from malariajax.files.results import write_table
+from malariajax.files.results import check_destination, write_table
+from malariajax.report import others
 from malariajax.runs import fitting
 from malariajax.runs.source import find_source
 from malariajax.runs.study import Study
 
-if TYPE_CHECKING:
-    import pandas as pd
 
-    from malariajax.analysis.calibration import Calibration
-
-_SOME_FAILED = 1
-
-
-def _option(text: str, metavar: str, panel: str = "Calibration", **limits: Any) -> Any:
+def _option(meaning: str, metavar: str, panel: str = "Calibration", **limits: Any) -> Any:
     return typer.Option(
-        help=text, metavar=metavar, rich_help_panel=panel, show_default=False, **limits
+        help=meaning, metavar=metavar, rich_help_panel=panel, show_default=False, **limits
     )
 
 
 _ALONE = "Without a series of cases"
 
 
-@options.with_study
+@bundles.bundling
 def calibrate(
-    study: Study,
+    plain_study: Study,
+    output: Output,
     cases: Annotated[Path | None, _option("A table of cases by site and period.", "FILE")] = None,
     fit: Annotated[
         list[str] | None,
@@ -73,6 +70,7 @@ def calibrate(
             "Write this many rows a site, from the fit's uncertainty.", "COUNT", min=0, max=100_000
         ),
     ] = 0,
+    seed: options.Seed = 0,
     states_on: Annotated[
         str | None, _option("Also write the states on this date, to plan from it.", "DATE")
     ] = None,
@@ -89,17 +87,15 @@ def calibrate(
     out: Annotated[
         Path | None, _option("Write a .csv table for --scenarios.", "FILE", "Output")
     ] = None,
-    as_json: options.Json = False,
 ) -> None:
     """Fit a model to each site's cases, or set its habitat from one observation."""
     if sum(given is not None for given in (cases, prevalence, incidence, observed)) != 1:
         raise InputError("Give one of --cases, --prevalence, --incidence and --observed.")
     if cases is None and (draws or states_on or hold_out):
         raise InputError("--draws, --states-on and --hold-out need --cases.")
+    study = plain_study
     if out:
-        if out.suffix.lower() != ".csv":
-            raise InputError(f"Cannot write {out}: its name must end in .csv.")
-        atomic.check_writable(out, inputs=(cases, observed, study.scenarios, *study.climate))
+        check_destination(out, (cases, observed, study.scenarios, *study.climate), (".csv",))
     wanted = options.parse_fit(fit or ["habitat"])
     set_up = functools.cache(configure)
     with contextlib.redirect_stdout(sys.stderr):
@@ -107,61 +103,29 @@ def calibrate(
         fitting.check_names(study, source, wanted)
         if cases:
             share = options.parse_numbers("--reporting", reporting, (1, 2))
-            lead = 730.0 if spin_up is None else spin_up
+            lead = SPIN_UP if spin_up is None else spin_up
             grid, counts = fitting.grid_for_cases(study, source, cases, lead, states_on)
             terminal.print_notes(counts.notes + grid.notes)
             set_up()
             settings = {"spin_up": lead, "hold_out": hold_out, "starts": starts}
-            with terminal.busy(f"Fitting {terminal.count(grid.size, 'site')}"):
+            with terminal.busy(f"Fitting {text.count(grid.size, 'site')}"):
                 found = fitting.fit_cases(
                     grid, counts, wanted, reporting=share if share[1:] else share[0], **settings
                 )
-                table = found.table(draws, states_on=states_on)
-            content, rows = _as_object(found), found.converged.size
+                table = found.table(draws, states_on=states_on, seed=abs(seed))
+            content, digest = others.calibration_fields(found), others.calibration(found)
             table = fitting.labelled(table, grid, np.isfinite(found.log_likelihood), max(draws, 1))
         else:
             one = {"prevalence": prevalence, "incidence": incidence}
             grid, burden = fitting.grid_for_burden(study, source, observed, one, spin_up)
             terminal.print_notes(grid.notes)
             set_up()
-            with terminal.busy(f"Matching {terminal.count(grid.size, 'site')}"):
+            with terminal.busy(f"Matching {text.count(grid.size, 'site')}"):
                 content, table = fitting.match(grid, burden, wanted)
-            rows = grid.size
-    _report(content, table, rows, out, as_json)
-
-
-def _as_object(found: "Calibration") -> dict[str, Any]:
-    keys = ("converged", "values", "intervals", "dispersion", "log_likelihood", "warnings")
-    keys += ("held_out_error", "seasonal_error", "expected")
-    return {"site": found.cases.sites} | {key: getattr(found, key) for key in keys}
-
-
-def _report(
-    content: dict[str, Any], table: "pd.DataFrame", rows: int, out: Path | None, as_json: bool
-) -> None:
+            digest = others.fitted(content)
     if out:
         write_table(table, out)
-    console = terminal.console(stderr=as_json)
-    if as_json:
-        terminal.print_json(content)
-    else:
-        columns = {"site": list(content["site"])}
-        for name, values in content["values"].items():
-            columns[name] = [f"{value:.4g}" for value in values]
-            if "intervals" in content:
-                columns[f"{name} 95%"] = [
-                    f"{a:.3g} to {b:.3g}" for a, b in content["intervals"][name]
-                ]
-        for key in ("dispersion", "held_out_error", "seasonal_error"):
-            if np.isfinite(content.get(key, np.nan)).any():
-                columns[key.replace("_", " ")] = terminal.figures(content[key])
-        columns["converged"] = ["yes" if done else "no" for done in content["converged"]]
-        console.print(terminal.table(columns, numeric=lambda h: h not in ("site", "converged")))
-        console.print(f"\n{content['converged'].sum():,} of {rows:,} converged.")
-    for site, warnings in zip(content["site"], content["warnings"], strict=True):
-        for warning in warnings:
-            console.print(terminal.plain(f"{site}: {warning}" if rows > 1 else warning))
-    if out:
-        console.print(terminal.plain(f"Wrote {out}. Use it with --scenarios."))
-    if not content["converged"].all():
-        raise typer.Exit(_SOME_FAILED)
+    output.show(digest, content)
+    output.wrote(out, " Use it with --scenarios.")
+    output.write_page(digest)
+    raise typer.Exit(0 if content["converged"].all() else SOME_FAILED)

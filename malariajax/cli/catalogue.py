@@ -1,10 +1,25 @@
 """Showing the presets."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from malariajax.cli import terminal
+import typer
+
+from malariajax.cli import options, terminal
 from malariajax.models.model import ASSUMED
 from malariajax.models.presets import PRESETS, find_preset
+
+
+def presets(
+    name: Annotated[str | None, typer.Argument(help="Show this preset in full.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """List the built-in problems, or show one's values with their units and sources."""
+    if as_json:
+        terminal.print_json(describe(name) if name else overview())
+    elif name:
+        print_preset(name)
+    else:
+        print_overview()
 
 
 def overview() -> dict[str, Any]:

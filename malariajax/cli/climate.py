@@ -1,24 +1,30 @@
 """`malariajax climate`: what was understood of climate files."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import typer
 
-from malariajax.cli import options, terminal
+from malariajax.cli import bundles, options, terminal
+from malariajax.cli.output import Output
 from malariajax.climate import gaps
 from malariajax.climate.fit import SeasonalFit
 from malariajax.climate.periods import DAYS_IN_A_YEAR
 from malariajax.climate.record import UNITS, Climate
 from malariajax.errors import InputError
 from malariajax.files.climate import read_climate
+from malariajax.report.digest import Digest, Table
+from malariajax.text import count
 
 _MOST_ROWS = 50
 
 
+@bundles.bundling
 def climate(
     files: Annotated[list[Path], typer.Argument(help="CSV, TSV, Excel or NetCDF files.")],
+    output: Output,
     sites: options.Site = None,
     box: options.Box = None,
     start: options.Start = None,
@@ -28,7 +34,6 @@ def climate(
     dates: options.Dates = None,
     harmonics: options.Harmonics = None,
     trend: options.Trend = False,
-    as_json: options.Json = False,
 ) -> None:
     """Show how climate files are read, and fit their seasons."""
     record = read_climate(
@@ -47,11 +52,11 @@ def climate(
         if harmonics is not None or trend:
             raise
         fit = None  # Nobody asked for it, and the record is too short.
-    if as_json:
+    digest = _digest(record, fit)
+    if output.as_json:
         terminal.print_notes(record.notes)
-        terminal.print_json(_as_object(record, fit))
-    else:
-        _print(record, fit)
+    output.show(digest, _as_object(record, fit))
+    output.write_page(digest)
 
 
 def _gaps(record: Climate, name: str) -> tuple[int, int]:
@@ -79,24 +84,19 @@ def _as_object(record: Climate, fit: SeasonalFit | None) -> dict[str, Any]:
     }
 
 
-def _print(record: Climate, fit: SeasonalFit | None) -> None:
-    console, count = terminal.console(), len(record.sites)
-    first, last = record.edges[0], record.edges[-1] - 1
-    periods = terminal.count(len(record.edges) - 1, record.period)
-    console.print(f"{terminal.count(count, 'site')}, {periods} from {first} to {last}")
-    for note in record.notes:
-        console.print(terminal.plain(note))
-    rows = np.unique(np.linspace(0, count - 1, min(count, _MOST_ROWS)).astype(int))
-    columns = {"site": [record.sites[row] for row in rows]}
+def _digest(record: Climate, fit: SeasonalFit | None) -> Digest:
+    size, said = len(record.sites), []
+    rows = np.unique(np.linspace(0, size - 1, min(size, _MOST_ROWS)).astype(int))
+    columns: dict[str, Any] = {"site": [record.sites[row] for row in rows]}
     for name, unit in UNITS.items():
         if name not in record.variables:
-            console.print(f"There is no {name}; a model will need a file of it too.")
+            said.append(f"There is no {name}; a model will need a file of it too.")
             continue
         values, (missing, long) = record.variables[name], _gaps(record, name)
         filling = (
             f"{missing - long:,} in short gaps are filled when used, {long:,} are in long ones"
         )
-        console.print(
+        said.append(
             f"Mean {name}: {gaps.mean_present(values):.4f} {unit}. "
             + (f"Missing: {missing:,} ({filling})." if missing else "No gaps.")
         )
@@ -109,8 +109,17 @@ def _print(record: Climate, fit: SeasonalFit | None) -> None:
                 {f"{name} a decade": 10 * DAYS_IN_A_YEAR * terms.trend} if terms.trend.any() else {}
             )
             figures[f"{name} fit error"] = terms.rms_error
-        columns |= {heading: terminal.figures(column[rows]) for heading, column in figures.items()}
-    console.print()
-    console.print(terminal.table(columns, numeric=lambda heading: heading != "site"))
-    if len(rows) < count:
-        console.print(f"\nShowing {len(rows)} of {count:,} sites; --json gives all.")
+        columns |= {heading: column[rows] for heading, column in figures.items()}
+    note = f"Showing {len(rows)} of {size:,} sites; --json gives all." * (len(rows) < size)
+    periods = count(len(record.edges) - 1, record.period)
+    title = f"{count(size, 'site')}, {periods} from {record.edges[0]} to {record.edges[-1] - 1}"
+    figures = {f"Mean {n} over the sites": partial(_draw, record, n) for n in record.variables}
+    return Digest(title, [*said, *record.notes], [Table("Sites", columns, note)], figures=figures)
+
+
+def _draw(record: Climate, name: str, ax: Any) -> None:
+    from malariajax.plot import style
+
+    means = gaps.mean_present(record.variables[name], axis=0)
+    ax.plot(style.calendar(record.edges, style.axes(ax))[:-1], means, color=style.BLUE, lw=1)
+    ax.set_ylabel(style.with_unit(name, UNITS[name]))

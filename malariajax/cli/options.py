@@ -1,25 +1,28 @@
 """The options that commands share, and their parsing."""
 
 import functools
-import inspect
 import math
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from malariajax.errors import InputError
-from malariajax.runs.study import Study, split_strategy
 
 
-def _option(panel: str, flag: str, metavar: str, text: str) -> object:
-    return typer.Option(flag, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
+def option(panel: str, flag: str, metavar: str, text: str, **limits: Any) -> Any:
+    """An option in one panel of the help."""
+    look: dict[str, Any] = {
+        "metavar": metavar or None,
+        "rich_help_panel": panel,
+        "show_default": False,
+    }
+    return typer.Option(flag, help=text, **look, **limits)
 
 
-_scenario_option = functools.partial(_option, "Scenarios")
-_climate_option = functools.partial(_option, "Climate")
+_scenario_option = functools.partial(option, "Scenarios")
+_climate_option = functools.partial(option, "Climate")
 
 Source = Annotated[
     str,
@@ -109,76 +112,30 @@ Intervals = Annotated[
     int | None,
     _scenario_option("--intervals", "COUNT", "How many equal intervals the schedule has."),
 ]
+Draw = Annotated[
+    list[str] | None,
+    _scenario_option(
+        "--draw",
+        "NAME=DISTRIBUTION",
+        "Draw a value at random: LOW:HIGH, normal:MEAN:SD, lognormal:MEDIAN:SD_OF_LOG, and so on. "
+        "Repeatable.",
+    ),
+]
+Draws = Annotated[int, _scenario_option("--draws", "COUNT", "How many draws; by default 256.")]
+Seed = Annotated[int, _scenario_option("--seed", "NUMBER", "Fixes the draws; by default 0.")]
+Discount = Annotated[
+    float | None, _scenario_option("--discount", "RATE", "Discount costs at this rate a year.")
+]
 Out = Annotated[
     Path | None,
-    typer.Option(
-        "--out",
-        metavar="FILE",
-        help="Write the results to a .nc or .csv file.",
-        rich_help_panel="Output",
-    ),
+    option("Output", "--out", "RESULT", "Write a .nc or .csv file, or stream to a .zarr store."),
+]
+Report = Annotated[
+    Path | None, option("Output", "--report", "PAGE.html", "Write a page to read and hand on.")
 ]
 Json = Annotated[
-    bool,
-    typer.Option(
-        "--json", help="Print one JSON object in place of the summary.", rich_help_panel="Output"
-    ),
+    bool, option("Output", "--json", "", "Print one JSON object in place of the summary.")
 ]
-
-
-def with_study(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the scenario options, which reach it as one `Study`, its first argument."""
-    shared = inspect.signature(_study).parameters
-    _, *own = inspect.signature(command).parameters.values()
-
-    @functools.wraps(command)
-    def wrapped(**given: Any) -> None:
-        command(_study(**{name: given.pop(name) for name in shared}), **given)
-
-    wrapped.__signature__ = inspect.Signature([*shared.values(), *own])  # type: ignore
-    wrapped.__annotations__ = _study.__annotations__ | command.__annotations__
-    del wrapped.__annotations__["study"]
-    return wrapped
-
-
-def _study(
-    source: Source,
-    controls: Controls = None,
-    values: Set = None,
-    ranges: Vary = None,
-    scenarios: Scenarios = None,
-    climate: Climate = None,
-    sites: Site = None,
-    box: Box = None,
-    start: Start = None,
-    columns: Column = None,
-    units: Unit = None,
-    dates: Dates = None,
-    fill: Fill = None,
-    harmonics: Harmonics = None,
-    trend: Trend = False,
-    horizon: Horizon = None,
-    intervals: Intervals = None,
-) -> Study:
-    return Study(
-        source,
-        None if controls is None else split_strategy(controls),
-        _parse_set(values),
-        _parse_vary(ranges),
-        scenarios,
-        tuple(climate or ()),
-        tuple(sites or ()),
-        parse_box(box),
-        by_name("--column", "ROLE=NAME", columns),
-        by_name("--unit", "VARIABLE=UNIT", units),
-        dates,
-        fill,
-        harmonics,
-        trend,
-        start,
-        horizon,
-        intervals,
-    )
 
 
 def parse_box(text: str | None) -> tuple[float, ...] | None:
@@ -194,28 +151,30 @@ def parse_fit(entries: list[str]) -> dict[str, tuple[float, ...] | None]:
     }
 
 
-def parse_numbers(option: str, text: str, counts: tuple[int, ...]) -> tuple[float, ...]:
+def parse_numbers(flag: str, text: str, counts: tuple[int, ...]) -> tuple[float, ...]:
     """Numbers between commas or colons."""
     parts = re.split("[,:]" if counts == (4,) else ":", text)
     if len(parts) not in counts:
-        raise InputError(f"{option} needs {' or '.join(map(str, counts))} numbers, not {text!r}.")
-    return tuple(_number(option, part) for part in parts)
+        raise InputError(f"{flag} needs {' or '.join(map(str, counts))} numbers, not {text!r}.")
+    return tuple(parse_number(flag, part) for part in parts)
 
 
-def _parse_set(entries: list[str] | None) -> dict[str, float]:
+def parse_set(entries: list[str] | None) -> dict[str, float]:
+    """Each name's value."""
     pairs = by_name("--set", "NAME=VALUE", entries)
-    return {name: _number(f"--set {name}", text) for name, text in pairs.items()}
+    return {name: parse_number(f"--set {name}", text) for name, text in pairs.items()}
 
 
-def _parse_vary(entries: list[str] | None) -> dict[str, tuple[float, float, int]]:
+def parse_vary(entries: list[str] | None) -> dict[str, tuple[float, float, int]]:
+    """Each name's low value, high value and count."""
     ranges = {}
     for name, text in by_name("--vary", "NAME=LOW:HIGH:COUNT", entries).items():
-        option, parts = f"--vary {name}", text.split(":")
+        flag, parts = f"--vary {name}", text.split(":")
         if len(parts) != 3:
-            raise InputError(f"{option} needs LOW:HIGH:COUNT, like 0:4:5, not {text!r}.")
-        low, high, count = (_number(option, part) for part in parts)
+            raise InputError(f"{flag} needs LOW:HIGH:COUNT, like 0:4:5, not {text!r}.")
+        low, high, count = (parse_number(flag, part) for part in parts)
         if count < 1 or count != int(count):
-            raise InputError(f"{option} needs a whole COUNT from 1 up, not {parts[2]!r}.")
+            raise InputError(f"{flag} needs a whole COUNT from 1 up, not {parts[2]!r}.")
         ranges[name] = (low, high, int(count))
     return ranges
 
@@ -233,11 +192,12 @@ def by_name(flag: str, form: str, entries: list[str] | None) -> dict[str, str]:
     return pairs
 
 
-def _number(option: str, text: str) -> float:
+def parse_number(flag: str, text: str) -> float:
+    """One finite number."""
     try:
         value = float(text)
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
-        raise InputError(f"{option} needs a finite number, not {text!r}.")
+        raise InputError(f"{flag} needs a finite number, not {text!r}.")
     return value

@@ -10,7 +10,7 @@ from malariajax.errors import InputError, require_known
 
 FORMAT_VERSION = 1
 
-_PATHS = ("scenarios", "climate", "cases", "observed", "out")
+_PATHS = ("scenarios", "climate", "cases", "observed", "out", "report", "plan")
 
 Flags = Mapping[str, Any]
 """A command's options, by name without the dashes."""
@@ -74,13 +74,13 @@ def _words(key: str, value: Any, option: Any, path: Path, typed: list[str]) -> l
     if option.is_flag:
         return [flag] * value
     if isinstance(value, dict):
-        rivals = ("--set", "--vary") if key in ("set", "vary") else (flag,)
+        rivals = ("--set", "--vary", "--draw") if key in ("set", "vary", "draw") else (flag,)
         names = {entry.partition("=")[0] for rival in rivals for entry in _typed_for(rival, typed)}
         entries = [f"{n}={_joined(v, ':')}" for n, v in value.items() if n not in names]
     elif _typed_for(flag, typed):
         return []
     elif option.multiple:
-        entries = [str(entry) for entry in (value if isinstance(value, list) else [value])]
+        entries = [_joined(entry, "+") for entry in (value if isinstance(value, list) else [value])]
     else:
         entries = [_joined(value, ":" if key == "reporting" else ",")]
     return [f"{flag}={path.parent / entry if key in _PATHS else entry}" for entry in entries]

@@ -6,15 +6,20 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
+from datetime import timedelta
 from typing import Any
 
 import numpy as np
 from rich import box
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, SpinnerColumn
 from rich.table import Table
 
-_SECONDS_BETWEEN_LOG_LINES = 5
+from malariajax.report.digest import Digest
+from malariajax.report.digest import Table as Numbers
+from malariajax.text import cells, plain
+
+_SECONDS_BETWEEN_LOG_LINES, _FEWEST_COLUMNS = 5, 5
 
 
 def console(stderr: bool = False) -> Console:
@@ -22,11 +27,6 @@ def console(stderr: bool = False) -> Console:
     stream = sys.stderr if stderr else sys.stdout
     width = None if stream.isatty() else 10_000
     return Console(file=stream, width=width, markup=False, emoji=False, highlight=False)
-
-
-def plain(text: str) -> str:
-    """`text` without characters that a terminal would act on."""
-    return "".join(c if c.isprintable() else "\N{REPLACEMENT CHARACTER}" for c in text)
 
 
 def table(columns: dict[str, list[str]], numeric: Callable[[str], bool] = lambda _: False) -> Table:
@@ -40,18 +40,42 @@ def table(columns: dict[str, list[str]], numeric: Callable[[str], bool] = lambda
     return result
 
 
-def figures(values: np.ndarray) -> list[str]:
-    """A column with one number of decimals, enough for four digits of its largest value."""
-    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
-    form = ".4g"
-    if largest == 0 or 1e-5 <= largest < 1e13:
-        form = f"z,.{max(3 - math.floor(math.log10(largest or 1)), 0)}f"
-    return [format(value, form) if np.isfinite(value) else "-" for value in values]
+def print_digest(digest: Digest, output: Console) -> None:
+    """Print a result in brief."""
+    output.print(plain(digest.title))
+    for each in digest.tables:
+        output.print()
+        if len(digest.tables) > 1:
+            output.print(plain(each.caption))
+        output.print(_fitted(each, output))
+        if each.note:
+            output.print(each.note)
+    output.print()
+    for sentence in filter(None, [*digest.findings, digest.outcome]):
+        output.print(plain(sentence))
+    print_failures(digest, output)
 
 
-def count(number: int, noun: str) -> str:
-    """Like `1 site` and `2 sites`."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+def print_failures(digest: Digest, output: Console) -> None:
+    """For each kind of failure, say which scenarios it struck and what to do."""
+    for which, remedy in digest.failures:
+        output.print(f"{plain(which)}\n  {plain(remedy)}")
+
+
+def _fitted(content: Numbers, output: Console) -> Table:
+    """A table without the columns, from the right, that would break its numbers across lines."""
+    columns = {heading: cells(values) for heading, values in content.columns.items()}
+    least = lambda h: (
+        2 + max(len(word) for entry in (h, *columns[h]) for word in entry.split() or [""])
+    )
+    dropped = []
+    while sum(map(least, columns)) > output.width and len(columns) > _FEWEST_COLUMNS:
+        dropped.append(list(columns)[-2])
+        del columns[dropped[-1]]
+    result = table(columns, content.is_numeric)
+    result.caption = plain(f"No room for: {', '.join(reversed(dropped))}.") if dropped else None
+    result.caption_justify = "left"
+    return result
 
 
 def print_json(content: dict[str, Any]) -> None:
@@ -84,38 +108,44 @@ def busy(text: str) -> contextlib.AbstractContextManager:
 
 
 @contextlib.contextmanager
-def progress(scenarios: int) -> Iterator[Callable[[str], Callable[[int, int], None]]]:
-    """Show each stage's progress on standard error: as bars in a terminal, else as lines."""
-    output = console(stderr=True)
+def progress(stage: str) -> Iterator[Callable[[int, int, int], None]]:
+    """Show progress on standard error: as a bar in a terminal, else as lines."""
+    output, pace = console(stderr=True), _Pace(stage)
     if not output.is_terminal:
-        yield lambda stage: _log_lines(stage, scenarios)
+
+        def log(done: int, total: int, failed: int) -> None:
+            line, now = pace.line(done, total, failed), time.monotonic()
+            if done == total or now - pace.logged > _SECONDS_BETWEEN_LOG_LINES:
+                pace.logged = now
+                print(line, file=sys.stderr, flush=True)
+
+        yield log
         return
-    name, bar, *_ = Progress.get_default_columns()
-    columns = (SpinnerColumn(), name, bar, MofNCompleteColumn(), TimeElapsedColumn())
+    columns = (SpinnerColumn(), "{task.description}", BarColumn(20))
     with Progress(*columns, console=output, transient=True) as bars:
-
-        def begin(stage: str) -> Callable[[int, int], None]:
-            task = bars.add_task(f"{stage} (a first run compiles)", total=scenarios)
-            return lambda done, total: bars.update(
-                task, description=stage, completed=done, total=total
-            )
-
-        yield begin
+        task = bars.add_task(stage, total=None)
+        yield lambda done, total, failed: bars.update(
+            task, description=pace.line(done, total, failed), completed=done, total=total
+        )
 
 
-def _log_lines(stage: str, scenarios: int) -> Callable[[int, int], None]:
-    began = last = time.monotonic()
-    print(f"{stage}: 0 of {scenarios:,}", file=sys.stderr, flush=True)
+class _Pace:
+    """The rate is counted from the first chunk's end, since that chunk compiles."""
 
-    def report(done: int, total: int) -> None:
-        nonlocal last
-        now = time.monotonic()
-        if done == total or now - last > _SECONDS_BETWEEN_LOG_LINES:
-            last = now
-            print(
-                f"{stage}: {done:,} of {total:,} in {now - began:.1f} s",
-                file=sys.stderr,
-                flush=True,
-            )
+    def __init__(self, stage: str):
+        self.stage, self.marks, self.logged = stage, [], -math.inf
 
-    return report
+    def line(self, done: int, total: int, failed: int) -> str:
+        self.marks[2:] = [(time.monotonic(), done)]
+        line = f"{self.stage}: {done:,} of {total:,}" + f", {failed:,} failed" * bool(failed)
+        if len(self.marks) == 1:
+            return line + (" kept from an earlier run" if done else " (a first run compiles)")
+        seconds = self.marks[-1][0] - self.marks[0][0]
+        if done == total:
+            return f"{line} in {seconds:.1f} s"
+        if len(self.marks) == 2 or self.marks[-1][0] - self.marks[1][0] < 1:
+            return line
+        rate = (done - self.marks[1][1]) / (self.marks[-1][0] - self.marks[1][0])
+        return (
+            f"{line}, {rate:,.0f} a second, {timedelta(seconds=round((total - done) / rate))} left"
+        )

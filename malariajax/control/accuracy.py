@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from malariajax.control import rk4
 from malariajax.control.forward import Chunk, Interval, Path, Steps, march, with_final_costs
-from malariajax.control.lanes import lanewise, largest, spread, total
+from malariajax.control.lanes import largest, spread, total
 from malariajax.control.layout import Parts
 from malariajax.control.system import System
 

@@ -108,7 +108,9 @@ def constrain(problem: Problem, constraints: Sequence[Constraint]) -> Constraine
             amounts = _amounts(each, each.amount, count)
             problem = _without_paid_controls(problem, amounts.max(axis=-1) == 0)
         several = isinstance(each, Budget) and each.yearly
-        columns[each.name] = slice(len(measures), len(measures) + len(own)) if several else len(measures)
+        columns[each.name] = (
+            slice(len(measures), len(measures) + len(own)) if several else len(measures)
+        )
         measures += own
         limits.append(_table(rows, amounts, np.inf))
         guess = np.asarray(getattr(each, "price", 0.0))[..., None] * np.ones(len(own))

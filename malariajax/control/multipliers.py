@@ -54,7 +54,9 @@ def optimise(
             method,
             tolerance=jnp.maximum(1e-3 * method.tolerance, rounding),  # type: ignore
             integration_tolerance=jnp.where(
-                opening, 1, jnp.maximum(1e-2 * method.integration_tolerance, rounding)  # type: ignore
+                opening,
+                1,
+                jnp.maximum(1e-2 * method.integration_tolerance, rounding),  # type: ignore
             ),
             max_iterations=jnp.where(opening, 0, method.max_iterations),
         )
@@ -95,7 +97,12 @@ def optimise(
         slow = (old.count > 1) & ~met & (violation > 0.1 * old.violation)
         strength = jnp.minimum(jnp.where(slow, 10, 1) * old.strength, _MOST_STRENGTH)
         shift = jnp.where(old.count > 0, values - new.measured, 0)
-        after = (new._replace(status=status), strength, jnp.where(opening, jnp.inf, violation), shift)
+        after = (
+            new._replace(status=status),
+            strength,
+            jnp.where(opening, jnp.inf, violation),
+            shift,
+        )
         keep = lambda a, b: jnp.where(running.reshape(-1, *[1] * (a.ndim - 1)), a, b)
         return _Round(old.count + 1, *jax.tree.map(keep, after, tuple(old[1:])))
 

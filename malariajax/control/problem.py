@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
+from malariajax.control import printing
 from malariajax.control.arrays import AnyArray, Numbers, as_floats, is_traced, namespace
 from malariajax.control.quantity import Quantity
 from malariajax.control.signal import Signal
@@ -35,7 +36,7 @@ class ClimateSource(Protocol):
         ...
 
 
-class Problem(eqx.Module):
+class Problem(printing.Printable, eqx.Module):
     """An ODE, its controls and a cost to minimise. Immutable: each `with_` method gives a copy.
 
     In the functions below, `x`, `u` and `p` hold one scenario's states, controls and parameters,
@@ -244,6 +245,20 @@ class Problem(eqx.Module):
     def shape_of(self, name: str) -> Shape:
         """The shape of a state or control in one scenario at one time."""
         return dict(self._shapes)[name][0]
+
+    def _outline(self) -> tuple[str, printing.Rows]:
+        span = f"from {self.times[0]:g} to {self.times[-1]:g} in {self.intervals:,} intervals"
+        controls = [
+            f"{name} in [{', '.join(map(printing.brief, self.bounds[name]))}]"
+            if np.any(self.in_use[name])
+            else f"{name} unused"
+            for name in self.control_names
+        ]
+        return f"{printing.heading('Problem', self.scenarios)}, {span}", {
+            "states": printing.brief({name: self.initial_state[name] for name in self.state_names}),
+            "controls": ", ".join(controls),
+            "parameters": printing.brief(self.parameters) or "none",
+        }
 
 
 Kind = TypeVar("Kind", bound=Problem)

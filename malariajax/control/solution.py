@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from malariajax.control import printing
 from malariajax.control.problem import Problem
 from malariajax.control.status import explain
 from malariajax.control.system import separate
@@ -41,7 +42,7 @@ class History(NamedTuple):
     residual: Float[Array, "*scenarios iterations"]
 
 
-class Simulation(eqx.Module):
+class Simulation(printing.Printable, eqx.Module):
     """The course of a problem under given controls. A batch adds a first axis to each array.
 
     Attributes:
@@ -71,6 +72,22 @@ class Simulation(eqx.Module):
     def message(self) -> str | list[str]:
         """The status in words, with the remedy; for a batch, a list."""
         return explain(np.asarray(self.status))
+
+    def _outline(self) -> tuple[str, printing.Rows]:
+        (verdict, failures), axis = printing.verdict(self.status), np.ndim(self.objective)
+        lengths, size = np.diff(self.times), np.size(self.objective) if axis else None
+        means = {n: np.average(np.asarray(v), axis, lengths) for n, v in self.controls.items()}
+        rows = {
+            "objective": self.objective,
+            "mean controls": means,
+            "total outputs": {name: np.asarray(v).sum(axis) for name, v in self.outputs.items()},
+            **{
+                name: getattr(self, name, {})
+                for name in ("shadow_prices", "iterations", "residual")
+            },
+        }
+        shown = {name: text for name, value in rows.items() if (text := printing.brief(value))}
+        return f"{printing.heading(type(self).__name__, size)}: {verdict}", shown | failures
 
 
 class Solution(Simulation):

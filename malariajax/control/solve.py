@@ -112,14 +112,15 @@ def solve(
     )
 
 
-def chosen_method(problem: Problem, method: Method | None) -> Method:
-    """The method that `solve` would use without constraints, with its tolerances filled in."""
-    return _with_tolerances(method or default_method(separate(problem, problem.scenarios or 1)[0]))
+def chosen_method(problem: Problem, method: Method | None, constrained: bool = False) -> Method:
+    """The method that `solve` would use, with its tolerances filled in."""
+    system = separate(problem, problem.scenarios or 1)[0]
+    return _with_tolerances(method or default_method(system, constrained))
 
 
-def default_method(system: System) -> Method:
+def default_method(system: System, constrained: bool = False) -> Method:
     """The quickest reliable method for a problem of this form."""
-    if system.constrained:  # The sweep takes the penalty's curvature exactly.
+    if constrained or system.constrained:  # The sweep takes the penalty's curvature exactly.
         return Direct() if system.states.size > _MOST_FOR_CONSTRAINED_SWEEP else Sweep()
     large = system.states.size + system.controls.size > _MOST_FOR_SWEEP
     return Direct() if large or system.cost_curves_in_every_control else Sweep()

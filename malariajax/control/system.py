@@ -300,7 +300,9 @@ def _everything(
         ),
         "cost": _checked("running_cost", cost, ()),
         "terminal": _checked("terminal_cost", terminal, ()),
-        "measures": [_checked("What a ceiling limits", f(states, p), ()) for f in problem._measures],
+        "measures": [
+            _checked("What a ceiling limits", f(states, p), ()) for f in problem._measures
+        ],
         "outputs": {name: _checked(name, v, jnp.shape(v)) for name, v in outputs.items()},
         "bounds": {name: [bound(name, s) for s in pair] for name, pair in problem.bounds.items()},
     }

@@ -44,7 +44,8 @@ class _Plans(NamedTuple):
     @classmethod
     def of(cls, result: Simulation, price: float = 0) -> "_Plans":
         cost, *rest = jax.tree.map(
-            np.array, (result.objective, result.status, result.controls, result.states, result.outputs)
+            np.array,
+            (result.objective, result.status, result.controls, result.states, result.outputs),
         )
         spend = rest[-1][SPEND].reshape(len(cost), -1).sum(axis=1)
         return cls(cost - price * spend, spend, *rest)
@@ -167,8 +168,12 @@ def allocate(
         share_by_population=by_site(shares / budget, "share of the people", units="1"),
         objective_by_population=by_site(scaled(rival), "cost on that share", units="cost"),
         budget=overall(float(budget), "for all sites", money),
-        shadow_price=overall(pool.shadow_price() if feasible else np.nan, "saved by one more unit", f"cost/{money}"),
-        gain=overall(scaled(rival)[known].sum() - total, "saved against a split by population", "cost"),
+        shadow_price=overall(
+            pool.shadow_price() if feasible else np.nan, "saved by one more unit", f"cost/{money}"
+        ),
+        gain=overall(
+            scaled(rival)[known].sum() - total, "saved against a split by population", "cost"
+        ),
         gap=overall(gap, "how far the total cost may be above the least", "1"),
     ).assign_attrs(kind="allocation")
 
@@ -244,7 +249,9 @@ def _spend_the_rest(
     amount = plans.spend[site] + (pool.budget - pool.totals(under)[1]) / pool.scale[site]
     guess = jax.tree.map(lambda *a: np.stack(a)[:, site], plans.controls, dearer.controls)
     limit = PricedBudget(np.full(2, amount), price=price)
-    twice = _Plans.of(solve(take(problem, np.full(2, site)), method, constraints=[limit], guess=guess))
+    twice = _Plans.of(
+        solve(take(problem, np.full(2, site)), method, constraints=[limit], guess=guess)
+    )
     costs = np.where(twice.status == Status.CONVERGED, twice.objective, np.inf)
     if costs.min() < plans.objective[site]:
         jax.tree.map(lambda whole, new: whole.__setitem__(site, new[costs.argmin()]), plans, twice)

@@ -65,7 +65,9 @@ def frontier(
             hull.append(this)
     for cheaper, this in pairwise(hull):
         ratio[this] = slope(cheaper, this)
-    average = [c / e if e > error else np.nan for c, e, error in zip(cost, effect, by_effect, strict=True)]
+    average = [
+        c / e if e > error else np.nan for c, e, error in zip(cost, effect, by_effect, strict=True)
+    ]
     return Frontier(np.array(standing, np.int8), np.array(ratio), np.array(average), np.array(tie))
 
 

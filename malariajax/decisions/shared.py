@@ -116,7 +116,9 @@ def shared_plan(
     return result.assign(
         **dataset.outcome(status),
         own_objective=dataset.variable(best, "cost of the scenario's own optimum", units="cost"),
-        regret=dataset.variable(costs - best, "cost above the scenario's own optimum", units="cost"),
+        regret=dataset.variable(
+            costs - best, "cost above the scenario's own optimum", units="cost"
+        ),
         risk=((), risk, {"long_name": "mean cost of the tail beyond cvar", "units": "cost"}),
         cvar=((), float(cvar), {"long_name": "share of the scenarios outside the tail"}),
         plan_residual=((), residual, {"long_name": "optimality residual of the plan"}),

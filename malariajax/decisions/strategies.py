@@ -101,8 +101,14 @@ def compare(
         "icer": each(icer, "incremental cost-effectiveness ratio", units=ratio),
         "standing": each(standing, "place against the frontier", **dataset.flags(STANDINGS)),
         "tie": each(tie, "index of a strategy, no dearer, with the same effect; or -1"),
-        "strategy_status": (("scenario", "strategy"), by_strategy(status).astype(np.int8), outcome["status"][2]),
-        "controls": each(levels, "level of each control", "interval", "control", units="control_unit"),
+        "strategy_status": (
+            ("scenario", "strategy"),
+            by_strategy(status).astype(np.int8),
+            outcome["status"][2],
+        ),
+        "controls": each(
+            levels, "level of each control", "interval", "control", units="control_unit"
+        ),
     }
     coordinates = {
         "strategy": list(map(dataset.strategy_name, listed)),

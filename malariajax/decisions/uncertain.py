@@ -33,7 +33,9 @@ def cost_effectiveness(comparison: "xr.Dataset", coverage: float = 0.95) -> "pd.
             ends = np.quantile(values, [(1 - coverage) / 2, (1 + coverage) / 2], axis=0)
             columns |= {f"{heading}_low": ends[0], f"{heading}_high": ends[1]}
     errors = (comparison[f"{name}_error"].values[kept].mean(axis=0) for name in ("spend", "effect"))
-    return with_ranking(pd.DataFrame(columns), frontier(columns["cost"], columns["effect"], *errors))
+    return with_ranking(
+        pd.DataFrame(columns), frontier(columns["cost"], columns["effect"], *errors)
+    )
 
 
 def acceptability(comparison: "xr.Dataset", willingness: ArrayLike | None = None) -> "xr.Dataset":

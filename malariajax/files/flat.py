@@ -14,10 +14,12 @@ import numpy as np
 if TYPE_CHECKING:
     import xarray as xr
 
+LONG_AXES = {"time", "interval", "node", "day", "iteration", "climate_period"}
+"""A summary has none of these."""
+
 _SCENARIOS_AT_A_TIME = 1000
 _PREFIXES = {"controls": "", "states": "", "outputs": "", "costates": "costate_"}
 _LEFT_OUT = ("marginal_cost", "marginal_benefit", "arc", "uncontrolled_states", "signals")
-_LONG = {"time", "interval", "node", "day", "iteration", "climate_site", "climate_period"}
 _FORMULAS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
@@ -73,7 +75,7 @@ def _layout(result: "xr.Dataset", axis: str | None) -> dict[str, dict[str, Any]]
     for name in sorted(map(str, names), key=lambda name: result[name].ndim > 1):
         variable = result[name]
         rest = [str(dimension) for dimension in variable.dims if dimension not in in_rows]
-        if name in _LEFT_OUT or _LONG & set(rest):
+        if name in _LEFT_OUT or {*LONG_AXES, "climate_site"} & set(rest):
             continue
         layout[name] = entry = {
             "axes": variable.dims,

@@ -46,8 +46,12 @@ def as_dataset(result: Any) -> "xr.Dataset":
             return result
         # One scenario was picked out of a batch.
         own = [n for n, v in result.items() if not str(n).startswith(("climate_", "year_"))]
-        labels = {n: ("scenario", [v.item()], v.attrs) for n, v in result.coords.items() if not v.dims}
-        picked = {name: result[name].variable.set_dims(("scenario", *result[name].dims)) for name in own}
+        labels = {
+            n: ("scenario", [v.item()], v.attrs) for n, v in result.coords.items() if not v.dims
+        }
+        picked = {
+            name: result[name].variable.set_dims(("scenario", *result[name].dims)) for name in own
+        }
         return result.drop_vars(labels).assign(picked).assign_coords(labels)
     from malariajax.control.dataset import to_dataset
 
@@ -100,7 +104,9 @@ def load(path: str | os.PathLike[str]) -> "xr.Dataset":
                 result = xr.load_dataset(path, engine="netcdf4")
         version, _, _ = int(result.attrs["format_version"]), result.attrs["kind"], result["status"]
     except (OSError, ValueError, LookupError, TypeError, RuntimeError):
-        raise InputError(f"Cannot read {path}: it is not a malariajax result, or is damaged.") from None
+        raise InputError(
+            f"Cannot read {path}: it is not a malariajax result, or is damaged."
+        ) from None
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, from a later release. Upgrade.")
     return result
@@ -110,7 +116,9 @@ def write_table(table: "pd.DataFrame", path: Path) -> None:
     """Write a table as CSV."""
     safe = table.map(lambda cell: flat.inert(cell) if isinstance(cell, str) else cell)
     with atomic.replacing(path) as draft:
-        safe.rename(columns=flat.inert).assign(format_version=TABLE_VERSION).to_csv(draft, index=False)
+        safe.rename(columns=flat.inert).assign(format_version=TABLE_VERSION).to_csv(
+            draft, index=False
+        )
 
 
 @contextlib.contextmanager

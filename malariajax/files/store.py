@@ -30,7 +30,9 @@ def check_destination(path: Path) -> None:
     """Raise unless `path` is new, an empty folder, or one of our stores."""
     if not path.exists():
         atomic.check_writable(path)
-    elif not path.is_dir() or (any(path.iterdir()) and not (path / LOCK).exists() and not _attributes(path)):
+    elif not path.is_dir() or (
+        any(path.iterdir()) and not (path / LOCK).exists() and not _attributes(path)
+    ):
         raise InputError(f"Cannot write {path}: it is something other than a malariajax store.")
 
 
@@ -47,7 +49,9 @@ def opened(path: Path, inputs: dict[str, Any], overwrite: bool, retry: bool) -> 
             warnings.filterwarnings("ignore", "Object at|Consolidated metadata")
             yield Store(path, inputs, overwrite, retry)
     except filelock.Timeout:
-        raise InputError(f"Another run is writing {path}. Let it end, or name another --out.") from None
+        raise InputError(
+            f"Another run is writing {path}. Let it end, or name another --out."
+        ) from None
     except OSError as error:
         raise InputError(
             f"Cannot write {path}: {error.strerror or error}. The finished chunks are safe. Make "
@@ -108,7 +112,9 @@ class Store:
         (self._path / _ROOT).unlink(missing_ok=True)
         for entry in self._path.iterdir():
             if entry.name != LOCK:
-                shutil.rmtree(entry) if entry.is_dir() and not entry.is_symlink() else entry.unlink()
+                shutil.rmtree(
+                    entry
+                ) if entry.is_dir() and not entry.is_symlink() else entry.unlink()
         along = [str(name) for name, v in first.variables.items() if "scenario" in v.dims]
         shared = first.drop_vars(along).drop_attrs(deep=False)
         texts = {n: v.astype(object) for n, v in shared.variables.items() if v.dtype.kind == "U"}

@@ -24,7 +24,9 @@ def read_strategies(path: Path) -> dict[str, Any]:
         found = exact or [h for h in table.columns if set(vocabulary.words(h)) & set(known)]
         found = [h for h in found if vocabulary.words(h) == (key,)] or found
         if len(found) != 1:
-            raise InputError(f"{path} needs one column called {key}; it has {', '.join(table.columns)}.")
+            raise InputError(
+                f"{path} needs one column called {key}; it has {', '.join(table.columns)}."
+            )
         if key == "strategy":
             columns[key] = names = table.columns[found[0]]
             for row in (row for row, name in enumerate(names) if not name or name in names[:row]):

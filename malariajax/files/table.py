@@ -43,7 +43,9 @@ class Table:
     def without(self, characters: str) -> "Table":
         """The table with these characters, such as currency signs, taken out of every cell."""
         gone = str.maketrans("", "", characters)
-        cleaned = {h: [c.translate(gone).strip() for c in cells] for h, cells in self.columns.items()}
+        cleaned = {
+            h: [c.translate(gone).strip() for c in cells] for h, cells in self.columns.items()
+        }
         return replace(self, columns=cleaned)
 
     def numbers(

@@ -76,7 +76,7 @@ def run(
     grid.check_decisions(command)
     if path:
         results.check_destination(path)
-    limits.check_size(grid, limits.PLANS[command], keep, path)
+    limits.check_size(grid, command, keep, path)
     if command == "analyze" and grid.total > 1:
         options.setdefault("find", ())
     settings = {"chunk": chunk, "overwrite": overwrite, "retry": retry, "progress": progress}
@@ -101,7 +101,9 @@ def restore(result: xr.Dataset, problem: Problem | None = None) -> Problem:
     known = {*targets(source), "site", "strategy", *[MEMBER] * bool(source.scenarios)}
     labels = {str(n): np.array(v.values.tolist()) for n, v in result["status"].coords.items()}
     if (result["status"] == Status.UNFINISHED).any():
-        raise InputError("Some of these scenarios are unfinished. Finish the run, or select others.")
+        raise InputError(
+            "Some of these scenarios are unfinished. Finish the run, or select others."
+        )
     columns = {n.removesuffix("_") if n not in known else n: v for n, v in labels.items()}
     start, used = as_date(result.start) if "start" in result.attrs else None, None
     if study.climate:
@@ -111,11 +113,17 @@ def restore(result: xr.Dataset, problem: Problem | None = None) -> Problem:
         edges = np.append(periods.values.astype("datetime64[D]"), as_date(periods.end))
         names = [str(name) for name in result if str(name).startswith("climate_")]
         variables = {name.removeprefix("climate_"): result[name].values for name in names}
-        record = Climate(tuple(result["climate_site"].values.tolist()), edges, periods.period, variables)
+        record = Climate(
+            tuple(result["climate_site"].values.tolist()), edges, periods.period, variables
+        )
         used = weather.Weather(record, weather.fitted(study, record) or record)
     axis = {name: values for name, values in columns.items() if name in known}
     batch, levels = execute.problem_of(Grid(study, source, (axis,) if axis else (), used, start))
     if "time" in result.coords:
         batch = batch.with_grid(times=result["time"].values)
-    batch = burden_only(batch) if json.loads(result.attrs.get("options", "{}")).get("burden_only") else batch
+    batch = (
+        burden_only(batch)
+        if json.loads(result.attrs.get("options", "{}")).get("burden_only")
+        else batch
+    )
     return batch if result.kind in ("simulation", "analysis") else execute.held(batch, levels)

@@ -66,9 +66,13 @@ def compute(client: Any, task: "Task", pieces: Iterable[np.ndarray], width: int)
             top_up()
             yield rows, part
     except distributed.KilledWorker:
-        raise InputError(f"A chunk killed each worker that ran it; give them more memory. {advice}") from None
+        raise InputError(
+            f"A chunk killed each worker that ran it; give them more memory. {advice}"
+        ) from None
     except ImportError as error:
-        raise InputError(f"A worker cannot import {error.name}; install it there. {advice}") from None
+        raise InputError(
+            f"A worker cannot import {error.name}; install it there. {advice}"
+        ) from None
     except (OSError, distributed.client.FutureCancelledError):
         raise InputError(f"The scheduler was lost. {advice}") from None
     finally:
@@ -76,7 +80,9 @@ def compute(client: Any, task: "Task", pieces: Iterable[np.ndarray], width: int)
             future.release()
 
 
-def run_on_worker(header: tuple[str, str, bool], payload: bytes, rows: np.ndarray, width: int) -> Any:
+def run_on_worker(
+    header: tuple[str, str, bool], payload: bytes, rows: np.ndarray, width: int
+) -> Any:
     """One chunk's results."""
     import dask.config
 
@@ -84,7 +90,9 @@ def run_on_worker(header: tuple[str, str, bool], payload: bytes, rows: np.ndarra
     with _LOCK:
         if key not in _TASKS:
             if version != malariajax.__version__:
-                raise InputError(f"A worker has malariajax {malariajax.__version__}, not {version}.")
+                raise InputError(
+                    f"A worker has malariajax {malariajax.__version__}, not {version}."
+                )
             if dask.config.get("distributed.worker.multiprocessing-method") == "fork":
                 raise InputError(
                     "JAX can hang in a forked worker. Set Dask's "

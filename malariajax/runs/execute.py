@@ -56,6 +56,11 @@ def problem_of(grid: Grid) -> tuple[Problem, Levels]:
     return problem.with_bounds(**bounds), given["level"]
 
 
+def first_problem(grid: Grid) -> Problem:
+    """The first scenario."""
+    return problem_of(grid.part(np.zeros(1, int)))[0]
+
+
 def held(problem: Problem, levels: Levels) -> Problem:
     """The problem with each control that is given a level held at it."""
     return problem.with_bounds(**{name: (level, level) for name, level in levels.items()})
@@ -81,7 +86,9 @@ def labelled(grid: Grid, problem: Problem, result: xr.Dataset) -> xr.Dataset:
     if result.sizes["scenario"] < grid.size:  # The rows differ in their labels alone.
         result = result.isel(scenario=np.zeros(grid.size, int))
     # A level is recorded under its own name, not as the bounds that hold it.
-    held = [f"{name}_{end}" for name in grid.columns if name in problem.bounds for end in ("min", "max")]
+    held = [
+        f"{name}_{end}" for name in grid.columns if name in problem.bounds for end in ("min", "max")
+    ]
     replaced = [n for n in (*grid.columns, *held) if n in result.coords and n not in result.dims]
     result, known = result.drop_vars(replaced), targets(grid.source)
     columns: dict[str, Any] = {"scenario": grid.rows}
@@ -110,5 +117,7 @@ def with_climate(grid: Grid, result: xr.Dataset) -> xr.Dataset:
     if climate.positions is not None:
         for name, degrees in zip(("latitude", "longitude"), climate.positions.T, strict=True):
             coordinates[name] = (axes[0], degrees, {"units": "degree"})
-    variables = {f"climate_{n}": (axes, v, {"units": UNITS[n]}) for n, v in climate.variables.items()}
+    variables = {
+        f"climate_{n}": (axes, v, {"units": UNITS[n]}) for n, v in climate.variables.items()
+    }
     return result.assign_coords(coordinates).assign(variables)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from malariajax.analysis.cases import Cases, sites_in_climate
-from malariajax.climate.periods import DAYS_IN_A_YEAR, as_date
+from malariajax.analysis.cases import SPIN_UP_WITHOUT_CASES, Cases, sites_in_climate
+from malariajax.climate.periods import as_date
 from malariajax.climate.sites import UNNAMED, find_sites
 from malariajax.errors import InputError, require_known
 from malariajax.files import vocabulary
@@ -58,7 +58,7 @@ def grid_for_burden(
     study: Study, source: Source, path: Path | None, given: dict[str, Any], spin_up: float | None
 ) -> tuple[Grid, dict[str, Any]]:
     """The scenarios up to their start, and the arguments that give each one's burden."""
-    lead = 10 * DAYS_IN_A_YEAR if spin_up is None else spin_up
+    lead = SPIN_UP_WITHOUT_CASES if spin_up is None else spin_up
     if path is None:
         burden = {kind: value for kind, value in given.items() if value is not None}
         for kind, value in burden.items():

@@ -122,11 +122,18 @@ class Grid:
         known = targets(self.source)
         return {name: v for name, v in self.values.items() if known[name].kind == "decision"}
 
+    @property
+    def decision_names(self) -> list[str]:
+        """Their names, found without multiplying the grid out."""
+        return list(self.part(np.zeros(1, int)).decisions)
+
     def check_decisions(self, command: str) -> None:
         """Raise if a value is given that this command has no use for."""
-        for name in self.part(np.zeros(1, int)).decisions:
+        for name in self.decision_names:
             # A table of sites may list their populations for any command.
-            if _DECISIONS[name][0] != command and (name != "population" or name in self.study.set | self.study.vary):
+            if _DECISIONS[name][0] != command and (
+                name != "population" or name in self.study.set | self.study.vary
+            ):
                 raise InputError(f"Only {_DECISIONS[name][0]} takes a {name} for each scenario.")
 
     @property
@@ -175,7 +182,9 @@ def build_grid(
     given = [*study.set, *study.vary, *study.draw, *rows]
     for name in given:
         if given.count(name) > 1:
-            raise InputError(f"{name} is given more than once among --set, --vary, --draw and --scenarios.")
+            raise InputError(
+                f"{name} is given more than once among --set, --vary, --draw and --scenarios."
+            )
     for name, value in study.set.items():
         target_of(source, name).quantity.check(name, value)
     for name, (low, high, _) in study.vary.items():
@@ -264,7 +273,9 @@ def _table_columns(table: Table, source: Source) -> dict[str, np.ndarray]:
 def _check_controls(grid: Grid) -> None:
     strategy, values = grid.study.controls, {n: np.array(v) for n, v in grid.study.set.items()}
     for place, axis in enumerate(grid.axes):  # Each along its own axis, so all pairs are tried.
-        ends = {n: np.array([v.low, v.high]) if isinstance(v, _Even) else v for n, v in axis.items()}
+        ends = {
+            n: np.array([v.low, v.high]) if isinstance(v, _Even) else v for n, v in axis.items()
+        }
         values |= {name: v.reshape(-1, *[1] * place) for name, v in ends.items()}
     for name, (low, high) in grid.source.bounds.items():
         low, high = values.get(f"{name}_min", low), values.get(f"{name}_max", high)

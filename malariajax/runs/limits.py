@@ -10,9 +10,11 @@ from malariajax.runs.grid import Grid
 
 MOST_SCENARIOS, MOST_INTERVALS = 10**9, 100_000
 
-PLANS = {"solve": 1, "simulate": 0.6, "analyze": 0.05, "compare": 2}
-"""About how many solutions' worth of results a scenario has, by command."""
+JOINT = ("allocate", "shared_plan")
+"""The commands that need every scenario in memory at once."""
 
+# About how many solutions' worth of results a scenario has, where that is not one.
+_PLANS = {"simulate": 0.6, "analyze": 0.05, "compare": 2, "allocate": 5}
 _SUMMARY_BYTES = 200
 # Results, their copy in a dataset, and room to work.
 _COPIES_IN_MEMORY = 4
@@ -27,32 +29,38 @@ def plan_bytes(grid: Grid) -> int:
     return 8 * values * (grid.study.intervals or source.intervals)
 
 
-def check_size(grid: Grid, plans: float = 1, keep: str = "all", out: Path | None = None) -> None:
+def check_size(
+    grid: Grid, command: str = "solve", keep: str = "all", out: Path | None = None
+) -> None:
     """Raise if a run is too large for the limits, the memory or the disk.
 
     Args:
         grid: The scenarios.
-        plans: How many solutions' worth of results each has.
+        command: What is done with them.
         keep: `all` or `summaries`.
         out: Where they go.
     """
     intervals = grid.study.intervals or grid.source.intervals
-    each = _SUMMARY_BYTES * max(plans, 1) + plans * plan_bytes(grid) * (keep == "all")
+    plans, whole = _PLANS.get(command, 1), keep == "all" or command in JOINT
+    each = _SUMMARY_BYTES * max(plans, 1) + plans * plan_bytes(grid) * whole
     size = grid.total * each
     text = f"{grid.total:,} scenarios of {intervals:,} intervals take about {size / 1e9:,.3g} GB"
     if grid.total > MOST_SCENARIOS or intervals > MOST_INTERVALS:
         raise InputError(
             f"{text}. The limits are {MOST_SCENARIOS:,} scenarios and {MOST_INTERVALS:,} intervals."
         )
-    if out and is_store(out):
+    if out and is_store(out) and command not in JOINT:
         free = shutil.disk_usage(out.resolve().parent).free
         if not out.exists() and size * _LEAST_SHARE_ON_DISK > free:
             advice = "--keep summaries" if keep == "all" else "fewer scenarios"
-            raise InputError(f"{text}, and {free / 1e9:,.3g} GB is free. Use {advice} or another disk.")
+            raise InputError(
+                f"{text}, and {free / 1e9:,.3g} GB is free. Use {advice} or another disk."
+            )
     elif hasattr(os, "sysconf"):
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
         if size * _COPIES_IN_MEMORY > memory:
+            advice = ", or stream them with --out run.zarr and perhaps --keep summaries"
             raise InputError(
                 f"{text}, too much to work on in this machine's {memory / 1e9:,.0f} GB of memory. "
-                "Use fewer, or stream them with --out run.zarr and perhaps --keep summaries."
+                f"Use fewer{advice * (command not in JOINT)}."
             )

@@ -14,7 +14,8 @@ import xarray as xr
 from malariajax.control.status import Status
 from malariajax.files import results, store
 from malariajax.runs import cluster
-from malariajax.runs.task import JOINT, Task
+from malariajax.runs.limits import JOINT
+from malariajax.runs.task import Task
 
 Progress = Callable[[int, int, int], Any]
 """Told how many scenarios are done, how many there are, and how many did not converge."""
@@ -42,7 +43,9 @@ def run_task(
     def work(pieces: Iterable[np.ndarray], done: int, failed: int) -> Iterator[tuple]:
         tell(done, total, failed)
         width = size if total > size and not retry else 0
-        engine = cluster.compute(client, task, pieces, width) if client else _here(task, pieces, width)
+        engine = (
+            cluster.compute(client, task, pieces, width) if client else _here(task, pieces, width)
+        )
         with closing(engine):  # type: ignore
             for rows, part in engine:
                 yield rows, part
@@ -52,7 +55,12 @@ def run_task(
     if out is None or not results.is_store(out):
         parts = {rows[0]: part for rows, part in work((np.arange(*s) for s in spans()), 0, 0)}
         whole = [parts.pop(first) for first in sorted(parts)]
-        same = {"data_vars": "minimal", "coords": "minimal", "compat": "override", "join": "override"}
+        same = {
+            "data_vars": "minimal",
+            "coords": "minimal",
+            "compat": "override",
+            "join": "override",
+        }
         result = task.complete(xr.concat(whole, "scenario", **same) if whole[1:] else whole[0])  # type: ignore
         if out:
             results.save(result, out)

@@ -75,7 +75,9 @@ class Study:
         if not 1 <= self.draws <= _MOST_DRAWS or self.seed < 0:
             raise InputError(f"--draws must be from 1 to {_MOST_DRAWS:,}, and --seed 0 or more.")
         if self.discount is not None and not 0 <= self.discount <= 1:
-            raise InputError(f"--discount is a yearly rate from 0 to 1, like 0.03, not {self.discount:g}.")
+            raise InputError(
+                f"--discount is a yearly rate from 0 to 1, like 0.03, not {self.discount:g}."
+            )
         if self.intervals is not None and self.intervals < 1:
             raise InputError(f"--intervals must be at least 1, not {self.intervals}.")
         if self.fill is not None:

@@ -20,12 +20,11 @@ from malariajax.control.problem import Problem
 from malariajax.control.solve import chosen_method
 from malariajax.control.system import separate
 from malariajax.decisions.strategies import strategies_of
+from malariajax.files.flat import LONG_AXES
 from malariajax.runs import execute, limits
 from malariajax.runs.grid import Grid
+from malariajax.runs.limits import JOINT
 
-# These need every scenario at once.
-JOINT = ("allocate", "shared_plan")
-_LONG_AXES = {"time", "interval", "node", "day", "iteration"}
 # Two blocks of the batch engine, or fewer scenarios if their results would be larger than this.
 _SCENARIOS_IN_A_CHUNK, _CHUNK_BYTES = 2176, 2**27
 
@@ -53,13 +52,9 @@ class Task:
             problem, levels = execute.problem_of(grid)
             result = execute.labelled(grid, problem, self._compute(grid, problem, levels))
         if self.keep == "summaries":
-            long = [n for n, v in result.items() if _LONG_AXES & set(v.dims)]
+            long = [n for n, v in result.items() if LONG_AXES & set(v.dims)]
             result = result.drop_vars(long)
         return result.isel(scenario=slice(len(rows)))
-
-    def first_problem(self) -> Problem:
-        """The first scenario."""
-        return execute.problem_of(self.grid.part(np.zeros(1, int)))[0]
 
     def chunk(self) -> int:
         """How many scenarios to take at a time."""
@@ -67,7 +62,9 @@ class Task:
             return self.grid.total
         plans = 1
         if self.command == "compare":
-            plans = len(strategies_of(self.first_problem(), self.options.get("strategies")))
+            plans = len(
+                strategies_of(execute.first_problem(self.grid), self.options.get("strategies"))
+            )
         most = min(_SCENARIOS_IN_A_CHUNK, _CHUNK_BYTES // limits.plan_bytes(self.grid))
         return max(most // plans, 1)
 
@@ -79,7 +76,9 @@ class Task:
             **{key: value for key, value in study.items() if key not in ("scenarios", "climate")},
             "source": None if self.grid.source.file else study["source"],
             "sha256": list(study["sha256"].values()),
-            "scenarios": _digest([(name, np.asarray(v)) for a in self.grid.axes for name, v in a.items()]),
+            "scenarios": _digest(
+                [(name, np.asarray(v)) for a in self.grid.axes for name, v in a.items()]
+            ),
             "model": [separate(problem, problem.scenarios or 1)[0].digest(), _digest(problem)],
             "command": self.command,
             "keep": self.keep,

@@ -1,0 +1,103 @@
+"""Handing a result to the user: as a summary or as JSON, and as a page."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from malariajax.cli import terminal
+from malariajax.control.status import Status
+from malariajax.decisions import uncertain
+from malariajax.files.flat import LONG_AXES
+from malariajax.files.results import check_destination
+from malariajax.report import summary, tables
+from malariajax.report.digest import Digest
+from malariajax.text import plain
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+_MOST_ROWS, _ROWS_OF_A_SAMPLE = 60, 21
+
+
+@dataclass(frozen=True)
+class Output:
+    """What `--report` and `--json` ask for."""
+
+    report: Path | None
+    as_json: bool
+
+    def __post_init__(self):
+        if self.report:
+            check_destination(self.report, endings=(".html", ".htm"))
+
+    def show(self, digest: Digest, content: dict[str, Any]) -> None:
+        """Print the digest, or the JSON and then the failures."""
+        if self.as_json:
+            terminal.print_json(content)
+            terminal.print_failures(digest, terminal.console(stderr=True))
+        else:
+            terminal.print_digest(digest, terminal.console())
+
+    def write_page(self, digest: Digest) -> None:
+        """Write the digest's page, if one is wanted."""
+        if self.report:
+            from malariajax.report.page import write_page
+
+            write_page(digest, self.report)
+            self.wrote(self.report)
+
+    def wrote(self, path: Path | None, advice: str = "") -> None:
+        """Say that a file was written."""
+        if path:
+            terminal.console(stderr=self.as_json).print(plain(f"Wrote {path}.{advice}"))
+
+    def present(self, result: "xr.Dataset", *written: Path | None) -> int:
+        """Show a run's result and write its page. Returns the exit status."""
+        rows = _MOST_ROWS if result.sizes["scenario"] <= _MOST_ROWS else _ROWS_OF_A_SAMPLE
+        digest = summary.summarise(result, rows)
+        self.show(digest, _as_object(result) if self.as_json else {})
+        if self.report:
+            from malariajax.report.page import write_report
+
+            write_report(result, self.report)
+        for path in (*written, self.report):
+            self.wrote(path)
+        return SOME_FAILED if digest.failures else 0
+
+
+def strategies(table: "pd.DataFrame") -> list[dict[str, Any]]:
+    """A ranking as JSON."""
+    rows = table.rename(columns={"strategy": "name"}).to_dict("records")
+    return [row | {"tie": row["tie"] or None} for row in rows]  # type: ignore
+
+
+def _as_object(result: "xr.Dataset") -> dict[str, Any]:
+    """Each variable that has no axis of time. An axis with names becomes an object."""
+    content = {
+        str(n): _nested(v.compute()) for n, v in result.items() if not LONG_AXES & set(v.dims)
+    }
+    messages = np.array([status.message for status in Status], object)
+    content |= {"message": messages[result["status"].values], "scenarios": tables.labels(result)}
+    content |= {"start": result.start} if "start" in result.attrs else {}
+    if result.kind == "comparison" and result["converged"].any():
+        content["strategies"] = strategies(uncertain.cost_effectiveness(result))
+        if result.sizes["scenario"] > 1:
+            curves = uncertain.acceptability(result)
+            content["acceptability"] = {n: _nested(curves[n]) for n in ("willingness", *curves)}
+    elif result.kind == "comparison":
+        content["strategies"] = []
+    return content
+
+
+def _nested(variable: "xr.DataArray") -> Any:
+    for axis in variable.dims:
+        if variable[axis].dtype.kind in "UOT":
+            names = variable[axis].values.tolist()
+            return {name: _nested(variable.isel({axis: i})) for i, name in enumerate(names)}
+    meanings = variable.attrs.get("flag_meanings")
+    return np.array(meanings.split(), object)[variable.values] if meanings else variable.values

@@ -1,0 +1,119 @@
+"""What the commands that run scenarios share. JAX is imported only after the input is checked."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from malariajax.cli import terminal
+from malariajax.config import configure
+from malariajax.errors import InputError
+from malariajax.files.results import check_destination, is_store
+from malariajax.runs import cluster, limits
+from malariajax.runs.grid import Grid, build_grid
+from malariajax.runs.source import find_source
+from malariajax.runs.study import Study
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from malariajax.control.problem import Problem
+
+_STAGES = {
+    "solve": "Solving",
+    "simulate": "Simulating",
+    "analyze": "Analysing",
+    "compare": "Comparing",
+    "allocate": "Allocating",
+    "shared_plan": "Solving",
+}
+
+
+@dataclass(frozen=True)
+class MethodChoice:
+    """What the method's options say."""
+
+    name: str | None
+    limits: dict[str, Any]
+    starts: int
+
+    def options(self, problem: "Problem", constrained: bool = False) -> dict[str, Any]:
+        """The arguments `method` and `starts`."""
+        import malariajax as mj
+        from malariajax.control.solve import chosen_method
+
+        kinds = {"sweep": mj.Sweep, "direct": mj.Direct, "relaxed": mj.RelaxedSweep}
+        kind = kinds[self.name] if self.name else type(chosen_method(problem, None, constrained))
+        return {"method": kind(**self.limits), "starts": self.starts}
+
+
+@dataclass(frozen=True)
+class RunSettings:
+    """Where a run computes, and where its results go."""
+
+    out: Path | None
+    keep: str
+    scheduler: str | None
+    chunk: int | None
+    retry: bool
+    overwrite: bool
+
+    def __post_init__(self):
+        if self.retry and (self.overwrite or not (is_store(self.out) and self.out.exists())):  # type: ignore
+            raise InputError(
+                "--retry needs --out to name an earlier .zarr store, and no --overwrite."
+            )
+
+
+def run_study(
+    command: str,
+    study: Study,
+    run: RunSettings,
+    options: Callable[["Problem", Grid], dict[str, Any]],
+    check: Callable[[Grid], Any] = lambda _: None,
+) -> "xr.Dataset":
+    """Check a study, and run a command on it.
+
+    Args:
+        command: The name of a function of the library.
+        study: The scenarios.
+        run: Where to compute and write.
+        options: Gives that function's arguments, from the first scenario and the grid.
+        check: Raises if the command's own options do not suit the grid.
+    """
+    if run.out:
+        check_destination(run.out, inputs=(study.scenarios, *study.climate))
+    set_up = functools.cache(configure)
+    # Whatever a user's model prints must not end up inside the JSON.
+    with contextlib.redirect_stdout(sys.stderr), contextlib.ExitStack() as stack:
+        source = find_source(study.source, before_jax=set_up)
+        grid = build_grid(study, source, whole_years=command == "analyze")
+        grid.check_decisions(command)
+        check(grid)
+        limits.check_size(grid, command, run.keep, run.out)
+        terminal.print_notes(grid.notes)
+        client = stack.enter_context(cluster.connect(run.scheduler)) if run.scheduler else None
+        set_up()
+        from malariajax.runs.execute import first_problem
+        from malariajax.runs.stream import run_task
+        from malariajax.runs.task import Task
+
+        task = Task(command, grid, options(first_problem(grid), grid), run.keep)
+        settings: dict[str, Any] = {
+            "chunk": run.chunk,
+            "overwrite": run.overwrite,
+            "retry": run.retry,
+        }
+        try:
+            with terminal.progress(_STAGES[command]) as progress:
+                return run_task(task, run.out, client=client, progress=progress, **settings)
+        except KeyboardInterrupt:
+            advice = "Nothing was written. With --out run.zarr, a run can be resumed."
+            if is_store(run.out):
+                again = " without --overwrite" * run.overwrite
+                advice = f"Finished chunks are in {run.out}. Give the same command{again} to go on."
+            terminal.print_notes([f"Stopped. {advice}"])
+            raise

@@ -1,0 +1,23 @@
+"""Matplotlib figures. Each takes a result or its dataset, draws on `ax` if given, and returns it."""
+
+from malariajax.plot.analysis import bifurcation, calibration, sensitivity
+from malariajax.plot.batches import bands, heat_map, site_map
+from malariajax.plot.decisions import acceptability, allocation, budget_curve, cost_effectiveness
+from malariajax.plot.plans import convergence, infections, schedule, switching
+
+__all__ = [
+    "acceptability",
+    "allocation",
+    "bands",
+    "bifurcation",
+    "budget_curve",
+    "calibration",
+    "convergence",
+    "cost_effectiveness",
+    "heat_map",
+    "infections",
+    "schedule",
+    "sensitivity",
+    "site_map",
+    "switching",
+]

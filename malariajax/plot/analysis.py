@@ -1,0 +1,101 @@
+"""Figures of thresholds, sensitivity and fits."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from malariajax.climate.sites import find_sites
+from malariajax.errors import InputError
+from malariajax.plot import style
+
+_MOST_BARS = 16
+_HEADINGS = {"total": "Sobol index", "prcc": "partial rank correlation"}
+
+
+def bifurcation(result: Any, scenario: int = 0, *, ax: Axes | None = None) -> Axes:
+    """Prevalence against R0, from `bifurcation` or `analyze`. Unstable states are dashed."""
+    ax, names = style.axes(ax), ("r0", "prevalence", "stable")
+    if hasattr(result, "critical_value") and not hasattr(result, "data_vars"):
+        r0, prevalence, stable = (np.atleast_2d(getattr(result, n))[scenario] for n in names)
+    else:
+        result = style.holding(result, "branch_r0", "Analyze with find=['bifurcation'].")
+        one = style.pick(result, scenario, ax)
+        r0, prevalence, stable = (one[f"branch_{name}"].values for name in names)
+    known = np.isfinite(r0)
+    r0, prevalence, stable = r0[known], 100 * prevalence[known], stable[known].astype(bool)
+    least = r0.min(initial=1)
+    left, right = (max(2 * least - 1, 0), 2 - least) if least < 0.99 else (0, r0.max(initial=1.5))
+    # The first node is the threshold itself, where stability is that of its neighbour.
+    stable[:1] = stable[1:2] if len(stable) > 1 else stable[:1]
+    unstable = (
+        ~stable
+        | np.append(False, ~stable[:-1])[: len(r0)]
+        | np.append(~stable[1:], False)[: len(r0)]
+    )
+    ax.plot([left, 1], [0, 0], color=style.BLUE, label="stable")
+    ax.plot([1, right], [0, 0], "--", color=style.RED, label="unstable")
+    ax.plot(r0, np.where(stable, prevalence, np.nan), color=style.BLUE)
+    ax.plot(r0, np.where(unstable, prevalence, np.nan), "--", color=style.RED)
+    if least < 0.99:
+        ax.axvline(least, color=style.GREY, linestyle=":", label=f"critical R0, {least:.3f}")
+    top = prevalence[r0 <= right + (right - left) / 10].max(initial=0) or 1
+    ax.set(xlim=(left, right), ylim=(-0.04 * top, 1.1 * top), xlabel="R0", ylabel="prevalence (%)")
+    style.legend(ax)
+    return ax
+
+
+def sensitivity(indices: Any, *, ax: Axes | None = None) -> Axes:
+    """The largest indices as bars, from `sensitivity` for one scenario, `sobol` or `prcc`."""
+    if isinstance(indices, Mapping):
+        if any(np.size(value) != 1 for value in indices.values()):
+            raise InputError("Give the indices of one scenario.")
+        indices = pd.Series({name: np.asarray(value).item() for name, value in indices.items()})
+    table, ax = pd.DataFrame(indices), style.axes(ax)
+    main = next((column for column in _HEADINGS if column in table), table.columns[0])
+    table = table[table[main].abs() > 1e-9].sort_values(main, key=abs).tail(_MOST_BARS)  # type: ignore
+    heights = np.arange(len(table))
+    if main == "total":
+        for shift, key, name, colour in (
+            (0.2, "total", "with interactions", style.BLUE),
+            (-0.2, "first", "alone", style.SKY),
+        ):
+            ax.barh(
+                heights + shift,
+                table[key],
+                0.4,
+                xerr=table[f"{key}_error"],
+                color=colour,
+                label=name,
+            )
+        style.legend(ax, loc="lower right")
+    else:
+        ax.barh(
+            heights, table[main], color=[style.RED if v > 0 else style.BLUE for v in table[main]]
+        )
+    ax.axvline(0, color=style.INK, linewidth=0.8)
+    ax.set_yticks(heights, map(style.literal, table.index))
+    ax.set_xlabel(_HEADINGS.get(str(main), "% change for 1% more of the parameter"))
+    return ax
+
+
+def calibration(fit: Any, site: int | str = 0, *, ax: Axes | None = None) -> Axes:
+    """One site's counts, with the fitted mean and the range of 95% of counts, from `calibrate`."""
+    from scipy import stats
+
+    cases, ax = fit.cases, style.axes(ax)
+    row = find_sites([site], cases.sites, cases.aliases)[0] if isinstance(site, str) else site
+    edges = style.calendar(cases.edges, ax)
+    middles, mean, k = (edges[:-1] + edges[1:]) / 2, fit.expected[row], fit.dispersion[row]
+    low, high = stats.nbinom.interval(0.95, k, k / (k + mean))
+    ax.fill_between(middles, low, high, color=style.SKY, alpha=0.35, lw=0, label="95% of counts")
+    ax.plot(middles, mean, color=style.BLUE, label="fitted mean")
+    ax.scatter(middles, cases.counts[row], 9, style.INK, label="counted", zorder=3)
+    ax.set(ylabel=f"cases in {np.median(np.diff(edges)):.0f} days", ylim=(0, None))
+    failed = "" if fit.converged[row] else ": did not converge"
+    ax.set_title(style.literal(cases.sites[row]) + failed, loc="left")
+    style.short_numbers(ax.yaxis)
+    style.legend(ax)
+    return ax

@@ -1,0 +1,95 @@
+"""One HTML page that holds everything it shows."""
+
+import base64
+import io
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from malariajax import text
+from malariajax.files import atomic, results
+from malariajax.plot import style
+from malariajax.report import assumptions, figures, others, summary
+from malariajax.report.digest import Digest, Table
+
+_LONGEST_CELL = 200
+
+
+def write_report(result: Any, path: str | os.PathLike[str]) -> None:
+    """Write a page on a solution, a calibration, or any result's dataset. It works offline."""
+    path = Path(path)
+    results.check_destination(path, endings=(".html", ".htm"))
+    if hasattr(result, "log_likelihood") and not hasattr(result, "data_vars"):
+        return write_page(others.calibration(result), path)
+    if hasattr(result, "problem"):
+        from malariajax.control.dataset import to_dataset, with_uncontrolled
+
+        result = with_uncontrolled(to_dataset(result), result.problem)
+    result = results.as_dataset(result)
+    digest = summary.summarise(result, figures.room_for_plans(result), detail=True)
+    picks, brief = next(t.picks for t in digest.tables if t.picks), summary.sample(result)
+    rows, places = np.unique(picks["scenario"], return_inverse=True)
+    unused = ["costates", "arc"] + ["marginal_cost", "marginal_benefit"] * (len(rows) > 2)
+    shown = result.drop_vars(unused, errors="ignore").isel(scenario=rows).compute()
+    full = replace(
+        digest,
+        figures=figures.of(shown, brief),
+        assumptions=assumptions.table(brief),
+        notes=assumptions.notes(result),
+        plans=figures.pickable(shown, picks | {"scenario": places})
+        if "controls" in shown
+        else None,
+    )
+    if result.kind != "analysis" and not full.plans:
+        full.findings.append("Only summaries were kept, so this page has no plans.")
+    write_page(full, path)
+
+
+def write_page(digest: Digest, path: Path) -> None:
+    """Write a digest as a page."""
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("malariajax.report", "."), autoescape=True
+    )
+    templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    pictures = {caption: _picture(draw) for caption, draw in digest.figures.items()}
+    page = templates.get_template("page.html").render(
+        digest=digest, pictures=pictures, rows_of=_rows
+    )
+    with atomic.replacing(path) as draft:
+        draft.write_text(page, "utf-8", "replace")
+
+
+def _rows(table: Table) -> list[tuple[tuple[str, Any], ...]]:
+    """Each cell's text, and the number to sort it by if it has one."""
+    columns = []
+    for heading, values in table.columns.items():
+        keys = np.asarray(values).tolist() if table.is_numeric(heading) else [None] * len(values)
+        shown = [text.plain(cell)[:_LONGEST_CELL] for cell in text.cells(values)]
+        columns.append(zip(shown, keys, strict=True))
+    return list(zip(*columns, strict=True))
+
+
+def _picture(draw: Callable[..., Any]) -> str:
+    """A figure as the address of an image, which can run no script whatever its labels say."""
+    figure, file = Figure(style.SIZE, layout="constrained"), io.BytesIO()
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "malariajax", "text.usetex": False}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Glyph|Matplotlib currently"
+        )  # The browser sets the text.
+        draw(ax=figure.subplots())
+        figure.savefig(
+            file,
+            format="svg",
+            dpi=150,
+            metadata=dict.fromkeys(("Date", "Creator", "Type", "Format")),
+        )
+    return f"data:image/svg+xml;base64,{base64.b64encode(file.getvalue()).decode()}"
