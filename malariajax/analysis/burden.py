@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.optimize import elementwise
 
+from malariajax.analysis.cases import SPIN_UP_WITHOUT_CASES
 from malariajax.analysis.unknowns import Unknowns, Wanted, ranges_of, with_values
 from malariajax.climate.periods import DAYS_IN_A_YEAR
 from malariajax.control.problem import Problem, take
@@ -15,7 +16,6 @@ from malariajax.control.simulate import simulate
 from malariajax.errors import InputError
 from malariajax.models.model import humans
 
-SETTLING_DAYS = 10 * DAYS_IN_A_YEAR
 OBSERVATIONS = {
     "prevalence": Quantity("share of people who are infectious", "1", 0, 1, above_low=True),
     "incidence": Quantity("new infections", "1/(1,000 people year)", 0, above_low=True),
@@ -47,7 +47,7 @@ def match_burden(
     incidence: Any = None,
     fit: Wanted = "habitat",
     controls: Mapping[str, Any] | None = None,
-    spin_up: float = SETTLING_DAYS,
+    spin_up: float = SPIN_UP_WITHOUT_CASES,
 ) -> Match:
     """Find the value of one parameter that gives an observed burden in the year before time 0.
 

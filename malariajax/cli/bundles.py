@@ -29,8 +29,9 @@ def bundling(command: Callable[..., Any]) -> Callable[..., Any]:
         }
         return command(**built, **given)
 
-    direct = [parameter for name, parameter in own.items() if name not in inner]
-    flat = [*direct, *(parameter for group in inner.values() for parameter in group.values())]
+    # The help shows the scenarios first, then the command's own options, then the other bundles.
+    order = sorted(own, key=lambda name: (not name.endswith("study"), name in inner))
+    flat = [each for name in order for each in inner.get(name, {name: own[name]}).values()]
     wrapped.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore
     wrapped.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return wrapped
@@ -95,7 +96,8 @@ class _MethodName(enum.StrEnum):
 
 def _method(
     method: Annotated[
-        _MethodName | None, _of_method("--method", "", "By default, the quickest reliable one.")
+        _MethodName | None,
+        _of_method("--method", "sweep|direct|relaxed", "By default, the quickest reliable one."),
     ] = None,
     starts: Annotated[
         int, _of_method("--starts", "COUNT", "Keep the best of so many starts.", min=1)
@@ -135,7 +137,8 @@ class _Keep(enum.StrEnum):
 def _run(
     out: options.Out = None,
     keep: Annotated[
-        _Keep, _of_run("--keep", "", "Summaries leave out all that has an axis of time.")
+        _Keep,
+        _of_run("--keep", "all|summaries", "Summaries leave out all that has an axis of time."),
     ] = _Keep.all,
     scheduler: Annotated[
         str | None, _of_run("--scheduler", "ADDRESS", "Compute on this Dask cluster.")

@@ -14,7 +14,7 @@ from malariajax.errors import InputError
 def option(panel: str, flag: str, metavar: str, text: str, **limits: Any) -> Any:
     """An option in one panel of the help."""
     look: dict[str, Any] = {
-        "metavar": metavar or None,
+        "metavar": metavar or " ",
         "rich_help_panel": panel,
         "show_default": False,
     }

@@ -93,7 +93,7 @@ def short_numbers(*axis: Any) -> None:
         size, suffix = next(
             (p for p in ((1e9, "bn"), (1e6, "M"), (1e3, "k")) if abs(value) >= p[0]), (1, "")
         )
-        return f"{value / size:z.6g}{suffix}".replace("-", "−", value < 0)
+        return f"{value / size:z.6g}{suffix}".replace("-", "−")
 
     for each in axis:
         each.set_major_formatter(short)
