@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint benchmark
 
 demo: .venv/installed
-	$(BIN)/malariajax solve district --vary warming=0:4:5 --vary rain_scale=0.6:1.4:5 --out demo.nc
+	$(BIN)/malariajax solve district --vary warming=0:4:5 --vary rain_scale=0.6:1.4:5 --out demo.nc --report demo.html
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup

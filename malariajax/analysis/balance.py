@@ -77,7 +77,7 @@ def _pull(model: Transmission, field: Field, x: Vector, s: Setting) -> Vector:
     held = lax.stop_gradient(s)
     spread = jnp.abs(held.initial_state) + 1e-3 * jnp.abs(held.initial_state).max()
     point = states.split(spread * (1.3 + np.cos(np.arange(states.size))).astype(x.dtype))
-    forcing = model.forcing(0.3 * model.period, held)
+    forcing = model.forcing(jnp.asarray(0.3 * model.period), held)
     net = states.named(states.join(field(model, forcing, point, held)))
     outflows = model.sum_flows(forcing, point, held, lambda e: (None if e.infection else 1, None))
     gross = states.named(jnp.abs(states.join(outflows)))

@@ -100,7 +100,7 @@ def bifurcation(
     a, b = _coefficients(model, setting, route)
     inside = (branch.position <= limits[1][:, None]) & (branch.position >= limits[0][:, None])
     position = np.where(inside, branch.position, np.nan)
-    r0, growth, prevalence = _at_nodes(model, setting, route, branch._replace(position=position))  # type: ignore
+    r0, growth, prevalence = _at_nodes(model, setting, route, branch._replace(position=position))
 
     value = lambda position: present[:, None] * np.exp(sign[:, None] * position)
     furthest = np.nan_to_num(position, nan=np.inf).argmin(axis=1)[:, None]
@@ -122,7 +122,7 @@ def bifurcation(
         (value(position), r0, model.system.states.named(states), prevalence, growth < 0),
     )
     head, criticals, (values, r0, named, *rest) = batching.hand_over(results, scenarios)
-    return Bifurcation(*head, *criticals, values, r0, model.system.states.ordered(named), *rest)
+    return Bifurcation(*head, *criticals, values, r0, model.system.states.ordered(named), *rest)  # type: ignore
 
 
 def _present_value(model: Transmission, setting: Setting, name: str) -> np.ndarray:
@@ -164,7 +164,7 @@ def _at_nodes(model: Transmission, setting: Setting, route: Route, branch: Branc
     results = np.full((3, *branch.position.shape), np.nan)
     rows, nodes = np.nonzero(np.isfinite(branch.position))
     if len(rows):
-        here = _at(setting, route.direction, branch.position[rows, nodes], rows)
+        here = _at(setting, route.direction, branch.position[rows, nodes], rows)  # type: ignore
         described = model.each(describe, here, branch.states[rows, nodes], route.step[rows])
         results[:, rows, nodes] = model.each(threshold_of, here).r0, *described
     return results

@@ -136,7 +136,7 @@ def follow(model: Transmission, s: Setting, route: Route) -> Branch:
         outside = taken & ((point[-1] > route.high) | (point[-1] < route.low))
         hopeless = (length < eps**0.7) | (first & ~((w.corrections < 30) & jnp.isfinite(size)))
         return _Walker(
-            Branch(*map(put, w.branch[:3], node), outside),
+            Branch(*map(put, w.branch[:3], node), outside),  # type: ignore
             w.nodes + taken,
             point,
             tangent,

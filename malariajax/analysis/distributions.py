@@ -57,7 +57,7 @@ def values_at(
         frozen, quantity = _frozen(name, given), valid.get(name, Quantity(""))
         for end in filter(math.isfinite, frozen.support()):
             if end != quantity.low:
-                quantity.check(name, end)
+                quantity.check(name, float(end))
         low, high = frozen.cdf([quantity.low, quantity.high])
         if high - low < 0.5:
             raise InputError(f"Most draws of {name} are outside its range {quantity.valid_range}.")

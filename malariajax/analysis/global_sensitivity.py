@@ -122,8 +122,8 @@ def _outcomes(
         if callable(of) and (levels or controls):
             raise InputError("An outcome of your own is given the problem alone, without levels.")
         found = of(batch) if callable(of) else outcome(batch, of, {**(controls or {}), **levels})
-        if np.shape(found) != (len(points),):
-            raise InputError(f"The outcome must be one number a scenario, not {np.shape(found)}.")
+        if np.shape(found) != (len(points),):  # type: ignore
+            raise InputError(f"The outcome must be one number a scenario, not {np.shape(found)}.")  # type: ignore
         return np.asarray(found, float)
 
     return np.concatenate(list(map(part, np.array_split(points, -(-len(points) // _AT_A_TIME)))))

@@ -209,7 +209,7 @@ def _seasonal(model: Transmission, s: Setting, guess: Array) -> Threshold:
 
 def _seasonal_residual(model: Transmission, root: Array, given: tuple, reverse: bool) -> Array:
     growth = _log_growth(model, root[:-1], root[-1], *given, reverse)
-    return jnp.append(_drift(model, root[:-1], *given, reverse)[0], growth)
+    return jnp.append(_drift(model, root[:-1], *given, reverse)[0], growth)  # type: ignore
 
 
 @functools.partial(jax.jit, static_argnames=("model", "reverse"))

@@ -49,7 +49,7 @@ def settle(
 
     going = lambda loop: ~loop[4] & (loop[0] < _MOST_ITERATIONS)
     _, x, _, sizes, done = lax.while_loop(going, iterate, (0, x, jnp.zeros_like(x[0]), x, False))
-    return x, sizes, done
+    return x, sizes, jnp.asarray(done)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -73,7 +73,7 @@ class Output:
 def strategies(table: "pd.DataFrame") -> list[dict[str, Any]]:
     """A ranking as JSON."""
     rows = table.rename(columns={"strategy": "name"}).to_dict("records")
-    return [row | {"tie": row["tie"] or None} for row in rows]  # type: ignore
+    return [row | {"tie": row["tie"] or None} for row in rows]
 
 
 def _as_object(result: "xr.Dataset") -> dict[str, Any]:

@@ -165,7 +165,7 @@ def _amounts(constraint: Constraint, given: Numbers, years: int) -> AnyArray:
         wanted = f"one for each of {years} years, or (scenarios, {years} or 1)" * bool(years)
         raise InputError(
             f"The {constraint.name} must be one number, or {wanted or 'one a scenario'}; "
-            f"it has shape {np.shape(given)}."  # type: ignore
+            f"it has shape {np.shape(given)}."
         )
     if isinstance(constraint, Budget) and not is_traced(value) and (value < 0).any():
         raise InputError(f"The {constraint.name} must be 0 or more, not {np.nanmin(value):g}.")

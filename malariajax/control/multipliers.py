@@ -26,7 +26,7 @@ _ROUNDS_FOR_SLOPES = 5
 
 
 class _Round(NamedTuple):
-    count: Int[Array, ""]
+    rounds: Int[Array, ""]
     best: Optimum
     strength: Float[Array, " scenarios"]
     violation: Float[Array, " scenarios"]
@@ -49,7 +49,7 @@ def optimise(
 
     def again(old: _Round) -> _Round:
         # Round 0 only evaluates the guess, for the size of the cost.
-        opening, running = old.count == 0, old.best.status == _RUNNING
+        opening, running = old.rounds == 0, old.best.status == _RUNNING
         inner = dataclasses.replace(
             method,
             tolerance=jnp.maximum(1e-3 * method.tolerance, rounding),  # type: ignore
@@ -62,11 +62,11 @@ def optimise(
         )
         tables = {
             LIMIT: jnp.where(opening, jnp.inf, limit - old.shift),
-            PRICE: jnp.where(old.count == 1, first_prices, old.best.prices),
+            PRICE: jnp.where(old.rounds == 1, first_prices, old.best.prices),
             WEIGHT: _weights(old.best, limit, old.strength),
         }
         controls = jnp.where(opening, start.controls, system.controls.gather(old.best.controls, 2))
-        begin = Start(controls, start.share, jnp.where(old.count <= 1, 0, old.best.steps))
+        begin = Start(controls, start.share, jnp.where(old.rounds <= 1, 0, old.best.steps))
         new = solve(inner, (_with_tables(inputs, tables), begin), running)
 
         values = penalty.measure(system, system.states.gather(new.states, 2), inputs.parameters)
@@ -89,14 +89,14 @@ def optimise(
             (~jnp.isfinite(new.objective), new.status),
             (jnp.isnan(limit).any(axis=(1, 2)), Status.NOT_FINITE.value),
             (met & optimal & accurate, Status.CONVERGED.value),
-            (met & ((old.violation <= method.tolerance) | ~accurate), new.status),
+            (met & ((old.violation <= method.tolerance) | ~accurate), new.status),  # type: ignore
             (hopeless & ~met & (relative > 0).any(axis=(1, 2)), Status.INFEASIBLE.value),
-            (jnp.full_like(met, old.count >= _MOST_ROUNDS), Status.CONSTRAINTS_UNMET.value),
+            (jnp.full_like(met, old.rounds >= _MOST_ROUNDS), Status.CONSTRAINTS_UNMET.value),
         ]
-        status = jnp.select(*map(list, zip(*outcomes, strict=True)), _RUNNING).astype(jnp.int32)
-        slow = (old.count > 1) & ~met & (violation > 0.1 * old.violation)
+        status = jnp.select(*map(list, zip(*outcomes, strict=True)), _RUNNING).astype(jnp.int32)  # type: ignore
+        slow = (old.rounds > 1) & ~met & (violation > 0.1 * old.violation)
         strength = jnp.minimum(jnp.where(slow, 10, 1) * old.strength, _MOST_STRENGTH)
-        shift = jnp.where(old.count > 0, values - new.measured, 0)
+        shift = jnp.where(old.rounds > 0, values - new.measured, 0)
         after = (
             new._replace(status=status),
             strength,
@@ -104,7 +104,7 @@ def optimise(
             shift,
         )
         keep = lambda a, b: jnp.where(running.reshape(-1, *[1] * (a.ndim - 1)), a, b)
-        return _Round(old.count + 1, *jax.tree.map(keep, after, tuple(old[1:])))
+        return _Round(old.rounds + 1, *jax.tree.map(keep, after, tuple(old[1:])))
 
     no_steps = jnp.zeros(limit.shape[:2], jnp.int32)
     typed = jax.tree.map(lambda a: jnp.asarray(a, limit.dtype), method)
@@ -148,7 +148,7 @@ def _other_tangents(job: Job, inputs: Inputs, optimum: Optimum, given: list[Arra
     """The method of multipliers again, on the linearised problem."""
     system, tables = job.system, inputs.parameters[0]
     changes = linear.replaced(job.options, jax.tree.map(jnp.zeros_like, inputs), given)  # type: ignore
-    marked = _with_tables(jax.tree.structure(inputs).unflatten(job.options), {PRICE: True})  # type: ignore
+    marked = _with_tables(jax.tree.structure(inputs).unflatten(job.options), {PRICE: True})
     moves = tuple(jax.tree.leaves(marked))
     point = (jnp.nan_to_num(system.states.gather(optimum.states, 2)), inputs.parameters)
 

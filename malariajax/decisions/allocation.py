@@ -151,7 +151,7 @@ def allocate(
         order(plans.states, problem.state_names),
         plans.outputs,  # type: ignore
         plans.status,  # type: ignore
-        plans.status == Status.CONVERGED,  # type: ignore
+        plans.status == Status.CONVERGED,
     )
     result = dataset.with_uncontrolled(dataset.to_dataset(run), problem)
     for name in ("objective", "outputs", "totals"):

@@ -34,7 +34,7 @@ def calendar_plan(
 
     require_known("calendar period", period, MONTHS_IN)
     first, times = as_date(start), np.asarray(problem.times)
-    months = np.arange(*(np.datetime64(first + int(d), "M") + 1 for d in (0, np.ptp(times))))
+    months = np.arange(*((first + int(d)).astype("datetime64[M]") + 1 for d in (0, np.ptp(times))))
     turns = months[months.astype(int) % MONTHS_IN[period] == 0].astype("datetime64[D]")
     days = times[0] + (turns - first).astype(float)
     edges = [times[0], *days[days < times[-1]], times[-1]]
@@ -43,7 +43,8 @@ def calendar_plan(
         finer, result = plan(problem, **options), plan(coarse, **options)
     else:
         finer = solve(problem, **options)
-        found = solve(coarse, **options | {"guess": finer})
+        options["guess"] = finer
+        found = solve(coarse, **options)
         result = dataset.with_uncontrolled(dataset.to_dataset(found), coarse)
     cost = np.where(finer.converged, finer.objective, np.nan).reshape(-1)
     result["finer_objective"] = dataset.variable(cost, "cost of the finer plan", units="cost")

@@ -65,7 +65,7 @@ class _Ensemble:
         """The optimality residual of the weighted sum of the costs."""
         slopes = (np.tensordot(weights, a, 1) for a in found[1:])
         lane = jax.tree.map(lambda a: a[..., None], (self.box, levels, *slopes))
-        return float(_gap(*lane)[0]) / (weights @ np.abs(found.objective) or 1)
+        return float(_gap(*lane)[0]) / (float(weights @ np.abs(found.objective)) or 1)
 
     def _for_all(self, levels: np.ndarray) -> Any:
         return np.broadcast_to(levels.astype(working_dtype()), self.shape)
@@ -114,7 +114,7 @@ def shared_plan(
     status = np.select([~run.converged, ~own.converged], [run.status, own.status], unsettled)
     risk = _tail(costs[rows], most) @ costs[rows]
     return result.assign(
-        **dataset.outcome(status),
+        dataset.outcome(status),
         own_objective=dataset.variable(best, "cost of the scenario's own optimum", units="cost"),
         regret=dataset.variable(
             costs - best, "cost above the scenario's own optimum", units="cost"
@@ -140,8 +140,11 @@ def _minimise(members: _Ensemble, levels: np.ndarray, most: float) -> tuple[np.n
         if not np.isfinite(found.objective).all():
             return levels, np.inf
         tail = _tail(np.asarray(found.objective), most)
-        centre, size = tail if centre is None else centre, tail @ np.abs(found.objective) or 1
-        shortfall = (tail - centre) @ found.objective / size
+        centre, size = (
+            tail if centre is None else centre,
+            float(tail @ np.abs(found.objective)) or 1,
+        )
+        shortfall = float((tail - centre) @ found.objective) / size
         residual = members.residual(levels, found, centre) + shortfall
         if residual <= tolerance:
             break
@@ -185,7 +188,7 @@ def _descend(
         (levels / unit).ravel(),
         method="L-BFGS-B",
         jac=True,
-        bounds=optimize.Bounds(*((side / unit).ravel() for side in members.box)),  # type: ignore
+        bounds=optimize.Bounds(*((side / unit).ravel() for side in members.box)),
         callback=stop_if_optimal,
         options={"maxiter": _ITERATIONS_IN_A_ROUND, "maxcor": 30, "ftol": 0, "gtol": 0},
     ).x

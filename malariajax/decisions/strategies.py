@@ -75,7 +75,7 @@ def compare(
     require_known("effect", effect, harms)
     averted = {name: totals[1][name][:, :1] - totals[1][name] for name in harms}
     spend_error, effect_error = (
-        abs(totals[1][name] - totals[0][name]) + method.integration_tolerance * abs(totals[1][name])  # type: ignore
+        abs(totals[1][name] - totals[0][name]) + method.integration_tolerance * abs(totals[1][name])
         for name in (SPEND, effect)
     )
     ranked = map(frontier, totals[1][SPEND], averted[effect], spend_error, effect_error)

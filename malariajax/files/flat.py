@@ -52,7 +52,7 @@ def read(path: Path) -> "xr.Dataset":
     import xarray as xr
 
     table = pd.read_csv(path, dtype=str, keep_default_na=False)
-    content = json.loads(table["metadata"][0])
+    content = json.loads(str(table["metadata"][0]))
     axis, layout = content["axis"], content["variables"]
     rows = layout[axis]["shape"][0] if axis else 1
     variables = {}

@@ -72,5 +72,6 @@ def digest(by_paper: Mapping[str, list[Line]]) -> Digest:
         tables.append(
             Table(title, columns, "\n".join(f"[{i}] {r}" for i, r in enumerate(reasons, 1)))
         )
-    finding = f"{verdicts.count(True)} published values and claims agree with ours, and {verdicts.count(False)} do not."
+    agreeing, differing = verdicts.count(True), verdicts.count(False)
+    finding = f"{agreeing} published values and claims agree with ours, and {differing} do not."
     return Digest("The source papers, run again", [finding], tables)

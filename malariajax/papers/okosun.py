@@ -88,7 +88,11 @@ def _vaccine() -> list[Line]:
     best = str(costs.idxmin().item())
     return [
         claim(
-            "vaccine, standard incidence", "backward", standard, standard == "backward", _REBUILT
+            "vaccine, standard incidence",
+            "several endemic states",
+            standard,
+            standard == "backward",
+            _REBUILT,
         ),
         claim("vaccine, mass action", "backward", mass_action, mass_action == "backward", _REBUILT),
         claim(

@@ -27,8 +27,8 @@ _BEST = {
 }
 _NOT_THE_FORMULA = "The printed index is not the derivative of the paper's own R0 (eq 6)."
 _ALIKE = (
-    "The zones differ only in births, deaths and the pregnant share, which hardly move the optimum. "
-    "Ours is the least spend for each infection averted."
+    "The zones differ only in births, deaths and the pregnant share, which hardly move the "
+    "optimum. Ours is the least spend for each infection averted."
 )
 
 

@@ -24,9 +24,8 @@ _R0 = "Its own equations and values give 1.38% more, at both values of Lambda_v.
 _NO_EQUILIBRIUM = "The printed point does not make the paper's equations zero."
 _NOT_THE_FORMULA = "The printed index is not the derivative of the paper's own R0."
 _TOO_FAST = (
-    "At full treatment I_h falls by at most 0.56 a day, so the printed fall is out of reach."
+    "At full treatment I_h falls from 60 at a rate of at most 0.56 a day, so no schedule does that."
 )
-_SCALE = "Vaccination acts on newborns alone and changes almost nothing, while it is paid for."
 
 
 def rerun() -> list[Line]:
@@ -62,13 +61,14 @@ def rerun() -> list[Line]:
         day = float(plans.times[np.argmax(ill < 1)])
         lines.append(
             claim(
-                f"{name}: days until I_h is below 1",
+                f"{name}: days until I_h is below 1, to a day",
                 str(said),
                 day,
                 abs(day - said) <= 1,
-                _TOO_FAST,
             )
         )
+    least = float(np.trapezoid(plans.states["I_h"], plans.times).min())
+    lines.append(value("days ill that its effects imply", "4.7", least, _TOO_FAST))
     ranked = mj.cost_effectiveness(converged(mj.compare(problem, strategies))).set_index("strategy")
     best = list(_STRATEGIES)[int(np.argmin(ranked.loc[list(controls), "acer"]))]
-    return [*lines, claim("best by our solutions", "d", best, best == "d", _SCALE)]
+    return [*lines, claim("best by our solutions", "d", best, best == "d")]

@@ -8,7 +8,6 @@ from malariajax.papers.lines import Line, claim, converged, extra
 _STRATEGIES = ("nets", "nets+spray", "nets+treatment", "spray+treatment", "nets+spray+treatment")
 _MONTHS_IN_USE = {"nets": 323, "spray": 252, "treatment": 317}
 _SIGNS = "Eq 5.12 reverses the signs of both switching rules, so the printed plan is not optimal."
-_TREND = "0.2 °C over the run is small, but the model responds to it."
 
 
 def rerun() -> list[Line]:
@@ -38,7 +37,6 @@ def rerun() -> list[Line]:
             "not observable",
             f"{change:+.1%} ill",
             abs(change) < 0.05,
-            _TREND,
         ),
         extra(
             "its own threshold, at most",

@@ -1,4 +1,4 @@
-"""Matplotlib figures. Each takes a result or its dataset, draws on `ax` if given, and returns it."""
+"""Figures. Each takes a result or its dataset, and returns the axes: `ax`, if that is given."""
 
 from malariajax.plot.analysis import bifurcation, calibration, sensitivity
 from malariajax.plot.batches import bands, heat_map, site_map

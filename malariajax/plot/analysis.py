@@ -26,25 +26,37 @@ def bifurcation(result: Any, scenario: int = 0, *, ax: Axes | None = None) -> Ax
         r0, prevalence, stable = (one[f"branch_{name}"].values for name in names)
     known = np.isfinite(r0)
     r0, prevalence, stable = r0[known], 100 * prevalence[known], stable[known].astype(bool)
+    r0, prevalence, stable = _smoothed(r0, prevalence, stable)
     least = r0.min(initial=1)
     left, right = (max(2 * least - 1, 0), 2 - least) if least < 0.99 else (0, r0.max(initial=1.5))
-    # The first node is the threshold itself, where stability is that of its neighbour.
-    stable[:1] = stable[1:2] if len(stable) > 1 else stable[:1]
-    unstable = (
-        ~stable
-        | np.append(False, ~stable[:-1])[: len(r0)]
-        | np.append(~stable[1:], False)[: len(r0)]
-    )
     ax.plot([left, 1], [0, 0], color=style.BLUE, label="stable")
     ax.plot([1, right], [0, 0], "--", color=style.RED, label="unstable")
     ax.plot(r0, np.where(stable, prevalence, np.nan), color=style.BLUE)
-    ax.plot(r0, np.where(unstable, prevalence, np.nan), "--", color=style.RED)
+    ax.plot(r0, np.where(stable, np.nan, prevalence), "--", color=style.RED)
     if least < 0.99:
         ax.axvline(least, color=style.GREY, linestyle=":", label=f"critical R0, {least:.3f}")
     top = prevalence[r0 <= right + (right - left) / 10].max(initial=0) or 1
     ax.set(xlim=(left, right), ylim=(-0.04 * top, 1.1 * top), xlabel="R0", ylabel="prevalence (%)")
     style.legend(ax)
     return ax
+
+
+def _smoothed(r0: np.ndarray, prevalence: np.ndarray, stable: np.ndarray) -> tuple[np.ndarray, ...]:
+    """More points between the nodes, by cubics that overshoot no fold."""
+    from scipy.interpolate import PchipInterpolator
+
+    if len(r0) < 2:
+        return r0, prevalence, stable
+    along = np.append(0, np.cumsum(np.abs(np.diff(prevalence)) + 1e-9))
+    nodes = np.linspace(0, len(r0) - 1, 20 * len(r0) - 19)
+    curve = PchipInterpolator(along, [r0, prevalence], axis=1)
+    # A fold and the threshold are nodes, where stability has no meaning; their neighbours decide.
+    turns = np.flatnonzero(np.diff(np.sign(np.diff(r0)))) + 1
+    nearest = np.round(nodes)
+    nearest = np.where(
+        np.isin(nearest, np.append(0, turns)), nearest + np.where(nodes < nearest, -1, 1), nearest
+    )
+    return *curve(np.interp(nodes, np.arange(len(r0)), along)), stable[nearest.astype(int)]
 
 
 def sensitivity(indices: Any, *, ax: Axes | None = None) -> Axes:

@@ -31,6 +31,8 @@ def bands(result: Any, of: str | None = None, *, ax: Axes | None = None) -> Axes
                 x, ranks[low], ranks[-1 - low], color=colour, alpha=alpha, lw=0, label=name
             )
         ax.plot(x, ranks[2], color=colour, label="median")
+        ax.update_datalim([(x[0], 0)])
+        ax.autoscale_view(scalex=False)
         style.legend(ax, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     ax.set_ylabel(heading)
     style.short_numbers(ax.yaxis)
@@ -58,7 +60,7 @@ def site_map(result: Any, of: str | None = None, *, ax: Axes | None = None) -> A
     """A number at each site of a gridded climate. `of` is as for `heat_map`."""
     result = style.holding(result, "latitude", "It needs a run on a climate with coordinates.")
     ax = style.axes(ax)
-    rows = pd.Index(result["climate_site"].values).get_indexer(result["site"].values)  # type: ignore
+    rows = pd.Index(result["climate_site"].values).get_indexer(result["site"].values)
     north, east = result["latitude"].values[rows], result["longitude"].values[rows]
     east = (east + 180) % 360 - 180
     east = east % 360 if np.ptp(east % 360) < np.ptp(east) - 1 else east
@@ -96,7 +98,7 @@ def _by_scenario(result: xr.Dataset, of: str | None, ax: Axes) -> tuple[np.ndarr
 
 def _cells(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, heading: str) -> None:
     """Cells where the points lie on a grid, and else dots."""
-    points = pd.Series(values).groupby([y, x]).mean()
+    points: Any = pd.Series(values).groupby([y, x]).mean()
     if points.empty:
         raise InputError("No scenario has a place on this figure.")
     sizes = [len(np.unique(axis)) for axis in (x, y)]

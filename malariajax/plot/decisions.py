@@ -1,6 +1,5 @@
 """Figures for choosing a strategy, a budget or a split."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,13 @@ _MARKERS, _DASHES = "os^Dv", ("-", "--", ":")
 def cost_effectiveness(result: Any, *, ax: Axes | None = None) -> Axes:
     """The plane of spend against effect, with the frontier, from `compare` or `icer`."""
     ax, compared = style.axes(ax), hasattr(result, "data_vars")
-    table = uncertain.cost_effectiveness(result) if compared else result
+    table: Any = uncertain.cost_effectiveness(result) if compared else result
     best = table[table["status"] == "frontier"].sort_values("cost")
     rest = table[table["status"] != "frontier"]
     ax.plot(best["effect"], best["cost"], color=style.INK, linewidth=1, zorder=1)
-    looks = zip(itertools.cycle(style.PALETTE), itertools.cycle(_MARKERS))
-    for (place, row), (colour, marker) in zip(best.iterrows(), looks, strict=False):
+    looks = style.strategy_looks(best["strategy"])
+    for order, (place, row) in enumerate(best.iterrows()):
+        colour, marker = looks[row["strategy"]][0], _MARKERS[order % len(_MARKERS)]
         name = style.literal(row["strategy"]).replace("_", " _", row["strategy"].startswith("_"))
         ax.scatter(row["effect"], row["cost"], 45, colour, marker=marker, label=name, zorder=3)
         if compared and result.sizes.get("scenario", 1) > 1:
@@ -30,7 +30,7 @@ def cost_effectiveness(result: Any, *, ax: Axes | None = None) -> Axes:
             x, y = cloud[f"{result.effect}_averted"], cloud["spend"]
             ax.scatter(x, y, 6, colour, alpha=0.3, linewidths=0, zorder=0)
     if len(rest):
-        look = {"facecolors": "none", "edgecolors": style.GREY, "label": "off the frontier"}
+        look: Any = {"facecolors": "none", "edgecolors": style.GREY, "label": "off the frontier"}
         ax.scatter(rest["effect"], rest["cost"], 22, **look)
     ax.set(xlabel="effect", ylabel="cost")
     if compared:
@@ -45,11 +45,12 @@ def acceptability(result: Any, *, ax: Axes | None = None) -> Axes:
     """The chance that each strategy is best, against the willingness to pay, from `compare`."""
     curves, ax = uncertain.acceptability(result), style.axes(ax)
     chances = curves["probability"]
-    looks = itertools.cycle(itertools.product(_DASHES, style.PALETTE))
-    for name, (dashes, colour) in zip(
-        chances["strategy"].values[chances.max("willingness") >= 0.02], looks, strict=False
-    ):
-        line = chances.sel(strategy=name)
+    table = uncertain.cost_effectiveness(result).sort_values("cost")
+    likely = chances["strategy"].values[chances.max("willingness") >= 0.02].tolist()
+    looks = style.strategy_looks([*table["strategy"][table["status"] == "frontier"], *likely])
+    for name in table["strategy"][table["strategy"].isin(likely)]:
+        line, (colour, repeats) = chances.sel(strategy=name), looks[name]
+        dashes = _DASHES[repeats % len(_DASHES)]
         ax.plot(curves["willingness"], line, dashes, color=colour, label=style.literal(name))
     ax.set(xscale="log", ylim=(-0.02, 1.02), ylabel="chance of being best")
     ax.set_xlabel(style.with_unit("willingness to pay", result["icer"].units))
@@ -83,7 +84,7 @@ def budget_curve(result: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def allocation(result: Any, *, ax: Axes | None = None) -> Axes:
-    """The largest shares of the budget beside those sites' shares of the people, from `allocate`."""
+    """The largest shares of the budget, beside the shares of the people, from `allocate`."""
     result, ax = style.holding(result, "share", "It needs allocate."), style.axes(ax)
     style.mention_failures(result, ax)
     shares, people = (100 * result[name].values for name in ("share", "share_by_population"))

@@ -58,13 +58,13 @@ def infections(
     result, ax = style.holding(result, "states", _KEEP_ALL), style.axes(ax)
     one, edges = style.pick(result, scenario, ax), style.timeline(result, ax)
     of = of or main_outcome(result)
-    for prefix, name, look in (
-        ("uncontrolled_", "no control", {"color": style.GREY, "linestyle": "--"}),
-        ("", "with the plan", {"color": style.RED}),
+    for prefix, name, colour, dashes in (
+        ("uncontrolled_", "no control", style.GREY, "--"),
+        ("", "with the plan", style.RED, "-"),
     ):
         if f"{prefix}states" in one:
             values, heading = course(one, of, prefix)
-            ax.plot(places(edges, values), values, label=name, **look)
+            ax.plot(places(edges, values), values, dashes, color=colour, label=name)
             ax.set_ylabel(heading)
     ax.set_ylim(bottom=min(ax.dataLim.y0, 0))
     style.short_numbers(ax.yaxis)
@@ -91,11 +91,11 @@ def convergence(result: Any, scenario: int = 0, *, ax: Axes | None = None) -> Ax
     ax = style.axes(ax)
     one = style.pick(result, scenario, ax)
     excess = (one["objective_history"] - one["objective"]) / abs(one["objective"])
-    for values, name, look in (
-        (one["residual_history"], "optimality residual", {"color": style.BLUE, "marker": "o"}),
-        (excess, "cost above the last", {"color": style.ORANGE, "marker": "s", "linestyle": "--"}),
+    for values, name, colour, marks in (
+        (one["residual_history"], "optimality residual", style.BLUE, "o-"),
+        (excess, "cost above the last", style.ORANGE, "s--"),
     ):
-        ax.plot(values.where(values > 0), label=name, markersize=3, **look)
+        ax.plot(values.where(values > 0), marks, color=colour, label=name, markersize=3)
     ax.set(yscale="log", xlabel="iteration", ylabel="share of the cost")
     ax.locator_params("x", integer=True)
     style.legend(ax)

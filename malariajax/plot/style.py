@@ -37,6 +37,15 @@ def colours(controls: Iterable[str]) -> dict[str, str]:
     return {name: _OF_CONTROL.get(name) or next(spare) for name in names}
 
 
+def strategy_looks(names: Iterable[str]) -> dict[str, tuple[str, int]]:
+    """Each strategy's colour, and which repeat of it that is. A lone control keeps its own."""
+    fixed, looks = _OF_CONTROL | {"none": GREY}, {}
+    spare = ((c, lap + (c in fixed.values())) for lap in itertools.count() for c in PALETTE[::-1])
+    for name in dict.fromkeys(names):
+        looks[name] = (fixed[name], 0) if name in fixed else next(spare)
+    return looks
+
+
 def stem(entry: str) -> str:
     """`nets` for `nets[3]`."""
     return str(entry).partition("[")[0]
@@ -83,7 +92,7 @@ def strips(ax: Axes, count: int) -> list[Axes]:
 
 def name_strip(row: Axes, name: str) -> None:
     """Label a strip beside it."""
-    row.set_ylabel(name.replace(" (", "\n("), rotation=0, ha="right", va="center")
+    row.set_ylabel(name.replace(" (", "\n("), rotation=0, ha="right", va="center", labelpad=7)
 
 
 def short_numbers(*axis: Any) -> None:

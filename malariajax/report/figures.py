@@ -51,7 +51,8 @@ def of(shown: xr.Dataset, brief: xr.Dataset) -> Figures:
         found[f"What it changes{which}"] = partial(plot.infections, shown, first)
         if size > 2:
             sample = f"over {shown.sizes['scenario']:,} scenarios"
-            controls = [] if brief.kind == "shared_plan" else shown["control"].values.tolist()[:3]
+            differing = shown["controls"].std("scenario").max("interval") > 1e-9
+            controls = shown["control"].values[differing.values].tolist()[:3]
             for name in (plans.main_outcome(shown), *controls):
                 found[f"The range of {name} {sample}"] = partial(plot.bands, shown, name)
         elif "marginal_cost" in shown:

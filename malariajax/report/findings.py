@@ -30,7 +30,7 @@ def of(result: "xr.Dataset") -> list[str]:
     return said
 
 
-def ranking(table: "pd.DataFrame", effect: str = "a unit of effect") -> list[str]:
+def ranking(table: "pd.DataFrame", effect: str = "each unit of effect") -> list[str]:
     """The frontier, step by step."""
     best = table[table["status"] == "frontier"].sort_values("cost")  # type: ignore
     names, ratios = best["strategy"].tolist(), best["icer"].tolist()
@@ -38,12 +38,16 @@ def ranking(table: "pd.DataFrame", effect: str = "a unit of effect") -> list[str
     said = f"Of {count(len(table), 'strategy')}, "
     if not steps:
         return [f"{said}{names[0]} is the cheapest, and no other does more."]
-    said += f"{len(best)} are worth considering. After {names[0]}, each step buys {effect} at a higher price: "
-    tied = int((table["tie"] != "").sum())
+    said += f"{len(best)} are worth considering. "
+    said += f"After {names[0]}, the best buy is {steps[0]} for {effect}."
+    more = [f"Each further step costs more for that: {'; then '.join(steps[1:])}."] * bool(
+        steps[1:]
+    )
+    tied = sum(map(bool, table["tie"]))
     ties = [
         f"{count(tied, 'strategy')} did no more than one that is no dearer, within the accuracy."
     ]
-    return [f"{said}{'; then '.join(steps)}.", *ties[:tied]]
+    return [said, *more, *ties[:tied]]
 
 
 def spread(values: Any, form: Callable[[Any], str] = number) -> str:
@@ -74,7 +78,8 @@ def _plans(good: "xr.Dataset") -> list[str]:
         saved = _share_saved(total("infections"), total("infections", "uncontrolled_"))
         if np.isfinite(saved).any():
             said.append(
-                f"{lead} averts {spread(saved, percent)} of the infections that no control would bring."
+                f"{lead} averts {spread(saved, percent)} of the infections "
+                "expected without control."
             )
     cost = f"{'It' if said else lead} costs {spread(good['objective'])} in all"
     if "uncontrolled_objective" in good:
@@ -104,11 +109,13 @@ def _plans(good: "xr.Dataset") -> list[str]:
 def _allocation(good: "xr.Dataset") -> list[str]:
     if not good["shadow_price"] > 0:
         said = [
-            f"The sites' best plans spend {number(good['spend'].sum())}, within the budget of {number(good['budget'])}."
+            f"The sites' best plans spend {number(good['spend'].sum())}, "
+            f"within the budget of {number(good['budget'])}."
         ]
     else:
         said = [
-            f"Each further unit of the budget of {number(good['budget'])} would save {number(good['shadow_price'])}."
+            f"Each further unit of the budget of {number(good['budget'])} "
+            f"would save {number(good['shadow_price'])}."
         ]
     if np.isfinite(good["gain"]):
         saved = percent(
@@ -133,9 +140,9 @@ def _allocation(good: "xr.Dataset") -> list[str]:
 
 def _comparison(good: "xr.Dataset") -> list[str]:
     effect = (
-        "one infection averted"
+        "each infection averted"
         if good.effect == "infections"
-        else f"a unit of {good.effect} averted"
+        else f"each unit of {good.effect} averted"
     )
     said = ranking(uncertain.cost_effectiveness(good), effect)
     if good.sizes["scenario"] > 1:
@@ -180,7 +187,8 @@ def _analysis(good: "xr.Dataset") -> list[str]:
         back = good["backward"].values.astype(bool)
         where = f" in {back.sum():,} of {size:,} scenarios" * (size > 1)
         said.append(
-            f"The bifurcation is backward{where}: to end the disease, R0 must fall below {spread(good['critical_r0'].values[back])}."
+            f"The bifurcation is backward{where}: to end the disease, "
+            f"R0 must fall below {spread(good['critical_r0'].values[back])}."
             if back.any()
             else "The bifurcation at R0 = 1 is forward."
         )
@@ -188,8 +196,10 @@ def _analysis(good: "xr.Dataset") -> list[str]:
         possible = good["elimination_possible"].values.astype(bool)
         where = f" in {possible.sum():,} of {size:,} scenarios" * (size > 1)
         said.append(
-            f"Constant levels can eliminate it{where}, for a spend of {spread(good['elimination_spend'].values[possible])}."
+            f"Constant levels can eliminate it{where}, "
+            f"for a spend of {spread(good['elimination_spend'].values[possible])}."
             if possible.any()
-            else f"No constant levels within the bounds eliminate it; R0 falls only to {spread(good['elimination_r0'])}."
+            else "No constant levels within the bounds eliminate it; "
+            f"R0 falls only to {spread(good['elimination_r0'])}."
         )
     return said

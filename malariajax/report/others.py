@@ -59,7 +59,8 @@ def fitted(fields: Mapping[str, Any], figures: dict | None = None) -> Digest:
     if "held out error" in columns:
         wins = np.sum(good & (fields["held_out_error"] < fields["seasonal_error"]))
         said.append(
-            f"On the periods held out, it beats the seasonal mean at {wins} of {text.count(len(sites), 'site')}."
+            "On the periods held out, it beats the seasonal mean "
+            f"at {wins} of {text.count(len(sites), 'site')}."
         )
     columns["converged"] = ["yes" if done else "no" for done in good]
     failures = [

@@ -75,5 +75,6 @@ if (plans) {
   };
   body.addEventListener("click", choose);
   body.addEventListener("keydown", (event) => event.key === "Enter" && choose(event));
-  pick(body.rows[0], plans);
+  const acts = (row) => plans.strips.some((strip) => strip.rows[row.dataset.row].some(Boolean));
+  pick([...body.rows].find(acts) ?? body.rows[0], plans);
 }

@@ -54,7 +54,8 @@ def sample(result: "xr.Dataset") -> "xr.Dataset":
 def _title(result: "xr.Dataset") -> str:
     source = json.loads(result.attrs.get("study", "{}")).get("source")
     noun = "site" if result.kind == "allocation" else "scenario"
-    title = f"{source or result.kind.replace('_', ' ').capitalize()}: {text.count(result.sizes['scenario'], noun)}"
+    source = source or result.kind.replace("_", " ").capitalize()
+    title = f"{source}: {text.count(result.sizes['scenario'], noun)}"
     if "time" in result.coords:
         time = result["time"]
         title += f", {time.values[-1] - time.values[0]:,g}{' days' if time.units == 'day' else ''}"

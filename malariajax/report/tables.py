@@ -46,9 +46,9 @@ def of(result: "xr.Dataset", brief: "xr.Dataset", most: int, detail: bool) -> li
 def ranking(table: "pd.DataFrame", headings: dict[str, str], picks: dict | None = None) -> Table:
     """Strategies from the cheapest up."""
     table = table.sort_values("cost", kind="stable")
-    table = table if (table["tie"] != "").any() else table.drop(columns="tie")
+    table = table if any(table["tie"]) else table.drop(columns="tie")
     headings = {"icer": "ICER", "acer": "ACER", "tie": "ties with"} | headings
-    columns = {headings.get(n, n.replace("_", " ")): np.array(table[n].tolist()) for n in table}
+    columns = {headings.get(n) or n.replace("_", " "): np.array(table[n].tolist()) for n in table}
     return Table(
         "Strategies", columns, picks=picks and picks | {"strategy": table.index.to_numpy()}
     )
@@ -179,7 +179,9 @@ def _analysis(brief: "xr.Dataset") -> list[Table]:
             )
     for caption, table in indices(brief).items():
         first = table.columns[0]
-        table = table[table[first] != 0].sort_values(first, key=lambda a: -a.abs(), kind="stable")  # type: ignore
+        table = table[table[first].abs().fillna(1) > 1e-12].sort_values(
+            first, key=lambda a: -a.abs(), kind="stable"
+        )  # type: ignore
         columns = {str(name).replace("_", " "): table[name].to_numpy() for name in table}
         found.append(Table(caption, {"parameter": table.index.tolist()} | columns))
     return found

@@ -80,7 +80,7 @@ def run(
     if command == "analyze" and grid.total > 1:
         options.setdefault("find", ())
     settings = {"chunk": chunk, "overwrite": overwrite, "retry": retry, "progress": progress}
-    return run_task(Task(command, grid, options, keep), path, client=client, **settings)  # type: ignore
+    return run_task(Task(command, grid, options, keep), path, client=client, **settings)
 
 
 def restore(result: xr.Dataset, problem: Problem | None = None) -> Problem:
