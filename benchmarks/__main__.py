@@ -14,6 +14,7 @@ from benchmarks.cases import RANGES
 
 _PACKAGES = ("malariajax", "jax", "jaxlib", "diffrax", "optax", "casadi", "numpy", "scipy")
 _PARTS = ("peers", "limit", "gradient", "process", "cores", "batch", "horizon", "states")
+_PARTS += ("r0", "allocation", "streaming", "million")
 
 
 def main() -> None:
@@ -24,12 +25,13 @@ def main() -> None:
     add("--casadi-only", action="store_true", help="leave the other built-in solvers out of peers")
     add("--solver", action="append", default=[], metavar="FILE.py:FUNCTION", help="add a solver")
     add("--sample", type=int, default=64, help="how many scenarios an added solver gets")
+    add("--climate", type=Path, help="sites to allocate among, covering 2014 to 2016")
     add("--out", type=Path, default=Path("benchmarks/results"), help="the folder for results")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
 
     mj.configure(cache=False)
-    from benchmarks import limit, peers, plots, scaling
+    from benchmarks import large, limit, peers, plots, scaling, uses
     from benchmarks.solvers import roster
 
     added = [roster.from_file(name, options.sample) for name in options.solver]
@@ -46,6 +48,10 @@ def main() -> None:
         "batch": scaling.by_batch,
         "horizon": scaling.by_horizon,
         "states": scaling.by_states,
+        "r0": uses.r0_against_solving,
+        "allocation": lambda: uses.allocation(options.climate),
+        "streaming": large.throughput,
+        "million": large.memory,
     }
     results: dict[str, Any] = {"format_version": 1, "machine": _machine()}
     for name in options.only:

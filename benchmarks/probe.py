@@ -11,10 +11,10 @@ from benchmarks.cases import RANGES, Case
 from benchmarks.timing import timed
 
 
-def in_new_process(**settings: Any) -> dict[str, Any]:
-    """What `measure` finds with these settings, and how long its whole process takes."""
+def in_new_process(module: str = "benchmarks.probe", **settings: Any) -> dict[str, Any]:
+    """What a module's `measure` finds with these settings, and how long its whole process takes."""
     print(f"probe: {settings}", file=sys.stderr, flush=True)
-    command = [sys.executable, "-m", "benchmarks.probe", json.dumps(settings)]
+    command = [sys.executable, "-m", module, json.dumps(settings)]
     seconds, printed = timed(lambda: subprocess.check_output(command))
     return json.loads(printed.splitlines()[-1]) | {"process_s": seconds}
 
@@ -66,11 +66,12 @@ def measure(
         "converged": converged,
         "first_call_s": runs[0][0],
         "programs_compiled": sum(event.endswith("cache_misses") for event in events),
-        "peak_gb": _peak_bytes() / 1e9,
+        "peak_gb": peak_bytes() / 1e9,
     }
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
     # `ru_maxrss` would count the parent's memory at the fork.
     if os.path.exists("/proc/self/status"):
         with open("/proc/self/status") as status:

@@ -113,8 +113,8 @@ def shared_plan(
     unsettled = Status.CONVERGED if residual <= method.tolerance else Status.OUT_OF_ITERATIONS  # type: ignore
     status = np.select([~run.converged, ~own.converged], [run.status, own.status], unsettled)
     risk = _tail(costs[rows], most) @ costs[rows]
+    result = result.assign(dataset.outcome(status))
     return result.assign(
-        dataset.outcome(status),
         own_objective=dataset.variable(best, "cost of the scenario's own optimum", units="cost"),
         regret=dataset.variable(
             costs - best, "cost above the scenario's own optimum", units="cost"

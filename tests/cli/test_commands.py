@@ -59,7 +59,7 @@ def test_a_failure_is_explained_and_still_written(command):
 def test_simulate_takes_levels(command):
     printed = json.loads(command("simulate osman --vary nets=0:1:2 --json").out)
     assert printed["objective"][0] == printed["uncontrolled_objective"][0]
-    assert printed["outputs"]["infections"][1] == 0
+    assert printed["totals"]["infections"][1] == 0
 
 
 @same_worker("example")

@@ -1,0 +1,54 @@
+"""Plans that tie scenarios together, against CasADi's solution of the whole problem."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import malariajax as mj
+from tests import joint
+from tests.support import same_worker
+
+
+def rows_of(columns):
+    return pd.DataFrame(columns).to_dict("records")
+
+
+@same_worker("budget")
+def test_four_sites_share_a_budget(command):
+    sites = {"b": [0.25, 0.39, 0.5, 0.7], "c": [0.5, 0.3, 0.6, 0.4]}
+    scales = np.array([1, 3, 0.5, 2])
+    pd.DataFrame({"name": list("ABCD"), "Population": 105 * scales, **sites}).to_csv(
+        "a.csv", index=False
+    )
+    done = command("allocate osman --scenarios a.csv --budget 200 --json --report a.html")
+    found = json.loads(done.out)
+    least, spends = joint.optimum(rows_of(sites), scales, budget=200)
+    assert done.status == 0
+    assert sum(found["objective"]) == pytest.approx(least, rel=1e-4)
+    assert sum(found["spend"]) == pytest.approx(200, rel=1e-6)
+    np.testing.assert_allclose(found["spend"], spends, rtol=2e-2)
+    assert sum(found["objective"]) / least - 1 < found["gap"] + 1e-6 < 1e-4
+    slope = (least - joint.optimum(rows_of(sites), scales, budget=200.1)[0]) / 0.1
+    assert found["shadow_price"] == pytest.approx(slope, rel=1e-2)
+    even = [joint.optimum([site], budget=200 / scales.sum())[0] for site in rows_of(sites)]
+    assert found["gain"] == pytest.approx(scales @ even - least, rel=2e-2)
+    assert "against a split by population" in Path("a.html").read_text()
+
+
+@same_worker("osman")
+@pytest.mark.parametrize("cvar", [0, 0.7])
+def test_eight_members_share_a_plan(cvar):
+    members = mj.draw({"b": (0.2, 0.8), "c": (0.2, 0.7)}, 8)
+    problem = mj.preset("osman").with_parameters(**members)
+    found = mj.shared_plan(problem, cvar)
+    assert found.converged.all()
+    assert found.risk == pytest.approx(
+        joint.optimum(rows_of(members), shared=True, cvar=cvar)[0], rel=1e-5
+    )
+    assert (found.controls == found.controls[0]).all()
+    np.testing.assert_allclose(
+        found.regret, found.objective - mj.solve(problem).objective, atol=1e-3
+    )

@@ -1,0 +1,38 @@
+"""Runs on a real Dask cluster of two processes on loopback."""
+
+import os
+import signal
+
+import pytest
+
+import malariajax as mj
+from tests.runs.grids import LINE, assert_same, run
+from tests.support import same_worker
+
+pytestmark = same_worker("small")
+
+
+@pytest.fixture(scope="module")
+def client():
+    from distributed import Client, LocalCluster
+
+    loopback = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
+    settings = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard": False}, **loopback}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_workers_run_a_model_from_a_file_in_float64(command, client, whole):
+    assert command(f"{LINE} --scheduler {client.scheduler.address}").status == 0
+    assert_same(mj.load("run.zarr"), whole)
+
+
+def test_a_killed_worker_changes_nothing(tmp_path, client, whole):
+    before = set(client.run(os.getpid).values())
+    kill = lambda done, *_: done == 4 and os.kill(min(before), signal.SIGKILL)
+    assert_same(run(tmp_path / "a.zarr", client=client, progress=kill), whole)
+    client.wait_for_workers(2)
+    assert min(before) not in client.run(os.getpid).values()
