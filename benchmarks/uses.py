@@ -22,7 +22,7 @@ def r0_against_solving() -> list[dict[str, Any]]:
 def allocation(climate: Path | None) -> list[dict[str, Any]]:
     """Half of what the sites would like to spend, shared among them and among ten times as many.
 
-    Without a climate file there are 49 drawn sites. The further ones are warmer copies.
+    Without a climate file there are 49 drawn sites. The copies are a little warmer or colder.
     """
     from malariajax.control.problem import take
 
@@ -34,7 +34,9 @@ def allocation(climate: Path | None) -> list[dict[str, Any]]:
     for copies in (1, 10):
         copy, site = np.divmod(np.arange(copies * sites.scenarios), sites.scenarios)
         batch = take(sites, site)
-        batch = batch.with_parameters(warming=batch.parameters["warming"] + 0.2 * copy)
+        batch = batch.with_parameters(
+            warming=batch.parameters["warming"] + 0.1 * (copy - copy.mean())
+        )
         budget = float(mj.solve(batch).outputs["spend"].sum()) / 2
         rows.append({"sites": len(site), "gap": mj.allocate(batch, budget)["gap"].item()})
         calls[f"solve {len(site)}"] = partial(_converging, mj.solve, batch)

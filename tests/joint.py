@@ -36,7 +36,7 @@ def optimum(members=({},), scales=None, budget=None, ceiling=None, shared=False,
         program.subject_to(casadi.vec(ends - states) == 0)
         if ceiling:
             limit, day = ceiling
-            program.subject_to(states[2, day - 1 :].T <= limit)
+            program.subject_to(limit >= states[2, day - 1 :].T)
         costs.append(states[7, -1])
         spends.append(states[8, -1])
     scales = np.ones(len(members)) if scales is None else np.asarray(scales)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from malariajax.control import batching, derivatives, driver, multipliers, multi
 from malariajax.control.arrays import is_traced, working_dtype
 from malariajax.control.batching import Job
 from malariajax.control.constraints import Constraint, constrain
+from malariajax.control.costs import SPEND_PRICE
 from malariajax.control.driver import Optimum, Start
 from malariajax.control.methods.base import Method
 from malariajax.control.methods.direct import Direct
@@ -82,6 +84,9 @@ def solve(
     recorded = int(method.max_iterations) + 1 if history else 0
     optimise = multipliers.optimise if limited else driver.optimise
     job = Job(optimise, recorded, system, problem.intervals, devices and tuple(devices))  # type: ignore
+    if limited or SPEND_PRICE in problem.parameters:
+        # The work differs so much between such scenarios that lanes would mostly wait.
+        job = job._replace(fewest_for_lanes=sys.maxsize)
 
     if is_traced((method, inputs, controls)):
         found = _differentiable(job, starts, method, inputs, controls)

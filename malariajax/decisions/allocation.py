@@ -26,7 +26,7 @@ from malariajax.control.solve import chosen_method, solve
 from malariajax.control.status import Status
 from malariajax.errors import InputError
 
-_MOST_PRICES, _GAP_FOR_PRICES = 24, 2e-5
+_MOST_PRICES, _GAP_FOR_PRICES, _MOST_SLACK = 24, 2e-5, 100
 # A price at which 1% more money would save ten thousand times the cost buys nothing more.
 _HOPELESS_ELASTICITY = 1e6
 
@@ -249,10 +249,15 @@ def _spend_the_rest(
     amount = plans.spend[site] + (pool.budget - pool.totals(under)[1]) / pool.scale[site]
     guess = jax.tree.map(lambda *a: np.stack(a)[:, site], plans.controls, dearer.controls)
     limit = PricedBudget(np.full(2, amount), price=price)
-    twice = _Plans.of(
-        solve(take(problem, np.full(2, site)), method, constraints=[limit], guess=guess)
-    )
-    costs = np.where(twice.status == Status.CONVERGED, twice.objective, np.inf)
+    # Only the whole budget need hold to the tolerance, and this is a small part of it.
+    method = chosen_method(problem, method, constrained=True)
+    wanted = {name: getattr(method, name) for name in ("tolerance", "integration_tolerance")}
+    slack = pool.budget / max(amount * pool.scale[site], pool.budget / _MOST_SLACK)
+    loose = dataclasses.replace(method, **{name: slack * value for name, value in wanted.items()})
+    found = solve(take(problem, np.full(2, site)), loose, constraints=[limit], guess=guess)
+    twice, good = _Plans.of(found), found.converged & (found.residual <= wanted["tolerance"])
+    good &= found.integration_error <= wanted["integration_tolerance"]
+    costs = np.where(good, twice.objective, np.inf)
     if costs.min() < plans.objective[site]:
         jax.tree.map(lambda whole, new: whole.__setitem__(site, new[costs.argmin()]), plans, twice)
     return plans
