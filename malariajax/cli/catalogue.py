@@ -4,22 +4,23 @@ from typing import Annotated, Any
 
 import typer
 
-from malariajax.cli import options, terminal
+from malariajax.cli import bundles
+from malariajax.cli.output import Output
 from malariajax.models.model import ASSUMED
 from malariajax.models.presets import PRESETS, find_preset
+from malariajax.report.digest import Digest, Table
 
 
+@bundles.bundling
 def presets(
+    output: Output,
     name: Annotated[str | None, typer.Argument(help="Show this preset in full.")] = None,
-    as_json: options.Json = False,
 ) -> None:
     """List the built-in problems, or show one's values with their units and sources."""
-    if as_json:
-        terminal.print_json(describe(name) if name else overview())
-    elif name:
-        print_preset(name)
-    else:
-        print_overview()
+    content = describe(name) if name else overview()
+    digest = _preset_digest(content) if name else _overview_digest(content)
+    output.show(digest, content)
+    output.write_page(digest)
 
 
 def overview() -> dict[str, Any]:
@@ -50,42 +51,35 @@ def describe(name: str) -> dict[str, Any]:
     }
 
 
-def print_overview() -> None:
-    """Print a line for each preset."""
-    presets, console = overview()["presets"], terminal.console()
+def _overview_digest(content: dict[str, Any]) -> Digest:
+    entries = content["presets"]
     columns = {
-        "preset": [entry["name"] for entry in presets],
-        "controls": [", ".join(entry["controls"]) for entry in presets],
-        "what it is": [entry["summary"] for entry in presets],
+        "preset": [entry["name"] for entry in entries],
+        "controls": [", ".join(entry["controls"]) for entry in entries],
+        "what it is": [entry["summary"] for entry in entries],
     }
-    console.print(terminal.table(columns))
-    console.print("\n`malariajax presets NAME` shows a preset's values and their sources.")
+    advice = "`malariajax presets NAME` shows a preset's values and their sources."
+    return Digest("The built-in problems", [advice], [Table("Presets", columns)])
 
 
-def print_preset(name: str) -> None:
-    """Print a preset's values, with their units, ranges and sources."""
-    content, console = describe(name), terminal.console()
-    assumed = " (assumed)" if find_preset(name).values["horizon"].source == ASSUMED else ""
-    console.print(f"{name}: {content['summary']}\nModel: {content['model']}")
-    console.print(
-        f"Horizon: {content['horizon']:g} days{assumed}, in {content['intervals']} intervals"
-    )
-    for key, heading in (
-        ("parameters", "parameter"),
-        ("initial_state", "starting state"),
-        ("upper_bounds", "upper bound"),
+def _preset_digest(content: dict[str, Any]) -> Digest:
+    name, tables = content["name"], []
+    for key, caption in (
+        ("parameters", "Parameters"),
+        ("initial_state", "Starting state"),
+        ("upper_bounds", "Upper bounds"),
     ):
         entries = content[key].values()
         columns = {
-            heading: [f"{n}_max" if key == "upper_bounds" else n for n in content[key]],
+            "name": [f"{n}_max" if key == "upper_bounds" else n for n in content[key]],
             "value": ["by date" if e["value"] is None else f"{e['value']:.6g}" for e in entries],
-            **{
-                field: [e[field] for e in entries]
-                for field in ("unit", "range", "description", "source")
-            },
         }
-        console.print()
-        console.print(terminal.table(columns, numeric=lambda heading: heading == "value"))
+        for field in ("unit", "range", "description", "source"):
+            columns[field] = [entry[field] for entry in entries]
+        tables.append(Table(caption, columns))
+    assumed = " (assumed)" if find_preset(name).values["horizon"].source == ASSUMED else ""
+    horizon = f"Horizon: {content['horizon']:g} days{assumed}, in {content['intervals']} intervals."
+    return Digest(f"{name}: {content['model']}", [content["summary"], horizon], tables)
 
 
 def _brief(name: str) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from tests.problems import tank, tank_optimum
 from tests.support import compilations, same_worker
 
 pytestmark = same_worker("tank")
-SIZES = [3, 30 * cores()]  # Run one by one, and in lanes.
+SIZES = [3, 50 * cores()]  # Run one by one, and in lanes.
 
 
 def varied(size, seed=0):

@@ -2,10 +2,12 @@
 
 import os
 import signal
+import sys
 
 import pytest
 
 import malariajax as mj
+from malariajax.control import batching
 from tests.runs.grids import LINE, assert_same, run
 from tests.support import same_worker
 
@@ -28,6 +30,7 @@ def client():
 def test_workers_run_a_model_from_a_file_in_float64(command, client, whole):
     assert command(f"{LINE} --scheduler {client.scheduler.address}").status == 0
     assert_same(mj.load("run.zarr"), whole)
+    assert max(client.run(lambda: batching._compiled.cache_info().misses).values()) == 1
 
 
 def test_a_killed_worker_changes_nothing(tmp_path, client, whole):
@@ -36,3 +39,8 @@ def test_a_killed_worker_changes_nothing(tmp_path, client, whole):
     assert_same(run(tmp_path / "a.zarr", client=client, progress=kill), whole)
     client.wait_for_workers(2)
     assert min(before) not in client.run(os.getpid).values()
+
+
+def test_a_missing_extra_names_itself(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    assert "malariajax[dask]" in command(f"{LINE} --scheduler 127.0.0.1:1").err

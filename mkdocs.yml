@@ -1,0 +1,34 @@
+site_name: malariajax
+theme:
+  name: readthedocs
+  highlightjs: false
+use_directory_urls: false
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_root_toc_entry: false
+            show_bases: false
+            merge_init_into_class: true
+            docstring_options: {warn_missing_types: false}
+nav:
+  - index.md
+  - Guides: [command-line.md, large-runs.md, benchmarking.md, derivatives.md, own-model.md]
+  - Your data: [climate.md, calibration.md]
+  - Questions: [analysis.md, decisions.md, reports.md]
+  - Models:
+      - models/index.md
+      - models/okosun.md
+      - models/okosun-vaccine.md
+      - models/sitrs.md
+      - models/kenya.md
+      - models/osman.md
+      - models/workalemahu.md
+  - Reference: [methods.md, results.md, speed.md, api.md, architecture.md]
