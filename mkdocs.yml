@@ -14,10 +14,15 @@ plugins:
         python:
           options:
             show_source: false
+            show_root_heading: true
+            show_root_full_path: false
             show_root_toc_entry: false
+            heading_level: 3
+            separate_signature: true
+            inherited_members: true
             show_bases: false
             merge_init_into_class: true
-            docstring_options: {warn_missing_types: false}
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - index.md
   - Guides: [command-line.md, large-runs.md, benchmarking.md, derivatives.md, own-model.md]

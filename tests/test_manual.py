@@ -25,7 +25,9 @@ def write_files():
     sites = [{"site": s, "date": months, "temp_c": heat + i} for i, s in enumerate(("KEN", "ETH"))]
     pd.concat(pd.DataFrame(s | {"rain_mm": rain}) for s in sites).to_csv("africa.csv", index=False)
     for name, values in {"tas": heat, "pr": rain}.items():
-        pd.DataFrame({"site": "Kenya", "date": months, name: values}).to_csv(f"{name}.csv", index=False)
+        pd.DataFrame({"site": "Kenya", "date": months, name: values}).to_csv(
+            f"{name}.csv", index=False
+        )
     cell = lambda values, unit: (("time", "lat", "lon"), values[:, None, None], {"units": unit})
     grid = {"t2m": cell(heat + 273.15, "K"), "pr": cell(rain / 30, "mm/day")}
     xr.Dataset(grid, {"time": months, "lat": [8.5], "lon": [-13.0]}).to_netcdf("era5.nc")
@@ -57,3 +59,10 @@ def test_a_page_runs(page, command):
                 done = command("", *words)
                 assert (program, done.status) == ("malariajax", 0), (line, done.out, done.err)
     pyplot.close("all")
+
+
+def test_the_reference_lists_all_that_is_public():
+    listed = re.findall(
+        r"^::: malariajax\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.MULTILINE
+    )
+    assert sorted(listed) == sorted(mj.__all__)

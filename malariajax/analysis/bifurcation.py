@@ -71,7 +71,7 @@ def bifurcation(
     The other arguments are those of `reproduction_number`, and imported infections are ignored
     here too. It does not work under JAX transformations.
 
-    Example:
+    Examples:
         >>> import malariajax as mj
         >>> found = mj.bifurcation(mj.preset("okosun-backward"), "beta")
         >>> bool(found.backward), round(float(found.critical_r0), 4)

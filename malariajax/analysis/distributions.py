@@ -32,7 +32,7 @@ def draw(distributions: Mapping[str, Distribution], count: int, seed: int = 0) -
         count: How many draws.
         seed: The same seed gives the same draws.
 
-    Example:
+    Examples:
         >>> sorted(draw({"tau": (0, 4)}, 4)["tau"].astype(int).tolist())
         [0, 1, 2, 3]
     """

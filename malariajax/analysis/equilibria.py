@@ -78,7 +78,7 @@ def equilibria(
     The arguments are those of `reproduction_number`, but imported infections count. It works under
     `jit` and `vmap`, and the states and prevalence can be differentiated.
 
-    Example:
+    Examples:
         >>> import malariajax as mj
         >>> found = mj.equilibria(mj.preset("okosun-backward"))
         >>> int(found.count), found.stable.tolist()

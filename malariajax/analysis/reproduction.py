@@ -86,7 +86,7 @@ def reproduction_number(
             default it is the problem's first.
         period: The length of that period.
 
-    Example:
+    Examples:
         >>> import malariajax as mj
         >>> round(float(mj.reproduction_number(mj.preset("osman")).r0), 4)
         1.4946

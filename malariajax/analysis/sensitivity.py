@@ -50,7 +50,7 @@ def sensitivity(
         of: `r0`, `prevalence` at the highest endemic state, or the optimal `cost`.
         controls: Constant levels, for the first two.
 
-    Example:
+    Examples:
         >>> import malariajax as mj
         >>> round(float(mj.sensitivity(mj.preset("osman"))["beta_h"]), 6)
         0.5

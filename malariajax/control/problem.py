@@ -54,9 +54,10 @@ class Problem(printing.Printable, eqx.Module):
         times: The edges of the intervals, in place of `horizon` and `intervals`.
         parameters: Numbers, arrays, `Series`, or any pytree of arrays.
         outputs: `(t, x, u, p)` to a dictionary of further rates to integrate, such as incidence.
+            `Compartments` give their infections and deaths by default.
         quantities: Descriptions, units and valid ranges, by name.
 
-    Example:
+    Examples:
         >>> problem = Problem(
         ...     dynamics=lambda t, x, u, p: {"level": u.push - p.leak * x.level},
         ...     running_cost=lambda t, x, u, p: (x.level - 1) ** 2 + u.push**2,
@@ -107,7 +108,7 @@ class Problem(printing.Printable, eqx.Module):
             raise InputError("A problem needs a running_cost, a terminal_cost or both.")
         if horizon is None and times is None:
             raise InputError("A problem needs a horizon, or the times of its intervals' edges.")
-        self.dynamics, self.outputs = dynamics, outputs
+        self.dynamics, self.outputs = dynamics, outputs or _outputs_of(dynamics)
         self.running_cost, self.terminal_cost = running_cost, terminal_cost
         self.state_names, self.control_names = tuple(initial_state), tuple(controls)
         self.parameters = {name: _as_parameter(name, v) for name, v in parameters.items()}
@@ -393,3 +394,8 @@ def _grid(present: AnyArray, horizon: Any, intervals: Any, times: Any) -> AnyArr
     if not hasattr(intervals, "__index__") or operator.index(intervals) < 1:
         raise InputError(f"intervals must be a whole number from 1 up, not {intervals!r}.")
     return namespace((start, end)).linspace(start, end, operator.index(intervals) + 1)
+
+
+def _outputs_of(dynamics: Any) -> Any:
+    outputs = getattr(dynamics, "outputs", None)
+    return outputs if callable(outputs) else None

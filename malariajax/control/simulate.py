@@ -81,7 +81,7 @@ def simulate(
         devices: As for `solve`.
         progress: As for `solve`.
 
-    Example:
+    Examples:
         >>> import malariajax as mj
         >>> run = mj.simulate(mj.preset("osman"), {"nets": 0.5})
         >>> run.states["I_h"].shape

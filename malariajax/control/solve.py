@@ -64,7 +64,7 @@ def solve(
         progress: Called with the number of scenarios done and their total, as blocks finish.
             Not called under a JAX transformation.
 
-    Example:
+    Examples:
         >>> import malariajax as mj
         >>> solution = mj.solve(mj.preset("osman"))
         >>> bool(solution.converged), round(float(solution.objective), 2)

@@ -82,7 +82,7 @@ def icer(table: "pd.DataFrame | Mapping[str, Any]", accuracy: float = 0) -> "pd.
         The rows in their order, with `status` (`frontier`, `dominated` or `extended`), `icer`,
         `acer` and `tie`. The cheapest strategy on the frontier has no `icer`.
 
-    Example:
+    Examples:
         >>> table = {"strategy": ["a", "b", "c"], "cost": [0, 9, 10], "effect": [0, 1, 2]}
         >>> icer(table)[["status", "icer"]].values.tolist()[1:]
         [['extended', nan], ['frontier', 5.0]]

@@ -89,6 +89,7 @@ def load(path: str | os.PathLike[str]) -> "xr.Dataset":
     The plots, `write_report` and `restore` take the dataset, and so do `solve` as its guess and
     `simulate` as its controls.
     """
+    import pandas as pd
     import xarray as xr
 
     path = Path(path)
@@ -98,6 +99,7 @@ def load(path: str | os.PathLike[str]) -> "xr.Dataset":
         with _quietly():
             if path.is_dir():
                 result = xr.open_zarr(path, chunks=None, zarr_format=3, consolidated=True)
+                result = result.assign_coords(scenario=pd.RangeIndex(result.sizes["scenario"]))
             elif path.suffix.lower() == ".csv":
                 result = flat.read(path)
             else:

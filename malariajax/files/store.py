@@ -131,7 +131,7 @@ class Store:
                 fill_value=int(Status.UNFINISHED) if coded else np.nan if kind == "f" else None,
                 # Stronger compression costs more time than solving does.
                 compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
-                attributes=variable.attrs,
+                attributes=_plain(variable.attrs),
                 dimension_names=tuple(map(str, variable.dims)),
             )
         labels = " ".join(str(name) for name in first.coords if name not in first.dims)
@@ -165,7 +165,12 @@ class Store:
         """The attributes come last, because they are what makes the folder a result."""
         import zarr
 
-        zarr.consolidate_metadata(self._path).update_attributes(attributes)
+        zarr.consolidate_metadata(self._path).update_attributes(_plain(attributes))
+
+
+def _plain(attributes: dict) -> dict[str, Any]:
+    """NetCDF gives attributes back as NumPy values, which JSON cannot hold."""
+    return {key: v.tolist() if hasattr(v, "tolist") else v for key, v in attributes.items()}
 
 
 def _attributes(path: Path) -> dict[str, Any] | None:

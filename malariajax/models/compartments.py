@@ -41,6 +41,32 @@ class Compartments:
                     slopes[name] = slopes[name] + change if name in slopes else change
         return {name: slopes.get(name, 0.0) for name in x}
 
+    @property
+    def outputs(self) -> Callable[..., dict[str, Any]]:
+        """A problem's default outputs: the people's `infections` and `deaths`, where marked."""
+        return _Tallies(self.flows)
+
+
+@dataclass(frozen=True)
+class _Tallies:
+    flows: Callable[[Any, Any, Any, Any], Sequence[Flow]]
+
+    def __call__(self, *point: Any) -> dict[str, Any]:
+        import jax.numpy as jnp
+
+        flows = self.flows(*point)
+        infected = [flow.target for flow in flows if flow.infection and flow.target]
+        people = set([name for name in infected if name.endswith("_h")] or infected[:1])
+        links = [{flow.source, flow.target} - {None} for flow in flows]
+        for link in links * len(links):
+            people |= link if link & people else set()
+        own = [flow for flow, link in zip(flows, links, strict=True) if link & people]
+        rates = {
+            "infections": [flow.rate for flow in own if flow.infection],
+            "deaths": [flow.rate for flow in own if flow.fatal],
+        }
+        return {name: sum(map(jnp.sum, each)) for name, each in rates.items() if each}
+
 
 def deaths(x: Any, rate: Any, *states: str) -> list[Flow]:
     """Deaths from each of `states` at one rate per head."""

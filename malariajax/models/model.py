@@ -116,12 +116,7 @@ class Model:
 
     def outputs(self, t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
         """The rates of infection and death among people, and of spending."""
-        flows = [flow for flow in self.flows(t, x, u, p) if str(flow.source).endswith("_h")]
-        return {
-            "infections": sum(flow.rate for flow in flows if flow.infection),
-            "deaths": sum(flow.rate for flow in flows if flow.fatal),
-            "spend": self.spend(t, x, u, p),
-        }
+        return Compartments(self.flows).outputs(t, x, u, p) | {"spend": self.spend(t, x, u, p)}
 
 
 class Value(NamedTuple):

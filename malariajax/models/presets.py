@@ -25,7 +25,7 @@ def find_preset(name: str) -> Preset:
 def preset(name: str) -> "Problem":
     """A built-in problem. `malariajax presets` lists them.
 
-    Example:
+    Examples:
         >>> preset("district").control_names
         ('nets', 'spray', 'treatment')
     """

@@ -103,11 +103,12 @@ def convergence(result: Any, scenario: int = 0, *, ax: Axes | None = None) -> Ax
 
 
 def main_outcome(result: xr.Dataset) -> str:
-    """What a plan is judged by: its infections, or else its first output or state."""
+    """What a plan is judged by: its infections, or else its first output or likeliest state."""
     outputs = (
         [n for n in result["output"].values.tolist() if n != "spend"] if "output" in result else []
     )
-    return "infections" if "infections" in outputs else [*outputs, *result["state"].values][0]
+    states = sorted(result["state"].values.tolist(), key=lambda name: name[0] not in "Ii")
+    return "infections" if "infections" in outputs else [*outputs, *states][0]
 
 
 def course(result: xr.Dataset, name: str, prefix: str = "") -> tuple[np.ndarray, str]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib import dates, ticker
+from matplotlib import dates, ticker, transforms
 from matplotlib.axes import Axes
 
 from malariajax import text
@@ -92,7 +92,9 @@ def strips(ax: Axes, count: int) -> list[Axes]:
 
 def name_strip(row: Axes, name: str) -> None:
     """Label a strip beside it."""
-    row.set_ylabel(name.replace(" (", "\n("), rotation=0, ha="right", va="center", labelpad=7)
+    row.set_ylabel(name.replace(" (", "\n("), rotation=0, ha="right", va="center")
+    beside = transforms.offset_copy(row.transAxes, row.get_figure(root=True), -38, units="points")
+    row.yaxis.set_label_coords(0, 0.5, beside)
 
 
 def short_numbers(*axis: Any) -> None:

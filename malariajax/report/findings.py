@@ -124,10 +124,11 @@ def _allocation(good: "xr.Dataset") -> list[str]:
         said.insert(
             0, f"This split lowers the total cost by {saved} against a split by population."
         )
-    top = good.isel(scenario=int(good["share"].values.argmax()))
+    place = int(good["share"].values.argmax())
+    top = good.isel(scenario=place)
     name = next(
         (top[n].item() for n in ("name", "site") if n in top.coords),
-        f"Site {top['scenario'].item()}",
+        f"Site {good['scenario'].values[place]}",
     )
     return [
         *said,

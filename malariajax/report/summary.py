@@ -71,7 +71,7 @@ def _failure(result: "xr.Dataset", status: Status, rows: np.ndarray) -> tuple[st
     names = [
         " ".join([str(row), *(f"{key}={text.label(values[i])}" for key, values in labels.items())])
         for i, row in enumerate(
-            result["scenario"].values[named] if "scenario" in result.coords else named
+            result["scenario"][named].values if "scenario" in result.coords else named
         )
     ]
     which = "; ".join(names) + "; ..." * (len(rows) > len(named))

@@ -112,7 +112,7 @@ def indices(result: "xr.Dataset") -> dict[str, "pd.DataFrame"]:
 
 
 def _identity(result: "xr.Dataset", rows: np.ndarray) -> dict[str, np.ndarray]:
-    numbers = result["scenario"].values[rows] if "scenario" in result.coords else rows
+    numbers = result["scenario"][rows].values if "scenario" in result.coords else rows
     named = labels(result.isel(scenario=rows))
     return named or ({"scenario": numbers} if result.sizes["scenario"] > 1 else {})
 

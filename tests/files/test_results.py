@@ -22,7 +22,9 @@ def test_a_stored_solution_is_the_solution_of_the_problem_that_it_restores(endin
     assert stored.name.values.tolist() == ["=first", "Côte"]
     again = mj.solve(mj.restore(stored))
     np.testing.assert_allclose(stored.objective, again.objective, rtol=1e-6)
-    np.testing.assert_allclose(stored.controls.sel(control="nets"), again.controls["nets"], atol=1e-3)
+    np.testing.assert_allclose(
+        stored.controls.sel(control="nets"), again.controls["nets"], atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -55,6 +57,8 @@ def test_a_result_never_names_code_to_run(tmp_path):
 
 
 def test_a_later_format_is_refused(tmp_path):
-    xr.load_dataset(STORED / "solution.nc").assign_attrs(format_version=2).to_netcdf(tmp_path / "a.nc")
+    xr.load_dataset(STORED / "solution.nc").assign_attrs(format_version=2).to_netcdf(
+        tmp_path / "a.nc"
+    )
     with pytest.raises(mj.InputError, match="later release"):
         mj.load(tmp_path / "a.nc")

@@ -103,3 +103,14 @@ def test_every_value_is_described_sourced_and_in_range(preset):
         quantity = preset.model.quantities[name]
         assert all((quantity.description, quantity.unit, preset.values[name].source))
         quantity.check(name, preset.number(name))
+
+
+def test_ones_own_flows_give_the_peoples_infections_and_deaths():
+    def flows(t, x, u, p):
+        return [
+            mj.Flow("well", "ill", 2.0, infection=True),
+            mj.Flow("clean", "carrier", 30.0, infection=True),
+            mj.Flow("ill", "grave", 0.5, fatal=True),
+        ]
+
+    assert mj.Compartments(flows).outputs(0, {}, {}, {}) == {"infections": 2, "deaths": 0.5}

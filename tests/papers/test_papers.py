@@ -48,5 +48,7 @@ def test_a_paper(command, paper):
     lines = json.loads(command(f"papers {paper} --json").out)[paper]
     ours = {line["what"]: line["ours"] for line in lines}
     for what, wanted in OURS[paper].items():
-        assert ours[what] == pytest.approx(float(wanted), abs=0.1 ** len(wanted.split(".")[1])), what
+        assert ours[what] == pytest.approx(float(wanted), abs=0.1 ** len(wanted.split(".")[1])), (
+            what
+        )
     assert not [line for line in lines if line["reason"] == "Not known."]

@@ -30,8 +30,8 @@ def test_a_plan():
     stairs = drawn(mj.plot.switching, solution).child_axes[0].patches[0]
     np.testing.assert_allclose(stairs.get_data().values, solution.switching["nets"], atol=1e-12)
     without, with_plan = drawn(mj.plot.infections, solution).lines
-    np.testing.assert_array_equal(with_plan.get_ydata(), solution.states["I_h"])
-    assert without.get_ydata()[-1] == pytest.approx(2 / 3)
+    np.testing.assert_allclose(with_plan.get_ydata(), solution.outputs["infections"] / 5)
+    assert without.get_ydata()[-1] == pytest.approx(0.1 * 2 / 3)  # As many as recover.
     assert np.nanmin(drawn(mj.plot.convergence, solution).lines[0].get_ydata()) < 1e-6
 
 

@@ -26,7 +26,10 @@ def visit():
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))
 
         def visit(path):
-            page, address = browser.new_page(viewport={"width": 390, "height": 800}), Path(path).resolve().as_uri()
+            page, address = (
+                browser.new_page(viewport={"width": 390, "height": 800}),
+                Path(path).resolve().as_uri(),
+            )
             for kind in ("console", "pageerror", "dialog"):
                 page.on(kind, lambda event: events.append(event))
             page.on("request", lambda r: r.url == address or events.append(r.url))
