@@ -80,6 +80,9 @@ def switching(result: Any, scenario: int = 0, *, ax: Axes | None = None) -> Axes
     slopes = (one["marginal_cost"] - one["marginal_benefit"]).values.T
     for row, (entries, colour) in _control_strips(one, ax, 0, "∂H/∂")[0].items():
         row.axhline(0, color=style.PALE, linewidth=0.8)
+        # Otherwise the rounding error of an interior control would fill its strip.
+        least = np.nan_to_num(abs(one["marginal_cost"].values.T[entries])).max() / 20
+        row.update_datalim([(edges[0], -least), (edges[0], least)])
         for values in slopes[entries]:
             row.stairs(values, edges, color=colour, baseline=None, linewidth=1.3)
     return ax

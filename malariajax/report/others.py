@@ -63,11 +63,8 @@ def fitted(fields: Mapping[str, Any], figures: dict | None = None) -> Digest:
             f"at {wins} of {text.count(len(sites), 'site')}."
         )
     columns["converged"] = ["yes" if done else "no" for done in good]
-    failures = [
-        (site, warning)
-        for site, own in zip(sites, fields["warnings"], strict=True)
-        for warning in own
-    ]
+    pairs = zip(sites, fields["warnings"], strict=True)
+    failures = [(f"Warnings for {site}", " ".join(own)) for site, own in pairs if own]
     notes = (
         [f"The figures show the first {len(figures)} sites."]
         if figures and len(figures) < len(sites)
