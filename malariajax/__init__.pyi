@@ -51,7 +51,7 @@ from .models.model import prevalence as prevalence
 from .models.presets import preset as preset
 from .models.workalemahu import workalemahu_thresholds as workalemahu_thresholds
 from .report.page import write_report as write_report
-from .runs.batch import restore as restore
 from .runs.batch import run as run
+from .runs.restoring import restore as restore
 
 __version__: str

@@ -48,7 +48,9 @@ def growth_rate(model: Transmission, jacobian: Float[Array, "states states"]) ->
     known = jnp.isfinite(jacobian).all()
     values = jnp.linalg.eigvals(jnp.where(known, jacobian, 0))
     if model.seasonal:
-        values = jnp.log(jnp.abs(1 + model.period * values)) / model.period
+        # A multiplier below this is lost in rounding, so it stands for all that are smaller.
+        least = 1e-6 if jacobian.dtype.itemsize == 8 else 1e-2
+        values = jnp.log(jnp.maximum(jnp.abs(1 + model.period * values), least)) / model.period
     return jnp.where(known, values.real.max(), jnp.nan)
 
 
@@ -63,6 +65,9 @@ def describe(model: Transmission, s: Setting, x: Vector, step: Array) -> tuple[A
     _, jacobian, means = roots.with_jacobian(
         lambda x: balance(model, Transmission.endemic, x, s, step), x
     )
+    if not model.seasonal:  # The pull's own eigenvalues must not be the slowest.
+        pulls = jax.jacfwd(lambda x: _pull(model, Transmission.endemic, x, s))(x)
+        jacobian += 2 * jnp.abs(jnp.diag(jacobian - pulls)).sum() * pulls
     return growth_rate(model, jacobian), means.prevalence
 
 

@@ -46,7 +46,8 @@ class Equilibria(Finding):
         count: How many there are.
         states: Each state's value; under seasons, at the period's start.
         prevalence: The infectious as a share of their population, averaged over the period.
-        growth_rate: The largest real part of an eigenvalue, or of a Floquet exponent.
+        growth_rate: The largest real part of an eigenvalue, or of a Floquet exponent. A decay
+            by more than a million times in a period is given as that much.
     """
 
     count: Int[Array, "*scenarios"]

@@ -200,14 +200,14 @@ def prepare(
         raise InputError("Give constant levels as a dictionary by control name.")
     if isinstance(problem, Problem):
         problem = _over_one_period(problem, problem.times[0] if start is None else start, period)
-    levels, scenarios = read_levels(problem, _by_scenario(problem, controls or {}), 0.0)
+    levels, scenarios = read_levels(problem, by_scenario(problem, controls or {}), 0.0)
     model, setting = split(problem, scenarios or 1, float(period))
     named = model.system.controls.named(levels if scenarios else levels[0])
     weeks = problem.with_grid(times=problem.times[0] + np.linspace(0, period, _WEEKS + 1))
     return model, setting._replace(levels=levels[:, 0]), scenarios, Period(weeks, named)
 
 
-def _by_scenario(problem: Problem, controls: Mapping[str, Any]) -> dict[str, Any]:
+def by_scenario(problem: Problem, controls: Mapping[str, Any]) -> dict[str, Any]:
     """Each level with an axis for the one interval, so that a list means one a scenario."""
     levels = {name: as_floats(name, level) for name, level in controls.items()}
     batched = lambda name, a: name in problem.control_names and a.ndim > len(problem.shape_of(name))

@@ -84,7 +84,7 @@ def solve(
         for name in ceilings:
             require_known(
                 "state",
-                name,
+                name.partition("[")[0],
                 [*grid.source.states, *["prevalence"] * ("I_h" in grid.source.states)],
             )
         if shared and (grid.total < 2 or limited(grid)):
@@ -99,7 +99,8 @@ def solve(
         }
         if shared:
             return given | {"cvar": cvar or 0}
-        measure = lambda name: name if name in problem.state_names else mj.prevalence
+        shares: Any = {} if "prevalence" in problem.state_names else {"prevalence": mj.prevalence}
+        measure = lambda name: shares.get(name, name)
         limits: list[Any] = [mj.Ceiling(measure(n), *values) for n, values in ceilings.items()]
         return given | {"constraints": limits + [mj.Budget(yearly, yearly=True)] * bool(yearly)}
 

@@ -53,7 +53,8 @@ class Ceiling(eqx.Module):
     """A limit on a state, at the end of each interval.
 
     Args:
-        of: A state's name, or a function from `(x, p)` to one number, such as `prevalence`.
+        of: A state's name, an entry such as `I[0]`, or a function from `(x, p)` to one number,
+            such as `prevalence`.
         limit: One number, or one a scenario.
         start: It holds from this time on.
     """
@@ -65,8 +66,8 @@ class Ceiling(eqx.Module):
     @property
     def name(self) -> str:
         """Its key in a solution's `shadow_prices`, like `I_h_ceiling`."""
-        name = self.of if isinstance(self.of, str) else getattr(self.of, "__name__", "")
-        return f"{name}_ceiling" if name.isidentifier() else "ceiling"
+        name = self.of if isinstance(self.of, str) else getattr(self.of, "__name__", "<lambda>")
+        return "ceiling" if name == "<lambda>" else f"{name}_ceiling"
 
 
 Constraint = Budget | Ceiling
@@ -98,7 +99,10 @@ def constrain(problem: Problem, constraints: Sequence[Constraint]) -> Constraine
     columns, measures, limits, prices = {}, [], [], []
     for each in constraints:
         if each.name in columns:
-            raise InputError(f"Two constraints are both called {each.name}. Give it once.")
+            raise InputError(
+                f"Two constraints are both called {each.name}. Give it once, or use functions "
+                "with different names."
+            )
         if isinstance(each, Ceiling):
             own, rows, amounts = [each.of], _rows_of(problem, each), _amounts(each, each.limit, 0)
         else:
@@ -150,7 +154,10 @@ def _year_edges(problem: Problem) -> np.ndarray:
 
 def _rows_of(problem: Problem, ceiling: Ceiling) -> Any:
     if isinstance(ceiling.of, str):
-        require_known("state", ceiling.of, problem.state_names)
+        entries = [
+            (n, list(i)) for n in problem.state_names for i in np.ndindex(problem.shape_of(n))
+        ]
+        require_known("state", ceiling.of, [f"{name}{index or ''}" for name, index in entries])
     rows = problem.times[1:] >= ceiling.start - 1e-12 * abs(ceiling.start)
     if not is_traced(rows) and not rows.any():
         raise InputError(f"The {ceiling.name} starts at {ceiling.start:g}, after the horizon.")
@@ -227,7 +234,8 @@ class _State:
     name: str
 
     def __call__(self, x: Any, p: Any) -> Any:
-        return x[self.name]
+        name, _, index = self.name.rstrip("]").partition("[")
+        return x[name][tuple(map(int, index.split(",")))] if index else x[name]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from malariajax.control.problem import Kind, derived
+from malariajax.control.problem import END, Kind, derived
 from malariajax.control.quantity import Quantity
 from malariajax.control.system import Named, separate
 from malariajax.errors import InputError
@@ -48,7 +48,7 @@ def discounted(problem: Kind, rate: Any) -> Kind:
     running, outputs = problem.running_cost, problem.outputs
     return derived(
         problem,
-        parameters={DISCOUNT: (rate, ()), "_end": (problem.horizon, ())},
+        parameters={DISCOUNT: (rate, ()), END: (problem.horizon, ())},
         running_cost=running and _Discounted(running),
         outputs=outputs and _Discounted(outputs),
         terminal_cost=problem.terminal_cost and _DiscountedAtEnd(problem.terminal_cost),
@@ -109,4 +109,4 @@ class _DiscountedAtEnd:
     cost: Callable[[Any, Any], Any]
 
     def __call__(self, x: Any, p: Any) -> Any:
-        return self.cost(x, p) * jnp.exp(-p[DISCOUNT] * p["_end"])
+        return self.cost(x, p) * jnp.exp(-p[DISCOUNT] * p[END])

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import xarray as xr
 
+from malariajax.control.costs import SPEND, with_spend
 from malariajax.control.problem import Problem, TimeBound
 from malariajax.control.signal import Signal
 from malariajax.control.simulate import simulate
@@ -94,9 +95,11 @@ def to_dataset(result: Simulation) -> xr.Dataset:
 
 def with_uncontrolled(dataset: xr.Dataset, baseline: Simulation | Problem) -> xr.Dataset:
     """Add the same scenarios with every control at 0, from their result or their problem."""
+    if isinstance(baseline, Problem) and SPEND in dataset.coords.get("output", ()):
+        baseline = with_spend(baseline)
     run = simulate(baseline) if isinstance(baseline, Problem) else baseline
     other = to_dataset(Simulation(*(getattr(run, f.name) for f in dataclasses.fields(Simulation))))
-    added = {}
+    other, added = other.sel(output=dataset["output"].values) if "output" in other else other, {}
     for name in ("objective", "states", "outputs", "totals"):
         if name in other:
             meaning = f"{other[name].long_name}, with every control at 0"
@@ -110,26 +113,35 @@ def with_uncontrolled(dataset: xr.Dataset, baseline: Simulation | Problem) -> xr
 def described(dataset: xr.Dataset, problem: Problem, kind: str) -> xr.Dataset:
     """Add the format's attributes and the problem's numbers. Those that vary become coordinates."""
     coordinates: dict[str, Any] = {"scenario": np.arange(dataset.sizes["scenario"])}
+    varied, values = numbers_of(problem)
+    coordinates |= {free_name(name, dataset): column for name, column in varied.items()}
+    attributes = {"format_version": FORMAT_VERSION, "kind": kind, "versions": _versions()}
+    if not any(flag.ndim for flag in problem.in_use.values()):
+        attributes["in_use"] = strategy_name(n for n in problem.control_names if problem.in_use[n])
+    elif kind != "comparison":
+        used = np.stack(np.broadcast_arrays(*(problem.in_use[n] for n in problem.control_names)), 1)
+        names = [strategy_name(np.array(problem.control_names)[row > 0]) for row in used]
+        coordinates["strategy"] = ("scenario", names)
+    return dataset.assign_coords(coordinates).assign_attrs(attributes, values=json.dumps(values))
+
+
+def numbers_of(problem: Problem) -> tuple[dict[str, tuple], dict[str, dict]]:
+    """The numbers that vary by scenario, as coordinates; and the rest, or their hashes."""
     numbers = [(n, n, v) for n, v in (problem.parameters | problem.initial_state).items()]
     for name, (low, high) in problem.bounds.items():
         numbers += [(f"{name}_min", name, low), (f"{name}_max", name, high)]
-    values = {}
+    varied, values = {}, {}
     for key, name, value in (entry for entry in numbers if entry[0][0] != "_"):
         arrays, unit = [np.asarray(a) for a in jax.tree.leaves(value)], unit_of(problem, name)
         if hasattr(value, "ndim") and value.ndim == 1 and not problem.shape_of(name):
-            coordinates[free_name(key, dataset)] = ("scenario", arrays[0], {"units": unit})
+            varied[key] = ("scenario", arrays[0], {"units": unit})
         elif hasattr(value, "ndim") and value.size <= _MOST_ENTRIES_RECORDED:
             finite = np.isfinite(arrays[0]).all()
             values[key] = {"value": arrays[0].tolist() if finite else None, "unit": unit}
         elif not isinstance(value, TimeBound):
             digest = hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()
             values[key] = {"sha256": digest, "unit": unit}
-    if kind != "comparison" and any(flag.ndim for flag in problem.in_use.values()):
-        used = np.stack(np.broadcast_arrays(*(problem.in_use[n] for n in problem.control_names)), 1)
-        names = [strategy_name(np.array(problem.control_names)[row > 0]) for row in used]
-        coordinates["strategy"] = ("scenario", names)
-    attributes = {"format_version": FORMAT_VERSION, "kind": kind, "versions": _versions()}
-    return dataset.assign_coords(coordinates).assign_attrs(attributes, values=json.dumps(values))
+    return varied, values
 
 
 def variable(values: Any, meaning: str, *axes: str, **attributes: Any) -> tuple:

@@ -36,6 +36,10 @@ class ClimateSource(Protocol):
         ...
 
 
+END = "_end"
+"""A parameter that, where a problem has it, follows the horizon."""
+
+
 class Problem(printing.Printable, eqx.Module):
     """An ODE, its controls and a cost to minimise. Immutable: each `with_` method gives a copy.
 
@@ -231,7 +235,8 @@ class Problem(printing.Printable, eqx.Module):
 
         What is not named stays: a new horizon alone stretches the present intervals.
         """
-        return _replace(self, times=_grid(self.times, horizon, intervals, times))
+        new = _replace(self, times=_grid(self.times, horizon, intervals, times))
+        return derived(new, parameters={END: (new.horizon, ())}) if END in self.parameters else new
 
     def with_climate(self, climate: ClimateSource, start: Any = None) -> Self:
         """Drive the model by a climate, one scenario a site, with time 0 at the date `start`."""

@@ -105,7 +105,7 @@ class System:
     def digest(self) -> str:
         """A hash of the equations that is the same in every process."""
         digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(self._jaxpr)).encode())
-        for value in self._constants.values():
+        for value in (*self._constants.values(), *tracing.inner_constants(self._jaxpr)):
             digest.update(np.asarray(value).tobytes())
         return digest.hexdigest()
 

@@ -1,12 +1,12 @@
 """Cutting pieces out of a traced function."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.core import eval_jaxpr
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 Atom = Var | Literal
@@ -36,6 +36,15 @@ def needed(
             equations.append(equation)
             touched.update(variables(equation.invars))
     return equations[::-1], touched
+
+
+def inner_constants(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The arrays that the functions called within `jaxpr` close over."""
+    for inner in jax.tree.leaves([equation.params for equation in jaxpr.eqns]):
+        if isinstance(inner, ClosedJaxpr):
+            yield from (*inner.consts, *inner_constants(inner.jaxpr))
+        elif isinstance(inner, Jaxpr):
+            yield from inner_constants(inner)
 
 
 def evaluate(jaxpr: Jaxpr, wanted: Sequence[Atom], known: dict[Var, Array]) -> list[Array]:

@@ -118,7 +118,8 @@ def allocate(
         problem: One scenario a site. Pass `burden_only(problem)` to minimise the burden alone.
         budget: For all sites over the whole horizon.
         population: Each site's people, to which its costs and outputs are scaled. By default it
-            is the model's own: the sum of its states that end in `_h`, or else 1.
+            is the model's own: the sum of its states that end in `_h` if one is like `S_h`, or
+            else 1.
         method: As for `solve`.
         starts: As for `solve`, at each price.
 
@@ -184,7 +185,9 @@ def _populations(problem: Problem, given: ArrayLike | None) -> tuple[np.ndarray,
     for name, value in problem.initial_state.items():
         if name.endswith("_h"):
             own += np.sum(value, axis=tuple(range(-len(problem.shape_of(name)), 0)))
-    own = np.where(own > 0, own, 1)
+    # A model of the infected alone is in shares of the people.
+    counts = any(name[0] in "Ss" for name in problem.state_names if name.endswith("_h"))
+    own = np.where((own > 0) & counts, own, 1)
     people = own if given is None else np.asarray(as_floats("population", given))
     if people.shape not in ((), own.shape) or not (np.isfinite(people) & (people > 0)).all():
         raise InputError(f"population needs a finite number above 0 for each of {size} sites.")

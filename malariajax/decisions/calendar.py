@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from malariajax.climate.periods import Date, as_date
+from malariajax.control.labelled import as_dataset
 from malariajax.errors import InputError, require_known
 
 if TYPE_CHECKING:
@@ -57,13 +58,14 @@ def dated(result: "xr.Dataset", start: np.datetime64) -> "xr.Dataset":
     return result.assign_coords(date=("time", start + np.round(days * 86400).astype("m8[s]")))
 
 
-def plan_table(result: "xr.Dataset") -> "pd.DataFrame":
+def plan_table(result: Any) -> "pd.DataFrame":
     """A row for each scenario and interval: its `first_day` and `last_day`, levels and outputs.
 
     A result without dates has the times `start` and `end` in their place.
     """
     import pandas as pd
 
+    result = as_dataset(result)
     if "controls" not in result or result["controls"].ndim != 3:
         raise InputError("This result holds no schedule for each scenario.")
     size, intervals = result.sizes["scenario"], result.sizes["interval"]

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from malariajax.decisions.frontier import FRONTIER, frontier, with_ranking
+from malariajax.control.labelled import as_dataset
+from malariajax.decisions.frontier import frontier, with_ranking
 from malariajax.errors import InputError
 
 if TYPE_CHECKING:
@@ -23,7 +24,8 @@ def cost_effectiveness(comparison: "xr.Dataset", coverage: float = 0.95) -> "pd.
 
     if not 0 < coverage <= 1:
         raise InputError(f"coverage must be above 0 and at most 1, not {coverage}.")
-    effect, kept = f"{_checked(comparison).effect}_averted", usable(comparison)
+    comparison = _checked(comparison)
+    effect, kept = f"{comparison.effect}_averted", usable(comparison)
     others = [str(n) for n in comparison if str(n).endswith("_averted") and n != effect]
     columns = {"strategy": comparison["strategy"].values.tolist()}
     for heading, name in {"cost": "spend", "effect": effect, **{n: n for n in others}}.items():
@@ -51,9 +53,10 @@ def acceptability(comparison: "xr.Dataset", willingness: ArrayLike | None = None
     """
     import xarray as xr
 
-    kept = usable(_checked(comparison))
-    names = ("spend", f"{comparison.effect}_averted", "standing", "icer")
-    spend, effect, standing, ratios = (comparison[name].values[kept] for name in names)
+    comparison = _checked(comparison)
+    kept = usable(comparison)
+    names = ("spend", f"{comparison.effect}_averted", "icer", "spend_error", "effect_error")
+    spend, effect, ratios, *errors = (comparison[name].values[kept] for name in names)
     if willingness is None:
         ratios = ratios[ratios > 0]
         low, high = np.quantile(ratios, [0.01, 0.99]) if ratios.size else (1, 1)
@@ -65,8 +68,9 @@ def acceptability(comparison: "xr.Dataset", willingness: ArrayLike | None = None
     probability, best, evpi = [], [], []
     for value in values:
         benefit = value * effect - spend
-        # The best is always on the frontier, where ties have been settled.
-        winners = np.where(standing == FRONTIER, benefit, -np.inf).argmax(axis=1)
+        # Of those that cannot be told from the best, the simplest comes first and wins.
+        doubt = errors[0] + value * errors[1]
+        winners = (benefit + doubt >= (benefit - doubt).max(axis=1, keepdims=True)).argmax(axis=1)
         best.append(np.where(candidates, benefit.mean(axis=0), -np.inf).argmax())
         probability.append(np.bincount(winners, minlength=spend.shape[1]) / len(spend))
         evpi.append(max((benefit[np.arange(len(spend)), winners] - benefit[:, best[-1]]).mean(), 0))
@@ -90,4 +94,4 @@ def usable(comparison: "xr.Dataset") -> np.ndarray:
 def _checked(comparison: "xr.Dataset") -> "xr.Dataset":
     if getattr(comparison, "attrs", {}).get("kind") != "comparison":
         raise InputError("This needs the result of compare.")
-    return comparison if "scenario" in comparison.dims else comparison.expand_dims("scenario")
+    return as_dataset(comparison)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from malariajax.control.labelled import as_dataset
 from malariajax.control.status import FORMAT_VERSION
 from malariajax.errors import InputError
 from malariajax.files import atomic, flat, store
@@ -35,27 +36,6 @@ def check_destination(
     if path.suffix.lower() not in endings:
         raise InputError(f"Cannot write {path}: its name must end in {' or '.join(endings)}.")
     store.check_destination(path) if is_store(path) else atomic.check_writable(path, inputs)
-
-
-def as_dataset(result: Any) -> "xr.Dataset":
-    """A dataset as it is, or that of a solution or simulation."""
-    if hasattr(result, "data_vars"):
-        if "kind" not in result.attrs:
-            raise InputError("This dataset is not a malariajax result.")
-        if "scenario" in result.dims:
-            return result
-        # One scenario was picked out of a batch.
-        own = [n for n, v in result.items() if not str(n).startswith(("climate_", "year_"))]
-        labels = {
-            n: ("scenario", [v.item()], v.attrs) for n, v in result.coords.items() if not v.dims
-        }
-        picked = {
-            name: result[name].variable.set_dims(("scenario", *result[name].dims)) for name in own
-        }
-        return result.drop_vars(labels).assign(picked).assign_coords(labels)
-    from malariajax.control.dataset import to_dataset
-
-    return to_dataset(result)
 
 
 def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

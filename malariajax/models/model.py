@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from malariajax.control.quantity import Quantity
+from malariajax.errors import InputError
 from malariajax.models.compartments import Compartments, Flow
 
 if TYPE_CHECKING:
@@ -54,6 +55,8 @@ def mosquitoes(x: Any) -> Any:
 
 def prevalence(x: Any, p: Any) -> Any:
     """The share of people who are infectious, for a `Ceiling`. People's states end in `_h`."""
+    if "I_h" not in x:
+        raise InputError("prevalence needs a state I_h. Give Ceiling a function of your own.")
     return x.I_h / humans(x)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from malariajax.control.labelled import as_dataset
 from malariajax.decisions import uncertain
 from malariajax.plot import style
 
@@ -15,6 +16,7 @@ _MARKERS, _DASHES = "os^Dv", ("-", "--", ":")
 def cost_effectiveness(result: Any, *, ax: Axes | None = None) -> Axes:
     """The plane of spend against effect, with the frontier, from `compare` or `icer`."""
     ax, compared = style.axes(ax), hasattr(result, "data_vars")
+    result = as_dataset(result) if compared else result
     table: Any = uncertain.cost_effectiveness(result) if compared else result
     best = table[table["status"] == "frontier"].sort_values("cost")
     rest = table[table["status"] != "frontier"]
@@ -24,7 +26,7 @@ def cost_effectiveness(result: Any, *, ax: Axes | None = None) -> Axes:
         colour, marker = looks[row["strategy"]][0], _MARKERS[order % len(_MARKERS)]
         name = style.literal(row["strategy"]).replace("_", " _", row["strategy"].startswith("_"))
         ax.scatter(row["effect"], row["cost"], 45, colour, marker=marker, label=name, zorder=3)
-        if compared and result.sizes.get("scenario", 1) > 1:
+        if compared and result.sizes["scenario"] > 1:
             kept = uncertain.usable(result)
             cloud = result.isel(scenario=kept[:: -(-len(kept) // _MOST_DOTS)], strategy=place)
             x, y = cloud[f"{result.effect}_averted"], cloud["spend"]

@@ -15,6 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from malariajax import text
+from malariajax.control.labelled import as_dataset
 from malariajax.files import atomic, results
 from malariajax.plot import style
 from malariajax.report import assumptions, figures, others, summary
@@ -33,7 +34,7 @@ def write_report(result: Any, path: str | os.PathLike[str]) -> None:
         from malariajax.control.dataset import to_dataset, with_uncontrolled
 
         result = with_uncontrolled(to_dataset(result), result.problem)
-    result = results.as_dataset(result)
+    result = as_dataset(result)
     digest = summary.summarise(result, figures.room_for_plans(result), detail=True)
     picks, brief = next(t.picks for t in digest.tables if t.picks), summary.sample(result)
     rows, places = np.unique(picks["scenario"], return_inverse=True)

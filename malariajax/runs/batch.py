@@ -1,6 +1,5 @@
-"""`run`: large runs from Python. `restore`: the problem behind a stored result."""
+"""`run`: large runs from Python."""
 
-import json
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,18 +10,16 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from malariajax.climate.periods import as_date
-from malariajax.climate.record import Climate
+from malariajax.analysis.transmission import by_scenario
 from malariajax.control.arrays import as_floats
-from malariajax.control.costs import burden_only
-from malariajax.control.problem import Problem
-from malariajax.control.status import Status
+from malariajax.control.constraints import Constraint, constrain
+from malariajax.control.problem import Problem, take
+from malariajax.control.schedules import read_levels
 from malariajax.errors import InputError, require_known
 from malariajax.files import results
-from malariajax.models.presets import PRESETS
-from malariajax.runs import execute, limits, weather
-from malariajax.runs.grid import MEMBER, Grid, build_grid, target_of, targets
-from malariajax.runs.source import find_source, source_of
+from malariajax.runs import limits
+from malariajax.runs.grid import build_grid, target_of
+from malariajax.runs.source import source_of
 from malariajax.runs.stream import Progress, run_task
 from malariajax.runs.study import KEEP, Study
 from malariajax.runs.task import Task
@@ -74,6 +71,7 @@ def run(
         axes.append({name: values})
     grid, path = replace(grid, axes=(*grid.axes, *axes)), None if out is None else Path(out)
     grid.check_decisions(command)
+    _check_shared(command, problem, options)
     if path:
         results.check_destination(path)
     limits.check_size(grid, command, keep, path)
@@ -83,47 +81,15 @@ def run(
     return run_task(Task(command, grid, options, keep), path, client=client, **settings)
 
 
-def restore(result: xr.Dataset, problem: Problem | None = None) -> Problem:
-    """The scenarios of a loaded result, or of a selection from it, as a problem to run again.
-
-    It reads no file: the climate and each varied value are in the result. Constraints are not
-    part of a problem; the attribute `options` records them.
-
-    Args:
-        result: From the command line or `run`.
-        problem: The model, unless it was a preset. A result never names code to run.
-    """
-    result = results.as_dataset(result)
-    study = Study.from_json(result.attrs.get("study", '{"source": ""}'))
-    if problem is None and study.source not in PRESETS:
-        raise InputError("This result is not from a preset by name, so pass its problem too.")
-    source = source_of(problem) if problem else find_source(study.source, lambda: None)
-    known = {*targets(source), "site", "strategy", *[MEMBER] * bool(source.scenarios)}
-    labels = {str(n): np.array(v.values.tolist()) for n, v in result["status"].coords.items()}
-    if (result["status"] == Status.UNFINISHED).any():
-        raise InputError(
-            "Some of these scenarios are unfinished. Finish the run, or select others."
-        )
-    columns = {n.removesuffix("_") if n not in known else n: v for n, v in labels.items()}
-    start, used = as_date(result.start) if "start" in result.attrs else None, None
-    if study.climate:
-        if "climate_site" not in result.coords:
-            raise InputError("A CSV file does not hold the climate. Store results as .nc or .zarr.")
-        periods = result["climate_period"]
-        edges = np.append(periods.values.astype("datetime64[D]"), as_date(periods.end))
-        names = [str(name) for name in result if str(name).startswith("climate_")]
-        variables = {name.removeprefix("climate_"): result[name].values for name in names}
-        record = Climate(
-            tuple(result["climate_site"].values.tolist()), edges, periods.period, variables
-        )
-        used = weather.Weather(record, weather.fitted(study, record) or record)
-    axis = {name: values for name, values in columns.items() if name in known}
-    batch, levels = execute.problem_of(Grid(study, source, (axis,) if axis else (), used, start))
-    if "time" in result.coords:
-        batch = batch.with_grid(times=result["time"].values)
-    batch = (
-        burden_only(batch)
-        if json.loads(result.attrs.get("options", "{}")).get("burden_only")
-        else batch
-    )
-    return batch if result.kind in ("simulation", "analysis") else execute.held(batch, levels)
+def _check_shared(command: str, problem: Problem, options: dict[str, Any]) -> None:
+    """An option with one value a scenario would be applied to each chunk alike."""
+    one, sizes = take(problem, np.array(0)), {}
+    if constraints := options.get("constraints"):
+        listed = [constraints] if isinstance(constraints, Constraint) else constraints
+        sizes["constraints"] = constrain(one, listed).problem.scenarios
+    for name in ("guess", "controls"):
+        if (levels := options.get(name)) is not None and not callable(levels):
+            levels = by_scenario(one, levels) if command == "analyze" else levels
+            sizes[name] = read_levels(one, levels, 0.0)[1]
+    for name in (name for name, size in sizes.items() if (size or 1) > 1):
+        raise InputError(f"run needs the same {name} for all scenarios. Put what differs in vary.")

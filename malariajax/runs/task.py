@@ -1,12 +1,10 @@
 """A command on a grid, as something that any process can run on any of its scenarios."""
 
 import dataclasses
-import hashlib
 import json
 from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import xarray as xr
@@ -22,6 +20,7 @@ from malariajax.control.system import separate
 from malariajax.decisions.strategies import strategies_of
 from malariajax.files.flat import LONG_AXES
 from malariajax.runs import execute, limits
+from malariajax.runs.fingerprint import described, digest
 from malariajax.runs.grid import Grid
 from malariajax.runs.limits import JOINT
 
@@ -76,21 +75,21 @@ class Task:
             **{key: value for key, value in study.items() if key not in ("scenarios", "climate")},
             "source": None if self.grid.source.file else study["source"],
             "sha256": list(study["sha256"].values()),
-            "scenarios": _digest(
+            "scenarios": digest(
                 [(name, np.asarray(v)) for a in self.grid.axes for name, v in a.items()]
             ),
-            "model": [separate(problem, problem.scenarios or 1)[0].digest(), _digest(problem)],
+            "model": [separate(problem, problem.scenarios or 1)[0].digest(), digest(problem)],
             "command": self.command,
             "keep": self.keep,
             "float64": self.float64,
             "version": mj.__version__,
-            **{key: _described(value) for key, value in self.options.items()},
+            **{key: described(value) for key, value in self.options.items()},
         }
 
     def complete(self, result: xr.Dataset) -> xr.Dataset:
         """Add what all chunks share."""
         study = self.grid.study.to_json(self.grid.source.file)
-        options = json.dumps(_described(self.options))
+        options = json.dumps(described(self.options))
         return execute.with_climate(self.grid, result).assign_attrs(study=study, options=options)
 
     def _compute(self, grid: Grid, problem: Problem, levels: execute.Levels) -> xr.Dataset:
@@ -136,30 +135,3 @@ def _solve(problem: Problem, **options: Any) -> xr.Dataset:
     )
     idle = problem.with_strategy([[]] * result.sizes["scenario"])
     return dataset.with_uncontrolled(result, mj.solve(idle, method))
-
-
-def _digest(tree: Any) -> str:
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        digest.update(np.ascontiguousarray(leaf).view(np.uint8).data)
-    return digest.hexdigest()
-
-
-def _described(value: Any) -> Any:
-    """An option as JSON."""
-    if isinstance(value, eqx.Module):
-        fields = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
-        return {"name": type(value).__name__} | _described(fields)
-    if isinstance(value, dict):
-        return {str(key): _described(entry) for key, entry in value.items()}
-    if isinstance(value, list | tuple):
-        return [_described(entry) for entry in value]
-    if hasattr(value, "shape"):
-        return _described(value.tolist()) if value.size <= 100 else _digest(value)
-    if hasattr(value, "__code__"):
-        code = value.__code__
-        numbers = [c for c in code.co_consts if isinstance(c, int | float)]
-        return [value.__name__, _digest([code.co_code, repr((code.co_names, numbers))])[:16]]
-    if isinstance(value, float) and not np.isfinite(value):
-        return str(value)
-    return value if isinstance(value, str | int | float | None) else type(value).__name__

@@ -7,6 +7,7 @@ import pytest
 from scipy import integrate, optimize
 
 import malariajax as mj
+from tests import small_model
 from tests.support import same_worker
 
 BETA, GAMMA, LEAK, WANING = 0.5, 0.1, 0.05, 0.002
@@ -155,3 +156,9 @@ def test_dynamics_that_are_not_flows_are_refused():
 
     with pytest.raises(mj.InputError, match="Compartments"):
         mj.reproduction_number(fishing)
+
+
+@same_worker("small")
+def test_the_growth_rate_of_a_closed_population_is_its_own():
+    found = mj.equilibria(small_model.problem.with_parameters(beta=[0.3, 30], gamma=[0.1, 10]))
+    np.testing.assert_allclose(found.growth_rate[:, 0], [-0.2, -20], rtol=1e-7)

@@ -66,7 +66,9 @@ def test_the_burden_alone_under_yearly_budgets_and_its_gradient():
 
 
 def test_discounting():
-    run = mj.simulate(mj.discounted(chore, 0.001), {"effort": 1.0})
+    run = mj.simulate(
+        mj.discounted(chore.with_grid(horizon=5), 0.001).with_grid(horizon=730.5), {"effort": 1.0}
+    )
     left = np.exp(-0.7305)
     assert run.objective == pytest.approx((1 - left) / 0.001 + left * 3 * 1269.5, rel=1e-7)
 

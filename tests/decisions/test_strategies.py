@@ -45,3 +45,5 @@ def test_uncertainty_is_summed_up_over_the_scenarios_that_converged():
     evpi = benefit.max(2).mean(1) - benefit.mean(1).max(1)
     np.testing.assert_allclose(curves.evpi, evpi, atol=1e-9)
     assert evpi.max() > 1
+    pair = found.sel(strategy=["none", "nets"]).isel(scenario=0)
+    assert mj.acceptability(pair, 1e4).probability.values.tolist() == [[0, 1]]

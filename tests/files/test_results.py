@@ -39,6 +39,7 @@ def test_each_kind_survives_each_format_and_gives_a_report(command, kind):
             np.testing.assert_equal(copy[key].values.tolist(), stored[key].values.tolist(), key)
     assert "2 of 2 converged" in command("report a.csv").out
     assert command("report a.zarr").status == 0
+    mj.write_report(stored.isel(scenario=1), "one.html")
 
 
 def test_a_stored_study(command):

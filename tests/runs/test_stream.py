@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import itertools
 import os
 import shutil
@@ -10,11 +11,16 @@ import subprocess
 import sys
 import threading
 
+import jax
 import numpy as np
+import optax
 import pytest
 import xarray as xr
 
 import malariajax as mj
+from malariajax.control.problem import derived
+from malariajax.control.system import separate
+from malariajax.runs.fingerprint import described
 from tests.runs.grids import LINE, VARY, assert_same, assert_truthful, run
 from tests.small_model import problem
 from tests.support import same_worker
@@ -175,3 +181,35 @@ def test_the_other_commands_stream(tmp_path, name):
         growth, top = (found.beta - found.gamma).values, 1 - 1 / r0
         cost = np.log1p(0.1 / top * np.expm1(100 * growth)) * top / growth
         np.testing.assert_allclose(found.objective.values.reshape(24, -1)[:, 0], cost, rtol=1e-6)
+
+
+def test_what_a_function_or_a_plan_holds_counts_as_an_input():
+    policy = lambda level: lambda t, x: {"nets": level}
+    plan = lambda level: xr.Dataset({"controls": ("interval", [level])})
+    for make in (policy, plan, lambda level: functools.partial(max, level), optax.adam):
+        assert described(make(0.1)) == described(make(0.1)) != described(make(0.7))
+
+    def equations(weights):
+        weighted = jax.jit(lambda ill: (weights * ill).sum())
+        cost = lambda t, x, u, p: weighted(x.I_h)
+        return separate(derived(problem, running_cost=cost), 1)[0].digest()
+
+    assert equations(np.ones(3)) == equations(np.ones(3)) != equations(np.full(3, 5.0))
+
+
+def test_an_option_for_each_scenario_is_refused():
+    with pytest.raises(mj.InputError, match="same constraints for all"):
+        run(None, constraints=[mj.Budget([1, 2, 3, 4])])
+
+
+def test_a_restored_problem_has_the_results_own_values():
+    changed = problem.with_parameters(beta=[0.2, 0.4], gamma=0.05).with_bounds(nets=(0, 0.5))
+    solution = mj.solve(mj.discounted(changed, 0.01).with_initial_state(I_h=0.2))
+    restored = mj.restore(mj.to_dataset(solution).isel(scenario=1), problem)
+    assert mj.solve(restored).objective[0] == solution.objective[1]
+
+
+def test_a_budget_on_a_model_without_a_spend_of_its_own():
+    found = mj.run("solve", problem, vary={"budget": [1, 2]})
+    np.testing.assert_allclose(found.totals.sel(output="spend"), [1, 2], rtol=1e-6)
+    assert (found.uncontrolled_totals.sel(output="spend") == 0).all()

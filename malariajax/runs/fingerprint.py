@@ -1,0 +1,76 @@
+"""Describing a run's options so that any change to them shows, in the same way in every process."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import json
+import math
+from types import CodeType
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+_DEEPEST, _MOST_ENTRIES = 12, 100
+
+
+def digest(tree: Any) -> str:
+    """A hash of every array and text in `tree`."""
+    found = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        found.update(np.ascontiguousarray(leaf).view(np.uint8).data)
+    return found.hexdigest()
+
+
+def described(value: Any, depth: int = 0) -> Any:
+    """`value` as JSON. What is large counts by its hash, and a function by all that it can see."""
+    inner = functools.partial(described, depth=depth + 1)
+    if isinstance(value, str | int | float | None):
+        return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+    if depth > _DEEPEST or inspect.ismodule(value) or inspect.isclass(value):
+        return getattr(value, "__name__", type(value).__name__)
+    if isinstance(value, xr.Dataset):
+        return digest([value[name].values for name in ("controls", "time") if name in value])
+    if isinstance(value, dict):
+        return {str(key): inner(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [inner(entry) for entry in value]
+    if hasattr(value, "__array__"):
+        array = np.asarray(value)
+        plain = array.size <= _MOST_ENTRIES or array.dtype.kind not in "biuf"
+        return inner(array.tolist()) if plain else digest(array)
+    if dataclasses.is_dataclass(value):
+        fields = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
+        return {"name": type(value).__name__} | inner(fields)
+    if callable(value):
+        name = getattr(value, "__name__", type(value).__name__)
+        return [name, digest(json.dumps(inner(_seen_by(value))))[:16]]
+    return [type(value).__name__, inner(getattr(value, "__dict__", None))]
+
+
+def _seen_by(function: Any) -> list[Any]:
+    if isinstance(function, functools.partial):
+        return [function.func, function.args, function.keywords]
+    if inspect.ismethod(function):
+        return [function.__func__, function.__self__]
+    function = inspect.unwrap(function)
+    if not inspect.isfunction(function):
+        return [getattr(function, "__dict__", None)]
+    code, names = _code(function.__code__)
+    # An installed library's globals are the same whenever its version is.
+    own = "site-packages" not in function.__code__.co_filename
+    shared = {n: function.__globals__[n] for n in names if own and n in function.__globals__}
+    cells = [cell.cell_contents for cell in function.__closure__ or ()]
+    return [code, shared, cells, function.__defaults__, function.__kwdefaults__]
+
+
+def _code(code: CodeType) -> tuple[list[Any], list[str]]:
+    """The instructions and constants, and the names used, with those of functions within."""
+    parts, names = [code.co_code.hex(), code.co_names], list(code.co_names)
+    for constant in code.co_consts:
+        part, more = _code(constant) if isinstance(constant, CodeType) else (constant, [])
+        parts.append(part)
+        names += more
+    return parts, names
