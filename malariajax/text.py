@@ -44,5 +44,5 @@ def cells(values: Any) -> list[str]:
         form = f"z,.{max(3 - math.floor(math.log10(largest or 1)), 0)}f"
     shown = [format(value, form) if np.isfinite(value) else "-" for value in values]
     # A column may span so many powers of ten that its small entries would read as 0.
-    small = lambda value: 1e-6 < abs(value) / (largest or 1) < 1e-3
-    return [f"{v:.2g}" if small(v) else text for text, v in zip(shown, values, strict=True)]
+    small = lambda value: 1e-10 < abs(value) / (largest or 1) < 1e-3
+    return [number(v) if small(v) else text for text, v in zip(shown, values, strict=True)]

@@ -42,7 +42,7 @@ def analyze(
     """R0 and the disease-free state of each scenario, with whatever else is asked for.
 
     Under a climate that is not periodic, R0 is for the first year, and is also given for each
-    year of the horizon.
+    year of the horizon. The elimination is for all of those years, repeated.
 
     Args:
         problem: Its dynamics must be `Compartments`.
@@ -99,8 +99,11 @@ def analyze(
                     continue
                 diagram = bifurcation(problem, name, controls)
                 own, more = diagram.status, diagram_variables(diagram, name)
+            elif part == "elimination":
+                years = len(variables["year_start"][1]) if "year_start" in variables else 1
+                own, more = _elimination(held, size, years)
             else:
-                own, more = (_elimination if part == "elimination" else _threshold)(held, size)
+                own, more = _threshold(held, size)
             own = np.reshape(own, size)
             variables |= more | {f"{part}_status": dataset.outcome(own)["status"]}
             status = np.where((status == 0) & (part in asked), own, status)
@@ -169,8 +172,8 @@ def _equilibria(problem: Problem, controls: Constants, seasonal: Reproduction | 
     return found.status, variables
 
 
-def _elimination(problem: Problem, size: int) -> tuple:
-    found = elimination(problem)
+def _elimination(problem: Problem, size: int, years: int) -> tuple:
+    found = elimination(problem, period=years * DAYS_IN_A_YEAR)
     one = lambda values, meaning: variable(np.reshape(values, size), meaning)
     levels = stacked(found.controls.values(), size)
     return found.status, {

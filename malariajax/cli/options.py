@@ -99,9 +99,7 @@ Fill = Annotated[
 Harmonics = Annotated[
     int | None, _climate_option("--harmonics", "COUNT", "Use a fit of this many harmonics a year.")
 ]
-Trend = Annotated[
-    bool, typer.Option("--trend", help="Give that fit a trend.", rich_help_panel="Climate")
-]
+Trend = Annotated[bool, _climate_option("--trend", "", "Give that fit a trend.")]
 Horizon = Annotated[
     float | None,
     _scenario_option(

@@ -43,7 +43,8 @@ def solve(
     output: Output,
     budget: Budget = None,
     yearly_budget: Annotated[
-        str | None, _option("--yearly-budget", "AMOUNT[,...]", "The most to spend in each year.")
+        list[float] | None,
+        _option("--yearly-budget", "AMOUNT", "The most to spend in a year. Once, or once a year."),
     ] = None,
     ceiling: Annotated[
         list[str] | None,
@@ -55,7 +56,7 @@ def solve(
     ] = None,
     burden_only: BurdenOnly = False,
     shared: Annotated[
-        bool, _option("--shared", "", "Find one plan for all the scenarios.")
+        bool, _option("--shared", "", "Find one plan for all the scenarios, without limits.")
     ] = False,
     cvar: Annotated[
         float | None, _option("--cvar", "SHARE", "The same, for the worst of them: 0.9 is a tenth.")
@@ -68,12 +69,13 @@ def solve(
         if not math.isfinite(budget) or "budget" in study.set:
             raise InputError("--budget needs a finite number, and no --set budget beside it.")
         study = replace(study, set=study.set | {"budget": budget})
-    amounts = yearly_budget.split(",") if yearly_budget else []
-    yearly = [options.parse_number("--yearly-budget", amount) for amount in amounts]
+    yearly = [options.parse_number("--yearly-budget", str(a)) for a in yearly_budget or ()]
     ceilings = {
         name: options.parse_numbers(f"--ceiling {name}", text, (1, 2))
         for name, text in options.by_name("--ceiling", "NAME=LIMIT", ceiling).items()
     }
+    if ceilings.get("prevalence", [0])[0] > 1:
+        raise InputError("--ceiling prevalence is a share, like 0.05 for 5%.")
     shared = shared or cvar is not None
     if not 0 <= (cvar or 0) < 1:
         raise InputError(f"--cvar must be at least 0 and below 1, like 0.9, not {cvar}.")
@@ -123,7 +125,9 @@ def allocate(
     method: MethodChoice,
     run: RunSettings,
     output: Output,
-    budget: Budget = None,
+    budget: Annotated[
+        float | None, _option("--budget", "AMOUNT", "For all sites. Required.")
+    ] = None,
     burden_only: BurdenOnly = False,
     calendar: Calendar = None,
     plan: Plan = None,
@@ -137,6 +141,8 @@ def allocate(
 
     def check(grid: Grid) -> None:
         _check_plan(grid, run, calendar, plan)
+        if study.draw:
+            raise InputError("allocate takes each scenario as a site, so it has no use for --draw.")
         if grid.total < 2:
             raise InputError("allocate needs several sites, from --climate, --scenarios or --vary.")
 

@@ -91,10 +91,12 @@ def run_study(
     with contextlib.redirect_stdout(sys.stderr), contextlib.ExitStack() as stack:
         source = find_source(study.source, before_jax=set_up)
         grid = build_grid(study, source, whole_years=command == "analyze")
-        grid.check_decisions(command)
         check(grid)
+        grid.check_decisions(command)
         limits.check_size(grid, command, run.keep, run.out)
         terminal.print_notes(grid.notes)
+        if command != "allocate" and "population" in grid.decision_names:
+            terminal.print_notes(["Only allocate scales to population; here it is just a label."])
         client = stack.enter_context(cluster.connect(run.scheduler)) if run.scheduler else None
         set_up()
         from malariajax.runs.execute import first_problem

@@ -1,5 +1,6 @@
 """A study file: the command line's options in TOML. docs/command-line.md describes the format."""
 
+import sys
 import tomllib
 from collections.abc import Mapping
 from itertools import pairwise
@@ -11,6 +12,8 @@ from malariajax.errors import InputError, require_known
 FORMAT_VERSION = 1
 
 _PATHS = ("scenarios", "climate", "cases", "observed", "out", "report", "plan")
+# Options that a reader could wrongly take to be in force for a command that lacks them.
+_LIMITS = ("budget", "yearly-budget", "ceiling", "burden-only", "calendar", "discount", "draw")
 
 Flags = Mapping[str, Any]
 """A command's options, by name without the dashes."""
@@ -39,6 +42,10 @@ def expand(arguments: list[str], commands: Mapping[str, Flags]) -> list[str]:
         chosen = {k: v for k, v in content.items() if k in commands[command]} | sections.get(
             command, {}
         )
+        if unused := [key for key in content if key in _LIMITS and key not in chosen]:
+            print(f"{command} does not use the study's {', '.join(unused)}.", file=sys.stderr)
+        if any(e.startswith("budget=") for f in ("--set", "--vary") for e in _typed_for(f, typed)):
+            chosen.pop("budget", None)
         words = [
             w for k, v in chosen.items() for w in _words(k, v, commands[command][k], path, typed)
         ]

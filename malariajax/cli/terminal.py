@@ -3,6 +3,7 @@
 import contextlib
 import json
 import math
+import re
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -20,6 +21,7 @@ from malariajax.report.digest import Table as Numbers
 from malariajax.text import cells, plain
 
 _SECONDS_BETWEEN_LOG_LINES, _FEWEST_COLUMNS = 5, 5
+_SETTING = re.compile("max_iterations|max_steps|integration_tolerance")
 
 
 def console(stderr: bool = False) -> Console:
@@ -59,6 +61,8 @@ def print_digest(digest: Digest, output: Console) -> None:
 def print_failures(digest: Digest, output: Console) -> None:
     """For each kind of failure, say which scenarios it struck and what to do."""
     for which, remedy in digest.failures:
+        if "diffrax" not in remedy:  # Those settings have no option.
+            remedy = _SETTING.sub(lambda found: f"--{found[0].replace('_', '-')}", remedy)
         output.print(f"{plain(which)}\n  {plain(remedy)}")
 
 

@@ -61,7 +61,7 @@ def dated(result: "xr.Dataset", start: np.datetime64) -> "xr.Dataset":
 def plan_table(result: Any) -> "pd.DataFrame":
     """A row for each scenario and interval: its `first_day` and `last_day`, levels and outputs.
 
-    A result without dates has the times `start` and `end` in their place.
+    Without dates, or with intervals under a day, the times `start` and `end` take their place.
     """
     import pandas as pd
 
@@ -72,12 +72,13 @@ def plan_table(result: Any) -> "pd.DataFrame":
     labels = {"scenario": result["scenario"]} | dict(result["status"].coords)
     columns = {name: np.repeat(values.values, intervals) for name, values in labels.items()}
     columns["converged"] = np.repeat(result["converged"].values, intervals)
-    if "date" in result.coords:
+    if "date" in result.coords and np.diff(result["time"].values).min() >= 1:
         # A day belongs to the interval that holds its start.
         days = (result["date"].values + np.timedelta64(86399, "s")).astype("datetime64[D]")
         ends = {"first_day": days[:-1], "last_day": days[1:] - 1}
     else:
-        ends = {"start": result["time"].values[:-1], "end": result["time"].values[1:]}
+        edges = result["date" if "date" in result.coords else "time"].values
+        ends = {"start": edges[:-1], "end": edges[1:]}
     columns |= {name: np.tile(values, size) for name, values in ends.items()}
     for axis in ("control", "output"):
         if axis in result.dims:

@@ -12,7 +12,7 @@ from malariajax.errors import InputError
 def check_writable(path: Path, inputs: Iterable[Path | None] = ()) -> None:
     """Raise unless `path` can be written and is none of the `inputs`, without touching it."""
     if path.resolve() in [each.resolve() for each in inputs if each]:
-        raise InputError(f"Cannot write {path}: it is one of the inputs.")
+        raise InputError(f"Cannot write {path}: another option names that file too.")
     if path.is_dir():
         raise InputError(f"Cannot write {path}: it is a folder.")
     if path.exists() and not os.access(path, os.W_OK):

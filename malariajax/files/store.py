@@ -74,13 +74,16 @@ class Store:
         self.chunk: int | None = None
         if overwrite or not (attributes := _attributes(path)):
             return
-        stored = json.loads(attributes.get("inputs", "{}"))
-        changed = [key for key in stored | inputs if stored.get(key) != self._inputs.get(key)]
+        stored, given = map(_by_name, (json.loads(attributes.get("inputs", "{}")), self._inputs))
+        changed = [key for key in stored | given if stored.get(key) != given.get(key)]
         if fixed := [key for key in changed if key not in ("method", "starts")]:
             raise InputError(
                 f"{path} holds a run that differs in: {', '.join(fixed)}. Name another --out, or "
                 "replace it with --overwrite."
             )
+        retries = json.loads(attributes.get("retries", "[]"))
+        latest = {key: self._inputs.get(key) for key in ("method", "starts")}
+        changed = changed and latest not in retries
         if changed and not retry:
             raise InputError(
                 f"{path} was begun with other settings of the method. Give --retry to use these "
@@ -89,8 +92,6 @@ class Store:
         self._open()
         self.chunk = self._arrays["status"].chunks[0]
         if changed:
-            retries = json.loads(attributes.get("retries", "[]"))
-            latest = {key: self._inputs.get(key) for key in ("method", "starts")}
             self._publish(retries=json.dumps([*retries, latest]))
 
     @property
@@ -166,6 +167,12 @@ class Store:
         import zarr
 
         zarr.consolidate_metadata(self._path).update_attributes(_plain(attributes))
+
+
+def _by_name(inputs: dict[str, Any]) -> dict[str, Any]:
+    """The inputs with each value that was set under its own name, as the user knows it."""
+    values = {f"the value of {name}": value for name, value in inputs.get("set", {}).items()}
+    return inputs | {"set": None} | values
 
 
 def _plain(attributes: dict) -> dict[str, Any]:

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _LIMITS = {"budget": "the budget", "yearly_budget": "a year's budget"}
+_ACCURACY_OF_A_GAIN = 1e-3
+_UNITS_AVERTED = {"infections": "infection", "deaths": "death"}
 
 
 def of(result: "xr.Dataset") -> list[str]:
@@ -97,8 +99,8 @@ def _plans(good: "xr.Dataset") -> list[str]:
         elif good[name].notnull().any():
             said.append(f"At the margin, a unit more of {limit} saves {spread(good[name])}.")
     if good.kind == "shared_plan":
-        aim = f"the worst {percent(1 - good['cvar'].item())} of" if good["cvar"] else "all"
-        regret = spread(good["regret"] / abs(good["own_objective"]), percent)
+        aim = f"the worst {percent(1 - good['cvar'].item())} of the" if good["cvar"] else "the"
+        regret = spread((good["regret"] / abs(good["own_objective"])).round(6), percent)
         said.append(
             f"It minimises the mean cost of {aim} scenarios, to {number(good['risk'])}. Against a "
             f"scenario's own best plan, it costs {regret} more."
@@ -118,12 +120,12 @@ def _allocation(good: "xr.Dataset") -> list[str]:
             f"would save {number(good['shadow_price'])}."
         ]
     if np.isfinite(good["gain"]):
-        saved = percent(
-            max(good["gain"].item(), 0) / abs(good["objective_by_population"].sum().item() or 1)
+        saved = good["gain"].item() / abs(good["objective_by_population"].sum().item() or 1)
+        lead = (
+            f"This split lowers the total cost by {percent(saved)} against a split by population."
         )
-        said.insert(
-            0, f"This split lowers the total cost by {saved} against a split by population."
-        )
+        alike = "This split is not measurably better than a split by population."
+        said.insert(0, lead if saved > _ACCURACY_OF_A_GAIN else alike)
     place = int(good["share"].values.argmax())
     top = good.isel(scenario=place)
     name = next(
@@ -134,17 +136,13 @@ def _allocation(good: "xr.Dataset") -> list[str]:
         *said,
         f"{name} gets the most: {percent(top['share'].item())} of the budget, for "
         f"{percent(top['share_by_population'].item())} of the people.",
-        f"No split does more than {percent(good['gap'].item())} better, provided that each "
+        f"No split does more than {percent(max(good['gap'].item(), 1e-6))} better, provided that each "
         "site's solves found their global optimum.",
     ]
 
 
 def _comparison(good: "xr.Dataset") -> list[str]:
-    effect = (
-        "each infection averted"
-        if good.effect == "infections"
-        else f"each unit of {good.effect} averted"
-    )
+    effect = f"each {_UNITS_AVERTED.get(good.effect, f'unit of {good.effect}')} averted"
     said = ranking(uncertain.cost_effectiveness(good), effect)
     if good.sizes["scenario"] > 1:
         value = uncertain.acceptability(good)["evpi"]
@@ -196,6 +194,8 @@ def _analysis(good: "xr.Dataset") -> list[str]:
     if "elimination_possible" in good:
         possible = good["elimination_possible"].values.astype(bool)
         where = f" in {possible.sum():,} of {size:,} scenarios" * (size > 1)
+        if "year" in good.dims:
+            where += f" if the climate of {count(good.sizes['year'], 'year')} recurs"
         said.append(
             f"Constant levels can eliminate it{where}, "
             f"for a spend of {spread(good['elimination_spend'].values[possible])}."

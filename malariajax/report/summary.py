@@ -15,6 +15,11 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_READ, _MOST_NAMED_FAILURES = 100_000, 8
+# What a scenario that failed lacks, and what that means for the rest.
+_WITHOUT_A_RESULT = {
+    "allocation": ("objective", "{} of {} sites failed, got no money, and count in no share."),
+    "shared_plan": ("own_objective", "{} of {} scenarios failed, and the plan ignores them."),
+}
 
 
 def summarise(result: "xr.Dataset", rows: int, detail: bool = False) -> Digest:
@@ -33,6 +38,9 @@ def summarise(result: "xr.Dataset", rows: int, detail: bool = False) -> Digest:
         for code in np.unique(status)
         if code
     ]
+    if result.kind in _WITHOUT_A_RESULT:
+        lost = int(brief[_WITHOUT_A_RESULT[result.kind][0]].isnull().sum())
+        said[1:1] = [_WITHOUT_A_RESULT[result.kind][1].format(lost, size)] * bool(lost)
     if "uncontrolled_objective" in brief:
         lost = int((brief["uncontrolled_objective"].isnull() & brief["converged"]).sum())
         said += [
@@ -69,7 +77,7 @@ def _failure(result: "xr.Dataset", status: Status, rows: np.ndarray) -> tuple[st
     # An unfinished scenario's labels have not been written yet.
     labels = {} if status == Status.UNFINISHED else tables.labels(result.isel(scenario=named))
     names = [
-        " ".join([str(row), *(f"{key}={text.label(values[i])}" for key, values in labels.items())])
+        " ".join([f"#{row}", *(f"{key}={text.label(values[i])}" for key, values in labels.items())])
         for i, row in enumerate(
             result["scenario"][named].values if "scenario" in result.coords else named
         )

@@ -21,7 +21,7 @@ _COLUMNS = {
     "objective": "cost",
     "uncontrolled_objective": "cost without control",
     "objective_by_population": "cost if split by population",
-    "finer_objective": "cost of finer plan",
+    "finer_objective": "cost on own intervals",
     "r0": "R0",
     "critical_r0": "critical R0",
     **dict.fromkeys(("regret", "equilibria", "elimination_spend")),

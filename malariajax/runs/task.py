@@ -108,14 +108,17 @@ class Task:
         problem = burden_only(problem) if options.pop("burden_only", False) else problem
         if "budget" in decisions:
             options["constraints"] = [*options.get("constraints", ()), Budget(decisions["budget"])]
-        if command in JOINT and problem.scenarios is None:  # The rows differ in name alone.
+        alike = command in JOINT and problem.scenarios is None  # The rows differ in name alone.
+        if alike:
             problem = problem.with_strategy([_in_use(problem)] * grid.size)
         if command == "allocate":
             options["population"] = decisions.get("population")
         plan = None if command == "solve" else getattr(mj, command)
         if period := options.pop("calendar", None):
-            return mj.calendar_plan(problem, grid.start, period, plan, **options)  # type: ignore
-        return (plan or _solve)(problem, **options)
+            result = mj.calendar_plan(problem, grid.start, period, plan, **options)  # type: ignore
+        else:
+            result = (plan or _solve)(problem, **options)
+        return result.drop_vars("strategy") if alike else result
 
 
 def _in_use(problem: Problem) -> list[str]:

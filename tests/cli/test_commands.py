@@ -51,7 +51,7 @@ def test_rows_and_ranges_multiply_with_the_last_fastest(command):
 def test_a_failure_is_explained_and_still_written(command):
     done = command("solve osman --max-iterations 1 --out a.nc")
     assert done.status == 1
-    assert "max_iterations" in done.out
+    assert "--max-iterations" in done.out
     assert not xr.load_dataset("a.nc").converged.any()
 
 

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 import malariajax as mj
+from malariajax.decisions.calendar import dated
 from tests.problems import tank, tank_optimum
+from tests.support import ROOT
 
 
 def test_levels_change_on_the_first_of_each_month():
@@ -20,3 +22,9 @@ def test_levels_change_on_the_first_of_each_month():
         [cost, finer], rel=1e-5
     )
     np.testing.assert_allclose(table.pump, levels, atol=2e-3)
+
+
+def test_intervals_under_a_day_have_times_in_place_of_days():
+    result = mj.load(ROOT / "tests/stored/1/solution.nc")
+    short = dated(result.assign_coords(time=result.time / 40), np.datetime64("2027-01-01"))
+    assert str(mj.plan_table(short).end[0]) == "2027-01-01 06:00:00"

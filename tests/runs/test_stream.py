@@ -168,6 +168,7 @@ def test_only_failures_are_retried(command, whole):
     again = command(f"{LINE} --retry")
     assert again.status == 0
     assert f"Solving: {first.converged.sum().item()} of 24 kept" in again.err
+    assert command(LINE).status == 0
     assert_same(mj.load("run.zarr"), whole)
 
 
