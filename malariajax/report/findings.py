@@ -136,8 +136,8 @@ def _allocation(good: "xr.Dataset") -> list[str]:
         *said,
         f"{name} gets the most: {percent(top['share'].item())} of the budget, for "
         f"{percent(top['share_by_population'].item())} of the people.",
-        f"No split does more than {percent(max(good['gap'].item(), 1e-6))} better, provided that each "
-        "site's solves found their global optimum.",
+        f"No split does more than {percent(max(good['gap'].item(), 1e-6))} better, provided "
+        "that each site's solves found their global optimum.",
     ]
 
 
