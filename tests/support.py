@@ -27,8 +27,10 @@ def same_worker(name):
     return pytest.mark.xdist_group(name)
 
 
-def by_model(preset):
-    return same_worker(preset if preset == "okosun-vaccine" else preset.split("-")[0])
+def by_model(preset, thorough=False):
+    """Marks for a test of one preset. Those that are only `thorough` are left out of CI."""
+    worker = same_worker(preset if preset == "okosun-vaccine" else preset.split("-")[0])
+    return [worker, *[pytest.mark.thorough] * thorough]
 
 
 @contextlib.contextmanager

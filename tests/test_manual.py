@@ -33,6 +33,8 @@ def write_files():
     xr.Dataset(grid, {"time": months, "lat": [8.5], "lon": [-13.0]}).to_netcdf("era5.nc")
     counts = np.random.default_rng(0).poisson(40 - 25 * np.roll(season, 2)[-24:])
     pd.DataFrame({"date": months[-24:], "cases": counts}).to_csv("cases.csv", index=False)
+    sites = {"name": ["A", "B"], "population": [100, 300], "b": [0.3, 0.5]}
+    pd.DataFrame(sites).to_csv("sites.csv", index=False)
     table = {"strategy": list("abc"), "cost": [0, 9, 10], "effect": [0, 1, 2]}
     pd.DataFrame(table).to_csv("strategies.csv", index=False)
 

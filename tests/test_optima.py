@@ -27,7 +27,9 @@ def batch(preset):
 
 
 @pytest.mark.parametrize("method", [mj.Sweep(), mj.Direct()], ids=["sweep", "direct"])
-@pytest.mark.parametrize("preset", [pytest.param(p, marks=by_model(p)) for p in PRESETS])
+@pytest.mark.parametrize(
+    "preset", [pytest.param(p, marks=by_model(p, thorough=p == "asendabo")) for p in PRESETS]
+)
 def test_each_method_meets_every_row(preset, method):
     case, problem, least = batch(preset)
     solution = mj.solve(problem, method)
@@ -43,7 +45,10 @@ def test_each_method_meets_every_row(preset, method):
     np.testing.assert_allclose(default.objective, true_cost, rtol=2e-6)
 
 
-@pytest.mark.parametrize("preset", [pytest.param(p, marks=by_model(p)) for p in PRESETS])
+@pytest.mark.parametrize(
+    "preset",
+    [pytest.param(p, marks=by_model(p, thorough=p not in ("district", "osman"))) for p in PRESETS],
+)
 def test_adam_comes_close(preset):
     case, problem, least = batch(preset)
     assert (score(case, schedules(mj.solve(problem, ADAM))) <= least * (1 + 1e-4)).all()
@@ -61,7 +66,11 @@ def weather_of(sites):
 
 
 @same_worker("countries")
-@pytest.mark.parametrize("method", [None, mj.Direct()], ids=["default", "direct"])
+@pytest.mark.parametrize(
+    "method",
+    [None, pytest.param(mj.Direct(), marks=pytest.mark.thorough)],
+    ids=["default", "direct"],
+)
 def test_real_climates(method):
     rows = [row for row in ROWS if "climate" in row]
     sites = [row["site"] for row in rows]

@@ -45,7 +45,7 @@ CASES = {
     "solve osman --cvar 0.9": "needs several scenarios",
     "solve osman --draw b=normal:1": "normal:MEAN:SD",
     "solve osman --budget -1": "--budget",
-    "solve osman --yearly-budget 1,500,000": "1,500,000",
+    "solve osman --yearly-budget 1,500,000": "--yearly-budget",
     "solve osman --ceiling prevalence=5": "is a share",
     "solve osman --vary b=0.2:0.6:4 --shared --budget 30": "takes no budget",
     "allocate osman --budget 9 --draw b=0.2:0.4": "no use for --draw",

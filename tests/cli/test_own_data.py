@@ -98,7 +98,8 @@ def test_cases_become_draws_at_their_sites(command):
     assert pd.read_csv("a.csv").site.tolist() == ["High"] * 3 + ["Low"] * 3
 
 
-@same_worker("countries")
+@pytest.mark.thorough
+@same_worker("district")
 def test_every_land_cell_of_a_real_grid_converges(command):
     era5 = real_file("climate/era5land_monthly_sierra_leone_1990_2025.nc")
     printed = json.loads(command("solve district --json --start 2014-01-01 --climate", era5).out)

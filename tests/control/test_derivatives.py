@@ -7,7 +7,7 @@ import pytest
 
 import malariajax as mj
 from tests.problems import tank, tank_optimum
-from tests.support import same_worker
+from tests.support import by_model, same_worker
 
 TIGHT = {"tolerance": 1e-13, "integration_tolerance": 1e-9}
 
@@ -15,10 +15,10 @@ TIGHT = {"tolerance": 1e-13, "integration_tolerance": 1e-9}
 @pytest.mark.parametrize(
     ("preset", "name"),
     [
-        pytest.param("okosun", "beta", marks=same_worker("okosun")),
-        pytest.param("okosun-vaccine", "efficacy", marks=same_worker("okosun-vaccine")),
-        pytest.param("sitrs", "w_nets", marks=same_worker("sitrs")),
-        pytest.param("kenya-endemic", "w_treatment", marks=same_worker("kenya")),
+        pytest.param("okosun", "beta", marks=by_model("okosun", thorough=True)),
+        pytest.param("okosun-vaccine", "efficacy", marks=by_model("okosun-vaccine", thorough=True)),
+        pytest.param("sitrs", "w_nets", marks=by_model("sitrs", thorough=True)),
+        pytest.param("kenya-endemic", "w_treatment", marks=by_model("kenya", thorough=True)),
         pytest.param("osman", "b", marks=same_worker("osman")),
         pytest.param("district", "habitat", marks=same_worker("district")),
     ],
@@ -99,6 +99,7 @@ def test_the_second_derivative_of_the_cost():
 
 
 @same_worker("tank")
+@pytest.mark.thorough
 def test_second_derivatives_in_a_bound_and_of_the_schedule():
     along = lambda s: POINT | {"leak": 0.5 + s, "upper": 1 + s}
 

@@ -65,7 +65,13 @@ print([cost(leaks).tolist(), jax.jit(cost)(leaks).tolist()])
     np.testing.assert_allclose(json.loads(printed), [least, least], rtol=2e-6)
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=by_model(name)) for name in PRESETS])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=by_model(name, thorough=name not in ("district", "osman")))
+        for name in PRESETS
+    ],
+)
 def test_float32_comes_close(name):
     with jax.enable_x64(False):
         rough = mj.solve(mj.preset(name))

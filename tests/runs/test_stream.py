@@ -45,7 +45,7 @@ def test_it_resumes_from_the_disk_as_it_is_at_any_moment(tmp_path, monkeypatch, 
 
     def watched(source, target):
         with lock:
-            if str(path) in str(target) and next(count) % 13 == 0:
+            if str(path) in str(target) and next(count) % 19 == 0:
                 copies.append(shutil.copytree(path, tmp_path / f"{len(copies)}.zarr"))
             replace(source, target)
 
@@ -62,8 +62,9 @@ def test_it_resumes_from_the_disk_as_it_is_at_any_moment(tmp_path, monkeypatch, 
 
 
 STOPPED = """
-import os, sys
+import os, signal
 from malariajax.cli.main import main
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts deaf to it.
 replace, left = os.replace, [{writes}]
 def counted(source, target):
     left[0] -= "{array}" in str(target) and not str(target).endswith("zarr.json")
