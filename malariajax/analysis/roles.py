@@ -1,10 +1,10 @@
 """What each compartment is for, read from the graph of a model's flows."""
 
 import functools
-from collections.abc import Iterable
 from typing import NamedTuple
 
 from malariajax.errors import InputError
+from malariajax.models.compartments import reached
 
 OUTSIDE = ""
 
@@ -56,10 +56,10 @@ def roles_of(states: tuple[str, ...], edges: tuple[Edge, ...]) -> Roles:
     links = [(e.source, e.target) for e in edges if e.source and e.target]
     sinks = set(states) - {edge.source for edge in edges} - entries
 
-    healthy = _reached({OUTSIDE, *set(states) - _reached(entries, moves)}, harmless)
+    healthy = reached({OUTSIDE, *set(states) - reached(entries, moves)}, harmless)
     populations = []
     for state in states:
-        members = _reached([state], links + [(b, a) for a, b in links])
+        members = reached([state], links + [(b, a) for a, b in links])
         if any(state in known.members for known in populations) or members <= sinks:
             continue
         exposed = [e.source for e in infections if e.source in members - entries]
@@ -67,21 +67,14 @@ def roles_of(states: tuple[str, ...], edges: tuple[Edge, ...]) -> Roles:
         candidates = [name for name in exposed if name in healthy] + exposed
         candidates += [name for name in states if name in (members & healthy) - sinks]
         if candidates:
-            healthy |= _reached(candidates[:1], harmless)
+            healthy |= reached(candidates[:1], harmless)
             populations.append(Population(tuple(n for n in states if n in members), candidates[0]))
 
     ordered = lambda names: tuple(name for name in states if name in names)
     infected = ordered(set(states) - healthy - sinks)
     if not ordered(healthy - sinks):
         raise InputError("The model needs a susceptible state as the source of an infection flow.")
-    first = _reached([infections[0].target], moves)
+    first = reached([infections[0].target], moves)
     likely = [n for n in infected if n in first and n[0] in "Ii"] or [infections[0].target]
     infectious = "I_h" if "I_h" in infected else likely[0]
     return Roles(ordered(healthy - sinks), infected, ordered(sinks), tuple(populations), infectious)
-
-
-def _reached(start: Iterable[str], links: list[tuple[str, str]]) -> set[str]:
-    found = set(start)
-    while more := {target for source, target in links if source in found} - found:
-        found |= more
-    return found

@@ -71,7 +71,7 @@ def analyze(
         "r0": variable(np.reshape(found.r0, size), "basic reproduction number", units="1"),
         "disease_free": _states(found.disease_free, "the disease-free state", size),
         **({"period_start": ((), start, {"units": "day"})} if model.seasonal else {}),
-        **_by_year(problem, controls, size),
+        **_by_year(problem, controls, found.r0, size),
     }
     status, coordinates = np.reshape(found.status, size), {}
     for part in parts:
@@ -98,7 +98,7 @@ def analyze(
                 if name is None:
                     continue
                 diagram = bifurcation(problem, name, controls)
-                own, more = diagram.status, diagram_variables(diagram, name)
+                own, more = diagram.status, _diagram_variables(diagram, name)
             elif part == "elimination":
                 years = len(variables["year_start"][1]) if "year_start" in variables else 1
                 own, more = _elimination(held, size, years)
@@ -114,7 +114,7 @@ def analyze(
     return dataset.described(result, problem, "analysis")
 
 
-def diagram_variables(found: Bifurcation, parameter: str) -> Variables:
+def _diagram_variables(found: Bifurcation, parameter: str) -> Variables:
     """A bifurcation as a dataset's variables."""
     size = np.size(found.status)
     one = lambda values, meaning: variable(np.reshape(values, size), meaning, parameter=parameter)
@@ -137,7 +137,7 @@ def _states(named: Mapping[str, Any], meaning: str, *sizes: int, axes: tuple = (
     return variable(stacked(named.values(), *sizes), meaning, *axes, "state", units="state_unit")
 
 
-def _by_year(problem: Problem, controls: Constants, size: int) -> Variables:
+def _by_year(problem: Problem, controls: Constants, first_r0: Any, size: int) -> Variables:
     values = problem.parameters.values()
     records = [float(value.span[1]) for value in values if isinstance(value, Series)]
     if not records and not any(np.any(getattr(value, "trend", 0)) for value in values):
@@ -146,7 +146,7 @@ def _by_year(problem: Problem, controls: Constants, size: int) -> Variables:
     known = min([np.inf, *records]) + 0.25 - first
     count = min(years_in(last - first), known // DAYS_IN_A_YEAR if records else np.inf)
     starts = first + DAYS_IN_A_YEAR * np.arange(max(count, 1))
-    found = [reproduction_number(problem, controls, start=start).r0 for start in starts]
+    found = [first_r0, *(reproduction_number(problem, controls, start=t).r0 for t in starts[1:])]
     return {
         "r0_by_year": variable(stacked(found, size), "R0 if that year were repeated", "year"),
         "year_start": ("year", starts, {"units": "day"}),

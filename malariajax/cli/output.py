@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from malariajax.cli import terminal
+from malariajax.control.labelled import summaries
 from malariajax.control.status import Status
 from malariajax.decisions import uncertain
-from malariajax.files.flat import LONG_AXES
 from malariajax.files.results import check_destination
 from malariajax.report import summary, tables
 from malariajax.report.digest import Digest
@@ -59,7 +59,7 @@ class Output:
     def present(self, result: "xr.Dataset", *written: Path | None) -> int:
         """Show a run's result and write its page. Returns the exit status."""
         rows = _MOST_ROWS if result.sizes["scenario"] <= _MOST_ROWS else _ROWS_OF_A_SAMPLE
-        digest = summary.summarise(result, rows)
+        digest = summary.summarise(result, summary.sample(result), rows)
         self.show(digest, _as_object(result) if self.as_json else {})
         if self.report:
             from malariajax.report.page import write_report
@@ -78,9 +78,7 @@ def strategies(table: "pd.DataFrame") -> list[dict[str, Any]]:
 
 def _as_object(result: "xr.Dataset") -> dict[str, Any]:
     """Each variable that has no axis of time. An axis with names becomes an object."""
-    content = {
-        str(n): _nested(v.compute()) for n, v in result.items() if not LONG_AXES & set(v.dims)
-    }
+    content = {str(name): _nested(v.compute()) for name, v in summaries(result).items()}
     messages = np.array([status.message for status in Status], object)
     content |= {"message": messages[result["status"].values], "scenarios": tables.labels(result)}
     content |= {"start": result.start} if "start" in result.attrs else {}

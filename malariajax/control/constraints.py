@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 
 from malariajax.control.arrays import AnyArray, Numbers, as_floats, is_traced, namespace
 from malariajax.control.costs import SPEND, with_spend
+from malariajax.control.layout import entries_of
 from malariajax.control.penalty import LIMIT, PRICE, WEIGHT, Table
 from malariajax.control.problem import Problem, derived
 from malariajax.control.system import Named, separate
@@ -89,8 +90,9 @@ class Constrained(NamedTuple):
         return found
 
 
-def constrain(problem: Problem, constraints: Sequence[Constraint]) -> Constrained:
+def constrain(problem: Problem, constraints: Constraint | Sequence[Constraint]) -> Constrained:
     """`problem` with a state that counts the spend for each budget, and with every limit."""
+    constraints = [constraints] if isinstance(constraints, Constraint) else constraints
     if not all(isinstance(each, Constraint) for each in constraints):
         raise InputError(f"constraints must be a list of Budget and Ceiling, not {constraints!r}.")
     budgets = [each for each in constraints if isinstance(each, Budget)]
@@ -154,10 +156,8 @@ def _year_edges(problem: Problem) -> np.ndarray:
 
 def _rows_of(problem: Problem, ceiling: Ceiling) -> Any:
     if isinstance(ceiling.of, str):
-        entries = [
-            (n, list(i)) for n in problem.state_names for i in np.ndindex(problem.shape_of(n))
-        ]
-        require_known("state", ceiling.of, [f"{name}{index or ''}" for name, index in entries])
+        shapes = {name: problem.shape_of(name) for name in problem.state_names}
+        require_known("state", ceiling.of, entries_of(shapes))
     rows = problem.times[1:] >= ceiling.start - 1e-12 * abs(ceiling.start)
     if not is_traced(rows) and not rows.any():
         raise InputError(f"The {ceiling.name} starts at {ceiling.start:g}, after the horizon.")

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from malariajax.control.costs import SPEND, with_spend
+from malariajax.control.layout import entries_of
 from malariajax.control.problem import Problem, TimeBound
 from malariajax.control.signal import Signal
 from malariajax.control.simulate import simulate
@@ -110,6 +111,11 @@ def with_uncontrolled(dataset: xr.Dataset, baseline: Simulation | Problem) -> xr
     return dataset.assign(added)
 
 
+def against_no_control(result: Simulation) -> xr.Dataset:
+    """A result's dataset, with a simulation of its scenarios under no control."""
+    return with_uncontrolled(to_dataset(result), result.problem)
+
+
 def described(dataset: xr.Dataset, problem: Problem, kind: str) -> xr.Dataset:
     """Add the format's attributes and the problem's numbers. Those that vary become coordinates."""
     coordinates: dict[str, Any] = {"scenario": np.arange(dataset.sizes["scenario"])}
@@ -165,10 +171,10 @@ def stacked(parts: Any, *leading: int) -> np.ndarray:
 
 def labels(problem: Problem, axis: str, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Any]:
     """The coordinates of such an axis: a label and a unit for each entry."""
-    entries = [(name, index) for name, shape in shapes.items() for index in np.ndindex(shape)]
+    entries = entries_of(shapes)
     return {
-        axis: [f"{name}{list(index) if index else ''}" for name, index in entries],
-        f"{axis}_unit": (axis, [unit_of(problem, name) for name, _ in entries]),
+        axis: list(entries),
+        f"{axis}_unit": (axis, [unit_of(problem, name) for name in entries.values()]),
     }
 
 

@@ -7,6 +7,9 @@ from malariajax.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
+LONG_AXES = {"time", "interval", "node", "day", "iteration", "climate_period"}
+"""A summary has none of these."""
+
 # The variables that belong to a whole run, not to each scenario.
 _SHARED = {"budget", "shadow_price", "gain", "gap", "risk", "cvar", "plan_residual"}
 _SHARED |= {"period_start", "year_start", "climate_temperature", "climate_rain"}
@@ -27,3 +30,8 @@ def as_dataset(result: Any) -> "xr.Dataset":
     own = {name: values.variable for name, values in result.items() if name not in _SHARED}
     picked = {name: values.set_dims(("scenario", *values.dims)) for name, values in own.items()}
     return result.drop_vars(labels).assign(picked).assign_coords(labels)
+
+
+def summaries(result: "xr.Dataset") -> "xr.Dataset":
+    """The result without the variables that have an axis of time."""
+    return result.drop_vars([n for n, v in result.items() if LONG_AXES & set(v.dims)])

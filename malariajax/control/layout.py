@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -79,3 +80,12 @@ class Layout(NamedTuple):
         for shape in self.shapes:
             yield [jnp.asarray(place, jnp.int32) for place in (index, start, 0)], shape
             start += math.prod(shape)
+
+
+def entries_of(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, str]:
+    """From each entry's label, like `I[0]`, to the name of its array."""
+    return {
+        f"{name}{list(index) or ''}": name
+        for name, shape in shapes.items()
+        for index in np.ndindex(shape)
+    }

@@ -21,7 +21,7 @@ _MOST_ROUNDS, _RUNNING = 30, -1
 # Strengths are weights in units of the cost over the squared limit.
 _FIRST_STRENGTH, _MOST_STRENGTH, _STRENGTH_FOR_SLOPES = 10.0, 1e10, 1e4
 # Where 1% more room would save ten thousand times the cost, the constraints cannot be met.
-_HOPELESS_ELASTICITY = 1e6
+HOPELESS_ELASTICITY = 1e6
 _ROUNDS_FOR_SLOPES = 5
 
 
@@ -84,7 +84,7 @@ def optimise(
         accurate = new.integration_error <= method.integration_tolerance
         met = ~opening & (violation <= method.tolerance / 3)  # type: ignore
         elasticity = (prices * scale).sum(axis=(1, 2)) / _magnitude(new)
-        hopeless = (elasticity > _HOPELESS_ELASTICITY) & (violation > 0.9 * old.violation)
+        hopeless = (elasticity > HOPELESS_ELASTICITY) & (violation > 0.9 * old.violation)
         outcomes = [
             (~jnp.isfinite(new.objective), new.status),
             (jnp.isnan(limit).any(axis=(1, 2)), Status.NOT_FINITE.value),

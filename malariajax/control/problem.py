@@ -1,7 +1,6 @@
 """The statement of an optimal control problem, for one scenario or a batch."""
 
 import copy
-import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Protocol, Self, TypeVar, cast
 
@@ -12,6 +11,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 
 from malariajax.control import printing
 from malariajax.control.arrays import AnyArray, Numbers, as_floats, is_traced, namespace
+from malariajax.control.edges import interval_edges
 from malariajax.control.quantity import Quantity
 from malariajax.control.signal import Signal
 from malariajax.errors import InputError, require_known
@@ -119,7 +119,7 @@ class Problem(printing.Printable, eqx.Module):
         self.initial_state = {name: as_floats(name, v) for name, v in initial_state.items()}
         self.bounds = {name: _as_bounds(name, pair) for name, pair in controls.items()}
         self.in_use = {name: np.ones(()) for name in controls}
-        self.times = _grid(np.linspace(0.0, 1.0, 101), horizon, intervals, times)
+        self.times = interval_edges(np.linspace(0.0, 1.0, 101), horizon, intervals, times)
         self._quantities, self._measures = tuple((quantities or {}).items()), ()
 
         shapes = {
@@ -235,7 +235,7 @@ class Problem(printing.Printable, eqx.Module):
 
         What is not named stays: a new horizon alone stretches the present intervals.
         """
-        new = _replace(self, times=_grid(self.times, horizon, intervals, times))
+        new = _replace(self, times=interval_edges(self.times, horizon, intervals, times))
         return derived(new, parameters={END: (new.horizon, ())}) if END in self.parameters else new
 
     def with_climate(self, climate: ClimateSource, start: Any = None) -> Self:
@@ -376,29 +376,6 @@ def _as_bounds(name: str, pair: Any) -> tuple[AnyArray | TimeBound, AnyArray | T
         return as_floats(f"A bound of {name}", absent if side is None else side)
 
     return convert(pair[0], -np.inf), convert(pair[1], np.inf)
-
-
-def _grid(present: AnyArray, horizon: Any, intervals: Any, times: Any) -> AnyArray:
-    if times is not None:
-        if horizon is not None or intervals is not None:
-            raise InputError("Give either times, or horizon and intervals, but not both.")
-        edges = as_floats("times", times)
-        if edges.ndim != 1 or len(edges) < 2:
-            raise InputError("times must be a flat list of at least two interval edges.")
-        if not is_traced(edges) and not (np.isfinite(edges).all() and (np.diff(edges) > 0).all()):
-            raise InputError("times must be finite and increasing.")
-        return edges
-
-    start, end = present[0], as_floats("horizon", present[-1] if horizon is None else horizon)
-    if end.ndim or not (is_traced((start, end)) or start < end < np.inf):
-        raise InputError(f"horizon must be one finite number above {start:g}, not {horizon}.")
-    if intervals is None:
-        if is_traced(present) or not np.allclose(np.diff(present, 2), 0, atol=1e-12 * present[-1]):
-            return start + (present - start) / (present[-1] - start) * (end - start)
-        intervals = len(present) - 1
-    if not hasattr(intervals, "__index__") or operator.index(intervals) < 1:
-        raise InputError(f"intervals must be a whole number from 1 up, not {intervals!r}.")
-    return namespace((start, end)).linspace(start, end, operator.index(intervals) + 1)
 
 
 def _outputs_of(dynamics: Any) -> Any:

@@ -70,7 +70,6 @@ def solve(
         >>> bool(solution.converged), round(float(solution.objective), 2)
         (True, 363.88)
     """
-    constraints = [constraints] if isinstance(constraints, Constraint) else constraints
     limited = constrain(problem, constraints) if constraints else None
     whole = limited.problem if limited else problem
     controls, scenarios = read_levels(whole, guess, np.nan)

@@ -20,6 +20,7 @@ from malariajax.control.constraints import PricedBudget
 from malariajax.control.costs import SPEND, SPEND_PRICE, priced, with_spend
 from malariajax.control.methods.base import Method
 from malariajax.control.methods.sweep import Sweep
+from malariajax.control.multipliers import HOPELESS_ELASTICITY
 from malariajax.control.problem import Problem, take
 from malariajax.control.solution import Simulation
 from malariajax.control.solve import chosen_method, solve
@@ -27,8 +28,6 @@ from malariajax.control.status import Status
 from malariajax.errors import InputError
 
 _MOST_PRICES, _GAP_FOR_PRICES, _MOST_SLACK = 24, 2e-5, 100
-# A price at which 1% more money would save ten thousand times the cost buys nothing more.
-_HOPELESS_ELASTICITY = 1e6
 
 
 class _Plans(NamedTuple):
@@ -154,7 +153,7 @@ def allocate(
         plans.status,  # type: ignore
         plans.status == Status.CONVERGED,
     )
-    result = dataset.with_uncontrolled(dataset.to_dataset(run), problem)
+    result = dataset.against_no_control(run)
     for name in ("objective", "outputs", "totals"):
         for key in (name, f"uncontrolled_{name}"):
             result[key] = result[key].copy(data=scaled(result[key].values))
@@ -207,7 +206,7 @@ def _search(problem: Problem, pool: _Pool, method: Method | None, starts: int) -
             break
         tried.append((price, math.log(max(spend / pool.budget, 1e-9))))
         if min(excess for _, excess in tried) > 0:
-            if price * pool.budget > _HOPELESS_ELASTICITY * abs(cost):
+            if price * pool.budget > HOPELESS_ELASTICITY * abs(cost):
                 break
             price = _higher(tried, (abs(cost) or 1) / spend)
             continue

@@ -46,7 +46,7 @@ def calendar_plan(
         finer = solve(problem, **options)
         options["guess"] = finer
         found = solve(coarse, **options)
-        result = dataset.with_uncontrolled(dataset.to_dataset(found), coarse)
+        result = dataset.against_no_control(found)
     cost = np.where(finer.converged, finer.objective, np.nan).reshape(-1)
     result["finer_objective"] = dataset.variable(cost, "cost of the finer plan", units="cost")
     return dated(result, first).assign_attrs(calendar=period)

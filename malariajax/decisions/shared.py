@@ -106,7 +106,7 @@ def shared_plan(
 
     everyone = np.broadcast_to(levels, (problem.scenarios, *levels.shape))
     run = simulate(problem, members.system.controls.named(everyone))
-    result = dataset.with_uncontrolled(dataset.to_dataset(run), problem)
+    result = dataset.against_no_control(run)
     costs = result["objective"].values
     # The shared plan is one of a scenario's own candidates too.
     best = np.where(np.isnan(own.objective), np.nan, np.fmin(np.asarray(own.objective), costs))

@@ -11,11 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from malariajax.control.labelled import LONG_AXES
+
 if TYPE_CHECKING:
     import xarray as xr
-
-LONG_AXES = {"time", "interval", "node", "day", "iteration", "climate_period"}
-"""A summary has none of these."""
 
 _SCENARIOS_AT_A_TIME = 1000
 _PREFIXES = {"controls": "", "states": "", "outputs": "", "costates": "costate_"}

@@ -112,10 +112,10 @@ class Store:
 
         (self._path / _ROOT).unlink(missing_ok=True)
         for entry in self._path.iterdir():
-            if entry.name != LOCK:
-                shutil.rmtree(
-                    entry
-                ) if entry.is_dir() and not entry.is_symlink() else entry.unlink()
+            if entry.is_dir() and not entry.is_symlink():
+                shutil.rmtree(entry)
+            elif entry.name != LOCK:
+                entry.unlink()
         along = [str(name) for name, v in first.variables.items() if "scenario" in v.dims]
         shared = first.drop_vars(along).drop_attrs(deep=False)
         texts = {n: v.astype(object) for n, v in shared.variables.items() if v.dtype.kind == "U"}

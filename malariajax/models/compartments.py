@@ -1,6 +1,6 @@
 """A compartmental model, stated once as its flows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -56,11 +56,10 @@ class _Tallies:
 
         flows = self.flows(*point)
         infected = [flow.target for flow in flows if flow.infection and flow.target]
-        people = set([name for name in infected if name.endswith("_h")] or infected[:1])
-        links = [{flow.source, flow.target} - {None} for flow in flows]
-        for link in links * len(links):
-            people |= link if link & people else set()
-        own = [flow for flow, link in zip(flows, links, strict=True) if link & people]
+        first = [name for name in infected if name.endswith("_h")] or infected[:1]
+        links = [(flow.source, flow.target) for flow in flows if flow.source and flow.target]
+        people = reached(first, links + [(b, a) for a, b in links])
+        own = [flow for flow in flows if people & {flow.source, flow.target}]
         rates = {
             "infections": [flow.rate for flow in own if flow.infection],
             "deaths": [flow.rate for flow in own if flow.fatal],
@@ -71,3 +70,11 @@ class _Tallies:
 def deaths(x: Any, rate: Any, *states: str) -> list[Flow]:
     """Deaths from each of `states` at one rate per head."""
     return [Flow(state, None, rate * x[state]) for state in states]
+
+
+def reached(start: Iterable[str], links: list[tuple[str, str]]) -> set[str]:
+    """`start`, and every state that the links lead to from there."""
+    found = set(start)
+    while more := {target for source, target in links if source in found} - found:
+        found |= more
+    return found

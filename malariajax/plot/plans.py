@@ -52,9 +52,9 @@ def infections(
 ) -> Axes:
     """New infections, or the output or state `of`, with the plan and with no control."""
     if hasattr(result, "problem"):
-        from malariajax.control.dataset import to_dataset, with_uncontrolled
+        from malariajax.control.dataset import against_no_control
 
-        result = with_uncontrolled(to_dataset(result), result.problem)
+        result = against_no_control(result)
     result, ax = style.holding(result, "states", _KEEP_ALL), style.axes(ax)
     one, edges = style.pick(result, scenario, ax), style.timeline(result, ax)
     of = of or main_outcome(result)

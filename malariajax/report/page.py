@@ -31,12 +31,13 @@ def write_report(result: Any, path: str | os.PathLike[str]) -> None:
     if hasattr(result, "log_likelihood") and not hasattr(result, "data_vars"):
         return write_page(others.calibration(result), path)
     if hasattr(result, "problem"):
-        from malariajax.control.dataset import to_dataset, with_uncontrolled
+        from malariajax.control.dataset import against_no_control
 
-        result = with_uncontrolled(to_dataset(result), result.problem)
+        result = against_no_control(result)
     result = as_dataset(result)
-    digest = summary.summarise(result, figures.room_for_plans(result), detail=True)
-    picks, brief = next(t.picks for t in digest.tables if t.picks), summary.sample(result)
+    brief = summary.sample(result)
+    digest = summary.summarise(result, brief, figures.room_for_plans(result), detail=True)
+    picks = next(t.picks for t in digest.tables if t.picks)
     rows, places = np.unique(picks["scenario"], return_inverse=True)
     unused = ["costates", "arc"] + ["marginal_cost", "marginal_benefit"] * (len(rows) > 2)
     shown = result.drop_vars(unused, errors="ignore").isel(scenario=rows).compute()

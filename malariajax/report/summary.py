@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from malariajax import text
+from malariajax.control.labelled import summaries
 from malariajax.control.status import Status
-from malariajax.files.flat import LONG_AXES
 from malariajax.report import findings, tables
 from malariajax.report.digest import Digest
 
@@ -22,10 +22,9 @@ _WITHOUT_A_RESULT = {
 }
 
 
-def summarise(result: "xr.Dataset", rows: int, detail: bool = False) -> Digest:
-    """The findings, tables of at most `rows` rows, and the failures."""
+def summarise(result: "xr.Dataset", brief: "xr.Dataset", rows: int, detail: bool = False) -> Digest:
+    """The findings, tables of at most `rows` rows, and the failures. `brief` is its `sample`."""
     status, size = result["status"].values, result.sizes["scenario"]
-    brief = sample(result)
     said = (
         findings.of(brief)
         if brief["converged"].any()
@@ -52,7 +51,7 @@ def summarise(result: "xr.Dataset", rows: int, detail: bool = False) -> Digest:
 
 def sample(result: "xr.Dataset") -> "xr.Dataset":
     """What has no axis of time, in memory. Of very many scenarios, an even sample."""
-    brief = result.drop_vars([n for n, v in result.items() if LONG_AXES & set(v.dims)])
+    brief = summaries(result)
     size, whole = result.sizes["scenario"], result.kind in ("allocation", "shared_plan")
     if size > _MOST_READ and not whole:
         brief = brief.isel(scenario=tables.evenly(size, _MOST_READ))

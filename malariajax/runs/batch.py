@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from malariajax.analysis.transmission import by_scenario
 from malariajax.control.arrays import as_floats
-from malariajax.control.constraints import Constraint, constrain
+from malariajax.control.constraints import constrain
 from malariajax.control.problem import Problem, take
 from malariajax.control.schedules import read_levels
 from malariajax.errors import InputError, require_known
@@ -85,8 +85,7 @@ def _check_shared(command: str, problem: Problem, options: dict[str, Any]) -> No
     """An option with one value a scenario would be applied to each chunk alike."""
     one, sizes = take(problem, np.array(0)), {}
     if constraints := options.get("constraints"):
-        listed = [constraints] if isinstance(constraints, Constraint) else constraints
-        sizes["constraints"] = constrain(one, listed).problem.scenarios
+        sizes["constraints"] = constrain(one, constraints).problem.scenarios
     for name in ("guess", "controls"):
         if (levels := options.get(name)) is not None and not callable(levels):
             levels = by_scenario(one, levels) if command == "analyze" else levels

@@ -10,15 +10,16 @@ import numpy as np
 import xarray as xr
 
 import malariajax as mj
+from malariajax.analysis.transmission import by_scenario
 from malariajax.control import dataset
 from malariajax.control.arrays import working_dtype
 from malariajax.control.constraints import Budget
 from malariajax.control.costs import burden_only
+from malariajax.control.labelled import summaries
 from malariajax.control.problem import Problem
 from malariajax.control.solve import chosen_method
 from malariajax.control.system import separate
 from malariajax.decisions.strategies import strategies_of
-from malariajax.files.flat import LONG_AXES
 from malariajax.runs import execute, limits
 from malariajax.runs.fingerprint import described, digest
 from malariajax.runs.grid import Grid
@@ -51,8 +52,7 @@ class Task:
             problem, levels = execute.problem_of(grid)
             result = execute.labelled(grid, problem, self._compute(grid, problem, levels))
         if self.keep == "summaries":
-            long = [n for n, v in result.items() if LONG_AXES & set(v.dims)]
-            result = result.drop_vars(long)
+            result = summaries(result)
         return result.isel(scenario=slice(len(rows)))
 
     def chunk(self) -> int:
@@ -98,11 +98,9 @@ class Task:
             levels = execute.constant_levels(grid, problem, levels)
             if command == "analyze":
                 return mj.analyze(problem, options.pop("controls", {}) | levels, **options)
-            batched = lambda name, level: level.ndim > len(problem.shape_of(name))
-            levels = {n: v[:, None] if batched(n, v) else v for n, v in levels.items()}
-            given = options.pop("controls", {})
+            given, levels = options.pop("controls", {}), by_scenario(problem, levels)
             run = mj.simulate(problem, given | levels if levels else given, **options)
-            return dataset.with_uncontrolled(dataset.to_dataset(run), problem)
+            return dataset.against_no_control(run)
 
         problem, decisions = execute.held(problem, levels), grid.decisions
         problem = burden_only(problem) if options.pop("burden_only", False) else problem
