@@ -1,73 +1,99 @@
-"""Process-wide JAX settings. Nothing changes until `configure` is called."""
+"""Process-wide settings. Nothing changes until `configure` is called."""
 
+import contextlib
+import contextvars
 import os
 import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 import platformdirs
 
-_EXTRA_OPTIONS = "--xla_backend_extra_options="
-# XLA compiles a loop into one function if its body touches fewer bytes than this, and otherwise
-# dispatches its operations one by one. The first suits one scenario. Wide chunks should stay above
-# the threshold, because XLA does not vectorise `control.lanes.kernel` inside such a function.
-_WHOLE_LOOPS, _WHOLE_LOOP_BYTES = "xla_cpu_small_while_loop_byte_threshold", 32768
+from malariajax.errors import require_known
+
+BACKENDS = ("native", "xla")
+BACKEND_VARIABLE = "MALARIAJAX_BACKEND"
 
 
-def configure(*, float64: bool = True, cache: bool | str | os.PathLike[str] = True) -> None:
-    """Set JAX up for accuracy and speed. Call it before JAX's first computation.
+@dataclass
+class _Settings:
+    backend: str | None = None
+    kernels: Path | None = None
+    precision_acknowledged: bool = False
+
+
+_SETTINGS = _Settings()
+_BACKEND_HERE: contextvars.ContextVar[str | None] = contextvars.ContextVar("backend", default=None)
+
+
+def configure(
+    *,
+    float64: bool = True,
+    cache: bool | str | os.PathLike[str] = True,
+    backend: Literal["native", "xla"] | None = None,
+) -> None:
+    """Set JAX and malariajax up for accuracy and speed. Call it before building a problem.
 
     Args:
         float64: Compute in double precision. With `False`, tolerances are those that float32
             can meet.
         cache: Keep compiled programs on disk, so that later processes compile nothing. `True`
             uses JAX's cache folder if one is set, and else the user's cache folder.
+        backend: What runs a solve on the CPU: malariajax's own compiler, or XLA. The default is
+            the environment variable `MALARIAJAX_BACKEND`, and without that `native`.
     """
-    flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = _with_fast_loops(flags)
+    if backend is not None:
+        require_known("back end", backend, BACKENDS)
 
     import jax
 
-    if os.environ["XLA_FLAGS"] != flags and _backend_has_started():
-        warnings.warn(
-            "malariajax.configure() came after JAX's first computation, too late for its fast "
-            "CPU loops. Results are the same but slower; call it first.",
-            stacklevel=2,
-        )
     jax.config.update("jax_enable_x64", float64)
-    if folder := _cache_folder(cache, jax.config.values["jax_compilation_cache_dir"]):
+    folder = _cache_folder(cache, jax.config.values["jax_compilation_cache_dir"])
+    if folder:
         jax.config.update("jax_compilation_cache_dir", folder)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    _Precision.acknowledged = True
+    is_local = folder and "://" not in folder
+    _SETTINGS.kernels = Path(folder, "kernels").absolute() if folder and is_local else None
+    _SETTINGS.backend, _SETTINGS.precision_acknowledged = backend, True
+    if _SETTINGS.kernels:
+        _remove_damaged_programs(_SETTINGS.kernels.parent)
+
+
+def chosen_backend() -> str:
+    """The back end to try on the CPU."""
+    name = _BACKEND_HERE.get() or _SETTINGS.backend or os.environ.get(BACKEND_VARIABLE) or "native"
+    require_known(f"back end in {BACKEND_VARIABLE}", name, BACKENDS)
+    return name
+
+
+@contextlib.contextmanager
+def using_backend(name: str) -> Iterator[None]:
+    """Choose the back end for this thread alone, for a while."""
+    token = _BACKEND_HERE.set(name)
+    try:
+        yield
+    finally:
+        _BACKEND_HERE.reset(token)
+
+
+def kernel_folder() -> Path | None:
+    """Where native kernels are kept, if anywhere."""
+    return _SETTINGS.kernels
 
 
 def mention_float32() -> None:
     """Say once that the work is in float32, unless the user chose that."""
     import jax
 
-    if not _Precision.acknowledged and not jax.config.values["jax_enable_x64"]:
-        _Precision.acknowledged = True
+    if not _SETTINGS.precision_acknowledged and not jax.config.values["jax_enable_x64"]:
+        _SETTINGS.precision_acknowledged = True
         warnings.warn(
             "malariajax is computing in float32, so costs are good to about 1e-4. Call "
-            "malariajax.configure() first for float64 and faster loops.",
+            "malariajax.configure() first for float64 and a compile cache.",
             stacklevel=3,
         )
-
-
-class _Precision:
-    acknowledged = False
-
-
-def _with_fast_loops(flags: str) -> str:
-    """Add our option to `XLA_FLAGS`. Where the user has set it, theirs stands."""
-    # Without a leading "--", XLA reads the variable as the name of a file of flags.
-    if _WHOLE_LOOPS in flags or (flags.strip() and not flags.lstrip().startswith("--")):
-        return flags
-    option = f"{_WHOLE_LOOPS}={_WHOLE_LOOP_BYTES}"
-    before, found, after = flags.rpartition(_EXTRA_OPTIONS)
-    if not found:
-        return f"{flags} {_EXTRA_OPTIONS}{option}".strip()
-    quote = after[:1] if after[:1] in "'\"" else ""
-    return f"{before}{found}{quote}{option},{after[len(quote) :]}"
 
 
 def _cache_folder(cache: bool | str | os.PathLike[str], current: str | None) -> str | None:
@@ -85,7 +111,25 @@ def _cache_folder(cache: bool | str | os.PathLike[str], current: str | None) -> 
     return str(folder) if os.access(folder, os.W_OK) else None
 
 
-def _backend_has_started() -> bool:
-    from jax._src import xla_bridge  # JAX has no public way to ask without starting it.
+def _remove_damaged_programs(folder: Path) -> None:
+    """Delete any entry of JAX's cache that was cut short, since JAX would never write it again.
 
-    return getattr(xla_bridge, "backends_are_initialized", lambda: False)()
+    Only those changed since the last look are read.
+    """
+    from jax._src import compilation_cache  # JAX has no public way to read an entry.
+
+    unpack, stamp = getattr(compilation_cache, "decompress_executable", None), folder / ".checked"
+    with contextlib.suppress(OSError):
+        since = stamp.stat().st_mtime_ns if stamp.exists() else 0
+        stamp.touch()
+        for entry in folder.glob("*-cache") if unpack else ():
+            with contextlib.suppress(OSError):
+                if entry.stat().st_ctime_ns >= since and not _unpacks(unpack, entry.read_bytes()):
+                    entry.unlink()
+
+
+def _unpacks(unpack: Callable[[bytes], bytes], content: bytes) -> bool:
+    try:
+        return bool(unpack(content))
+    except Exception:  # Each of JAX's three possible compressors has an error of its own.
+        return False

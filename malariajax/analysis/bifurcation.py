@@ -13,7 +13,7 @@ from malariajax.analysis.continuation import Branch, Direction, Route
 from malariajax.analysis.reproduction import threshold_of
 from malariajax.analysis.transmission import Constants, Finding, Setting, Transmission, prepare
 from malariajax.climate.periods import DAYS_IN_A_YEAR
-from malariajax.control import batching
+from malariajax.control.batch.dispatch import hand_over
 from malariajax.control.arrays import is_traced
 from malariajax.control.problem import Problem
 from malariajax.control.quantity import Quantity
@@ -121,7 +121,7 @@ def bifurcation(
         (known(critical(value(position), threshold)), known(critical(r0, 1))),
         (value(position), r0, model.system.states.named(states), prevalence, growth < 0),
     )
-    head, criticals, (values, r0, named, *rest) = batching.hand_over(results, scenarios)
+    head, criticals, (values, r0, named, *rest) = hand_over(results, scenarios)
     return Bifurcation(*head, *criticals, values, r0, model.system.states.ordered(named), *rest)  # type: ignore
 
 

@@ -29,7 +29,7 @@ from malariajax.climate import gaps, periods
 from malariajax.climate.periods import Date, as_date
 from malariajax.climate.record import Climate, covering
 from malariajax.control.arrays import working_dtype
-from malariajax.control.batching import cores
+from malariajax.control.batch.job import cores
 from malariajax.control.problem import Problem, take
 from malariajax.control.quantity import Quantity
 from malariajax.control.simulate import simulate

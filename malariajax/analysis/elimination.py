@@ -14,7 +14,7 @@ from malariajax.analysis.equilibria import transmission_branch
 from malariajax.analysis.reproduction import threshold_of
 from malariajax.analysis.transmission import Finding, Setting, Transmission, prepare
 from malariajax.climate.periods import DAYS_IN_A_YEAR
-from malariajax.control import batching
+from malariajax.control.batch.dispatch import hand_over
 from malariajax.control.arrays import is_traced
 from malariajax.control.costs import SPEND, with_spend
 from malariajax.control.problem import Problem, take
@@ -76,7 +76,7 @@ def elimination(
     ]
     status, possible, levels, *rest = map(np.array, zip(*rows, strict=True))
     results = (status.astype(np.int32), possible, system.controls.named(levels), *rest)
-    status, possible, named, *rest = batching.hand_over(results, scenarios)
+    status, possible, named, *rest = hand_over(results, scenarios)
     return Elimination(status, possible, system.controls.ordered(named), *rest)
 
 

@@ -28,7 +28,7 @@ from malariajax.analysis.transmission import (
     traced_once,
 )
 from malariajax.climate.periods import DAYS_IN_A_YEAR
-from malariajax.control import batching
+from malariajax.control.batch.dispatch import hand_over
 from malariajax.control.layout import Parts
 from malariajax.control.problem import Problem
 from malariajax.control.solution import Simulation
@@ -95,7 +95,7 @@ def reproduction_number(
     found = model.each(threshold_of, setting)
     states = model.system.states
     results = (found.status, found.r0, states.named(found.disease_free))
-    status, r0, disease_free = batching.hand_over(results, scenarios)
+    status, r0, disease_free = hand_over(results, scenarios)
     return Reproduction(status, r0, states.ordered(disease_free), year)
 
 
@@ -115,7 +115,7 @@ def instantaneous_r0(result: Simulation) -> Float[Array, "*scenarios intervals"]
     u = model.system.controls.gather(jax.tree.map(batched, result.controls), 2)
     times = setting.start[:, None] + (problem.times[:-1] - problem.times[0])[None]
     found = model.each(_along_path, setting, times, x, u)
-    return batching.hand_over(found, size if np.ndim(result.objective) else None)
+    return hand_over(found, size if np.ndim(result.objective) else None)
 
 
 def threshold_of(model: Transmission, s: Setting) -> Threshold:

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from malariajax.analysis.transmission import Setting, Transmission
 from malariajax.control import rk4
-from malariajax.control.forward import largest_diagonal
+from malariajax.control.system import largest_diagonal
 from malariajax.control.layout import Parts
 from malariajax.control.signal import Series, Signal
 from malariajax.control.status import Status
@@ -58,7 +58,7 @@ def march(
         count, t, now, y = loop
         edge = jnp.minimum((jnp.floor(t / step) + 1) * step, model.period)
         held = lax.stop_gradient((now, y[0]))
-        rate = largest_diagonal(lambda x: stiffest(held[0], x), held[1])
+        rate = largest_diagonal(lambda index, x: stiffest(held[0], x)[index], held[1])
         pieces = jnp.ceil((edge - t) * rate * caution)
         end = lax.stop_gradient(jnp.where(pieces <= 1, edge, t + (edge - t) / pieces))
         forcings = (now, forcing((t + end) / 2), forcing(end))

@@ -15,9 +15,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from malariajax.analysis.roles import OUTSIDE, Edge, Roles, roles_of
 from malariajax.climate.periods import DAYS_IN_A_YEAR
 from malariajax.config import mention_float32
-from malariajax.control import batching, printing
+from malariajax.control import printing
 from malariajax.control.arrays import as_floats, is_traced
-from malariajax.control.batching import Job, Plan
+from malariajax.control.batch.dispatch import run_differentiably
+from malariajax.control.batch.job import Job, cores
 from malariajax.control.layout import Parts
 from malariajax.control.problem import Problem, derived
 from malariajax.control.schedules import read_levels
@@ -172,8 +173,10 @@ class Transmission(NamedTuple):
     def each(self, function: Callable[..., PyTree], *data: PyTree) -> PyTree:
         """`function(self, *row)` for each row of `data`, on the batch engine."""
         options = (function, self.roles, self.period)
-        job = Job(_block, options, self.system, 1, None, False, _FEWEST_FOR_LANES)
-        return batching.run(job, (), data)
+        are_few = len(jax.tree.leaves(data)[0]) <= _FEWEST_FOR_LANES * cores()
+        one_by_one = are_few and jax.default_backend() == "cpu"
+        job = Job(_one, options, self.system, most_lanes=1 if one_by_one else None)
+        return run_differentiably(job, (), data)
 
 
 class Period(eqx.Module):
@@ -276,7 +279,6 @@ def _edges(system: System) -> tuple[Edge, ...]:
     return system.outputs.names  # type: ignore
 
 
-def _block(options: tuple, plan: Plan, _: tuple, data: tuple, real: Array) -> PyTree:
+def _one(options: tuple, system: System, _: tuple, data: tuple) -> PyTree:
     function, roles, period = options
-    one = functools.partial(function, Transmission(plan.system, roles, period))
-    return batching.by_row(one, data, plan.width)
+    return function(Transmission(system, roles, period), *data)

@@ -1,21 +1,26 @@
-"""Each scenario's integration error, and the steps that would bring it within tolerance.
+"""A scenario's integration error, and the steps that would bring it within tolerance.
 
-The schedule is integrated again with every step halved. That finer run is what users get; its
-difference from the first run, weighted by the costates, says which intervals cause the error.
+The schedule is integrated again with every step halved. That finer run is what users get. With
+`d` its states less those of the first run, the part of the error that arises in interval `k` is
+
+    | λ_{k+1}·d_{k+1} - λ_k·d_k + (finer cost_k - cost_k) |
+
+which is the dual-weighted residual of Becker and Rannacher (2001), "An optimal control approach
+to a posteriori error estimation in finite element methods".
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from malariajax.control import rk4
-from malariajax.control.forward import Chunk, Interval, Path, Steps, march, with_final_costs
-from malariajax.control.lanes import largest, spread, total
-from malariajax.control.layout import Parts
-from malariajax.control.system import System
+from malariajax.control.forward import Path, with_final_costs
+from malariajax.control.lanes import most_in_any_lane
+from malariajax.control.scenario import Interval, Scenario, Schedule, Steps
+from malariajax.control.system import Controls, Forcing, Parameters, Scalar, States, System
+from malariajax.control.tape import march
 
 # Halving the steps divides the error by 16 on smooth problems and by 4 at a corner of the
 # forcing, so the finer run's error is a 15th to a 3rd of the difference. Summing the intervals'
@@ -26,98 +31,99 @@ _STATE_ALLOWANCE = 100
 _MOST_GROWTH = 8
 
 
-class Totals(NamedTuple):
-    """The integrals over one step or interval."""
-
-    cost: Array
-    outputs: Parts
-    marginal_cost: Parts
-
-
 class Detail(NamedTuple):
-    """What the finer run gives beside its path."""
+    """The integrals that a solution reports beside its cost, over each interval or over one."""
 
-    outputs: Float[Array, "intervals outputs lanes"]
-    marginal_cost: Float[Array, "intervals controls lanes"]
+    outputs: Float[Array, "*intervals outputs"]
+    marginal_cost: Float[Array, "*intervals controls"]
+
+
+class Integrals(NamedTuple):
+    """The states, and what has been integrated since the start of an interval."""
+
+    x: States
+    cost: Scalar
+    detail: Detail | None
+
+
+class Error(NamedTuple):
+    """The finer run's estimated error, as a share of the objective."""
+
+    total: Scalar
+    of_cost: Float[Array, " intervals"]
+    """The part that arises in each interval."""
+    of_states: Float[Array, " intervals"]
+    """The worst state's error on each interval's last edge, over its allowance."""
 
 
 def advance_in_detail(
-    system: System, forcings: tuple[Parts, ...], length: Array, y: tuple, u: Parts, p: PyTree
-) -> tuple[Parts, Totals]:
-    """One scenario's step of `y`: its states, and those integrals that it has room for."""
+    system: System, forcings: tuple[Forcing, ...], length: Scalar, y: Integrals, u: Controls, p: Parameters
+) -> Integrals:
+    """One step of the states, the cost, and the detail if `y` has any."""
 
-    def field(forcing: Parts, y: tuple[Parts, Totals]) -> tuple[Parts, Totals]:
-        slopes, cost = system.rates(forcing, y[0], u, p)
-        if not y[1].marginal_cost:
-            return slopes, Totals(cost, (), ())
-        marginal = jax.grad(lambda u: system.rates(forcing, y[0], u, p)[1])(u)
-        return slopes, Totals(cost, system.output_rates(forcing, y[0], u, p), marginal)
+    def field(forcing: Forcing, y: Integrals) -> Integrals:
+        detail = None if y.detail is None else Detail(*system.reported_rates(forcing, y.x, u, p))
+        return Integrals(*system.rates(forcing, y.x, u, p), detail)
 
     return rk4.step(field, forcings, length, y)
 
 
 def detailed_rollout(
-    chunk: Chunk, controls: Array, steps: Steps, start: Array, pushes: Array | None = None
+    scenario: Scenario,
+    controls: Schedule,
+    steps: Steps,
+    start: States,
+    pushes: Float[Array, "intervals states"] | None = None,
 ) -> tuple[Path, Detail]:
     """Integrate with exactly the given steps, adding any `pushes` to the states on the edges."""
-    system = chunk.system
+    system, zeros = scenario.system, lambda *shape: jnp.zeros(shape, start.dtype)
 
-    def cross(x: Parts, this: tuple) -> tuple[Parts, tuple]:
-        interval, u = this[0], system.controls.split(this[1])
-        zeros = lambda shape: jnp.zeros((*shape, *interval.start.shape), interval.start.dtype)
-        nothing = Totals(
-            zeros(()), tuple(map(zeros, system.outputs.shapes)), jax.tree.map(jnp.zeros_like, u)
-        )
+    def cross(x: States, this: tuple[Interval, Controls, States | None]) -> tuple[States, Integrals]:
+        interval, u, push = this
+        take = lambda _, *step: advance_in_detail(system, *step, u, scenario.parameters)
+        first = Integrals(x, zeros(), Detail(zeros(system.outputs.size), zeros(len(u))))
+        last = march(scenario, interval, most_in_any_lane(interval.steps), take, first)
+        x = last.x if push is None else last.x + push
+        return x, last._replace(x=x)
 
-        def step(_: Array, forcings: tuple, length: Array, y: tuple) -> tuple:
-            return chunk.map(lambda *a: advance_in_detail(system, *a), forcings, length, y, u)
-
-        x, totals = march(chunk, interval, interval.steps.max(), step, (x, nothing))
-        if pushes is not None:
-            x = jax.tree.map(jnp.add, x, system.states.split(this[2]))
-        return x, (x, totals)
-
-    intervals = Interval(chunk.times[:-1], chunk.times[1:], steps)
-    _, (x, totals) = lax.scan(cross, system.states.split(start), (intervals, controls, pushes))
-    outputs = system.outputs.join(totals.outputs, 1) if totals.outputs else controls[:, :0]
-    states = jnp.concatenate([start[None], system.states.join(x, 1)])
-    costs = jnp.pad(totals.cost, [(0, 1), (0, 0)])
-    path = with_final_costs(chunk, Path(controls, states, costs[0], costs, steps))
-    return path, Detail(outputs, system.controls.join(totals.marginal_cost, 1))
+    intervals = Interval(scenario.times[:-1], scenario.times[1:], steps)
+    _, (later, costs, detail) = lax.scan(cross, start, (intervals, controls, pushes))
+    states = jnp.concatenate([start[None], later])
+    path = Path(controls, states, zeros(), jnp.append(costs, zeros()), steps)
+    assert detail is not None
+    return with_final_costs(scenario, path), detail
 
 
 def estimate(
-    coarse: Path, fine: Path, costates: Array, magnitude: Float[Array, " lanes"]
-) -> tuple[
-    Float[Array, " lanes"], Float[Array, "intervals lanes"], Float[Array, "intervals lanes"]
-]:
-    """The finer run's relative error, and each interval's part in that of cost and of states."""
+    coarse: Path, fine: Path, costates: Float[Array, "intervals+1 states"], magnitude: Scalar
+) -> Error:
+    """The error of `fine`, which has twice the steps of `coarse`, as a share of `magnitude`."""
     drift = fine.states - coarse.states
     priced = jnp.where(drift == 0, 0, costates * drift).sum(axis=1)
-    parts = jnp.abs(jnp.diff(priced, axis=0) + (fine.costs - coarse.costs)[:-1])
-    parts = _ERROR_PER_DIFFERENCE * parts / spread(magnitude, parts)
+    parts = jnp.abs(jnp.diff(priced) + (fine.costs - coarse.costs)[:-1])
+    parts *= _ERROR_PER_DIFFERENCE / magnitude
     # The parts are linearised; the plain difference catches errors too large for that.
     plain = _ERROR_PER_DIFFERENCE * jnp.abs(fine.objective - coarse.objective) / magnitude
 
     sizes = jnp.abs(fine.states).max(axis=0, keepdims=True) + jnp.finfo(drift.dtype).tiny
-    of_states = (jnp.abs(drift) / sizes).max(axis=1)[1:]
+    of_states = (jnp.abs(drift) * (1 / sizes)).max(axis=1)[1:]
     of_states *= _ERROR_PER_DIFFERENCE / _STATE_ALLOWANCE
-    return jnp.maximum(jnp.maximum(total(parts), plain), largest(of_states)), parts, of_states
+    return Error(jnp.maximum(jnp.maximum(parts.sum(), plain), of_states.max()), parts, of_states)
 
 
 def replan(
-    chunk: Chunk, steps: Steps, parts: Array, of_states: Array, target: Array, least_growth: Array
+    scenario: Scenario, steps: Steps, error: Error, target: Scalar, least_growth: Scalar
 ) -> Steps:
     """The fewest steps that should bring the error down to `target`.
 
     An interval's error falls as its steps to the fourth power. The least total of steps for a
     given total error then has each in proportion to the fifth root of its error constant.
     """
-    present = steps.astype(parts.dtype)
-    weights = (parts * present**4) ** 0.2
-    wanted = weights * spread((total(weights) / target) ** 0.25, weights)
-    wanted = jnp.maximum(wanted, present * (of_states / target) ** 0.25)
-    wanted = jnp.nan_to_num(wanted, nan=jnp.inf)
-    wanted = jnp.clip(wanted, present * spread(least_growth, present), present * _MOST_GROWTH)
-    rounded = jnp.maximum(jnp.ceil(wanted / chunk.step_multiple), 1).astype(jnp.int32)
-    return jnp.minimum(rounded * chunk.step_multiple, chunk.most_steps[None])
+    present, fourth_root = steps.astype(target.dtype), lambda a: jnp.sqrt(jnp.sqrt(a))
+    weights = jnp.exp(0.2 * jnp.log(error.of_cost * present**4))
+    wanted = weights * fourth_root(weights.sum() / target)
+    wanted = jnp.maximum(wanted, present * fourth_root(error.of_states / target))
+    wanted = jnp.where(jnp.isnan(wanted), jnp.inf, wanted)
+    wanted = jnp.clip(wanted, present * least_growth, present * _MOST_GROWTH)
+    rounded = jnp.maximum(jnp.ceil(wanted / scenario.step_multiple), 1).astype(jnp.int32)
+    return jnp.minimum(rounded * scenario.step_multiple, scenario.most_steps)

@@ -91,7 +91,7 @@ def to_dataset(result: Simulation) -> xr.Dataset:
                 meaning = f"{name} after each iteration"
                 variables[f"{name}_history"] = variable(np.atleast_2d(values), meaning, "iteration")
     kind = "solution" if isinstance(result, Solution) else "simulation"
-    return described(xr.Dataset(variables, coordinates), problem, kind)
+    return described(xr.Dataset(variables, coordinates, {"backend": result.backend}), problem, kind)
 
 
 def with_uncontrolled(dataset: xr.Dataset, baseline: Simulation | Problem) -> xr.Dataset:
@@ -99,7 +99,7 @@ def with_uncontrolled(dataset: xr.Dataset, baseline: Simulation | Problem) -> xr
     if isinstance(baseline, Problem) and SPEND in dataset.coords.get("output", ()):
         baseline = with_spend(baseline)
     run = simulate(baseline) if isinstance(baseline, Problem) else baseline
-    other = to_dataset(Simulation(*(getattr(run, f.name) for f in dataclasses.fields(Simulation))))
+    other = to_dataset(Simulation(**{f.name: getattr(run, f.name) for f in dataclasses.fields(Simulation)}))
     other, added = other.sel(output=dataset["output"].values) if "output" in other else other, {}
     for name in ("objective", "states", "outputs", "totals"):
         if name in other:

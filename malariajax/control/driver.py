@@ -1,53 +1,54 @@
-"""The one loop that drives every method: iterate, check the integration, refine, and repeat."""
+"""The one loop that drives every method: iterate, check the integration, refine, and repeat.
 
-from typing import Any, NamedTuple
+Most iterations run on a coarse grid that is only just stable. An error `e` in the gradient costs an
+optimum only about `e²`, so little is then left to do on the fine grid, where both the residual and
+the integration error are certified.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from malariajax.control import accuracy, optimality, penalty, pool
+from malariajax.control import accuracy, optimality, penalty
 from malariajax.control.accuracy import Detail
 from malariajax.control.adjoint import Slopes
-from malariajax.control.batching import Plan
-from malariajax.control.forward import Chunk, Path, Schedule, fastest_rate
-from malariajax.control.lanes import lanewise, select
-from malariajax.control.methods.base import Mask, Method, Point, only
+from malariajax.control.batch.job import Backend
+from malariajax.control.forward import Path
+from malariajax.control.lanes import Count, Flag, in_any_lane, row, select
+from malariajax.control.methods.base import Method, Point
+from malariajax.control.scenario import Scenario, Steps
 from malariajax.control.status import Status
-from malariajax.control.system import Inputs
+from malariajax.control.system import Inputs, Scalar, System
 
-# Statuses of scenarios that are still under way.
+# Statuses of a scenario that is still under way. A fresh one has yet to be evaluated on its grid.
 _FRESH, _ITERATING, _SETTLED, _STUCK = -1, -2, -3, -4
-# The first grid is only stable, not accurate, so it is left as soon as the schedule has its shape.
-_ROUGH_TOLERANCE = 3e-2
+import os
+# The residual at which to leave the coarse grid.
+_COARSE_TOLERANCE = float(os.environ.get("COARSE", 3e-2))
 _MOST_CHECKS = 12
+# A new grid aims at this share of the tolerance, so that one refinement is usually enough.
+_AIM = 0.7
+# Bounds further apart than this are as good as absent.
+_WIDEST_RANGE = 1e3
 
 
-class Progress(NamedTuple):
-    """Where a scenario stands. All that it needs is here, so its neighbours cannot affect it."""
+class Start(NamedTuple):
+    """Where to begin. A batch adds a first axis to each array."""
 
-    status: Int[Array, " lanes"]
-    point: Point
-    residual: Float[Array, " lanes"]
-    least_magnitude: Float[Array, " lanes"]
-    """Stands in for the objective's size where the optimum costs nothing."""
-    iterations: Int[Array, " lanes"]
-    checks: Int[Array, " lanes"]
-    history: Float[Array, "history 2 lanes"]
-
-
-class Checked(NamedTuple):
-    """The finer run of a scenario's latest schedule."""
-
-    objective: Float[Array, " lanes"]
-    states: Float[Array, "intervals+1 states lanes"]
-    detail: Detail
-    error: Float[Array, " lanes"]
+    controls: Float[Array, "*scenarios intervals controls"]
+    """NaN where the user gave no guess."""
+    share: Float[Array, "*scenarios intervals controls"]
+    """Where there is no guess, how far to stand from the lower bound towards the upper."""
+    steps: Int[Array, "*scenarios intervals"] | None = None
+    """Those that an earlier solve found accurate, or 0."""
 
 
 class Optimum(NamedTuple):
-    """The results, with scenarios on the first axis. The dictionaries are by name."""
+    """The results. The dictionaries are by name, and a batch adds a first axis to each array."""
 
     objective: Array
     controls: dict[str, Array]
@@ -63,80 +64,66 @@ class Optimum(NamedTuple):
     integration_error: Array
     iterations: Array
     history: Array
-    measured: Any = None
+    measured: Array | None = None
     """Under constraints, the limited values on the steps that were optimised."""
-    prices: Any = None
+    prices: Array | None = None
     """Under constraints, the multipliers."""
+    backend: Backend | None = None
 
 
-class Start(NamedTuple):
-    """Where to begin."""
+class _Progress(NamedTuple):
+    """Where a scenario stands."""
 
-    controls: Float[Array, "scenarios intervals controls"]
-    """NaN where the user gave no guess."""
-    share: Float[Array, "scenarios intervals controls"]
-    """Where there is no guess, how far to stand from the lower bound towards the upper."""
-    steps: Int[Array, "scenarios intervals"] | None = None
-    """Those that an earlier solve found accurate, or 0."""
+    status: Count
+    point: Point
+    method_state: PyTree
+    residual: Scalar
+    least_magnitude: Scalar
+    """Stands in for the objective's size where the optimum costs nothing."""
+    iterations: Count
+    checks: Count
+    history: Float[Array, "history 2"]
+
+
+class _Checked(NamedTuple):
+    """The finer run of a scenario's latest schedule."""
+
+    objective: Scalar
+    states: Float[Array, "intervals+1 states"]
+    detail: Detail
+    error: Scalar
 
 
 def optimise(
-    history: int,
-    plan: Plan,
-    method: Method,
-    data: tuple[Inputs, Start],
-    real: Bool[Array, " scenarios"],
+    history: int, system: System, method: Method, data: tuple[Inputs, Start], wanted: Flag | bool = True
 ) -> Optimum:
-    """Solve the `real` scenarios of a block, and record the first `history` iterations."""
+    """Solve one scenario if it is `wanted`, and record its first `history` iterations."""
     inputs, start = data
+    scenario = Scenario.of(system, inputs, method.max_steps)
 
-    def chunk_of(inputs: Inputs) -> Chunk:
-        return Chunk.of(plan.system, inputs, method.max_steps, plan.fused)
-
-    def iterate(lanes: tuple, mask: Mask) -> tuple[Progress, PyTree]:
-        inputs, (progress, state) = lanes
-        return _iterate(method, chunk_of(inputs), progress, state, mask)
-
-    def check(lanes: tuple, mask: Mask) -> tuple:
-        return _check(method, chunk_of(lanes[0][0]), lanes[0][1], mask)
-
-    def iterate_all(running: tuple[Progress, PyTree]) -> tuple[Progress, PyTree]:
-        progress = running[0]
-        effort = progress.point.path.steps.sum(axis=1)
-        return pool.visit(
-            iterate, inputs, running, _is_running(progress.status), effort, plan.width
-        )
-
-    def one_round(loop: tuple) -> tuple:
-        progress, state = lax.while_loop(
-            lambda running: _is_running(running[0].status).any(), iterate_all, loop[:2]
-        )
-        path, due = progress.point.path, progress.status < 0
-        results = (progress.status, path.steps, loop[2])
-        status, steps, checked = pool.visit(
-            check, (inputs, progress), results, due, path.steps.sum(axis=1), plan.width
+    def one_round(loop: tuple[_Progress, _Checked]) -> tuple[_Progress, _Checked]:
+        is_busy = lambda progress: in_any_lane(_is_running(progress.status))
+        progress = lax.while_loop(is_busy, lambda old: _iterate(method, scenario, old), loop[0])
+        due, path = progress.status < 0, progress.point.path
+        status, steps, checked = select(
+            due, _check(method, scenario, progress), (progress.status, path.steps, loop[1])
         )
         point = progress.point._replace(path=path._replace(steps=steps))
-        progress = progress._replace(status=status, point=point, checks=progress.checks + due)
-        return progress, state, checked
+        return progress._replace(status=status, point=point, checks=progress.checks + due), checked
 
-    everyone = chunk_of(pool.to_lanes(inputs))
-    progress, checked = _begin(history, everyone, pool.to_lanes(start), real)
-    loop = pool.from_lanes((progress, method._init(everyone, progress.point), checked))
-    progress, _, checked = lax.while_loop(lambda s: (s[0].status < 0).any(), one_round, loop)
+    first = _begin(history, method, scenario, start, jnp.asarray(wanted))
+    progress, checked = lax.while_loop(lambda s: in_any_lane(s[0].status < 0), one_round, first)
     path, slopes, curvature = progress.point
-    states, controls = plan.system.states.named, plan.system.controls.named
+    states, controls = system.states.named, system.controls.named
     # A failed scenario has no schedule to offer, and its guess must not be taken for one.
-    known = lambda a: jnp.where(jnp.isfinite(checked.objective)[:, None, None], a, jnp.nan)
-    measured = None
-    if plan.system.constrained:
-        measured = penalty.measure(plan.system, path.states, inputs.parameters)
+    known = lambda a: jnp.where(jnp.isfinite(checked.objective), a, jnp.nan)
+    measured = penalty.measure(system, path.states, inputs.parameters) if system.constrained else None
     return Optimum(
         checked.objective,
         controls(known(path.controls)),
         states(checked.states),
         states(known(slopes.costates)),
-        plan.system.outputs.named(checked.detail.outputs),
+        system.outputs.named(checked.detail.outputs),
         controls(known(slopes.gradient)),
         controls(checked.detail.marginal_cost),
         controls(known(curvature)),
@@ -151,130 +138,109 @@ def optimise(
     )
 
 
-def _is_running(status: Array) -> Array:
+def _is_running(status: Count) -> Flag:
     return (status == _FRESH) | (status == _ITERATING)
 
 
-def _begin(history: int, chunk: Chunk, start: Start, real: Mask) -> tuple[Progress, Checked]:
-    """Each scenario's first schedule, with NaN for all that is not yet known."""
-    lower, upper = chunk.lower, chunk.upper
+def _begin(
+    history: int, method: Method, scenario: Scenario, start: Start, wanted: Flag
+) -> tuple[_Progress, _Checked]:
+    """The first schedule, with NaN for all that is not yet known."""
+    lower, upper, system = scenario.lower, scenario.upper, scenario.system
     # Towards a bound that is absent or very far, start near 0 instead.
-    between = jnp.where(
-        upper - lower < 1e3, lower + start.share * (upper - lower), 0.9 - start.share
-    )
-    controls = chunk.clip(jnp.where(jnp.isnan(start.controls), between, start.controls))
-    intervals, _, lanes = controls.shape
+    is_bounded = upper - lower < _WIDEST_RANGE
+    between = jnp.where(is_bounded, lower + start.share * (upper - lower), 0.9 - start.share)
+    controls = scenario.clip(jnp.where(jnp.isnan(start.controls), between, start.controls))
+    intervals, unknown = len(controls), lambda *shape: jnp.full(shape, jnp.nan, controls.dtype)
+    states, schedule = unknown(intervals + 1, system.states.size), unknown(*controls.shape)
 
-    def unknown(*shape: int) -> Array:
-        return jnp.full((*shape, lanes), jnp.nan, controls.dtype)
-
-    states, schedule = (
-        unknown(intervals + 1, chunk.system.states.size),
-        unknown(*controls.shape[:2]),
-    )
-    steps = jnp.minimum(chunk.step_multiple, chunk.most_steps[None])
-    checks = jnp.zeros(lanes, jnp.int32)
+    steps, zero = jnp.minimum(scenario.step_multiple, scenario.most_steps), jnp.int32(0)
+    checks = zero
     if start.steps is not None:
         steps, checks = jnp.maximum(steps, start.steps), jnp.minimum(start.steps[0], 1)
     path = Path(controls, states, unknown(), unknown(intervals + 1), steps)
-    usable = real & (lower <= upper).all(axis=(0, 1))
+    point = Point(path, Slopes(schedule, states), schedule)
+    usable = wanted & (lower <= upper).all()
     status = jnp.where(usable, _FRESH, Status.CROSSED_BOUNDS.value).astype(jnp.int32)
-    point, none = Point(path, Slopes(schedule, states), schedule), jnp.zeros_like(status)
-    progress = Progress(status, point, unknown(), unknown(), none, checks, unknown(history, 2))
-    detail = Detail(unknown(intervals, chunk.system.outputs.size), schedule)
-    return progress, Checked(unknown(), states, detail, unknown())
+    state = jax.tree.map(jnp.asarray, method.init(scenario, point))
+    progress = _Progress(status, point, state, unknown(), unknown(), zero, checks, unknown(history, 2))
+    detail = Detail(unknown(intervals, system.outputs.size), schedule)
+    return progress, _Checked(unknown(), states, detail, unknown())
 
 
-def _iterate(
-    method: Method, chunk: Chunk, progress: Progress, state: PyTree, mask: Mask
-) -> tuple[Progress, PyTree]:
-    """Iterate until half of the lanes have stopped, when it pays to regroup."""
+def _iterate(method: Method, scenario: Scenario, old: _Progress) -> _Progress:
+    """One iteration. A scenario that has stopped takes no steps, and stays as it was."""
+    running, fresh = _is_running(old.status), old.status != _ITERATING
+    point = old.point._replace(path=old.point.path.only_if(running))
+    point, state, stuck = method.step(scenario, point, old.method_state, fresh)
+    path, iterations = point.path, old.iterations + ~fresh
 
-    def once(loop: tuple[Progress, PyTree]) -> tuple[Progress, PyTree]:
-        old, state = loop
-        active, fresh = mask & _is_running(old.status), old.status == _FRESH
-        point, new_state, stuck = method._iterate(chunk, old.point, state, active, fresh)
-        path, iterations = point.path, old.iterations + ~fresh
+    magnitude, precision = path.magnitude(), jnp.finfo(path.objective.dtype)
+    least = jnp.maximum(magnitude * precision.eps**0.75, precision.tiny)
+    least = jnp.where(jnp.isnan(old.least_magnitude), least, old.least_magnitude)
+    gap = optimality.gap(scenario, path.controls, point.slopes.gradient, point.curvature)
+    residual = jnp.abs(gap) / jnp.maximum(magnitude, least)
 
-        magnitude, precision = path.magnitude(), jnp.finfo(path.objective.dtype)
-        least = jnp.maximum(magnitude * precision.eps**0.75, precision.tiny)
-        least = jnp.where(jnp.isnan(old.least_magnitude), least, old.least_magnitude)
-        gap = optimality.gap(chunk, path.controls, point.slopes.gradient, point.curvature)
-        residual = jnp.abs(gap) / jnp.maximum(magnitude, least)
-
-        tolerance = jnp.maximum(method.tolerance, jnp.where(old.checks == 0, _ROUGH_TOLERANCE, 0))  # type: ignore
-        settled = (residual <= tolerance) | (iterations >= method.max_iterations)
-        status = jnp.select(
-            [settled | ~jnp.isfinite(residual + path.objective), stuck & ~fresh],
-            [_SETTLED, _STUCK],
-            _ITERATING,
-        ).astype(jnp.int32)
-        now = jnp.arange(len(old.history))[:, None, None] == iterations[None, None]
-        history = jnp.where(now, jnp.stack([path.objective, residual])[None], old.history)
-        new = Progress(status, None, residual, least, iterations, old.checks, history)  # type: ignore
-        return select(active, new, old._replace(point=None))._replace(point=point), new_state
-
-    def busy(loop: tuple[Progress, PyTree]) -> Bool[Array, ""]:
-        running = _is_running(loop[0].status)
-        # A failed lane would not fail in the same way if it were evaluated again.
-        failed = mask & ~running & ~jnp.isfinite(loop[0].point.path.objective)
-        return (2 * (mask & running).sum() > mask.sum()) & ~failed.any()
-
-    point = progress.point._replace(path=only(mask, progress.point.path))
-    return lax.while_loop(busy, once, (progress._replace(point=point), state))
+    tolerance = jnp.maximum(method.limits.tolerance, jnp.where(old.checks == 0, _COARSE_TOLERANCE, 0))
+    settled = (residual <= tolerance) | (iterations >= method.max_iterations)
+    settled |= ~jnp.isfinite(residual + path.objective)
+    status = first_that_holds([(settled, _SETTLED), (stuck & ~fresh, _STUCK)], _ITERATING)
+    now = jnp.arange(len(old.history))[:, None] == iterations
+    history = jnp.where(now, jnp.stack([path.objective, residual])[None], old.history)
+    new = _Progress(status, point, state, residual, least, iterations, old.checks, history)
+    return select(running, new, old)
 
 
-def _check(method: Method, chunk: Chunk, progress: Progress, mask: Mask) -> tuple:
+def _check(method: Method, scenario: Scenario, progress: _Progress) -> tuple[Count, Steps, _Checked]:
     """Run the schedule on halved steps, then end the scenario or send it round again."""
-    path, slopes, _ = progress.point
-    finite = jnp.isfinite(path.objective)
-    steps = jnp.where((mask & finite)[None], 2 * path.steps, 0)
-    fine, detail = accuracy.detailed_rollout(chunk, path.controls, steps, chunk.initial_state)
+    (path, slopes, _), limits = progress.point, method.limits
+    finite, checks = jnp.isfinite(path.objective), progress.checks
+    steps = 2 * path.only_if(finite & (progress.status < 0)).steps
+    fine, detail = accuracy.detailed_rollout(scenario, path.controls, steps, scenario.initial_state)
     magnitude = jnp.maximum(path.magnitude(), progress.least_magnitude)
-    error, parts, of_states = accuracy.estimate(path, fine, slopes.costates, magnitude)
-    checked = Checked(fine.objective, fine.states, detail, error)
-    checked = select(finite, checked, jax.tree.map(lambda a: jnp.full_like(a, jnp.nan), checked))
+    error = accuracy.estimate(path, fine, slopes.costates, magnitude)
+    checked = _Checked(fine.objective, fine.states, detail, error.total)
+    checked = jax.tree.map(lambda a: jnp.where(finite, a, jnp.nan), checked)
 
-    accurate, optimal = error <= method.integration_tolerance, progress.residual <= method.tolerance  # type: ignore
+    accurate = error.total <= limits.integration_tolerance
+    optimal = progress.residual <= limits.tolerance
     # The first new grid may be coarser in places. Later ones only grow, in the end everywhere.
-    least_growth = jnp.select([progress.checks == 0, progress.checks < 3], [0.0, 1.0], 1.5)
-    target = 0.7 * jnp.asarray(method.integration_tolerance)
-    refined = accuracy.replan(chunk, path.steps, parts, of_states, target, least_growth)
-    last_chance = progress.checks + 1 >= _MOST_CHECKS
-    exhausted = last_chance | ((progress.checks > 0) & (refined == path.steps).all(axis=0))
-    outcomes = {
-        Status.TOO_STIFF.value: ~finite & _is_too_stiff(chunk, path),
-        Status.NOT_FINITE.value: ~finite
-        | ((accurate | exhausted) & ~jnp.isfinite(progress.residual)),
-        Status.CONVERGED.value: accurate & optimal,
-        Status.INACCURATE.value: ~accurate & exhausted,
-        _FRESH: ~accurate,
-        Status.OUT_OF_ITERATIONS.value: progress.iterations >= method.max_iterations,
-        method._stuck_status.value: last_chance
-        | ((progress.status == _STUCK) & (progress.checks > 1)),
-    }
-    status = jnp.select(list(outcomes.values()), list(outcomes), _FRESH).astype(jnp.int32)
-    regrid = (status == _FRESH) & (~accurate | (progress.checks == 0))
-    steps = select(regrid, refined, path.steps)
+    least_growth = jnp.where(checks == 0, 0.0, jnp.where(checks < 3, 1.0, 1.5))
+    target = _AIM * limits.integration_tolerance
+    refined = accuracy.replan(scenario, path.steps, error, target, least_growth)
+    last_chance = checks + 1 >= _MOST_CHECKS
+    exhausted = last_chance | ((checks > 0) & (refined == path.steps).all())
+    outcomes = [
+        (~finite & _is_too_stiff(scenario, path), Status.TOO_STIFF),
+        (~finite | ((accurate | exhausted) & ~jnp.isfinite(progress.residual)), Status.NOT_FINITE),
+        (accurate & optimal, Status.CONVERGED),
+        (~accurate & exhausted, Status.INACCURATE),
+        (~accurate, _FRESH),
+        (progress.iterations >= method.max_iterations, Status.OUT_OF_ITERATIONS),
+        (last_chance | ((progress.status == _STUCK) & (checks > 1)), method.stuck_status),
+    ]
+    status = first_that_holds(outcomes, _FRESH)
+    steps = jnp.where((status == _FRESH) & (~accurate | (checks == 0)), refined, path.steps)
     # The path need not be evaluated afresh if there is much more to gain than the grid changes.
-    similar = (progress.residual > 10 * error) & ~optimal & (4 * steps >= path.steps).all(axis=0)
-    usable = (steps == path.steps).all(axis=0) | (similar & method._steps_onto_new_grids)
+    similar = (progress.residual > 10 * error.total) & ~optimal & (4 * steps >= path.steps).all()
+    usable = (steps == path.steps).all() | (similar & method.steps_onto_new_grids)
     carries_on = (status == _FRESH) & (progress.status == _SETTLED) & usable
     carries_on &= progress.iterations < method.max_iterations
     return jnp.where(carries_on, _ITERATING, status), steps, checked
 
 
-def _is_too_stiff(chunk: Chunk, path: Path) -> Mask:
+def first_that_holds(outcomes: list[tuple[Flag, ArrayLike]], otherwise: int) -> Count:
+    """The status beside the first flag that is set."""
+    status = np.int32(otherwise)
+    for holds, outcome in reversed(outcomes):
+        status = lax.select(holds, np.int32(outcome) if isinstance(outcome, int) else outcome, status)
+    return jnp.asarray(status)
+
+
+def _is_too_stiff(scenario: Scenario, path: Path) -> Flag:
     """Whether the rates were finite but fast at the start of the interval that was lost."""
-    system = chunk.system
-
-    def stiffness(
-        index: Array, times: Array, states: Array, controls: Schedule, p: PyTree
-    ) -> Array:
-        x, u = system.states.split(states[index]), system.controls.split(controls[index])
-        rate = fastest_rate(system, system.forcing(times[index], p), x, u, p)
-        return rate * (times[index + 1] - times[index])
-
-    lost = jnp.isnan(path.costs[:-1]).argmax(axis=0)
-    value = lanewise(stiffness)(lost, chunk.times, path.states, path.controls, chunk.parameters)
-    return jnp.isfinite(value) & (value > 0.1 * chunk.most_steps)
+    system, p, lost = scenario.system, scenario.parameters, jnp.isnan(path.costs[:-1]).argmax()
+    start, end, _ = scenario.interval(lost, path.steps)
+    x, u = row(path.states, lost), row(path.controls, lost)
+    stiffness = system.fastest_rate(system.forcing(start, p), x, u, p) * (end - start)
+    return jnp.isfinite(stiffness) & (stiffness > 0.1 * scenario.most_steps)

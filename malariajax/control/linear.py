@@ -15,6 +15,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+Moves = tuple[bool, ...]
+"""For each leaf of a pytree, whether it is being differentiated."""
 Map = Callable[[list[Array], list[Array]], list[Array]]
 
 
@@ -90,19 +92,19 @@ ad.primitive_jvps[_linear] = _differentiate
 batching.primitive_batchers[_linear] = _batch
 
 
-def perturbed(tangents: PyTree) -> tuple[tuple[bool, ...], list[Array]]:
+def perturbed(tangents: PyTree) -> tuple[Moves, list[Array]]:
     """Which leaves a `custom_jvp` rule with symbolic zeros has tangents for, and those tangents."""
     leaves = jax.tree.leaves(tangents)
     moves = tuple(not isinstance(leaf, jax.custom_derivatives.SymbolicZero) for leaf in leaves)
     return moves, chosen(moves, leaves)
 
 
-def chosen(moves: tuple[bool, ...], tree: PyTree) -> list[Array]:
+def chosen(moves: Moves, tree: PyTree) -> list[Array]:
     """The leaves of `tree` that `moves` marks."""
     return [leaf for leaf, marked in zip(jax.tree.leaves(tree), moves, strict=True) if marked]
 
 
-def replaced(moves: tuple[bool, ...], tree: PyTree, values: list[Array]) -> PyTree:
+def replaced(moves: Moves, tree: PyTree, values: list[Array]) -> PyTree:
     """`tree` with `values` in place of the leaves that `moves` marks."""
     leaves, structure = jax.tree.flatten(tree)
     new = iter(values)

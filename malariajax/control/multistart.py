@@ -5,6 +5,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from malariajax.control.arrays import namespace, working_dtype
+from malariajax.control.batch.job import compact, expand
 from malariajax.control.driver import Optimum, Start
 from malariajax.control.status import Status
 from malariajax.control.system import Inputs
@@ -21,14 +22,17 @@ def repeated(
     inputs: Inputs, guess: Float[Array, "scenarios intervals controls"], starts: int
 ) -> tuple[Inputs, Start]:
     """Each scenario `starts` times. The first keeps the guess; the rest are the same for all."""
-    scenarios, intervals, controls = guess.shape
+    _, intervals, controls = guess.shape
     phase = np.arange(intervals) * _RANDOM_PHASES // intervals
     shares = np.random.default_rng(0).random((starts, _RANDOM_PHASES, controls))[:, phase]
     shares[: len(_STEADY_SHARES)] = np.reshape(_STEADY_SHARES[:starts], (-1, 1, 1))
     shares = shares.astype(working_dtype())
     if starts == 1:
-        return inputs, Start(guess, np.broadcast_to(shares, guess.shape))  # type: ignore
-    inputs, guess = jax.tree.map(lambda a: namespace(a).repeat(a, starts, 0), (inputs, guess))
+        return inputs, Start(guess, shares)  # type: ignore
+    scenarios = max(map(len, jax.tree.leaves((inputs, guess))))
+    repeat = lambda a: namespace(a).repeat(a, starts, 0)
+    inputs = jax.tree.map(lambda a: a if len(a) == 1 else repeat(a), compact(inputs))
+    guess = repeat(expand(guess, scenarios))
     first = (np.arange(len(guess)) % starts == 0)[:, None, None]
     guess = namespace(guess).where(first, guess, np.nan)
     return inputs, Start(guess, np.tile(shares, (scenarios, 1, 1)))  # type: ignore

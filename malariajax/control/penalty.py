@@ -5,14 +5,13 @@ column for each constrained measure of the states.
 """
 
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jax import lax
+from jaxtyping import Array, Float
 
-from malariajax.control.lanes import lanewise
-from malariajax.control.system import System
+from malariajax.control.lanes import Count, row
+from malariajax.control.system import Parameters, Scalar, States, System
 
 LIMIT, PRICE, WEIGHT = "_limit", "_price", "_weight"
 
@@ -31,24 +30,22 @@ def cost(values: Table, limit: Table, price: Table, weight: Table) -> Table:
     return jnp.where(slack, -price * (price / weight) / 2, over * (price + weight * over / 2))
 
 
-def measure(system: System, states: Float[Array, "scenarios edges states"], p: PyTree) -> Table:
-    """The constrained values of a batch."""
-    return jax.vmap(jax.vmap(system.measures, (0, None)))(states[:, 1:], p)
+def measure(system: System, states: Float[Array, "intervals+1 states"], p: Parameters) -> Table:
+    """The constrained values on each interval's last edge."""
+    return lax.map(lambda x: system.measures(x, p), states[1:])
 
 
 def on_edges(
-    system: System,
-    states: Float[Array, "intervals+1 states lanes"],
-    parameters: PyTree,
-    derivative: Callable[[Callable], Callable] = lambda function: function,
-) -> Float[Array, "intervals ... lanes"]:
-    """The cost at the end of each interval, or a `derivative` of it in the states."""
+    system: System, states: Float[Array, "intervals+1 states"], p: Parameters
+) -> Float[Array, " intervals"]:
+    """The cost on each interval's last edge."""
+    return cost(measure(system, states, p), *_tables(p)).sum(axis=1)
 
-    def one_lane(states: Array, p: PyTree) -> Array:
-        def one_edge(x: Array, *rows: Any) -> Array:
-            return cost(system.measures(x, p), *rows).sum()
 
-        tables = (p[0][name] for name in (LIMIT, PRICE, WEIGHT))
-        return jax.vmap(derivative(one_edge))(states[1:], *tables)
+def on_edge(system: System, index: Count, p: Parameters) -> Callable[[States], Scalar]:
+    """The cost on one interval's last edge, as a function of the states there."""
+    return lambda x: cost(system.measures(x, p), *(row(a, index) for a in _tables(p))).sum()
 
-    return lanewise(one_lane)(states, parameters)
+
+def _tables(p: Parameters) -> list[Table]:
+    return [p[0][name] for name in (LIMIT, PRICE, WEIGHT)]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import diffrax
 import equinox as eqx
@@ -13,9 +13,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from malariajax.config import mention_float32
-from malariajax.control import batching, linear
+from malariajax.control import linear
 from malariajax.control.arrays import is_traced, working_dtype
-from malariajax.control.batching import Job, Plan
+from malariajax.control.batch.dispatch import Ran, hand_over, run, run_differentiably
+from malariajax.control.batch.job import Job
+from malariajax.control.linear import Moves
 from malariajax.control.problem import Problem
 from malariajax.control.schedules import Levels, read_levels
 from malariajax.control.solution import Simulation
@@ -98,7 +100,9 @@ def simulate(
     mention_float32()
     system, inputs = separate(problem, scenarios or 1, policy)
     options = _Options(solver, max(max_steps // problem.intervals, 1))
-    job = Job(_integrate_block, options, system, problem.intervals, devices and tuple(devices))  # type: ignore
+    job = Job(_integrate, options, system, tuple(devices) if devices else None)
+    if isinstance(solver, diffrax.AbstractImplicitSolver):  # It needs XLA's linear algebra.
+        job = job.on_xla()
     defaults = _TOLERANCES[working_dtype().name]
     chosen = [
         default if v is None else v for v, default in zip((rtol, atol), defaults, strict=True)
@@ -107,35 +111,35 @@ def simulate(
 
     data = (inputs, levels)
     if is_traced(data):
-        course, status = _differentiable(job, tolerances, data)
+        (course, status), backend = _differentiable(job, tolerances, data)
     else:
-        course, status = batching.run(job, tolerances, data, progress)
+        (course, status), backend = run(job, tolerances, data, progress)
     results = (course, status, status == Status.CONVERGED.value)
-    course, status, converged = batching.hand_over(results, scenarios)
+    course, status, converged = hand_over(results, scenarios)
     controls = system.controls.ordered(course.controls)
     states = system.states.ordered(course.states)
     return Simulation(
-        problem, course.objective, controls, states, course.outputs, status, converged
+        problem, course.objective, controls, states, course.outputs, status, converged, backend=str(backend)
     )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(job: Job, tolerances: Array, data: PyTree) -> tuple[_Course, Array]:
-    return jax.device_put(batching.run(job, tolerances, data))
+def _differentiable(job: Job, tolerances: Array, data: PyTree) -> Ran:
+    return jax.device_put(run(job, tolerances, data))
 
 
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _(job: Job, primals: PyTree, tangents: PyTree) -> tuple[tuple, tuple]:
-    course, status = _differentiable(job, *primals)
+def _(job: Job, primals: PyTree, tangents: PyTree) -> tuple[Ran, Ran]:
+    (course, status), backend = ran = _differentiable(job, *primals)
     moves, changes = linear.perturbed(tangents[1])
     forward, backward = (functools.partial(f, job, moves) for f in (_push_forward, _pull_back))
     change = linear.linear_map(forward, backward, (*primals, status), changes, course)
-    return (course, status), (change, linear.no_change(status))
+    return ran, Ran((change, linear.no_change(status)), backend)
 
 
 # diffrax differentiates in one mode or the other, by the choice of adjoint; these give it both.
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _push_forward(job: Job, moves: tuple[bool, ...], point: tuple, changes: list[Array]) -> _Course:
+def _push_forward(job: Job, moves: Moves, point: tuple, changes: list[Array]) -> _Course:
     course = functools.partial(_course, job, moves, *point[:2])
     return _unless_failed(
         point[2], jax.jvp(course, (linear.chosen(moves, point[1]),), (changes,))[1]
@@ -143,16 +147,16 @@ def _push_forward(job: Job, moves: tuple[bool, ...], point: tuple, changes: list
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _pull_back(job: Job, moves: tuple[bool, ...], point: tuple, weights: _Course) -> list[Array]:
-    job = job._replace(options=job.options._replace(reverse_mode=True))  # type: ignore
+def _pull_back(job: Job, moves: Moves, point: tuple, weights: _Course) -> list[Array]:
+    job = job.doing(_integrate, cast("_Options", job.options)._replace(reverse_mode=True))
     course = functools.partial(_course, job, moves, *point[:2])
     return _unless_failed(point[2], jax.vjp(course, linear.chosen(moves, point[1]))[1](weights)[0])
 
 
 def _course(
-    job: Job, moves: tuple[bool, ...], tolerances: Array, data: PyTree, moving: list
+    job: Job, moves: Moves, tolerances: Array, data: PyTree, moving: list
 ) -> _Course:
-    return batching.run(job, tolerances, linear.replaced(moves, data, moving))[0]
+    return run_differentiably(job, tolerances, linear.replaced(moves, data, moving))[0]
 
 
 def _unless_failed(status: Array, tree: PyTree) -> PyTree:
@@ -161,25 +165,19 @@ def _unless_failed(status: Array, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a: jnp.where(good.reshape(-1, *[1] * (a.ndim - 1)), a, 0), tree)
 
 
-def _integrate_block(
-    options: _Options, plan: Plan, tolerances: Array, data: tuple, _: Array
-) -> tuple:
-    one = functools.partial(_integrate, plan.system, options, tolerances)
-    return batching.by_row(one, data, plan.width)
-
-
 def _integrate(
-    system: System, options: _Options, tolerances: Array, inputs: Inputs, levels: Array
+    options: _Options, system: System, tolerances: Array, data: tuple[Inputs, Array]
 ) -> tuple[_Course, Array]:
     """One scenario, interval by interval, so that no step crosses a change of the controls."""
-    states, controls, outputs = system.states, system.controls, system.outputs
+    (inputs, levels), states = data, system.states
+    controls, outputs = system.controls, system.outputs
 
     def field(elapsed: Any, y: tuple, args: tuple) -> tuple:
         start, level, lower, upper, p = args
         x, forcing = states.split(y[0]), system.forcing(start + elapsed, p)
         chosen = system.policy(start + elapsed, x, p)
         level = level if chosen is None else jnp.clip(controls.join(chosen), lower, upper)
-        slopes, cost = system.rates(forcing, x, controls.split(level), p)
+        slopes, cost = system.named_rates(forcing, x, controls.split(level), p)
         rates = system.output_rates(forcing, x, controls.split(level), p)
         integrands = [cost[None], *map(jnp.ravel, rates), level if chosen else level[:0]]
         return states.join(slopes), jnp.concatenate(integrands)

@@ -53,6 +53,7 @@ class Simulation(printing.Printable, eqx.Module):
         outputs: Each of the problem's outputs, integrated over each interval.
         status: How the scenario ended, as a `Status`.
         converged: Whether the results are within tolerance.
+        backend: What computed it: `native` or `xla`.
     """
 
     problem: Problem
@@ -62,6 +63,7 @@ class Simulation(printing.Printable, eqx.Module):
     outputs: dict[str, Float[Array, "*scenarios intervals"]]
     status: Int[Array, "*scenarios"]
     converged: Bool[Array, "*scenarios"]
+    backend: str = eqx.field(default="xla", static=True, kw_only=True)
 
     @property
     def times(self) -> Float[Array, " intervals+1"]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,12 +10,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from malariajax.config import mention_float32
-from malariajax.control import batching, derivatives, driver, multipliers, multistart
+from malariajax.control import derivatives, driver, multipliers, multistart
 from malariajax.control.arrays import is_traced, working_dtype
-from malariajax.control.batching import Job
+from malariajax.control.batch.dispatch import hand_over, run
+from malariajax.control.batch.job import Job, compact
 from malariajax.control.constraints import Constraint, constrain
-from malariajax.control.costs import SPEND_PRICE
-from malariajax.control.driver import Optimum, Start
+from malariajax.control.driver import Optimum
 from malariajax.control.methods.base import Method
 from malariajax.control.methods.direct import Direct
 from malariajax.control.methods.sweep import Sweep
@@ -82,18 +81,17 @@ def solve(
     method = _with_tolerances(method or default_method(system))
     recorded = int(method.max_iterations) + 1 if history else 0
     optimise = multipliers.optimise if limited else driver.optimise
-    job = Job(optimise, recorded, system, problem.intervals, devices and tuple(devices))  # type: ignore
-    if limited or SPEND_PRICE in problem.parameters:
-        # The work differs so much between such scenarios that lanes would mostly wait.
-        job = job._replace(fewest_for_lanes=sys.maxsize)
+    job = Job(optimise, recorded, system, tuple(devices) if devices else None)
 
-    if is_traced((method, inputs, controls)):
+    if is_traced((inputs, controls)):
+        found = _differentiable(job, starts, method, *compact((inputs, controls)))
+    elif is_traced(method):
         found = _differentiable(job, starts, method, inputs, controls)
     else:
         found = _best_of_starts(job, starts, method, inputs, controls, progress)
     extras = (found.status == Status.CONVERGED.value, found.history[..., 0], found.history[..., 1])
     prices = limited.shadow_prices(found.prices) if limited else {}
-    found, prices, (converged, *course) = batching.hand_over((found, prices, extras), scenarios)
+    found, prices, (converged, *course) = hand_over((found, prices, extras), scenarios)
     states = lambda named: {name: named[name] for name in problem.state_names}
     controls = system.controls.ordered
     return Solution(
@@ -113,6 +111,7 @@ def solve(
         found.gradient,
         found.marginal_cost,
         found.curvature,
+        backend=str(found.backend),
     )
 
 
@@ -146,11 +145,9 @@ def _with_tolerances(method: Method) -> Method:
 def _best_of_starts(
     job: Job, starts: int, method: Method, inputs: Inputs, controls: Any, progress: Any = None
 ) -> Optimum:
-    data: tuple[Inputs, Start] = multistart.repeated(inputs, controls, starts)
-    if is_traced((method, data)):
-        return multistart.best(batching.run_folding_vmap(job, method, data), starts)
     report = progress and (lambda done, total: progress(done // starts, total // starts))
-    return multistart.best(batching.run(job, method, data, report), starts)
+    tried, backend = run(job, method, multistart.repeated(inputs, controls, starts), report)
+    return multistart.best(tried, starts)._replace(backend=backend)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -5,8 +5,8 @@ import hashlib
 import math
 import re
 import threading
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -20,6 +20,23 @@ from malariajax.control.layout import Layout, Parts
 from malariajax.control.problem import Problem, Shape, TimeBound, named_leaves
 from malariajax.control.signal import Signal
 from malariajax.errors import InputError, require_known
+from malariajax.native.fingerprint import fingerprint
+from malariajax.native.marks import unrolled
+
+Scalar = Float[Array, ""]
+States = Float[Array, " states"]
+Controls = Float[Array, " controls"]
+Forcing = Parts
+"""Everything in the equations that depends on time alone, at one time."""
+Parameters = tuple[dict[str, PyTree], list[Array]]
+"""The named parameters; then a policy's weights and any traced values closed over."""
+
+# Beyond this many states and controls, matrices written out entry by entry compile too slowly.
+_MOST_ENTRY_BY_ENTRY = 12
+# A solution's derivative takes the equations' second derivative, and a marginal cost's the third.
+_HIGHEST_DERIVATIVE = 3
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class Named(Mapping[str, Any]):
@@ -50,8 +67,7 @@ class Named(Mapping[str, Any]):
 class Inputs(NamedTuple):
     """The numbers of a problem, apart from its equations."""
 
-    parameters: tuple[dict[str, PyTree], list[Array]]
-    """The named parameters; then a policy's weights and any traced values closed over."""
+    parameters: Parameters
     initial_state: dict[str, Array]
     bounds: dict[str, Any]
     in_use: dict[str, Array]
@@ -77,7 +93,7 @@ class System:
         arguments = (scalar, x, u, (problem.parameters, policy[0]))
         everything = functools.partial(_everything, problem, policy[1])
         traced, shapes = jax.make_jaxpr(everything, return_shape=True)(*arguments)
-        self._jaxpr = jaxpr = traced.jaxpr
+        self._traced, self._jaxpr = traced, (jaxpr := traced.jaxpr)
         self._t, self._x, self._u, parameters = jax.tree.structure(arguments).unflatten(
             jaxpr.invars
         )
@@ -97,6 +113,11 @@ class System:
         used = [v for e in jaxpr.eqns if not moving.isdisjoint(e.outvars) for v in e.invars]
         self._forcing = [v for v in dict.fromkeys(tracing.variables(used + rates)) if v in timed]
 
+        # An integrator calls each of these many times, and `jit` traces and differentiates it once.
+        self.forcing, self.rates = jax.jit(self._forcing_at), jax.jit(self._rates)
+        self.reported_rates = jax.jit(self._reported_rates)
+        self.fastest_rate = jax.jit(self._fastest_rate)
+
     @property
     def autonomous(self) -> bool:
         """Whether no rate depends on the time."""
@@ -109,17 +130,54 @@ class System:
             digest.update(np.asarray(value).tobytes())
         return digest.hexdigest()
 
-    def forcing(self, t: Array, p: PyTree) -> Parts:
-        """Everything that depends on time alone."""
-        return tuple(self._evaluate(self._forcing, p, {self._t: t}))
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """A hash of all that can shape a compiled kernel, hand-written derivatives included."""
+        layouts = (self.states, self.controls, self.outputs, jax.tree.structure(self._results))
+        return f"{fingerprint(self._traced, _HIGHEST_DERIVATIVE)} {layouts}"
 
-    def rates(self, forcing: Parts, x: Parts, u: Parts, p: PyTree) -> tuple[Parts, Array]:
-        """The states' derivatives and the running cost."""
+    @property
+    def forcing_types(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+        """The shape and type of each part of the forcing."""
+        return tuple(map(tracing.type_of, self._forcing))
+
+    def entry_by_entry(self, function: Function) -> Function:
+        """`function` of this system's matrices, compiled entry by entry if they are small."""
+        is_small = self.states.size + self.controls.size <= _MOST_ENTRY_BY_ENTRY
+        return cast("Function", unrolled(function)) if is_small else function
+
+    def named_rates(
+        self, forcing: Forcing, x: Parts, u: Parts, p: Parameters
+    ) -> tuple[Parts, Scalar]:
+        """Each state's derivative, and the running cost."""
         return self._moving((self._results["slopes"], self._results["cost"]), forcing, x, u, p)
 
-    def output_rates(self, forcing: Parts, x: Parts, u: Parts, p: PyTree) -> Parts:
+    def output_rates(self, forcing: Forcing, x: Parts, u: Parts, p: Parameters) -> Parts:
         """The rates of the problem's `outputs`."""
         return self._moving(tuple(self._results["outputs"].values()), forcing, x, u, p)
+
+    def _forcing_at(self, t: Scalar, p: Parameters) -> Forcing:
+        return tuple(self._evaluate(self._forcing, p, {self._t: t}))
+
+    def _rates(
+        self, forcing: Forcing, x: States, u: Controls, p: Parameters
+    ) -> tuple[States, Scalar]:
+        slopes, cost = self.named_rates(forcing, self.states.split(x), self.controls.split(u), p)
+        return self.states.join(slopes), cost
+
+    def _reported_rates(
+        self, forcing: Forcing, x: States, u: Controls, p: Parameters
+    ) -> tuple[Float[Array, " outputs"], Controls]:
+        """The rates of the outputs, and the running cost's derivative in the controls."""
+        parts, split = self.states.split(x), self.controls.split
+        outputs = self.output_rates(forcing, parts, split(u), p)
+        cost = lambda u: self._moving(self._results["cost"], forcing, parts, split(u), p)
+        return self.outputs.join(outputs) if outputs else x[:0], jax.grad(cost)(u)
+
+    def _fastest_rate(self, forcing: Forcing, x: States, u: Controls, p: Parameters) -> Scalar:
+        parts, levels = self.states.split(x), self.controls.split(u)
+        slope = lambda index, x: self._moving(self._results["slopes"][index], forcing, x, levels, p)
+        return largest_diagonal(slope, parts)
 
     def policy(self, t: Array, x: Parts, p: PyTree) -> Parts | None:
         """The controls that the feedback policy chooses, if there is one."""
@@ -180,7 +238,7 @@ class System:
     @functools.cached_property
     def cost_curves_in_every_control(self) -> bool:
         """Whether the form of the running cost gives each control a second derivative."""
-        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self._inputs()]
+        shapes = [tracing.type_of(variable) for variable in self._inputs()]
 
         def marginal_costs(values: list[Array]) -> Parts:
             def cost(u: Parts) -> Array:
@@ -209,6 +267,21 @@ class System:
         )
         atoms, structure = jax.tree.flatten(wanted)
         return structure.unflatten(map(jnp.asarray, tracing.evaluate(self._jaxpr, atoms, known)))
+
+
+def largest_diagonal(slope: Callable[[int, Parts], Array], x: Parts) -> Scalar:
+    """The Jacobian's largest diagonal entry: a guide to stiffness that ignores units.
+
+    `slope(index, x)` is the derivative of one state. An array state is probed in one go, with
+    alternating signs so that exchange between its entries counts rather than cancels.
+    """
+    fastest = jnp.zeros(())
+    for index, part in enumerate(x):
+        own = lambda part, index=index: slope(index, (*x[:index], part, *x[index + 1 :]))
+        signs = (1 - 2 * (np.indices(part.shape).sum(axis=0) % 2)).astype(part.dtype)
+        rate = jnp.abs(jax.jvp(own, (part,), (signs,))[1]).max()
+        fastest = jnp.where(fastest > rate, fastest, rate)
+    return fastest
 
 
 def separate(problem: Problem, scenarios: int, policy: Any = None) -> tuple[System, Inputs]:

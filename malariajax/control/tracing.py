@@ -1,10 +1,9 @@
 """Cutting pieces out of a traced function."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.core import eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
@@ -15,6 +14,12 @@ Atom = Var | Literal
 def variables(atoms: Iterable[Atom]) -> list[Var]:
     """The atoms that are not literals."""
     return [atom for atom in atoms if isinstance(atom, Var)]
+
+
+def type_of(variable: Var) -> jax.ShapeDtypeStruct:
+    """The shape and type of a variable's values."""
+    aval: Any = variable.aval
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
 
 
 def dependants(jaxpr: Jaxpr, sources: Iterable[Var]) -> set[Var]:
@@ -54,20 +59,3 @@ def evaluate(jaxpr: Jaxpr, wanted: Sequence[Atom], known: dict[Var, Array]) -> l
     inputs = [var for var in known if var in touched and var not in computed]
     piece = Jaxpr((), inputs, wanted, equations, debug_info=jaxpr.debug_info.with_unknown_names())
     return eval_jaxpr(piece, (), *(known[var] for var in inputs))
-
-
-def partials(function: Callable[..., Sequence[Array]], point: Sequence[Array]) -> list[list[Any]]:
-    """The Jacobian of a function of scalars, by column, with the float 0 for structural zeros."""
-    traced = jax.make_jaxpr(function)(*point)
-    jaxpr = traced.jaxpr
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*traced.consts, *point), strict=True))
-    columns = []
-    for var, value in zip(jaxpr.invars, point, strict=True):
-        reached = dependants(jaxpr, [var])
-        moving = [out for out in variables(jaxpr.outvars) if out in reached]
-        along = lambda a, var=var, moving=moving: evaluate(jaxpr, moving, known | {var: a})
-        slopes = dict(
-            zip(moving, jax.jvp(along, (value,), (jnp.ones_like(value),))[1], strict=True)
-        )
-        columns.append([slopes.get(out, 0.0) if variables([out]) else 0.0 for out in jaxpr.outvars])
-    return columns

@@ -8,9 +8,10 @@ import numpy as np
 import xarray as xr
 from scipy import optimize
 
-from malariajax.control import batching, dataset, driver, multistart, optimality
+from malariajax.control import dataset, driver, multistart, optimality
 from malariajax.control.arrays import is_traced, working_dtype
-from malariajax.control.batching import Job
+from malariajax.control.batch.dispatch import run
+from malariajax.control.batch.job import Job
 from malariajax.control.evaluation import Evaluation, evaluate
 from malariajax.control.methods.base import Method
 from malariajax.control.problem import Problem
@@ -24,7 +25,7 @@ _MOST_ROUNDS, _ITERATIONS_IN_A_ROUND = 40, 300
 
 
 class _Box(NamedTuple):
-    """The bounds that all members allow, as one lane."""
+    """The bounds that all members allow."""
 
     lower: Any
     upper: Any
@@ -51,21 +52,20 @@ class _Ensemble:
         """Add steps where this schedule needs them."""
         data = multistart.repeated(self.inputs, self._for_all(levels), 1)
         standing = dataclasses.replace(self.method, max_iterations=np.zeros((), working_dtype()))
-        job = Job(driver.optimise, 0, self.system, self.shape[1])
+        job = Job(driver.optimise, 0, self.system)
         # The driver reports a run on halved steps, so that is the one within tolerance.
-        self.steps = np.maximum(self.steps, 2 * batching.run(job, standing, data).steps)
+        self.steps = np.maximum(self.steps, 2 * run(job, standing, data).results.steps)
 
     def at(self, levels: np.ndarray) -> Evaluation:
         """Each member's cost and gradient."""
-        job = Job(evaluate, (), self.system, self.shape[1])
+        job = Job(evaluate, None, self.system)
         data = (self.inputs, self._for_all(levels), self.steps)
-        return batching.run(job, np.int32(self.method.max_steps), data)
+        return run(job, np.int32(self.method.max_steps), data).results
 
     def residual(self, levels: np.ndarray, found: Evaluation, weights: np.ndarray) -> float:
         """The optimality residual of the weighted sum of the costs."""
         slopes = (np.tensordot(weights, a, 1) for a in found[1:])
-        lane = jax.tree.map(lambda a: a[..., None], (self.box, levels, *slopes))
-        return float(_gap(*lane)[0]) / (float(weights @ np.abs(found.objective)) or 1)
+        return float(_gap(self.box, levels, *slopes)) / (float(weights @ np.abs(found.objective)) or 1)
 
     def _for_all(self, levels: np.ndarray) -> Any:
         return np.broadcast_to(levels.astype(working_dtype()), self.shape)

@@ -11,6 +11,7 @@ import xarray as xr
 
 import malariajax as mj
 from malariajax.analysis.transmission import by_scenario
+from malariajax.config import chosen_backend, using_backend
 from malariajax.control import dataset
 from malariajax.control.arrays import working_dtype
 from malariajax.control.constraints import Budget
@@ -44,11 +45,12 @@ class Task:
     options: dict[str, Any] = field(default_factory=dict)
     keep: str = "all"
     float64: bool = field(default_factory=lambda: working_dtype() == np.float64)
+    backend: str = field(default_factory=chosen_backend)
 
     def __call__(self, rows: np.ndarray, width: int = 0) -> xr.Dataset:
         """The results of these scenarios. They are padded to `width`, to share one program."""
         grid = self.grid.part(np.pad(rows, (0, max(width - len(rows), 0)), "edge"))
-        with jax.enable_x64(self.float64):
+        with jax.enable_x64(self.float64), using_backend(self.backend):
             problem, levels = execute.problem_of(grid)
             result = execute.labelled(grid, problem, self._compute(grid, problem, levels))
         if self.keep == "summaries":

@@ -1,31 +1,48 @@
-"""What every method provides, and the line search that they share."""
+"""What every method provides, and the pieces that methods share."""
 
 import abc
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import PyTree
 
 from malariajax.control import adjoint, optimality
 from malariajax.control.adjoint import Slopes
-from malariajax.control.forward import Chunk, Path, Schedule
-from malariajax.control.lanes import select
+from malariajax.control.forward import Path, unset_path
+from malariajax.control.lanes import Count, Flag, in_any_lane, select
+from malariajax.control.scenario import Scenario, Schedule
 from malariajax.control.status import Status
+from malariajax.control.system import Scalar
+from malariajax.control.tape import Tape
 from malariajax.errors import InputError
 
-Mask = Bool[Array, " lanes"]
+# Armijo's condition: a step must save this share of what its first-order model predicts.
+_SUFFICIENT_SHARE = 1e-2
+_LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.2
 
 
 class Point(NamedTuple):
-    """A path, with what is known of the objective around it."""
+    """A path, with what is known of the objective around it.
+
+    Attributes:
+        path: The schedule, its states and its cost.
+        slopes: The objective's gradient, and the costates.
+        curvature: Each control's second derivative of the Hamiltonian, over each interval.
+    """
 
     path: Path
     slopes: Slopes
     curvature: Schedule
+
+
+class Limits(NamedTuple):
+    """A method's tolerances, once `solve` has filled in the defaults."""
+
+    tolerance: Scalar
+    integration_tolerance: Scalar
 
 
 class Method(eqx.Module):
@@ -45,8 +62,9 @@ class Method(eqx.Module):
     max_iterations: int = eqx.field(default=2000, kw_only=True)
     max_steps: int = eqx.field(default=2**20, kw_only=True)
 
-    _stuck_status: ClassVar[Status] = Status.STALLED
-    _steps_onto_new_grids: ClassVar[bool] = False
+    stuck_status: ClassVar[Status] = Status.STALLED
+    """How a scenario ends if the method stays stuck."""
+    steps_onto_new_grids: ClassVar[bool] = False
     """Whether a step planned on one grid may be taken on the next, saving an evaluation."""
 
     def __check_init__(self):
@@ -55,19 +73,30 @@ class Method(eqx.Module):
             if isinstance(value, int | float) and not value > 0:
                 raise InputError(f"{name} must be above 0, not {value}.")
 
-    @abc.abstractmethod
-    def _init(self, chunk: Chunk, point: Point) -> PyTree:
-        """The method's own state, with lanes on the last axis of every array."""
+    @property
+    def limits(self) -> Limits:
+        """The two tolerances, during a solve."""
+        return Limits(jnp.asarray(self.tolerance), jnp.asarray(self.integration_tolerance))
 
     @abc.abstractmethod
-    def _iterate(
-        self, chunk: Chunk, point: Point, state: PyTree, active: Mask, fresh: Mask
-    ) -> tuple[Point, PyTree, Mask]:
-        """Improve the schedule once, and say which lanes are stuck.
+    def init(self, scenario: Scenario, point: Point) -> PyTree:
+        """The method's own state, as a pytree of arrays. `point` has only its schedule so far."""
 
-        A `fresh` lane has a schedule and steps but nothing else, as at the start or on a new
-        grid: it is evaluated where it stands. A lane that is not `active` must come back as it
-        was. Evaluating it again does that, and is quicker than copying.
+    @abc.abstractmethod
+    def step(
+        self, scenario: Scenario, point: Point, state: PyTree, fresh: Flag
+    ) -> tuple[Point, PyTree, Flag]:
+        """Improve one scenario's schedule once.
+
+        Args:
+            scenario: The problem.
+            point: The best point so far.
+            state: What `init` or the last `step` returned.
+            fresh: Whether `point` has only a schedule and steps, as at the start or on a new
+                grid. It must then be evaluated where it stands.
+
+        Returns:
+            The new best point, the new state, and whether the method is stuck.
         """
 
 
@@ -75,72 +104,76 @@ class Wander(NamedTuple):
     """Where a method that does not always descend has got to."""
 
     here: Point
-    idle: Int[Array, " lanes"]
+    idle: Count
     """Iterations since the cost last fell."""
 
     @classmethod
     def at(cls, point: Point) -> "Wander":
         """Begin at `point`."""
-        return cls(point, jnp.zeros(point.path.objective.shape, jnp.int32))
+        return cls(point, jnp.int32(0))
 
-    def step_to(self, new: Point, best: Point, fresh: Mask) -> tuple[Point, "Wander"]:
+    def step_to(self, new: Point, best: Point, fresh: Flag) -> tuple[Point, "Wander"]:
         """Move to `new`, and return the best point so far."""
         saved = best.path.objective - new.path.objective
         idle = jnp.where(fresh | (saved > 0), 0, self.idle + 1)
         return select(fresh | (saved >= -_rounding(best.path)), new, best), Wander(new, idle)
 
 
-def examine(chunk: Chunk, path: Path) -> Point:
-    """Find the slopes and curvature along `path`."""
-    slopes = adjoint.slopes(chunk, alive(path))
-    return Point(path, slopes, optimality.curvature(chunk, path, slopes))
-
-
-def _rounding(path: Path) -> Float[Array, " lanes"]:
-    """How far costs can differ by rounding alone. The gradient still points the way within it."""
-    return 16 * jnp.finfo(path.objective.dtype).eps * path.magnitude()
-
-
-def backtrack(
-    trial: Callable[[Float[Array, " lanes"]], tuple[Path, Float[Array, " lanes"]]],
-    path: Path,
-    first: Float[Array, " lanes"],
-    most_trials: int,
-) -> tuple[Path, Float[Array, " lanes"]]:
-    """Shorten each lane's step until it lowers the cost.
-
-    Args:
-        trial: From step sizes to a path and the saving predicted for it.
-        path: Where the lanes stand.
-        first: The sizes to try first. A lane with 0 is evaluated where it stands.
-        most_trials: When to give up. All lanes wait for the one that tries longest.
-
-    Returns:
-        The new path and the step sizes, which are 0 where no step helped.
-    """
-    rounding = _rounding(path)
-
-    def attempt(loop: tuple) -> tuple:
-        count, _, size, _ = loop
-        tried, predicted = trial(size)
-        saved = path.objective - tried.objective
-        enough = jnp.isfinite(saved) & (saved >= 1e-2 * jnp.maximum(predicted, 0) - rounding)
-        rejected = (size > 0) & ~enough
-        # The minimum of the parabola through what was predicted and what was found.
-        shrink = jnp.clip(jnp.nan_to_num(predicted / (2 * (predicted - saved))), 0.2, 0.5)
-        shorter = jnp.where(count < most_trials, size * shrink, 0)
-        return count + 1, rejected.any(), jnp.where(rejected, shorter, size), tried
-
-    start = (1, True, first, jax.tree.map(jnp.zeros_like, path))
-    _, _, size, tried = lax.while_loop(lambda loop: loop[1], attempt, start)
-    return tried, size
-
-
-def only(mask: Mask, path: Path) -> Path:
-    """`path` with no steps outside `mask`, so that those lanes cost nothing."""
-    return path._replace(steps=jnp.where(mask[None], path.steps, 0))
+def examine(scenario: Scenario, path: Path, tape: Tape) -> Point:
+    """Find the slopes and curvature along a path, from what `rollout` returned."""
+    slopes = adjoint.slopes(scenario, alive(path), tape)
+    return Point(path, slopes, optimality.curvature(scenario, path, slopes))
 
 
 def alive(path: Path) -> Path:
-    """`path` with steps only in the lanes that have a finite cost."""
-    return only(jnp.isfinite(path.objective), path)
+    """`path`, with steps only if its cost is finite."""
+    return path.only_if(jnp.isfinite(path.objective))
+
+
+class Search(NamedTuple):
+    """The state of a line search, and at its end the result."""
+
+    trials: Count
+    rejected: Flag
+    size: Scalar
+    """The step's size: in the end that of `path`, or 0 if no step helped."""
+    path: Path
+    tape: Tape
+
+
+def backtrack(
+    scenario: Scenario,
+    trial: Callable[[Scalar], tuple[Path, Tape, Scalar]],
+    path: Path,
+    first: Scalar,
+    most_trials: int,
+) -> Search:
+    """Shorten a step until it lowers the cost (Nocedal and Wright 2006, section 3.5).
+
+    Args:
+        scenario: The problem.
+        trial: From a step's size to its path and tape, and the saving predicted for it.
+        path: Where the search starts.
+        first: The size to try first. With 0, `path` is evaluated where it stands.
+        most_trials: When to give up. All lanes wait for the one that tries longest.
+    """
+    rounding = _rounding(path)
+
+    def attempt(search: Search) -> Search:
+        tried, tape, predicted = trial(search.size)
+        saved, needed = path.objective - tried.objective, _SUFFICIENT_SHARE * jnp.maximum(predicted, 0)
+        rejected = (search.size > 0) & ~(jnp.isfinite(saved) & (saved >= needed - rounding))
+        # The minimum of the parabola through what was predicted and what was found.
+        shrink = predicted / (2 * (predicted - saved))
+        shrink = jnp.where(shrink > _MOST_SHRINK, jnp.minimum(shrink, _LEAST_SHRINK), _MOST_SHRINK)
+        shorter = jnp.where(search.trials + 1 < most_trials, search.size * shrink, 0)
+        size = jnp.where(rejected, shorter, search.size)
+        return Search(search.trials + 1, rejected, size, tried, tape)
+
+    start = Search(jnp.int32(0), jnp.asarray(True), first, unset_path(scenario), Tape.blank(scenario))
+    return lax.while_loop(lambda search: in_any_lane(search.rejected), attempt, start)
+
+
+def _rounding(path: Path) -> Scalar:
+    """How far costs can differ by rounding alone. The gradient still points the way within it."""
+    return 16 * jnp.finfo(path.objective.dtype).eps * path.magnitude()

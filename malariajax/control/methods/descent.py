@@ -4,104 +4,88 @@ The optimiser sees each control as a share of its range and the objective as a m
 first value, so that one learning rate suits every model.
 """
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float, PyTree
 
 from malariajax.control import adjoint, optimality
-from malariajax.control.forward import Chunk, Schedule, Steps, rollout
-from malariajax.control.lanes import lanewise, select, spread
-from malariajax.control.methods.base import Mask, Point, Wander, alive, examine, only
+from malariajax.control.forward import rollout
+from malariajax.control.lanes import Flag, select
+from malariajax.control.methods.base import Point, Wander, alive, examine
+from malariajax.control.scenario import Scenario, Schedule, Steps
+from malariajax.control.system import Scalar
 
 # After this many iterations without a better cost, steps are halved.
 _PATIENCE = 12
-_LEAST_PACE = 1e-9
+_LEAST_PACE, _LEAST_PACE_ON_A_NEW_GRID = 1e-9, 1e-3
 
 
 class State(NamedTuple):
     """The optimiser's own state, and where it has got to."""
 
-    inner: PyTree
+    inner: optax.OptState
     wander: Wander
-    pace: Float[Array, " lanes"]
+    pace: Scalar
     """The factor on the optimiser's updates."""
     units: Schedule
-    magnitude: Float[Array, " lanes"]
+    magnitude: Scalar
 
 
-def init(optimizer: optax.GradientTransformation, chunk: Chunk, point: Point) -> State:
+def init(optimizer: optax.GradientTransformation, scenario: Scenario, point: Point) -> State:
     """The state before the first evaluation."""
-    reach = optimality.reach(chunk, point.path.controls)
+    reach, one = optimality.reach(scenario, point.path.controls), jnp.ones_like(point.path.objective)
     units = jnp.where(reach > 0, reach, 1)
-    inner = lanewise(optimizer.init)(point.path.controls / units)
-    ones = jnp.ones_like(point.path.objective)
-    return State(inner, Wander.at(point), ones, units, jnp.nan * ones)
+    return State(optimizer.init(point.path.controls / units), Wander.at(point), one, units, jnp.nan * one)
 
 
-def iterate(
-    optimizer: optax.GradientTransformation,
-    chunk: Chunk,
-    best: Point,
-    state: State,
-    active: Mask,
-    fresh: Mask,
-) -> tuple[Point, State, Mask]:
+def step(
+    optimizer: optax.GradientTransformation, scenario: Scenario, best: Point, state: State, fresh: Flag
+) -> tuple[Point, State, Flag]:
     """One update. The optimiser may climb, so the best point met is kept apart from its own."""
-    here = state.wander.here
-    controls, gradient = here.path.controls, here.slopes.gradient
+    here, gradient = state.wander.here.path.only_if(~fresh), state.wander.here.slopes.gradient
     # A control held by its bound must not build up momentum against it.
-    held = jnp.where(gradient > 0, controls <= chunk.lower, controls >= chunk.upper)
-    scaled = jnp.where(held, 0, gradient * state.units / spread(state.magnitude, gradient))
-
-    def update(lane: Chunk, state: State, gradient: Array) -> tuple[Array, PyTree]:
-        path = state.wander.here.path
-
-        def value_fn(shares: Array) -> Array:
-            return _objective(lane, path.steps, shares * state.units) / state.magnitude
-
-        return optax.with_extra_args_support(optimizer).update(
-            gradient,
-            state.inner,
-            path.controls / state.units,
-            value=path.objective / state.magnitude,
-            grad=gradient,
-            value_fn=value_fn,
-        )  # type: ignore
-
-    updates, inner = lanewise(update)(chunk, state, scaled)
-    moved = controls + updates * state.units * spread(state.pace, controls)
-    start = select(fresh, best.path, here.path._replace(controls=moved))
-    new = examine(chunk, rollout(chunk, start.controls, only(active, start).steps, fresh))
+    held = jnp.where(gradient > 0, here.controls <= scenario.lower, here.controls >= scenario.upper)
+    scaled = jnp.where(held, 0, gradient * state.units / state.magnitude)
+    updates, inner = optax.with_extra_args_support(optimizer).update(
+        scaled,
+        state.inner,
+        here.controls / state.units,
+        value=here.objective / state.magnitude,
+        grad=scaled,
+        value_fn=lambda shares: _objective(scenario, here.steps, shares * state.units) / state.magnitude,
+    )
+    moved = here.controls + cast("Schedule", updates) * state.units * state.pace
+    start = select(fresh, best.path, here._replace(controls=moved))
+    new = examine(scenario, *rollout(scenario, start.controls, start.steps, fresh))
 
     better, wander = state.wander.step_to(new, best, fresh)
-    lost = ~jnp.isfinite(new.path.objective)
-    slower = lost | (wander.idle >= _PATIENCE)
+    slower = ~jnp.isfinite(new.path.objective) | (wander.idle >= _PATIENCE)
     wander = select(slower, Wander.at(better), wander)
-    pace = jnp.where(fresh, jnp.maximum(state.pace, 1e-3), state.pace / (1 + slower))
+    renewed = jnp.maximum(state.pace, _LEAST_PACE_ON_A_NEW_GRID)
+    pace = jnp.where(fresh, renewed, state.pace / (1 + slower))
     magnitude = jnp.where(jnp.isnan(state.magnitude), new.path.magnitude(), state.magnitude)
     after = State(select(fresh, state.inner, inner), wander, pace, state.units, magnitude)
-    return *select(active, (better, after), (best, state)), pace < _LEAST_PACE
+    return better, after, pace < _LEAST_PACE
 
 
 @jax.custom_vjp
-def _objective(lane: Chunk, steps: Steps, controls: Array) -> Array:
-    """One scenario's objective, for optimisers that search along a line."""
-    return _objective_and_gradient(lane, steps, controls)[0]
+def _objective(scenario: Scenario, steps: Steps, controls: Schedule) -> Scalar:
+    """The objective, for optimisers that search along a line."""
+    return _objective_and_gradient(scenario, steps, controls)[0]
 
 
-def _objective_and_gradient(lane: Chunk, steps: Steps, controls: Array) -> tuple[Array, Array]:
-    chunk = replace(jax.tree.map(lambda leaf: leaf[..., None], lane), fused=False)
-    path = rollout(chunk, controls[..., None], steps[..., None], jnp.zeros(1, bool))
-    gradient = adjoint.slopes(chunk, alive(path)).gradient[..., 0]
-    within = (controls >= lane.lower) & (controls <= lane.upper)
-    return path.objective[0], jnp.where(within & (lane.lower < lane.upper), gradient, 0)
+def _objective_and_gradient(
+    scenario: Scenario, steps: Steps, controls: Schedule
+) -> tuple[Scalar, Schedule]:
+    path, tape = rollout(scenario, controls, steps, jnp.asarray(False))
+    gradient = adjoint.slopes(scenario, alive(path), tape).gradient
+    within = (controls >= scenario.lower) & (controls <= scenario.upper)
+    return path.objective, jnp.where(within & (scenario.lower < scenario.upper), gradient, 0)
 
 
-def _pull_back(gradient: Array, weight: Array) -> tuple[Any, ...]:
+def _pull_back(gradient: Schedule, weight: Scalar) -> tuple[None, None, Schedule]:
     return None, None, weight * gradient
 
 

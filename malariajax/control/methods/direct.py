@@ -1,13 +1,14 @@
 """Descent through the ODE solve."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 from jaxtyping import PyTree
 
-from malariajax.control.forward import Chunk
-from malariajax.control.methods import descent, quasi_newton
-from malariajax.control.methods.base import Mask, Method, Point
+from malariajax.control.lanes import Flag
+from malariajax.control.methods import quasi_newton
+from malariajax.control.methods.base import Method, Point
+from malariajax.control.scenario import Scenario
 from malariajax.errors import InputError
 
 if TYPE_CHECKING:
@@ -35,14 +36,20 @@ class Direct(Method):
                 f"Direct needs an optax optimiser such as optax.adam(0.05), not {self.optimizer!r}."
             )
 
-    def _init(self, chunk: Chunk, point: Point) -> PyTree:
+    def init(self, scenario: Scenario, point: Point) -> PyTree:
+        """An empty memory, or the optimiser's first state."""
         if self.optimizer is None:
             return quasi_newton.empty(point.path.controls)
-        return descent.init(self.optimizer, chunk, point)
+        from malariajax.control.methods import descent  # Loading optax takes a while.
 
-    def _iterate(
-        self, chunk: Chunk, point: Point, state: Any, active: Mask, fresh: Mask
-    ) -> tuple[Point, PyTree, Mask]:
+        return descent.init(self.optimizer, scenario, point)
+
+    def step(
+        self, scenario: Scenario, point: Point, state: PyTree, fresh: Flag
+    ) -> tuple[Point, PyTree, Flag]:
+        """One step of L-BFGS or of the optimiser."""
         if self.optimizer is None:
-            return quasi_newton.iterate(chunk, point, state, active, fresh)
-        return descent.iterate(self.optimizer, chunk, point, state, active, fresh)
+            return quasi_newton.step(scenario, point, state, fresh)
+        from malariajax.control.methods import descent
+
+        return descent.step(self.optimizer, scenario, point, state, fresh)

@@ -2,10 +2,13 @@
 
 from typing import ClassVar
 
+import jax.numpy as jnp
+
 from malariajax.control import optimality
-from malariajax.control.forward import Chunk, rollout
-from malariajax.control.lanes import select
-from malariajax.control.methods.base import Mask, Method, Point, Wander, examine, only
+from malariajax.control.forward import rollout
+from malariajax.control.lanes import Flag, select
+from malariajax.control.methods.base import Method, Point, Wander, examine
+from malariajax.control.scenario import Scenario
 from malariajax.control.status import Status
 from malariajax.errors import InputError
 
@@ -25,23 +28,24 @@ class RelaxedSweep(Method):
 
     relaxation: float = 0.5
 
-    _stuck_status: ClassVar[Status] = Status.CYCLING
+    stuck_status: ClassVar[Status] = Status.CYCLING
 
     def __check_init__(self):
         if isinstance(self.relaxation, int | float) and not 0 < self.relaxation <= 1:
             raise InputError(f"relaxation must be above 0 and at most 1, not {self.relaxation}.")
 
-    def _init(self, chunk: Chunk, point: Point) -> Wander:
+    def init(self, scenario: Scenario, point: Point) -> Wander:
+        """The sweep begins at the guess."""
         return Wander.at(point)
 
-    def _iterate(
-        self, chunk: Chunk, point: Point, state: Wander, active: Mask, fresh: Mask
-    ) -> tuple[Point, Wander, Mask]:
+    def step(
+        self, scenario: Scenario, point: Point, state: Wander, fresh: Flag
+    ) -> tuple[Point, Wander, Flag]:
+        """One sweep, from where the last one ended, even if that was not the best point."""
         path, slopes, curvature = state.here
-        step = optimality.hamiltonian_step(chunk, path.controls, slopes.gradient, curvature)
-        moved = path._replace(controls=path.controls + self.relaxation * step)
+        change = optimality.hamiltonian_step(scenario, path.controls, slopes.gradient, curvature)
+        moved = path._replace(controls=path.controls + self.relaxation * change)
         start = select(fresh, point.path, moved)
-        path = rollout(chunk, start.controls, only(active, start).steps, active)
-        new = state.step_to(examine(chunk, path), point, fresh)
-        best, state = select(active, new, (point, state))
+        new = examine(scenario, *rollout(scenario, start.controls, start.steps, jnp.asarray(True)))
+        best, state = state.step_to(new, point, fresh)
         return best, state, state.idle >= _PATIENCE

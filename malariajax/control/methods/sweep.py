@@ -4,12 +4,15 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from malariajax.control import optimality
-from malariajax.control.forward import Chunk, Move, Path, rollout
-from malariajax.control.methods.base import Mask, Method, Point, alive, backtrack
+from malariajax.control.forward import Feedback, Move, Path, rollout
+from malariajax.control.lanes import Flag
+from malariajax.control.methods.base import Method, Point, alive, backtrack
 from malariajax.control.methods.riccati import Policy, backward_sweep
+from malariajax.control.scenario import Scenario
+from malariajax.control.system import Scalar
+from malariajax.control.tape import Tape
 
 # A damping of 1 lets the gradient alone move a control across its range, and no further.
 _FIRST_DAMPING, _LEAST_DAMPING, _HOPELESS_DAMPING = 1.0, 1e-6, 1e8
@@ -20,8 +23,8 @@ _POOR_SHARE, _SHORT_STEP = 0.25, 0.6
 
 class _State(NamedTuple):
     policy: Policy
-    damping: Float[Array, " lanes"]
-    size: Float[Array, " lanes"]
+    damping: Scalar
+    size: Scalar
     """The step to try first."""
 
 
@@ -38,36 +41,33 @@ class Sweep(Method):
 
     max_iterations: int = eqx.field(default=500, kw_only=True)
 
-    _steps_onto_new_grids: ClassVar[bool] = True
+    steps_onto_new_grids: ClassVar[bool] = True
 
-    def _init(self, chunk: Chunk, point: Point) -> _State:
+    def init(self, scenario: Scenario, point: Point) -> _State:
+        """No policy yet, and heavy damping."""
         damping = jnp.full_like(point.path.objective, _FIRST_DAMPING)
-        return _State(Policy.blank(chunk.system, point.path), damping, jnp.ones_like(damping))
+        return _State(Policy.none(point.path), damping, jnp.ones_like(damping))
 
-    def _iterate(
-        self, chunk: Chunk, point: Point, state: _State, active: Mask, fresh: Mask
-    ) -> tuple[Point, _State, Mask]:
+    def step(
+        self, scenario: Scenario, point: Point, state: _State, fresh: Flag
+    ) -> tuple[Point, _State, Flag]:
+        """Follow the last sweep's policy forwards, then sweep back for the next one."""
         old, policy = point.path, state.policy
 
-        def trial(size: Array) -> tuple[Path, Array]:
-            move = Move(size, policy.change, (policy.gains, old.states))
-            return rollout(chunk, old.controls, old.steps, fresh, move), size * policy.saving
+        def trial(size: Scalar) -> tuple[Path, Tape, Scalar]:
+            move = Move(size, policy.change, Feedback(policy.gains, old.states))
+            return *rollout(scenario, old.controls, old.steps, fresh, move), size * policy.saving
 
-        path, size = backtrack(trial, old, jnp.where(active & ~fresh, state.size, 0), _TRIALS)
-        damping = jnp.select(
-            [~active, fresh, size == state.size, size > 0],
-            [
-                state.damping,
-                jnp.minimum(state.damping, _FIRST_DAMPING),
-                jnp.maximum(0.4 * state.damping, _LEAST_DAMPING),
-                jnp.maximum(3 * state.damping, 0.1),
-            ],
-            jnp.maximum(10 * state.damping, 0.1),
-        )
+        found = backtrack(scenario, trial, old, jnp.where(fresh, 0, state.size), _TRIALS)
+        path, size = found.path, found.size
+        lighter = jnp.maximum(0.4 * state.damping, _LEAST_DAMPING)
+        heavier = jnp.maximum(jnp.where(size > 0, 3, 10) * state.damping, 0.1)
+        damping = jnp.where(size == state.size, lighter, heavier)
+        damping = jnp.where(fresh, jnp.minimum(state.damping, _FIRST_DAMPING), damping)
         # An exact model saves half of its first-order saving. Far less means that the step went
         # past the minimum, and the next would come straight back.
         overshot = (size == 1) & (old.objective - path.objective < _POOR_SHARE * policy.saving)
-        next_size = jnp.where(active, jnp.where(overshot, _SHORT_STEP, 1), state.size)
-        slopes, policy = backward_sweep(chunk, alive(path), damping)
-        point = Point(path, slopes, optimality.curvature(chunk, path, slopes))
+        next_size = jnp.where(overshot, _SHORT_STEP, jnp.ones_like(size))
+        slopes, policy = backward_sweep(scenario, alive(path), found.tape, damping)
+        point = Point(path, slopes, optimality.curvature(scenario, path, slopes))
         return point, _State(policy, damping, next_size), damping > _HOPELESS_DAMPING

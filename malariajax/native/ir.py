@@ -1,0 +1,346 @@
+"""The compiler's own intermediate form: LLVM instructions in a tree of loops and branches.
+
+Every value is a `Scalar`: one number for each lane if it is *varying*, or one for all of them if
+it is *uniform*. An instruction without side effects is shared with any equal one, and is placed in
+the outermost loop that has its operands. That is safe because none can trap: every index is
+clamped, and every integer division guarded.
+"""
+
+import contextlib
+import functools
+import struct
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import llvmlite.binding as llvm
+import numpy as np
+from numpy.typing import ArrayLike
+
+BOOL, BYTE, INDEX, FLOAT64 = map(np.dtype, ("bool", "uint8", "int64", "float64"))
+LLVM_TYPES = {BOOL: "i1", FLOAT64: "double", np.dtype("float32"): "float"} | {
+    np.dtype(f"{sign}int{bits}"): f"i{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+# LLVM 22 moved a gather's alignment from an argument to an attribute.
+_ALIGNMENT = ", i32 1" if llvm.llvm_version_info < (22,) else ""
+
+
+@dataclass(eq=False, slots=True)
+class Scope:
+    """The body of the kernel, of a loop or of a branch."""
+
+    builder: "Builder"
+    kind: Literal["kernel", "loop", "branch"]
+    parent: "Scope | None" = None
+    depth: int = 0
+    writes: frozenset["Storage"] = frozenset()
+    """In a loop, the storage from outside it that it may change."""
+    condition: "Scalar | None" = None
+    """Whether a branch is taken, or whether a loop goes on."""
+    tested_at: int = 0
+    """How many of a loop's statements come before its test."""
+    statements: list["Scalar | Scope"] = field(default_factory=list)
+    is_open: bool = True
+    live: bool = False
+
+
+@dataclass(eq=False, slots=True)
+class Scalar:
+    """A constant or an instruction. A store is an instruction whose value is never used."""
+
+    name: str
+    dtype: np.dtype
+    varying: bool
+    scope: Scope
+    constant: np.generic | None = None
+    template: str = ""
+    """Its text, with `{r}` for its name, `{l}` for a label and numbered fields for operands."""
+    operands: tuple["Scalar", ...] = ()
+    storage: "Storage | None" = None
+    """What it loads from or stores to."""
+    live: bool = False
+
+
+@dataclass(eq=False, slots=True)
+class Storage:
+    """Memory for `size` scalars. If they are varying, each one's lanes lie side by side."""
+
+    name: str
+    dtype: np.dtype
+    varying: bool
+    size: int
+    home: Scope
+    place: Literal["workspace", "registers", "constant", "argument"]
+    changed_in: Scope
+    changes: int = 0
+    generation: int = 0
+    """How many arrays have lived here before the present one."""
+    guard: Scalar | None = None
+    """The lanes that a store may change, where some have left a loop."""
+    frozen: bool = False
+    content: bytes = b""
+    part_of: "Storage | None" = None
+    """The storage whose memory it uses, which saves copying it there."""
+    stores: list[Scalar] = field(default_factory=list)
+    live: bool = False
+
+
+Index = int | Scalar
+
+
+class Builder:
+    """Collects the statements of one kernel of `width` lanes."""
+
+    def __init__(self, width: int):
+        self.width = width
+        self.root = self.scope = Scope(self, "kernel")
+        self.storages: list[Storage] = []
+        self.mask: Scalar | None = None
+        """The lanes that take part in the present statement, if not all do."""
+        self._open, self._count = [self.root], 0
+        self._known: dict[tuple, Scalar] = {}
+        self._constants: dict[tuple, Scalar] = {}
+
+    def type_of(self, dtype: np.dtype, varying: bool) -> str:
+        """The LLVM type of a scalar."""
+        return _type_name(dtype, self.width if varying else 0)
+
+    def given(self, text: str, dtype: np.dtype, varying: bool = False) -> Scalar:
+        """A value that the kernel has from its start."""
+        return Scalar(text, dtype, varying, self.root)
+
+    def constant(self, value: ArrayLike, dtype: np.dtype, varying: bool = False) -> Scalar:
+        """A number that is known when compiling."""
+        number = dtype.type(value)
+        key = (dtype, varying, number.tobytes())
+        if key not in self._constants:
+            is_float = dtype.kind == "f"
+            text = f"0x{struct.pack('>d', number).hex()}" if is_float else str(int(number))
+            text = f"splat ({LLVM_TYPES[dtype]} {text})" if varying else text
+            self._constants[key] = Scalar(text, dtype, varying, self.root, number)
+        return self._constants[key]
+
+    def index(self, index: Index) -> Scalar:
+        """An index as a scalar."""
+        return self.constant(index, INDEX) if isinstance(index, int) else index
+
+    def spread(self, value: Scalar) -> Scalar:
+        """The varying scalar with `value` in each lane."""
+        if value.varying:
+            return value
+        if value.constant is not None:
+            return self.constant(value.constant, value.dtype, True)
+        vector, element = self.type_of(value.dtype, True), LLVM_TYPES[value.dtype]
+        template = (
+            f"{{r}}.a = insertelement {vector} poison, {element} {{0}}, i32 0\n"
+            f"{{r}} = shufflevector {vector} {{r}}.a, {vector} poison, "
+            f"<{self.width} x i32> zeroinitializer"
+        )
+        return self.pure(template, (value,), value.dtype, True)
+
+    def apply(self, pattern: str, *operands: Scalar, dtype: np.dtype | None = None) -> Scalar:
+        """A lane-by-lane instruction.
+
+        In `pattern`, `$T` is the type of the last operand, `$B` a boolean and `$R` the result's.
+        """
+        varying = any(operand.varying for operand in operands)
+        if varying:
+            operands = tuple(map(self.spread, operands))
+        given = operands[-1].dtype
+        dtype = given if dtype is None else dtype
+        template = _with_types(pattern, given, dtype, self.width if varying else 0)
+        return self.pure(template, operands, dtype, varying)
+
+    def pure(
+        self,
+        template: str,
+        operands: tuple[Scalar, ...],
+        dtype: np.dtype,
+        varying: bool,
+        storage: Storage | None = None,
+    ) -> Scalar:
+        """An instruction with no side effect, which reads no memory but `storage`."""
+        key = (template, dtype, operands, storage.changes if storage else 0)
+        known = self._known.get(key)
+        if known is not None and known.scope.is_open:
+            return known
+        depth = max([operand.scope.depth for operand in operands], default=0)
+        if storage is not None:
+            changed = storage.changed_in
+            while not changed.is_open and changed.parent:
+                changed = changed.parent
+            depth = max(depth, changed.depth)
+        # Leaving a branch, unless to leave a loop too, would only add work.
+        while depth + 1 < len(self._open) and self._open[depth + 1].kind == "branch":
+            depth += 1
+        scope = self._open[depth]
+        value = Scalar(self._name(), dtype, varying, scope, None, template, operands, storage)
+        scope.statements.append(value)
+        self._known[key] = value
+        return value
+
+    def allocate(
+        self,
+        dtype: np.dtype,
+        varying: bool,
+        size: int,
+        place: Literal["workspace", "registers", "constant", "argument"] = "workspace",
+    ) -> Storage:
+        """New storage, which lasts until the present scope ends."""
+        home = self.scope if place in ("workspace", "registers") else self.root
+        name = self._name("@k" if place == "constant" else "%m")
+        storage = Storage(name, dtype, varying, size, home, place, home)
+        storage.frozen = place != "workspace"
+        self.storages.append(storage)
+        return storage
+
+    def load(self, storage: Storage, offset: Index) -> Scalar:
+        """The scalar at `offset`, which must be in range."""
+        offset, held = self.index(offset), _held_as(storage)
+        varying = storage.varying or offset.varying
+        kind, address = self.type_of(held, varying), self._address(storage, offset)
+        if offset.varying:
+            read = f"call {kind} @llvm.masked.gather({self._every_lane()}, {kind} poison)"
+        else:
+            read = f"load {kind}, ptr {{r}}.p"
+        value = self.pure(f"{address}\n{{r}} = {read}", (offset,), held, varying, storage)
+        if held == storage.dtype:
+            return value
+        return self.apply("icmp ne $T {0}, zeroinitializer", value, dtype=BOOL)
+
+    def store(self, storage: Storage, offset: Index, value: Scalar) -> None:
+        """Put `value` at `offset`, which must be in range."""
+        offset, held = self.index(offset), _held_as(storage)
+        varying = storage.varying or offset.varying
+        assert value.dtype == storage.dtype
+        assert varying or not value.varying
+        # Loads are moved out of any loop that does not declare their storage.
+        around = self._open[storage.home.depth + 1 :]
+        assert all(storage in scope.writes for scope in around if scope.kind == "loop")
+        if storage.guard is not None:
+            old = self.load(storage, offset)
+            value = self.apply("select $B {0}, $T {1}, $T {2}", storage.guard, value, old)
+        value = self.spread(value) if varying else value
+        if held != value.dtype:
+            value = self.apply("zext $T {0} to $R", value, dtype=held)
+        kind = self.type_of(held, varying)
+        if offset.varying:
+            write = f"call void @llvm.masked.scatter({kind} {{1}}, {self._every_lane()})"
+        else:
+            write = f"store {kind} {{1}}, ptr {{r}}.p"
+        template = f"{self._address(storage, offset)}\n{write}"
+        operands = (offset, value)
+        done = Scalar(self._name(), held, varying, self.scope, None, template, operands, storage)
+        self.scope.statements.append(done)
+        storage.stores.append(done)
+        self._mark_changed([storage])
+
+    @contextlib.contextmanager
+    def loop(self, writes: Iterable[Storage]) -> Iterator[None]:
+        """Repeat what is built inside, which must call `exit_unless` once."""
+        with self._nested("loop") as scope:
+            scope.writes = frozenset(writes)
+            self._mark_changed(scope.writes)
+            yield
+
+    def exit_unless(self, condition: Scalar) -> None:
+        """Test the innermost loop's uniform condition."""
+        assert not condition.varying
+        self.scope.condition, self.scope.tested_at = condition, len(self.scope.statements)
+
+    @contextlib.contextmanager
+    def count(self, length: int, writes: Sequence[Storage]) -> Iterator[Scalar]:
+        """Repeat what is built inside for each index below `length`, which is at least 1."""
+        counter = self.allocate(INDEX, False, 1, "registers")
+        self.store(counter, 0, self.index(0))
+        with self.loop([counter, *writes]):
+            index = self.load(counter, 0)
+            yield index
+            after = self.apply("add nsw $T {0}, 1", index)
+            self.store(counter, 0, after)
+            self.exit_unless(self.apply(f"icmp slt $T {{0}}, {length}", after, dtype=BOOL))
+
+    @contextlib.contextmanager
+    def branch(self, condition: Scalar) -> Iterator[None]:
+        """Run what is built inside only if the uniform `condition` holds."""
+        assert not condition.varying
+        with self._nested("branch") as scope:
+            scope.condition = condition
+            yield
+
+    @contextlib.contextmanager
+    def masked(self, mask: Scalar, guarded: Sequence[Storage] = ()) -> Iterator[None]:
+        """Let only the lanes of `mask` take part, and keep the others' part of `guarded`."""
+        before, guards = self.mask, [storage.guard for storage in guarded]
+        self.mask = mask
+        for storage in guarded:
+            storage.guard = mask
+        yield
+        self.mask = before
+        for storage, guard in zip(guarded, guards, strict=True):
+            storage.guard = guard
+
+    @contextlib.contextmanager
+    def hoisted(self, depth: int) -> Iterator[None]:
+        """Build in the enclosing scope at `depth`, ahead of the loops that are open within it."""
+        opened = self._open
+        self._open, self.scope = opened[: depth + 1], opened[depth]
+        inner = opened[depth + 1 :]
+        for scope in inner:
+            scope.is_open = False
+        yield
+        for scope in inner:
+            scope.is_open = True
+        self._open, self.scope = opened, opened[-1]
+
+    @contextlib.contextmanager
+    def _nested(self, kind: Literal["loop", "branch"]) -> Iterator[Scope]:
+        outer = self.scope
+        self.scope = scope = Scope(self, kind, outer, outer.depth + 1)
+        self._open.append(scope)
+        yield scope
+        self._open.pop()
+        scope.is_open, self.scope = False, outer
+        # It joins its parent last, after all that was moved out of it.
+        outer.statements.append(scope)
+
+    def _mark_changed(self, storages: Iterable[Storage]) -> None:
+        for storage in storages:
+            storage.changes, storage.changed_in = storage.changes + 1, self.scope
+
+    def _name(self, prefix: str = "%v") -> str:
+        self._count += 1
+        return f"{prefix}{self._count}"
+
+    def _every_lane(self) -> str:
+        return f"<{self.width} x ptr> {{r}}.p{_ALIGNMENT}, <{self.width} x i1> splat (i1 true)"
+
+    def _address(self, storage: Storage, offset: Scalar) -> str:
+        """Instructions that put the address of operand 0's entry in `{r}.p`."""
+        held, offsets = _held_as(storage), self.type_of(INDEX, offset.varying)
+        entry = self.type_of(held, storage.varying)
+        start = f"{{r}}.p = getelementptr inbounds {entry}, ptr {storage.name}, {offsets} {{0}}"
+        if storage.varying and offset.varying:
+            return f"{start}, {offsets} {lane_numbers(self.width)}"
+        return start
+
+
+def lane_numbers(width: int) -> str:
+    """The constant vector 0, 1, 2 and so on."""
+    return f"<{', '.join(f'i64 {lane}' for lane in range(width))}>"
+
+
+def _held_as(storage: Storage) -> np.dtype:
+    return BYTE if storage.dtype == BOOL and storage.place != "registers" else storage.dtype
+
+
+@functools.cache
+def _type_name(dtype: np.dtype, width: int) -> str:
+    return f"<{width} x {LLVM_TYPES[dtype]}>" if width else LLVM_TYPES[dtype]
+
+
+@functools.cache
+def _with_types(pattern: str, given: np.dtype, result: np.dtype, width: int) -> str:
+    for mark, dtype in (("$T", given), ("$B", BOOL), ("$R", result)):
+        pattern = pattern.replace(mark, _type_name(dtype, width))
+    return pattern if "{r}" in pattern else "{r} = " + pattern

@@ -1,0 +1,30 @@
+"""What the compiler gives, or raises. Running a cached kernel needs only this of it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+ALIGNMENT = 64
+"""Of each buffer, in bytes: a cache line, and the widest vector."""
+
+
+class Unsupported(Exception):
+    """The program has an operation that the compiler cannot lower. The message names it."""
+
+
+class RowType(NamedTuple):
+    """The shape and type of one row of an array."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+class Compiled(NamedTuple):
+    """Object code, and what a caller must know of it."""
+
+    code: bytes
+    width: int
+    workspace: int
+    """The bytes of scratch memory that each thread needs."""
+    inputs: tuple[RowType, ...]
+    outputs: tuple[RowType, ...]
