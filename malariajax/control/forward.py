@@ -15,7 +15,7 @@ from malariajax.control import penalty
 from malariajax.control.lanes import Count, Flag, in_any_lane, most_in_any_lane, row, unset, with_row
 from malariajax.control.scenario import Interval, Scenario, Schedule, Steps
 from malariajax.control.system import Controls, Scalar, States
-from malariajax.control.tape import Step, Tape, advance, march
+from malariajax.control.tape import Forcings, Step, Tape, advance, march
 
 # Step length times the fastest rate. RK4 is stable up to 2.78. A grid is made with room to
 # spare, so that small changes to the schedule leave it, and so the objective's form, alone.
@@ -168,7 +168,7 @@ def _controls_for(
 
 
 def _cross(scenario: Scenario, interval: Interval, count: Count, u: Controls, at: _Pass) -> _Crossing:
-    def take(number: Count, forcings: tuple, length: Scalar, so_far: _Crossing) -> _Crossing:
+    def take(number: Count, forcings: Forcings, length: Scalar, so_far: _Crossing) -> _Crossing:
         step = Step(forcings, length, so_far.x)
         tape = so_far.tape.write(at.recorded + number, step)
         x, cost = advance(scenario, step, u)

@@ -30,7 +30,7 @@ from malariajax.control.lanes import Count
 from malariajax.control.linear import Moves
 from malariajax.control.scenario import Interval, Scenario, Schedule, Steps
 from malariajax.control.system import Controls, Inputs, Scalar, States, System
-from malariajax.control.tape import Step, Tape, rewind
+from malariajax.control.tape import Step, Tape, forcings_of, rewind
 
 
 class Results(NamedTuple):
@@ -105,8 +105,7 @@ def _sweep_back(
         def step_back(number: Count, step: Step, sums: _Sums) -> _Sums:
             def advance(x: States, u: Controls, values: list[Array], edges: tuple) -> Integrals:
                 timing, p = Interval(*edges, interval.steps) if time_moves else interval, with_moving(values)
-                times = (timing.time(zero + number + share) for share in (0, 0.5, 1))
-                forcings = tuple(system.forcing(time, p) for time in times)
+                forcings = forcings_of(system, timing, number, p)
                 y = Integrals(x, zero, jax.tree.map(jnp.zeros_like, detail_price))
                 return accuracy.advance_in_detail(system, forcings, timing.step_length(number), y, u, p)
 

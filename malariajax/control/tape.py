@@ -16,9 +16,11 @@ from jaxtyping import Array, Int
 from malariajax.control import rk4
 from malariajax.control.lanes import Count, most_in_any_lane, row, unset, with_row
 from malariajax.control.scenario import Interval, Scenario
-from malariajax.control.system import Controls, Forcing, Scalar, States
+from malariajax.control.system import Controls, Forcing, Parameters, Scalar, States, System
 
 Carried = TypeVar("Carried")
+Forcings = tuple[Forcing, Forcing, Forcing]
+"""At the start, middle and end of a step."""
 
 _USUAL_STEPS_IN_AN_INTERVAL = 8
 _STRETCH = 256
@@ -27,8 +29,7 @@ _STRETCH = 256
 class Step(NamedTuple):
     """What the backward pass needs to know of one step."""
 
-    forcings: tuple[Forcing, Forcing, Forcing]
-    """At its start, middle and end."""
+    forcings: Forcings
     length: Scalar
     x: States
     """The states at its start."""
@@ -56,11 +57,18 @@ class Tape(NamedTuple):
         return self._replace(steps=columns)
 
 
+def forcings_of(system: System, interval: Interval, number: Count, p: Parameters) -> Forcings:
+    """The forcing at the start, middle and end of one of an interval's steps."""
+    position = number.astype(interval.start.dtype)
+    start, middle, end = (system.forcing(interval.time(position + s), p) for s in (0, 0.5, 1))
+    return start, middle, end
+
+
 def march(
     scenario: Scenario,
     interval: Interval,
     count: Count,
-    take: Callable[[Count, tuple[Forcing, Forcing, Forcing], Scalar, Carried], Carried],
+    take: Callable[[Count, Forcings, Scalar, Carried], Carried],
     carried: Carried,
 ) -> Carried:
     """Fold `take(index, forcings, length, carried)` over an interval's first `count` steps."""
@@ -100,13 +108,14 @@ def rewind(
     def place(number: Count) -> Count:
         return jnp.where(is_kept, first + number, spare + (number & (_STRETCH - 1)))
 
-    def record(number: Count, forcings: tuple, length: Scalar, so_far: tuple) -> tuple:
-        step, tape = Step(forcings, length, so_far[0]), so_far[1]
-        return advance(scenario, step, u)[0], tape.write(place(number), step)
+    def record(number: Count, so_far: tuple[States, Tape]) -> tuple[States, Tape]:
+        forcings = forcings_of(scenario.system, interval, number, scenario.parameters)
+        step = Step(forcings, interval.step_length(number), so_far[0])
+        return advance(scenario, step, u)[0], so_far[1].write(place(number), step)
 
     def stretch(loop: tuple[Count, Tape, Carried]) -> tuple[Count, Tape, Carried]:
         left, tape, carried = loop
-        _, tape = march(scenario, interval, jnp.where(is_kept, 0, left), record, (x, tape))
+        _, tape = lax.fori_loop(jnp.int32(0), jnp.where(is_kept, 0, left), record, (x, tape))
         ready = jnp.where(is_kept, left, jnp.minimum(left, _STRETCH))
 
         def back(done: Count, carried: Carried) -> Carried:

@@ -32,6 +32,8 @@ class Value:
     """The storage that `get` may load from, and whether each entry reads its own place alone."""
     cost: int = 0
     """About how many operations `get` takes."""
+    depth: int = 0
+    """How many views deep `get` goes."""
 
     @property
     def size(self) -> int:
@@ -91,7 +93,7 @@ class View(Value):
         self.shape, self.dtype, self._entry = shape, dtype, entry
         self.varying = any(source.varying for source in sources)
         self.cost = work + sum(source.cost for source in sources)
-        self.depth: int = 1 + max((getattr(source, "depth", 0) for source in sources), default=0)
+        self.depth = 1 + max((source.depth for source in sources), default=0)
         reads: dict[Storage, bool] = {}
         for source in sources:
             for storage, aligned in source.reads.items():

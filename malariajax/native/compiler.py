@@ -44,7 +44,7 @@ def _compile(program: Program, uniform: Sequence[bool], target: Target) -> Compi
         elementary.library_text(target.width),
         runtime.launcher(target, workspace),
         runtime.handler(len(inputs), row_sizes),
-        'attributes #0 = { noinline nounwind "min-legal-vector-width"="512" }',
+        'attributes #0 = { noinline nounwind alignstack=64 "stackrealign" "min-legal-vector-width"="512" }',
     ]
     code = machine.object_code("\n".join(module), target)
     return Compiled(code, target.width, workspace + ALIGNMENT, inputs, outputs)

@@ -58,6 +58,7 @@ class Scalar:
     operands: tuple["Scalar", ...] = ()
     storage: "Storage | None" = None
     """What it loads from or stores to."""
+    is_store: bool = False
     live: bool = False
 
 
@@ -231,6 +232,7 @@ class Builder:
         template = f"{self._address(storage, offset)}\n{write}"
         operands = (offset, value)
         done = Scalar(self._name(), held, varying, self.scope, None, template, operands, storage)
+        done.is_store = True
         self.scope.statements.append(done)
         storage.stores.append(done)
         self._mark_changed([storage])

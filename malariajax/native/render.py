@@ -7,6 +7,7 @@ in the workspace, which each thread has its own copy of.
 import math
 from collections.abc import Iterator, Sequence
 
+from malariajax.native import schedule
 from malariajax.native.ir import Builder, Scalar, Scope, Storage
 from malariajax.native.signature import ALIGNMENT
 
@@ -14,6 +15,7 @@ from malariajax.native.signature import ALIGNMENT
 def render(builder: Builder, results: Sequence[Storage], prologue: str) -> tuple[str, int]:
     """The function `@lanes` with its constants, and the bytes of workspace that it needs."""
     _mark_live(results)
+    schedule.reorder(builder.root)
     offsets, workspace = _place_buffers(builder)
     constants, lines = [], [prologue]
     for storage in (storage for storage in builder.storages if storage.live):

@@ -137,10 +137,11 @@ def _carry_back(
     rates = lax.pad(step.length / 2 * jacobian, u.dtype.type(0), [(0, len(u), 0), (0, 0, 0)])
     half = np.eye(len(slope), dtype=u.dtype) + rates + _product(0.5 * rates, rates)
     sixth = step.length / 6 * curvature
-    for weight in (1, 4):
-        hessian = _product(half.T, _product(_symmetric(hessian + weight * sixth), half))
+    hessian = _symmetric(hessian + sixth)
+    for weight in (4, 1):
+        hessian = _symmetric(_product(_product(half.T, hessian), half) + weight * sixth)
         slope = _product(slope, half)
-    return _Quadratic(slope, _symmetric(hessian + sixth))
+    return _Quadratic(slope, hessian)
 
 
 def _derivatives(
