@@ -3,6 +3,14 @@ from types import SimpleNamespace
 import pytest
 
 from malariajax.cli.main import main
+from malariajax.config import BACKENDS, using_backend
+
+
+@pytest.fixture(params=BACKENDS)
+def backend(request):
+    """Run the test on each back end."""
+    with using_backend(request.param):
+        yield request.param
 
 
 @pytest.fixture

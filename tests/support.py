@@ -36,7 +36,9 @@ def by_model(preset, thorough=False):
 @contextlib.contextmanager
 def compilations():
     """Collect the name of each program that is compiled, or fetched from the disk's cache."""
-    seen = []
+    from malariajax.control.batch import on_native
+
+    seen, kernels = [], set(on_native._LOADED)
 
     def listen(event, duration, **details):
         if event.endswith("backend_compile_duration"):
@@ -45,6 +47,7 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         yield seen
+        seen += set(on_native._LOADED) - kernels
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
 

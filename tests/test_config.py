@@ -1,12 +1,8 @@
 """Importing changes nothing, and `configure` changes what it says."""
 
-import pytest
+import json
 
-from malariajax.config import _with_fast_loops
 from tests.support import run_python
-
-OURS = "xla_cpu_small_while_loop_byte_threshold=32768"
-EXTRA = "--xla_backend_extra_options="
 
 
 def test_without_configure_it_works_in_float32_and_says_so_once():
@@ -25,28 +21,30 @@ assert not jax.config.jax_enable_x64 and os.environ["XLA_FLAGS"] == ""
     )
 
 
-def test_a_filled_cache_leaves_nothing_to_compile(tmp_path):
+def compiled_in_a_new_process(cache):
     code = f"""
-import malariajax as mj
-mj.configure(cache={str(tmp_path)!r})
-import jax.monitoring
-events = []
+import json, jax.monitoring, malariajax as mj
+mj.configure(cache={str(cache)!r})
+from malariajax.control.batch.job import traced
+from malariajax.native import machine
+events, compile = [], machine.object_code
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-from tests.problems import tank
-mj.solve(tank)
-print(sum(event.endswith("cache_misses") for event in events))
+machine.object_code = lambda *given: events.append("native") or compile(*given)
+from tests.problems import tank, tank_optimum
+cost = lambda leak: mj.solve(tank.with_parameters(leak=leak)).objective
+assert abs(cost(0.5) / tank_optimum()[0] - 1) < 2e-6
+assert abs(jax.jit(cost)(0.5) / tank_optimum()[0] - 1) < 2e-6
+xla, native = sum(event.endswith("cache_misses") for event in events), events.count("native")
+print(json.dumps(dict(xla=xla, native=native, traced=traced.cache_info().misses)))
 """
-    assert [int(run_python(code)) > 0 for _ in range(2)] == [True, False]
+    return json.loads(run_python(code))
 
 
-@pytest.mark.parametrize(
-    ("before", "after"),
-    [
-        ("", EXTRA + OURS),
-        ("--xla_dump_to=x", f"--xla_dump_to=x {EXTRA}{OURS}"),
-        (f"{EXTRA}a=1 --b", f"{EXTRA}{OURS},a=1 --b"),
-        (f"{EXTRA}{OURS}0", f"{EXTRA}{OURS}0"),
-    ],
-)
-def test_the_users_flags_are_kept(before, after):
-    assert _with_fast_loops(before) == after
+def test_a_damaged_entry_is_replaced_in_both_caches(tmp_path):
+    first = compiled_in_a_new_process(tmp_path)
+    entries = [*tmp_path.glob("*-cache"), *tmp_path.glob("kernels/*")]
+    assert len(entries) == first["xla"] + first["native"]
+    for number, entry in enumerate(entries):
+        entry.write_bytes(entry.read_bytes()[: -1 if number % 2 else 0])
+    assert compiled_in_a_new_process(tmp_path) == first
+    assert compiled_in_a_new_process(tmp_path) == {"xla": 0, "native": 0, "traced": 0}

@@ -9,6 +9,7 @@ import pytest
 
 import malariajax as mj
 from benchmarks.cases import Case, score
+from malariajax.config import chosen_backend
 from tests.support import COUNTRIES, ROOT, by_model, real_file, same_worker, schedules
 
 ROWS = json.loads((ROOT / "tests/reference/optima.json").read_text())
@@ -26,6 +27,7 @@ def batch(preset):
     return case, problem, np.array([row["objective"] for row in rows])
 
 
+@pytest.mark.usefixtures("backend")
 @pytest.mark.parametrize("method", [mj.Sweep(), mj.Direct()], ids=["sweep", "direct"])
 @pytest.mark.parametrize(
     "preset", [pytest.param(p, marks=by_model(p, thorough=p == "asendabo")) for p in PRESETS]
@@ -35,6 +37,7 @@ def test_each_method_meets_every_row(preset, method):
     solution = mj.solve(problem, method)
     true_cost = score(case, schedules(solution))
     assert solution.converged.all()
+    assert solution.backend == chosen_backend()
     assert (true_cost <= least * (1 + 1e-6)).all()
     np.testing.assert_allclose(solution.objective, true_cost, rtol=1e-6)
     for name, levels in solution.controls.items():
@@ -66,6 +69,7 @@ def weather_of(sites):
 
 
 @same_worker("countries")
+@pytest.mark.usefixtures("backend")
 @pytest.mark.parametrize(
     "method",
     [None, pytest.param(mj.Direct(), marks=pytest.mark.thorough)],

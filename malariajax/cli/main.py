@@ -1,5 +1,7 @@
 """The command line: its commands, and how it ends."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -20,6 +22,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 _EXAMPLES = {
     planning.solve: "district --vary warming=0:4:5 --out plans.nc --report plans.html",
     planning.simulate: "district --set spray=0.1 --vary nets=0:0.8:5",
@@ -59,11 +62,22 @@ def main(arguments: list[str] | None = None) -> None:
     """Run the command line."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # A site's name may be outside the locale.
         sys.stdout.reconfigure(errors="backslashreplace")
+    if arguments is None:
+        _start_quickly(sys.argv[1:])
     status = _status_of(sys.argv[1:] if arguments is None else arguments)
     if status == INTERRUPTED and arguments is None:
         sys.stderr.flush()
         os._exit(status)  # A normal exit would wait for the chunks in flight.
     sys.exit(status)
+
+
+def _start_quickly(words: list[str]) -> None:
+    """Loading libraries is most of a short command. These settings suit only its own process."""
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # Or Python would search all their objects for garbage as it ends.
+    # xarray loads Dask wherever it is installed. Only a cluster or a user's own file can need it.
+    if not any(mark in word.lower() for word in words for mark in ("--scheduler", ".py", ".toml")):
+        sys.modules.setdefault("dask", None)  # pyright: ignore[reportArgumentType]
 
 
 def _status_of(arguments: list[str]) -> int:

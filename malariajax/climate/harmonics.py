@@ -46,7 +46,7 @@ class Harmonics(Signal):
 
     def __call__(self, t: ArrayLike) -> Float[Array, ""]:
         """The value at time `t`, for one scenario."""
-        first_cos, first_sin = _circle(jnp.asarray(t) / self.period[0])
+        first_cos, first_sin = _circle(jnp.asarray(t) * (1 / self.period[0]))
         value, cos, sin = self.mean[0] + self.trend[0] * t, first_cos, first_sin
         for k in range(len(self.cosines)):
             value += self.cosines[k] * cos + self.sines[k] * sin

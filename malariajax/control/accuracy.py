@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from malariajax.control import rk4
 from malariajax.control.forward import Path, with_final_costs
 from malariajax.control.lanes import most_in_any_lane
 from malariajax.control.scenario import Interval, Scenario, Schedule, Steps
@@ -60,6 +59,7 @@ def advance_in_detail(
     system: System, forcings: tuple[Forcing, ...], length: Scalar, y: Integrals, u: Controls, p: Parameters
 ) -> Integrals:
     """One step of the states, the cost, and the detail if `y` has any."""
+    from malariajax.control import rk4  # A cached kernel runs without loading diffrax.
 
     def field(forcing: Forcing, y: Integrals) -> Integrals:
         detail = None if y.detail is None else Detail(*system.reported_rates(forcing, y.x, u, p))

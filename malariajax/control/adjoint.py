@@ -35,9 +35,13 @@ class Slopes(NamedTuple):
     costates: Float[Array, "intervals+1 states"]
 
     @classmethod
-    def ending_in(cls, costate: States, path: Path) -> "Slopes":
-        """Room for the slopes along `path`, given the last costate."""
-        return cls(unset(path.controls), with_row(unset(path.states), len(path.steps), costate))
+    def unset(cls, path: Path) -> "Slopes":
+        """Room for the slopes along `path`."""
+        return cls(unset(path.controls), unset(path.states))
+
+    def ending_in(self, costate: States) -> "Slopes":
+        """Fill in the last edge."""
+        return self._replace(costates=with_row(self.costates, len(self.gradient), costate))
 
     def write(self, index: Count, adjoint: "Adjoint") -> "Slopes":
         """Fill in one interval."""
@@ -64,8 +68,9 @@ def slopes(scenario: Scenario, path: Path, tape: Tape) -> Slopes:
         return adjoint.costate, found.write(index, adjoint), tape
 
     last = final_costate(scenario, path)
-    first = (last, Slopes.ending_in(last, path), tape)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(scenario.intervals), cross_back, first)[1]
+    first = (last, Slopes.unset(path), tape)
+    found = lax.fori_loop(jnp.int32(0), jnp.int32(scenario.intervals), cross_back, first)[1]
+    return found.ending_in(last)
 
 
 def pull_back(scenario: Scenario, step: Step, u: Controls, after: Adjoint) -> Adjoint:

@@ -30,7 +30,7 @@ def namespace(tree: PyTree) -> Any:
 
 def working_dtype() -> np.dtype:
     """The float type that JAX is set to compute in."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+    return jax.dtypes.canonicalize_dtype(np.float64)
 
 
 def as_floats(name: str, value: Any) -> AnyArray:

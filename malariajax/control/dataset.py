@@ -1,6 +1,5 @@
 """A result as an xarray dataset. docs/results.md describes the format."""
 
-import dataclasses
 import functools
 import hashlib
 import json
@@ -11,43 +10,44 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
+from jaxtyping import Array, ArrayLike
 
+import malariajax
 from malariajax.control.costs import SPEND, with_spend
 from malariajax.control.layout import entries_of
 from malariajax.control.problem import Problem, TimeBound
 from malariajax.control.signal import Signal
-from malariajax.control.simulate import simulate
-from malariajax.control.solution import ARC_KINDS, Simulation, Solution, arc_kinds
+from malariajax.control.solution import ARC_KINDS, Simulation, Solution, arc_kinds, marginal_rates
 from malariajax.control.status import FORMAT_VERSION, Status
 from malariajax.errors import InputError
 
 _PACKAGES = ("malariajax", "jax", "jaxlib", "diffrax", "optax", "equinox")
 _MOST_ENTRIES_RECORDED = 100
 
+Variable = tuple[tuple[str, ...], np.ndarray, dict[str, Any]]
+"""The axes, values and attributes of one of a dataset's variables."""
+
 
 def to_dataset(result: Simulation) -> xr.Dataset:
     """A solution or simulation with labelled axes. One scenario is a batch of one."""
     if not isinstance(result, Simulation):
         raise InputError(f"Expected the result of solve or simulate, not {type(result).__name__}.")
+    return labelled_result(result, whole=True)
+
+
+def labelled_result(result: Simulation, whole: bool) -> xr.Dataset:
+    """`to_dataset`. Unless it is to be `whole`, what has an axis of time is not computed."""
     problem, size = result.problem, np.size(result.objective)
     times, unit = np.asarray(problem.times), {"units": unit_of(problem, "time")}
-
-    def over(axis: str, kind: str, named: Mapping[str, Any], meaning: str, **attrs: Any) -> tuple:
-        order = getattr(result, f"{kind}s")
-        values = stacked([named[name] for name in order], size, len(times) - (axis != "time"))
-        return variable(values, meaning, axis, kind, **attrs or {"units": f"{kind}_unit"})
-
-    def scalar(values: Any, meaning: str, units: str = "1") -> tuple:
-        return variable(np.reshape(np.asarray(values), size), meaning, units=units)
-
+    course, shares = _course(result, whole), np.diff(times) / np.ptp(times)
+    means = [np.einsum("sic,i->sc", a, shares) for a in _by_interval(result, result.controls)]
     variables = {
-        "objective": scalar(result.objective, "total cost", "cost"),
+        "objective": course.pop("objective"),
         **outcome(np.reshape(np.asarray(result.status), size)),
-        "controls": over("interval", "control", result.controls, "level of each control"),
-        "states": over("time", "state", result.states, "value of each state"),
+        **{name: course.pop(name) for name in ("controls", "states") if whole},
+        "mean_controls": variable(np.hstack(means), "mean level", "control", units="control_unit"),
+        **course,
     }
-    means = np.einsum("sic,i->sc", variables["controls"][1], np.diff(times) / np.ptp(times))
-    variables["mean_controls"] = variable(means, "mean level", "control", units="control_unit")
     coordinates = {
         "time": ("time", times, unit),
         "interval": np.arange(problem.intervals),
@@ -56,58 +56,106 @@ def to_dataset(result: Simulation) -> xr.Dataset:
         **labels(problem, "state", {n: problem.shape_of(n) for n in result.states}),
     }
     if result.outputs:
-        rank = np.ndim(result.objective) + 1
-        shapes = {name: np.shape(values)[rank:] for name, values in result.outputs.items()}
-        coordinates |= labels(problem, "output", shapes)
-        variables["outputs"] = over("interval", "output", result.outputs, "total in each interval")
-        totals = np.einsum("sio->so", variables["outputs"][1])
-        variables["totals"] = variable(totals, "each output's total", "output", units="output_unit")
+        coordinates |= labels(problem, "output", _output_shapes(result))
     if signals := {n: v for n, v in problem.parameters.items() if isinstance(v, Signal)}:
         coordinates |= labels(problem, "signal", dict.fromkeys(signals, ()))
-        values = np.stack(np.broadcast_arrays(*(_at(s, times) for s in signals.values())), axis=-1)
+    if signals and whole:
+        values = np.stack(np.broadcast_arrays(*_at(list(signals.values()), times)), axis=-1)
         attributes = {"long_name": "each parameter that varies in time", "units": "signal_unit"}
         variables["signals"] = (("scenario", "time", "signal")[-values.ndim :], values, attributes)
     if isinstance(result, Solution):
-        marginal = {"units": "cost per control_unit and unit of time"}
-        schedule = functools.partial(over, "interval", "control")
-        variables |= {
-            "costates": over(
-                "time", "state", result.costates, "shadow prices", units="cost per state_unit"
-            ),
-            "marginal_cost": schedule(result.marginal_cost, "marginal cost", **marginal),
-            "marginal_benefit": schedule(result.marginal_benefit, "marginal benefit", **marginal),
-            "arc": schedule(arc_kinds(result), "kind of arc", **flags(ARC_KINDS)),
-            "residual": scalar(result.residual, "optimality residual"),
-            "integration_error": scalar(result.integration_error, "estimated error"),
-            "iterations": scalar(result.iterations, "iterations taken"),
-        }
-        for name, price in result.shadow_prices.items():
-            axes = ("budget_year",) * (name == "yearly_budget")
-            values = np.reshape(np.asarray(price), (size, -1) if axes else size)
-            meaning = "what one more unit of the limit would save"
-            variables[f"{name}_price"] = variable(values, meaning, *axes)
-        if result.history is not None:
-            for name, values in result.history._asdict().items():
-                meaning = f"{name} after each iteration"
-                variables[f"{name}_history"] = variable(np.atleast_2d(values), meaning, "iteration")
+        variables |= (_conditions(result) if whole else {}) | _convergence(result)
     kind = "solution" if isinstance(result, Solution) else "simulation"
     return described(xr.Dataset(variables, coordinates, {"backend": result.backend}), problem, kind)
+
+
+def _course(result: Simulation, whole: bool) -> dict[str, Variable]:
+    """The objective and the totals; and if `whole`, the controls, states and outputs in time."""
+    variables = {"objective": _scalar(result.objective, "total cost", "cost")}
+    if whole:
+        variables["controls"] = _in_time(result, "control", result.controls, "level of each control")
+        variables["states"] = _in_time(result, "state", result.states, "value of each state")
+    if whole and result.outputs:
+        variables["outputs"] = _in_time(result, "output", result.outputs, "total in each interval")
+    if result.outputs:
+        totals = np.hstack([np.einsum("sio->so", a) for a in _by_interval(result, result.outputs)])
+        variables["totals"] = variable(totals, "each output's total", "output", units="output_unit")
+    return variables
+
+
+def _conditions(result: Solution) -> dict[str, Variable]:
+    """The terms of Pontryagin's principle, in time."""
+    marginal = {"units": "cost per control_unit and unit of time"}
+    schedule = functools.partial(_in_time, result, "control")
+    cost, benefit = marginal_rates(result)
+    return {
+        "costates": _in_time(
+            result, "state", result.costates, "shadow prices", units="cost per state_unit"
+        ),
+        "marginal_cost": schedule(cost, "marginal cost", **marginal),
+        "marginal_benefit": schedule(benefit, "marginal benefit", **marginal),
+        "arc": schedule(arc_kinds(result), "kind of arc", **flags(ARC_KINDS)),
+    }
+
+
+def _convergence(result: Solution) -> dict[str, Variable]:
+    variables = {
+        "residual": _scalar(result.residual, "optimality residual"),
+        "integration_error": _scalar(result.integration_error, "estimated error"),
+        "iterations": _scalar(result.iterations, "iterations taken"),
+    }
+    for name, price in result.shadow_prices.items():
+        axes, size = ("budget_year",) * (name == "yearly_budget"), np.size(result.objective)
+        values = np.reshape(np.asarray(price), (size, -1) if axes else size)
+        meaning = "what one more unit of the limit would save"
+        variables[f"{name}_price"] = variable(values, meaning, *axes)
+    if result.history is not None:
+        for name, values in result.history._asdict().items():
+            meaning = f"{name} after each iteration"
+            variables[f"{name}_history"] = variable(np.atleast_2d(values), meaning, "iteration")
+    return variables
+
+
+def _scalar(values: ArrayLike, meaning: str, units: str = "1") -> Variable:
+    return variable(np.ravel(np.asarray(values)), meaning, units=units)
+
+
+def _by_interval(result: Simulation, named: Mapping[str, ArrayLike]) -> list[np.ndarray]:
+    """Each array with the axes (scenarios, intervals, entries)."""
+    leading = (np.size(result.objective), result.problem.intervals)
+    return [np.reshape(np.asarray(values), (*leading, -1)) for values in named.values()]
+
+
+def _in_time(
+    result: Simulation, kind: str, named: Mapping[str, ArrayLike], meaning: str, **attributes: Any
+) -> Variable:
+    """Named arrays side by side. States stand on the edges, and the rest in the intervals."""
+    axis, count = ("time", 1) if kind == "state" else ("interval", 0)
+    ordered = [named[name] for name in getattr(result, f"{kind}s")]
+    values = stacked(ordered, np.size(result.objective), result.problem.intervals + count)
+    return variable(values, meaning, axis, kind, **attributes or {"units": f"{kind}_unit"})
+
+
+def _output_shapes(result: Simulation) -> dict[str, tuple[int, ...]]:
+    rank = np.ndim(result.objective) + 1
+    return {name: np.shape(values)[rank:] for name, values in result.outputs.items()}
 
 
 def with_uncontrolled(dataset: xr.Dataset, baseline: Simulation | Problem) -> xr.Dataset:
     """Add the same scenarios with every control at 0, from their result or their problem."""
     if isinstance(baseline, Problem) and SPEND in dataset.coords.get("output", ()):
         baseline = with_spend(baseline)
-    run = simulate(baseline) if isinstance(baseline, Problem) else baseline
-    other = to_dataset(Simulation(**{f.name: getattr(run, f.name) for f in dataclasses.fields(Simulation)}))
-    other, added = other.sel(output=dataset["output"].values) if "output" in other else other, {}
-    for name in ("objective", "states", "outputs", "totals"):
-        if name in other:
-            meaning = f"{other[name].long_name}, with every control at 0"
-            known = other[name].where(other["converged"]).values
-            values = np.broadcast_to(known, (dataset.sizes["scenario"], *known.shape[1:]))
-            attributes = other[name].attrs | {"long_name": meaning}
-            added[f"uncontrolled_{name}"] = (other[name].dims, values, attributes)
+    run = malariajax.simulate(baseline) if isinstance(baseline, Problem) else baseline
+    converged, added = np.ravel(np.asarray(run.converged)), {}
+    for name, (axes, values, attributes) in _course(run, "states" in dataset).items():
+        if "output" in axes:
+            own = list(entries_of(_output_shapes(run)))
+            values = values[..., [own.index(output) for output in dataset["output"].values]]
+        if name != "controls":
+            known = np.where(converged.reshape(-1, *[1] * (values.ndim - 1)), values, np.nan)
+            known = np.broadcast_to(known, (dataset.sizes["scenario"], *known.shape[1:]))
+            meaning = f"{attributes['long_name']}, with every control at 0"
+            added[f"uncontrolled_{name}"] = (axes, known, attributes | {"long_name": meaning})
     return dataset.assign(added)
 
 
@@ -150,12 +198,12 @@ def numbers_of(problem: Problem) -> tuple[dict[str, tuple], dict[str, dict]]:
     return varied, values
 
 
-def variable(values: Any, meaning: str, *axes: str, **attributes: Any) -> tuple:
+def variable(values: Any, meaning: str, *axes: str, **attributes: Any) -> Variable:
     """A dataset's variable whose first axis is the scenarios."""
     return ("scenario", *axes), np.asarray(values), {"long_name": meaning, **attributes}
 
 
-def outcome(status: np.ndarray) -> dict[str, tuple]:
+def outcome(status: np.ndarray) -> dict[str, Variable]:
     """The variables `converged` and `status`."""
     meanings = flags([each.name.lower() for each in Status])
     return {
@@ -198,15 +246,16 @@ def unit_of(problem: Problem, name: str) -> str:
     return problem.quantities[name].unit if name in problem.quantities else "1"
 
 
-def _at(signal: Signal, times: np.ndarray) -> np.ndarray:
-    return np.asarray(_evaluate(signal, times))
-
-
 @jax.jit
-def _evaluate(signal: Signal, times: Any) -> Any:
-    axes = jax.tree.map(lambda a: 0 if a.ndim > 1 else None, signal)
-    along = lambda one: jax.vmap(one)(times)
-    return jax.vmap(along, (axes,))(signal) if jax.tree.leaves(axes) else along(signal)
+def _at(signals: list[Signal], times: ArrayLike) -> list[Array]:
+    """Each signal's values at `times`, with a first axis of scenarios if it differs by them."""
+
+    def values(signal: Signal) -> Array:
+        axes = jax.tree.map(lambda a: 0 if a.ndim > 1 else None, signal)
+        along = lambda one: jax.vmap(one)(times)
+        return jax.vmap(along, (axes,))(signal) if jax.tree.leaves(axes) else along(signal)
+
+    return [values(signal) for signal in signals]
 
 
 @functools.cache

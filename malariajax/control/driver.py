@@ -26,9 +26,8 @@ from malariajax.control.system import Inputs, Scalar, System
 
 # Statuses of a scenario that is still under way. A fresh one has yet to be evaluated on its grid.
 _FRESH, _ITERATING, _SETTLED, _STUCK = -1, -2, -3, -4
-import os
 # The residual at which to leave the coarse grid.
-_COARSE_TOLERANCE = float(os.environ.get("COARSE", 3e-2))
+_COARSE_TOLERANCE = 3e-2
 _MOST_CHECKS = 12
 # A new grid aims at this share of the tolerance, so that one refinement is usually enough.
 _AIM = 0.7

@@ -87,7 +87,7 @@ class Series(Signal):
         last = len(self.times) - 2
         if self._drift is None:
             return jnp.clip(jnp.searchsorted(self.times, t, side="right") - 1, 0, last)
-        index = jnp.clip((t - self.times[0]) / self.spacing(), 0, last).astype(jnp.int32)
+        index = jnp.clip((t - self.times[0]) * (1 / self.spacing()), 0, last).astype(jnp.int32)
         for _ in range(self._drift):
             index += (t >= _at(self.times, index + 1)).astype(jnp.int32)
             index -= (t < _at(self.times, jnp.minimum(index, last))).astype(jnp.int32)

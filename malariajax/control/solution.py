@@ -1,6 +1,7 @@
 """What `simulate` and `solve` return."""
 
 from itertools import pairwise
+from types import ModuleType
 from typing import NamedTuple
 
 import equinox as eqx
@@ -148,19 +149,29 @@ class Solution(Simulation):
         ]
 
     def _per_unit_time(self, integrals: dict[str, Array]) -> dict[str, Array]:
-        def divided(name: str) -> Array:
-            lengths = jnp.diff(self.times)
-            lengths = lengths.reshape(lengths.shape + (1,) * len(self.problem.shape_of(name)))
-            return integrals[name] / jnp.broadcast_to(lengths, integrals[name].shape)
+        return _per_unit_time(self.problem, integrals, jnp)
 
-        return {name: divided(name) for name in self.problem.control_names}
+
+def _per_unit_time(problem: Problem, integrals: dict[str, Array], xp: ModuleType) -> dict[str, Array]:
+    def divided(name: str) -> Array:
+        lengths = xp.diff(problem.times).reshape(-1, *[1] * len(problem.shape_of(name)))
+        return integrals[name] / xp.broadcast_to(lengths, integrals[name].shape).astype(integrals[name].dtype)
+
+    return {name: divided(name) for name in problem.control_names}
+
+
+def marginal_rates(solution: Solution) -> tuple[dict[str, Array], dict[str, Array]]:
+    """A concrete solution's marginal cost and benefit, by NumPy, which compiles nothing."""
+    cost, gradient = jax.tree.map(np.asarray, (solution._marginal_cost, solution._gradient))
+    benefit = jax.tree.map(np.subtract, cost, gradient)
+    return _per_unit_time(solution.problem, cost, np), _per_unit_time(solution.problem, benefit, np)
 
 
 def arc_kinds(solution: Solution) -> dict[str, np.ndarray]:
     """For each control and interval, an index into `ARC_KINDS`."""
     size, kinds = np.size(solution.objective), {}
     system, inputs = separate(solution.problem, size)
-    bounds = [system.controls.named(np.asarray(b)) for b in jax.vmap(system.bounds)(inputs)]
+    bounds = [system.controls.named(np.asarray(b)) for b in system.bounds_of_each(inputs)]
     for name, levels in solution.controls.items():
         lower, upper = (side[name] for side in bounds)
         level, curvature, slope, cost = (

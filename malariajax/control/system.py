@@ -117,6 +117,7 @@ class System:
         self.forcing, self.rates = jax.jit(self._forcing_at), jax.jit(self._rates)
         self.reported_rates = jax.jit(self._reported_rates)
         self.fastest_rate = jax.jit(self._fastest_rate)
+        self.bounds_of_each = jax.jit(jax.vmap(self.bounds))
 
     @property
     def autonomous(self) -> bool:
@@ -314,9 +315,12 @@ def separate(problem: Problem, scenarios: int, policy: Any = None) -> tuple[Syst
 
 def for_each_scenario(value: Any, shape: Shape, scenarios: int) -> Array:
     """Broadcast to one value a scenario, in the working precision, without copying."""
+    dtype = working_dtype()
+    if scenarios == 1 and type(value) is np.ndarray and (value.shape, value.dtype) == (shape, dtype):
+        return value[None]  # For one small scenario, `broadcast_to` takes as long as solving.
     xp = namespace(value)
     with np.errstate(over="ignore"):
-        return xp.broadcast_to(xp.asarray(value, working_dtype()), (scenarios, *shape))
+        return xp.broadcast_to(xp.asarray(value, dtype), (scenarios, *shape))
 
 
 _SYSTEMS: dict[Any, System] = {}  # Most recently used last.

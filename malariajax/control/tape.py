@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from malariajax.control import rk4
 from malariajax.control.lanes import Count, most_in_any_lane, row, unset, with_row
 from malariajax.control.scenario import Interval, Scenario
 from malariajax.control.system import Controls, Forcing, Parameters, Scalar, States, System
@@ -86,6 +85,8 @@ def march(
 
 def advance(scenario: Scenario, step: Step, u: Controls) -> tuple[States, Scalar]:
     """The states after a step, and the cost on the way."""
+    from malariajax.control import rk4  # A cached kernel runs without loading diffrax.
+
     field = lambda forcing, y: scenario.system.rates(forcing, y[0], u, scenario.parameters)
     return rk4.step(field, step.forcings, step.length, (step.x, jnp.zeros_like(step.length)))
 

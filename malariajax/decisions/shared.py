@@ -42,7 +42,7 @@ class _Ensemble:
         self.inputs, self.method = jax.tree.map(lambda a: a[rows], inputs), method
         self.shape = (len(rows), problem.intervals, self.system.controls.size)
         self.steps = np.zeros(self.shape[:2], np.int32)
-        lower, upper = map(np.asarray, jax.vmap(self.system.bounds)(self.inputs))
+        lower, upper = map(np.asarray, self.system.bounds_of_each(self.inputs))
         sides = (lower.max(axis=0), upper.min(axis=0))
         self.box = _Box(*(np.broadcast_to(side, self.shape[1:]) for side in sides))
         if not (self.box.lower <= self.box.upper).all():

@@ -19,7 +19,7 @@ Position = tuple[Index, ...]
 
 SMALL = 32
 """The most entries that are computed one by one, and not in a loop."""
-_MOST_IN_ONE_TURN = 4
+_MOST_IN_ONE_TURN = 8
 
 
 class Value:

@@ -7,6 +7,8 @@ in the workspace, which each thread has its own copy of.
 import math
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from malariajax.native import schedule
 from malariajax.native.ir import Builder, Scalar, Scope, Storage
 from malariajax.native.signature import ALIGNMENT
@@ -35,13 +37,17 @@ def render(builder: Builder, results: Sequence[Storage], prologue: str) -> tuple
 
 def _mark_live(results: Sequence[Storage]) -> None:
     pending: list[Scalar] = []
+    needed: set[tuple[Storage, np.generic | None]] = set()
 
-    def need(storage: Storage) -> None:
-        if not storage.live:
-            storage.live = True
-            pending.extend(storage.stores)
-            if storage.part_of is not None:
-                need(storage.part_of)
+    def need(storage: Storage, offset: np.generic | None = None) -> None:
+        """The stores that a load may see. If its offset is known, those elsewhere are no matter."""
+        if (storage, offset) in needed:
+            return
+        needed.add((storage, offset))
+        storage.live = True
+        for store in storage.stores:
+            if offset is None or store.operands[0].constant in (None, offset):
+                pending.append(store)
 
     for storage in results:
         need(storage)
@@ -51,8 +57,10 @@ def _mark_live(results: Sequence[Storage]) -> None:
             continue
         statement.live = True
         pending.extend(statement.operands)
-        if statement.storage is not None:
-            need(statement.storage)
+        if statement.storage is not None and statement.is_store:
+            statement.storage.live = True
+        elif statement.storage is not None:
+            need(statement.storage, statement.operands[0].constant)
         scope = statement.scope
         while scope is not None and not scope.live:
             scope.live = True
@@ -90,7 +98,7 @@ def _lives(root: Scope) -> dict[Storage, tuple[int, int]]:
     def visit(scope: Scope) -> Iterator[Storage]:
         """Yields the buffers from outside `scope` that it touches."""
         nonlocal clock
-        for statement in (each for each in scope.statements if each.live):
+        for statement in scope.statements:
             begins = clock = clock + 1
             if isinstance(statement, Scope):
                 touched = dict.fromkeys(visit(statement))
@@ -124,8 +132,6 @@ def _write_scope(scope: Scope, lines: list[str]) -> None:
 
 def _write_statements(statements: Sequence[Scalar | Scope], lines: list[str]) -> None:
     for statement in statements:
-        if not statement.live:
-            continue
         if isinstance(statement, Scope):
             _write_scope(statement, lines)
         else:

@@ -1,6 +1,7 @@
 """A command on a grid, as something that any process can run on any of its scenarios."""
 
 import dataclasses
+import functools
 import json
 from dataclasses import dataclass, field
 from typing import Any
@@ -26,7 +27,7 @@ from malariajax.runs.fingerprint import described, digest
 from malariajax.runs.grid import Grid
 from malariajax.runs.limits import JOINT
 
-# Two blocks of the batch engine, or fewer scenarios if their results would be larger than this.
+# Enough to hide the work of labelling a chunk, or fewer scenarios if their results would be larger than this.
 _SCENARIOS_IN_A_CHUNK, _CHUNK_BYTES = 2176, 2**27
 
 
@@ -117,7 +118,7 @@ class Task:
         if period := options.pop("calendar", None):
             result = mj.calendar_plan(problem, grid.start, period, plan, **options)  # type: ignore
         else:
-            result = (plan or _solve)(problem, **options)
+            result = (plan or functools.partial(_solve, whole=self.keep == "all"))(problem, **options)
         return result.drop_vars("strategy") if alike else result
 
 
@@ -125,8 +126,8 @@ def _in_use(problem: Problem) -> list[str]:
     return [name for name, flag in problem.in_use.items() if flag]
 
 
-def _solve(problem: Problem, **options: Any) -> xr.Dataset:
-    result = dataset.to_dataset(mj.solve(problem, **options))
+def _solve(problem: Problem, whole: bool, **options: Any) -> xr.Dataset:
+    result = dataset.labelled_result(mj.solve(problem, **options), whole)
     if options.get("constraints"):
         return dataset.with_uncontrolled(result, problem)
     # Solving with no controls takes the program that is compiled already.

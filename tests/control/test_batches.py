@@ -5,12 +5,11 @@ import numpy as np
 import pytest
 
 import malariajax as mj
-from malariajax.control.batching import cores
 from tests.problems import tank, tank_optimum
 from tests.support import compilations, same_worker
 
 pytestmark = same_worker("tank")
-SIZES = [3, 50 * cores()]  # Run one by one, and in lanes.
+SIZES = [3, 100]  # Less than one group of lanes, and many.
 
 
 def varied(size, seed=0):
@@ -110,5 +109,7 @@ def test_a_problem_whose_optimum_costs_nothing():
 
 def test_progress_counts_up_to_the_batch():
     calls = []
-    mj.solve(varied(3)[0], progress=lambda *counts: calls.append(counts))
-    assert calls == [(1, 3), (2, 3), (3, 3)]
+    slow = tank.with_parameters(leak=np.linspace(2e4, 3e4, 300))
+    mj.solve(slow, progress=lambda *counts: calls.append(counts))
+    assert calls == sorted(set(calls))
+    assert calls[-1] == (300, 300)

@@ -2,6 +2,7 @@
 
 import json
 import re
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,9 @@ import pytest
 
 import malariajax as mj
 from benchmarks.cases import Case, score
-from malariajax.control import batching
+from malariajax.control.batch import on_xla
+from malariajax.control.batch.job import Job, flatten
+from malariajax.control.evaluation import evaluate
 from malariajax.control.system import separate
 from malariajax.models.presets import PRESETS
 from tests.problems import tank_optimum
@@ -40,11 +43,16 @@ def test_export_for_cuda_needs_no_host(function):
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
 
 
-def test_an_accelerator_gets_one_wide_chunk():
-    job = batching.Job(None, None, separate(warmed(0), 1)[0], 156)
-    on_cpu, on_gpu = (batching.plan_for(job, 5000, p, reuse=False) for p in ("cpu", "gpu"))
-    assert on_cpu.width <= 256
-    assert on_gpu.width == 5000
+def test_a_chunk_is_sized_from_the_devices_memory():
+    system, inputs = separate(warmed(0), 1)
+    data = (inputs, np.zeros((1, 156, 3)), np.ones((1, 156), np.int32))
+    call = flatten(Job(evaluate, None, system), np.int32(1000), data)[0]
+    gpu = lambda size: SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": size})
+    small, large = (on_xla.most_lanes(call, gpu(size)) for size in (2**28, 2**34))
+    assert large == 64 * small
+    used = on_xla._compiled(call, small, (jax.devices()[0],)).memory_analysis()
+    peak = used.temp_size_in_bytes + used.argument_size_in_bytes + used.output_size_in_bytes
+    assert 2**28 / 16 < peak < 2**28
 
 
 def test_a_batch_shards_over_devices():

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import malariajax as mj
-from malariajax.control import batching
+from malariajax.control.batch import on_native
 from tests.runs.grids import LINE, assert_same, run
 from tests.support import same_worker
 
@@ -30,7 +30,7 @@ def client():
 def test_workers_run_a_model_from_a_file_in_float64(command, client, whole):
     assert command(f"{LINE} --scheduler {client.scheduler.address}").status == 0
     assert_same(mj.load("run.zarr"), whole)
-    assert max(client.run(lambda: batching._compiled.cache_info().misses).values()) == 1
+    assert max(client.run(lambda: len(on_native._LOADED)).values()) == 1
 
 
 def test_a_killed_worker_changes_nothing(tmp_path, client, whole):

@@ -38,8 +38,10 @@ def run(job: Job, shared: PyTree, data: PyTree, progress: Progress | None = None
     Traced data can be differentiated in forward mode only.
     """
     call, leaves, rows = flatten(job, shared, data)
-    program = on_native.program_for(call, leaves)
-    if is_traced(leaves):
+    program = on_native.program_for(call, leaves, rows)
+    if is_traced(leaves) and len(job.devices or ()) > 1:  # JAX must see the sharding itself.
+        results = _in_one_program(call, rows, *leaves)
+    elif is_traced(leaves):
         results = _batch.bind(*leaves, call=call, program=program, rows=rows)
     else:
         tell = progress and (lambda done: progress(done, rows))
@@ -60,10 +62,16 @@ def hand_over(results: PyTree, scenarios: int | None) -> PyTree:
     """`results` as JAX arrays, without their first axis if there is no batch."""
     if scenarios is not None:
         return jax.device_put(results)
-    first = jax.tree.map(lambda a: a[0, ...], results)
-    return jax.device_put(first)
+    # One call of a program moves many small arrays sooner than `device_put`. Under a
+    # transformation, though, it would tie every derivative to all the others.
+    return _first_row(results) if is_traced(results) else _first_row_at_once(results)
 
 
+def _first_row(results: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: a[0], results)
+
+
+_first_row_at_once = jax.jit(_first_row)
 _in_one_program = jax.jit(on_xla.in_one_program, static_argnums=(0, 1))
 
 
@@ -115,7 +123,7 @@ def _fold_into_rows(
         return whole.reshape(size * rows, *leaf.shape[2:])
 
     leaves = list(map(folded, leaves, axes))
-    program = program and on_native.program_for(call, leaves)  # Fewer leaves may be shared now.
+    program = program and on_native.program_for(call, leaves, size * rows)
     results = _batch.bind(*leaves, call=call, program=program, rows=size * rows)
     return [a.reshape(size, rows, *a.shape[1:]) for a in results], [0] * len(results)
 
@@ -124,7 +132,8 @@ def _differentiate(
     leaves: Sequence[Array], tangents: Sequence[Any], *, call: Call, program: Any, rows: int
 ) -> tuple[list[Array], list[Array]]:
     function = functools.partial(_in_one_program, call, rows)
-    return jax.jvp(function, tuple(leaves), tuple(map(ad.instantiate_zeros, tangents)))
+    changes = jax.jvp(function, tuple(leaves), tuple(map(ad.instantiate_zeros, tangents)))[1]
+    return _batch.bind(*leaves, call=call, program=program, rows=rows), changes
 
 
 _batch = Primitive("malariajax_batch")

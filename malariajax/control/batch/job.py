@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jax.tree_util import PyTreeDef
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
 from malariajax import config
 from malariajax.control.arrays import namespace, working_dtype
@@ -74,19 +74,14 @@ class Call(NamedTuple):
         return self.structure.unflatten(jax.ShapeDtypeStruct(*each) for each in self.types)
 
 
-def flatten(job: Job, shared: PyTree, data: PyTree) -> tuple[Call, list[ArrayLike], int]:
+def flatten(job: Job, shared: PyTree, data: PyTree) -> tuple[Call, list[Array], int]:
     """The call, its leaves, and the number of rows."""
     leaves, structure = jax.tree.flatten((shared, data))
     count = len(jax.tree.leaves(shared))
     rows = max(map(len, leaves[count:]))
     leaves = [namespace(a).asarray(a)[None] for a in leaves[:count]] + compact(leaves[count:])
-    types = tuple((leaf.shape[1:], _canonical(leaf.dtype, working_dtype())) for leaf in leaves)
+    types = tuple((leaf.shape[1:], jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
     return Call(job, structure, types, count, working_dtype() == np.float64), leaves, rows
-
-
-@functools.cache
-def _canonical(dtype: np.dtype, _precision: np.dtype) -> np.dtype:
-    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
 
 
 @functools.lru_cache(maxsize=16)

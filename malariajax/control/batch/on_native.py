@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import jax
 from jax.tree_util import PyTreeDef
-from jaxtyping import ArrayLike
+from jaxtyping import Array
 
 from malariajax import config
 from malariajax.control.batch.job import Call, devices_of, traced
@@ -43,7 +43,7 @@ class _Undescribable(Exception):
     """Only tracing can tell what this value does."""
 
 
-def program_for(call: Call, leaves: Sequence[ArrayLike]) -> Program | None:
+def program_for(call: Call, leaves: Sequence[Array], rows: int) -> Program | None:
     """The call's native program, or `None` if it is to run on XLA."""
     job = call.job
     if job.backend != "native" or len(job.devices or ()) > 1 or not machine.is_supported():
@@ -54,8 +54,10 @@ def program_for(call: Call, leaves: Sequence[ArrayLike]) -> Program | None:
         place < call.shared or (math.prod(shape) >= _LEAST_ENTRIES_READ_IN_PLACE and len(leaf) == 1)
         for place, (leaf, (shape, _)) in enumerate(zip(leaves, call.types, strict=True))
     )
+    # One scenario alone would only fill the other lanes, and the processor's cache, with copies.
+    target = machine.host() if rows > 1 else machine.host()._replace(width=1)
     with _LOCK:  # Callers on several threads wait for one compilation.
-        return _program(call, uniform, machine.host())
+        return _program(call, uniform, target)
 
 
 @functools.lru_cache(maxsize=256)

@@ -93,9 +93,13 @@ def _on_devices(call: Call, width: int, devices: tuple[Device, ...]) -> Callable
 
     def on_one_device(shared: list[Array], data: list[Array]) -> list[Array]:
         scenario = lambda row: one(*(leaf[0] for leaf in shared), *row)
-        if width > 1 and len(data[0]) == width:
+        rows = len(data[0])
+        if width == 1:
+            return lax.map(scenario, data)
+        if width == rows:
             return jax.vmap(scenario)(data)
-        return lax.map(scenario, data, batch_size=width if width > 1 else None)
+        chunks = [leaf.reshape(rows // width, width, *leaf.shape[1:]) for leaf in data]
+        return [a.reshape(rows, *a.shape[2:]) for a in lax.map(jax.vmap(scenario), chunks)]
 
     if len(devices) == 1:
         return on_one_device

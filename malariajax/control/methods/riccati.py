@@ -85,7 +85,7 @@ def backward_sweep(
 
     @system.entry_by_entry
     def with_controls(to_go: _Quadratic, index: Count) -> _Quadratic:
-        hessian, count = to_go.hessian, system.controls.size
+        hessian, count = _symmetric(to_go.hessian), system.controls.size
         if system.constrained:
             hessian += jax.hessian(penalty.on_edge(system, index, p))(row(path.states, index + 1))
         padded = lambda a: lax.pad(a, a.dtype.type(0), [(0, count, 0)] * a.ndim)
@@ -117,9 +117,9 @@ def backward_sweep(
     last = adjoint.final_costate(scenario, path)
     to_go = _Quadratic(jnp.zeros_like(last), jax.hessian(system.terminal_cost)(path.states[-1], p))
     policy = unset(Policy.none(path))._replace(saving=jnp.zeros_like(damping))
-    first = _Between(last, to_go, Slopes.ending_in(last, path), policy, tape)
+    first = _Between(last, to_go, Slopes.unset(path), policy, tape)
     found = lax.fori_loop(jnp.int32(0), jnp.int32(scenario.intervals), cross_back, first)
-    return found.slopes, found.policy
+    return found.slopes.ending_in(last), found.policy
 
 
 def _symmetric(matrix: Matrix) -> Matrix:
