@@ -1,8 +1,10 @@
 """The one loop that drives every method: iterate, check the integration, refine, and repeat.
 
-Most iterations run on a coarse grid that is only just stable. An error `e` in the gradient costs an
-optimum only about `e²`, so little is then left to do on the fine grid, where both the residual and
-the integration error are certified.
+A scenario starts on a coarse grid that is only just stable. After a few iterations, a first check
+finds what an accurate grid would cost. If that is much more, the method stays on the coarse grid
+until its residual is down to that grid's error. An error `e` in the gradient costs an optimum only
+about `e²`, so little is then left to do on the fine grid, where both the residual and the
+integration error are certified.
 """
 
 from typing import NamedTuple
@@ -26,8 +28,13 @@ from malariajax.control.system import Inputs, Scalar, System
 
 # Statuses of a scenario that is still under way. A fresh one has yet to be evaluated on its grid.
 _FRESH, _ITERATING, _SETTLED, _STUCK = -1, -2, -3, -4
-# The residual at which to leave the coarse grid.
-_COARSE_TOLERANCE = 3e-2
+# All lanes take their first check after this many iterations, so that none waits for another.
+_FIRST_CHECK = 4
+# A limit feels a grid's error to first order, so under constraints the coarse grid is left as soon
+# as the schedule has its shape: at this residual.
+_SHAPED = 3e-2
+# A fine grid with this many times the steps is worth putting off.
+_DEARER = 2
 _MOST_CHECKS = 12
 # A new grid aims at this share of the tolerance, so that one refinement is usually enough.
 _AIM = 0.7
@@ -81,6 +88,9 @@ class _Progress(NamedTuple):
     """Stands in for the objective's size where the optimum costs nothing."""
     iterations: Count
     checks: Count
+    """How many have been made, not counting one after which it stayed on the coarse grid."""
+    coarse_tolerance: Scalar
+    """The residual at which to leave the coarse grid: infinite until a check has set it."""
     history: Float[Array, "history 2"]
 
 
@@ -93,6 +103,15 @@ class _Checked(NamedTuple):
     error: Scalar
 
 
+class _Verdict(NamedTuple):
+    """The parts of a scenario's progress that a check may change."""
+
+    status: Count
+    steps: Steps
+    checks: Count
+    coarse_tolerance: Scalar
+
+
 def optimise(
     history: int, system: System, method: Method, data: tuple[Inputs, Start], wanted: Flag | bool = True
 ) -> Optimum:
@@ -103,12 +122,14 @@ def optimise(
     def one_round(loop: tuple[_Progress, _Checked]) -> tuple[_Progress, _Checked]:
         is_busy = lambda progress: in_any_lane(_is_running(progress.status))
         progress = lax.while_loop(is_busy, lambda old: _iterate(method, scenario, old), loop[0])
-        due, path = progress.status < 0, progress.point.path
-        status, steps, checked = select(
-            due, _check(method, scenario, progress), (progress.status, path.steps, loop[1])
+        path = progress.point.path
+        unchanged = _Verdict(progress.status, path.steps, progress.checks, progress.coarse_tolerance)
+        (status, steps, checks, coarse_tolerance), checked = select(
+            progress.status < 0, _check(method, scenario, progress), (unchanged, loop[1])
         )
         point = progress.point._replace(path=path._replace(steps=steps))
-        return progress._replace(status=status, point=point, checks=progress.checks + due), checked
+        progress = progress._replace(status=status, point=point, checks=checks)
+        return progress._replace(coarse_tolerance=coarse_tolerance), checked
 
     first = _begin(history, method, scenario, start, jnp.asarray(wanted))
     progress, checked = lax.while_loop(lambda s: in_any_lane(s[0].status < 0), one_round, first)
@@ -161,8 +182,9 @@ def _begin(
     point = Point(path, Slopes(schedule, states), schedule)
     usable = wanted & (lower <= upper).all()
     status = jnp.where(usable, _FRESH, Status.CROSSED_BOUNDS.value).astype(jnp.int32)
+    leave_at = jnp.asarray(_SHAPED if system.constrained else jnp.inf, controls.dtype)
     state = jax.tree.map(jnp.asarray, method.init(scenario, point))
-    progress = _Progress(status, point, state, unknown(), unknown(), zero, checks, unknown(history, 2))
+    progress = _Progress(status, point, state, unknown(), unknown(), zero, checks, leave_at, unknown(history, 2))
     detail = Detail(unknown(intervals, system.outputs.size), schedule)
     return progress, _Checked(unknown(), states, detail, unknown())
 
@@ -180,17 +202,19 @@ def _iterate(method: Method, scenario: Scenario, old: _Progress) -> _Progress:
     gap = optimality.gap(scenario, path.controls, point.slopes.gradient, point.curvature)
     residual = jnp.abs(gap) / jnp.maximum(magnitude, least)
 
-    tolerance = jnp.maximum(method.limits.tolerance, jnp.where(old.checks == 0, _COARSE_TOLERANCE, 0))
-    settled = (residual <= tolerance) | (iterations >= method.max_iterations)
+    may_leave = old.checks == 0
+    may_leave &= jnp.isfinite(old.coarse_tolerance) | (iterations >= _FIRST_CHECK)
+    settled = (residual <= method.limits.tolerance) | (iterations >= method.max_iterations)
+    settled |= may_leave & (residual <= old.coarse_tolerance)
     settled |= ~jnp.isfinite(residual + path.objective)
     status = first_that_holds([(settled, _SETTLED), (stuck & ~fresh, _STUCK)], _ITERATING)
     now = jnp.arange(len(old.history))[:, None] == iterations
     history = jnp.where(now, jnp.stack([path.objective, residual])[None], old.history)
-    new = _Progress(status, point, state, residual, least, iterations, old.checks, history)
+    new = _Progress(status, point, state, residual, least, iterations, old.checks, old.coarse_tolerance, history)
     return select(running, new, old)
 
 
-def _check(method: Method, scenario: Scenario, progress: _Progress) -> tuple[Count, Steps, _Checked]:
+def _check(method: Method, scenario: Scenario, progress: _Progress) -> tuple[_Verdict, _Checked]:
     """Run the schedule on halved steps, then end the scenario or send it round again."""
     (path, slopes, _), limits = progress.point, method.limits
     finite, checks = jnp.isfinite(path.objective), progress.checks
@@ -219,13 +243,17 @@ def _check(method: Method, scenario: Scenario, progress: _Progress) -> tuple[Cou
         (last_chance | ((progress.status == _STUCK) & (checks > 1)), method.stuck_status),
     ]
     status = first_that_holds(outcomes, _FRESH)
-    steps = jnp.where((status == _FRESH) & (~accurate | (checks == 0)), refined, path.steps)
+    going_on = (status == _FRESH) & (progress.iterations < method.max_iterations)
+    is_first = (checks == 0) & jnp.isinf(progress.coarse_tolerance) & (progress.status == _SETTLED)
+    is_dear = refined.sum() >= _DEARER * path.steps.sum()
+    stays_coarse = going_on & is_first & is_dear & ~optimal & (progress.residual > error.total)
+    regrids = (status == _FRESH) & ~stays_coarse & (~accurate | (checks == 0))
+    steps = jnp.where(regrids, refined, path.steps)
     # The path need not be evaluated afresh if there is much more to gain than the grid changes.
     similar = (progress.residual > 10 * error.total) & ~optimal & (4 * steps >= path.steps).all()
     usable = (steps == path.steps).all() | (similar & method.steps_onto_new_grids)
-    carries_on = (status == _FRESH) & (progress.status == _SETTLED) & usable
-    carries_on &= progress.iterations < method.max_iterations
-    return jnp.where(carries_on, _ITERATING, status), steps, checked
+    status = jnp.where(going_on & (progress.status == _SETTLED) & usable, _ITERATING, status)
+    return _Verdict(status, steps, checks + ~stays_coarse, error.total), checked
 
 
 def first_that_holds(outcomes: list[tuple[Flag, ArrayLike]], otherwise: int) -> Count:
