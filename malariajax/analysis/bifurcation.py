@@ -13,8 +13,8 @@ from malariajax.analysis.continuation import Branch, Direction, Route
 from malariajax.analysis.reproduction import threshold_of
 from malariajax.analysis.transmission import Constants, Finding, Setting, Transmission, prepare
 from malariajax.climate.periods import DAYS_IN_A_YEAR
-from malariajax.control.batch.dispatch import hand_over
 from malariajax.control.arrays import is_traced
+from malariajax.control.batch.dispatch import hand_over
 from malariajax.control.problem import Problem
 from malariajax.control.quantity import Quantity
 from malariajax.control.status import Status

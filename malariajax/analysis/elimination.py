@@ -14,8 +14,8 @@ from malariajax.analysis.equilibria import transmission_branch
 from malariajax.analysis.reproduction import threshold_of
 from malariajax.analysis.transmission import Finding, Setting, Transmission, prepare
 from malariajax.climate.periods import DAYS_IN_A_YEAR
-from malariajax.control.batch.dispatch import hand_over
 from malariajax.control.arrays import is_traced
+from malariajax.control.batch.dispatch import hand_over
 from malariajax.control.costs import SPEND, with_spend
 from malariajax.control.problem import Problem, take
 from malariajax.control.simulate import simulate

@@ -12,10 +12,10 @@ from jaxtyping import Array, PyTree
 
 from malariajax.analysis.transmission import Setting, Transmission
 from malariajax.control import rk4
-from malariajax.control.system import largest_diagonal
 from malariajax.control.layout import Parts
 from malariajax.control.signal import Series, Signal
 from malariajax.control.status import Status
+from malariajax.control.system import largest_diagonal
 
 Guess = TypeVar("Guess")
 

@@ -1,6 +1,5 @@
 """A compartmental model under constant controls, with new infections told from other flows."""
 
-import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass

@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from malariajax.control.forward import Path, with_final_costs
-from malariajax.control.lanes import most_in_any_lane
-from malariajax.control.scenario import Interval, Scenario, Schedule, Steps
+from malariajax.control.lanes import Count, most_in_any_lane
+from malariajax.control.scenario import Scenario, Schedule, Steps
 from malariajax.control.system import Controls, Forcing, Parameters, Scalar, States, System
 from malariajax.control.tape import march
 
@@ -56,7 +56,12 @@ class Error(NamedTuple):
 
 
 def advance_in_detail(
-    system: System, forcings: tuple[Forcing, ...], length: Scalar, y: Integrals, u: Controls, p: Parameters
+    system: System,
+    forcings: tuple[Forcing, ...],
+    length: Scalar,
+    y: Integrals,
+    u: Controls,
+    p: Parameters,
 ) -> Integrals:
     """One step of the states, the cost, and the detail if `y` has any."""
     from malariajax.control import rk4  # A cached kernel runs without loading diffrax.
@@ -74,22 +79,25 @@ def detailed_rollout(
     steps: Steps,
     start: States,
     pushes: Float[Array, "intervals states"] | None = None,
+    halved: bool = False,
 ) -> tuple[Path, Detail]:
-    """Integrate with exactly the given steps, adding any `pushes` to the states on the edges."""
+    """Integrate with exactly the given steps, or their halves, adding any `pushes` on the edges."""
     system, zeros = scenario.system, lambda *shape: jnp.zeros(shape, start.dtype)
 
-    def cross(x: States, this: tuple[Interval, Controls, States | None]) -> tuple[States, Integrals]:
-        interval, u, push = this
+    def cross(x: States, this: tuple[Count, Controls, States | None]) -> tuple[States, Integrals]:
+        index, u, push = this
+        interval = scenario.interval(index, steps)
+        interval = interval.halved() if halved else interval
         take = lambda _, *step: advance_in_detail(system, *step, u, scenario.parameters)
         first = Integrals(x, zeros(), Detail(zeros(system.outputs.size), zeros(len(u))))
         last = march(scenario, interval, most_in_any_lane(interval.steps), take, first)
         x = last.x if push is None else last.x + push
         return x, last._replace(x=x)
 
-    intervals = Interval(scenario.times[:-1], scenario.times[1:], steps)
-    _, (later, costs, detail) = lax.scan(cross, start, (intervals, controls, pushes))
+    indices = jnp.arange(scenario.intervals, dtype=jnp.int32)
+    _, (later, costs, detail) = lax.scan(cross, start, (indices, controls, pushes))
     states = jnp.concatenate([start[None], later])
-    path = Path(controls, states, zeros(), jnp.append(costs, zeros()), steps)
+    path = Path(controls, states, zeros(), jnp.append(costs, zeros()), steps * (1 + halved))
     assert detail is not None
     return with_final_costs(scenario, path), detail
 
@@ -124,6 +132,8 @@ def replan(
     wanted = weights * fourth_root(weights.sum() / target)
     wanted = jnp.maximum(wanted, present * fourth_root(error.of_states / target))
     wanted = jnp.where(jnp.isnan(wanted), jnp.inf, wanted)
-    wanted = jnp.clip(wanted, present * least_growth, present * _MOST_GROWTH)
-    rounded = jnp.maximum(jnp.ceil(wanted / scenario.step_multiple), 1).astype(jnp.int32)
-    return jnp.minimum(rounded * scenario.step_multiple, scenario.most_steps)
+    # One step's error can vanish by chance while its gradient is poor, so two never become one.
+    least = jnp.maximum(present * least_growth, jnp.minimum(present, 2))
+    wanted = jnp.clip(wanted, least, present * _MOST_GROWTH)
+    rounded = jnp.ceil(wanted / scenario.step_multiple).astype(jnp.int32) * scenario.step_multiple
+    return jnp.minimum(jnp.maximum(rounded, scenario.fewest_steps), scenario.most_steps)

@@ -73,7 +73,9 @@ def _course(result: Simulation, whole: bool) -> dict[str, Variable]:
     """The objective and the totals; and if `whole`, the controls, states and outputs in time."""
     variables = {"objective": _scalar(result.objective, "total cost", "cost")}
     if whole:
-        variables["controls"] = _in_time(result, "control", result.controls, "level of each control")
+        variables["controls"] = _in_time(
+            result, "control", result.controls, "level of each control"
+        )
         variables["states"] = _in_time(result, "state", result.states, "value of each state")
     if whole and result.outputs:
         variables["outputs"] = _in_time(result, "output", result.outputs, "total in each interval")

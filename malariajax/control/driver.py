@@ -113,7 +113,11 @@ class _Verdict(NamedTuple):
 
 
 def optimise(
-    history: int, system: System, method: Method, data: tuple[Inputs, Start], wanted: Flag | bool = True
+    history: int,
+    system: System,
+    method: Method,
+    data: tuple[Inputs, Start],
+    wanted: Flag | bool = True,
 ) -> Optimum:
     """Solve one scenario if it is `wanted`, and record its first `history` iterations."""
     inputs, start = data
@@ -123,7 +127,9 @@ def optimise(
         is_busy = lambda progress: in_any_lane(_is_running(progress.status))
         progress = lax.while_loop(is_busy, lambda old: _iterate(method, scenario, old), loop[0])
         path = progress.point.path
-        unchanged = _Verdict(progress.status, path.steps, progress.checks, progress.coarse_tolerance)
+        unchanged = _Verdict(
+            progress.status, path.steps, progress.checks, progress.coarse_tolerance
+        )
         (status, steps, checks, coarse_tolerance), checked = select(
             progress.status < 0, _check(method, scenario, progress), (unchanged, loop[1])
         )
@@ -137,7 +143,9 @@ def optimise(
     states, controls = system.states.named, system.controls.named
     # A failed scenario has no schedule to offer, and its guess must not be taken for one.
     known = lambda a: jnp.where(jnp.isfinite(checked.objective), a, jnp.nan)
-    measured = penalty.measure(system, path.states, inputs.parameters) if system.constrained else None
+    measured = (
+        penalty.measure(system, path.states, inputs.parameters) if system.constrained else None
+    )
     return Optimum(
         checked.objective,
         controls(known(path.controls)),
@@ -174,7 +182,7 @@ def _begin(
     intervals, unknown = len(controls), lambda *shape: jnp.full(shape, jnp.nan, controls.dtype)
     states, schedule = unknown(intervals + 1, system.states.size), unknown(*controls.shape)
 
-    steps, zero = jnp.minimum(scenario.step_multiple, scenario.most_steps), jnp.int32(0)
+    steps, zero = jnp.minimum(scenario.fewest_steps, scenario.most_steps), jnp.int32(0)
     checks = zero
     if start.steps is not None:
         steps, checks = jnp.maximum(steps, start.steps), jnp.minimum(start.steps[0], 1)
@@ -184,7 +192,9 @@ def _begin(
     status = jnp.where(usable, _FRESH, Status.CROSSED_BOUNDS.value).astype(jnp.int32)
     leave_at = jnp.asarray(_SHAPED if system.constrained else jnp.inf, controls.dtype)
     state = jax.tree.map(jnp.asarray, method.init(scenario, point))
-    progress = _Progress(status, point, state, unknown(), unknown(), zero, checks, leave_at, unknown(history, 2))
+    progress = _Progress(
+        status, point, state, unknown(), unknown(), zero, checks, leave_at, unknown(history, 2)
+    )
     detail = Detail(unknown(intervals, system.outputs.size), schedule)
     return progress, _Checked(unknown(), states, detail, unknown())
 
@@ -210,7 +220,9 @@ def _iterate(method: Method, scenario: Scenario, old: _Progress) -> _Progress:
     status = first_that_holds([(settled, _SETTLED), (stuck & ~fresh, _STUCK)], _ITERATING)
     now = jnp.arange(len(old.history))[:, None] == iterations
     history = jnp.where(now, jnp.stack([path.objective, residual])[None], old.history)
-    new = _Progress(status, point, state, residual, least, iterations, old.checks, old.coarse_tolerance, history)
+    new = _Progress(
+        status, point, state, residual, least, iterations, old.checks, old.coarse_tolerance, history
+    )
     return select(running, new, old)
 
 
@@ -218,8 +230,10 @@ def _check(method: Method, scenario: Scenario, progress: _Progress) -> tuple[_Ve
     """Run the schedule on halved steps, then end the scenario or send it round again."""
     (path, slopes, _), limits = progress.point, method.limits
     finite, checks = jnp.isfinite(path.objective), progress.checks
-    steps = 2 * path.only_if(finite & (progress.status < 0)).steps
-    fine, detail = accuracy.detailed_rollout(scenario, path.controls, steps, scenario.initial_state)
+    steps = path.only_if(finite & (progress.status < 0)).steps
+    fine, detail = accuracy.detailed_rollout(
+        scenario, path.controls, steps, scenario.initial_state, halved=True
+    )
     magnitude = jnp.maximum(path.magnitude(), progress.least_magnitude)
     error = accuracy.estimate(path, fine, slopes.costates, magnitude)
     checked = _Checked(fine.objective, fine.states, detail, error.total)
@@ -260,14 +274,16 @@ def first_that_holds(outcomes: list[tuple[Flag, ArrayLike]], otherwise: int) -> 
     """The status beside the first flag that is set."""
     status = np.int32(otherwise)
     for holds, outcome in reversed(outcomes):
-        status = lax.select(holds, np.int32(outcome) if isinstance(outcome, int) else outcome, status)
+        status = lax.select(
+            holds, np.int32(outcome) if isinstance(outcome, int) else outcome, status
+        )
     return jnp.asarray(status)
 
 
 def _is_too_stiff(scenario: Scenario, path: Path) -> Flag:
     """Whether the rates were finite but fast at the start of the interval that was lost."""
     system, p, lost = scenario.system, scenario.parameters, jnp.isnan(path.costs[:-1]).argmax()
-    start, end, _ = scenario.interval(lost, path.steps)
+    start, end, *_ = scenario.interval(lost, path.steps)
     x, u = row(path.states, lost), row(path.controls, lost)
     stiffness = system.fastest_rate(system.forcing(start, p), x, u, p) * (end - start)
     return jnp.isfinite(stiffness) & (stiffness > 0.1 * scenario.most_steps)

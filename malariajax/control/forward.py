@@ -1,4 +1,4 @@
-"""The forward pass: states and costs under a schedule, by equal steps within each interval.
+"""The forward pass: states and costs under a schedule, by fixed steps within each interval.
 
     x' = f(t, x, u_k)        cost_k = ∫ L(t, x, u_k) dt        for t_k ≤ t ≤ t_{k+1}
 
@@ -12,7 +12,15 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from malariajax.control import penalty
-from malariajax.control.lanes import Count, Flag, in_any_lane, most_in_any_lane, row, unset, with_row
+from malariajax.control.lanes import (
+    Count,
+    Flag,
+    in_any_lane,
+    most_in_any_lane,
+    row,
+    unset,
+    with_row,
+)
 from malariajax.control.scenario import Interval, Scenario, Schedule, Steps
 from malariajax.control.system import Controls, Scalar, States
 from malariajax.control.tape import Forcings, Step, Tape, advance, march
@@ -127,8 +135,13 @@ def rollout(
         )
         tape = crossed.tape._replace(starts=with_row(crossed.tape.starts, index, at.recorded))
         recorded = jnp.minimum(at.recorded + count, len(tape.steps.length))
-        before, after = (index, at.x, at.sound, at.recorded), (index + 1, crossed.x, stable, recorded)
-        return _Pass(*(lax.select(again, *pair) for pair in zip(before, after, strict=True)), path, tape)
+        before, after = (
+            (index, at.x, at.sound, at.recorded),
+            (index + 1, crossed.x, stable, recorded),
+        )
+        return _Pass(
+            *(lax.select(again, *pair) for pair in zip(before, after, strict=True)), path, tape
+        )
 
     blank = unset_path(scenario)
     path = blank._replace(states=with_row(blank.states, 0, scenario.initial_state), steps=steps)
@@ -167,7 +180,9 @@ def _controls_for(
     return lax.clamp(row(scenario.lower, index), u, row(scenario.upper, index))
 
 
-def _cross(scenario: Scenario, interval: Interval, count: Count, u: Controls, at: _Pass) -> _Crossing:
+def _cross(
+    scenario: Scenario, interval: Interval, count: Count, u: Controls, at: _Pass
+) -> _Crossing:
     def take(number: Count, forcings: Forcings, length: Scalar, so_far: _Crossing) -> _Crossing:
         step = Step(forcings, length, so_far.x)
         tape = so_far.tape.write(at.recorded + number, step)

@@ -85,7 +85,10 @@ def optimise(history: int, system: System, method: Method, data: tuple[Inputs, S
         relative = penalty.excess(values, limit) / scale
         # A value with a price must be on its limit.
         violation = jnp.where(prices > 0, jnp.abs(relative), relative).max()
-        optimal, accurate = new.residual <= tolerance, new.integration_error <= integration_tolerance
+        optimal, accurate = (
+            new.residual <= tolerance,
+            new.integration_error <= integration_tolerance,
+        )
         met = ~opening & (violation <= tolerance / 3)
         elasticity = (prices * scale).sum() / _magnitude(new)
         hopeless = (elasticity > HOPELESS_ELASTICITY) & (violation > 0.9 * old.violation)

@@ -77,7 +77,9 @@ def gradient(
 
     flags = jax.tree.structure(inputs).unflatten(moves)
     in_equations = tuple(jax.tree.leaves((flags.parameters, flags.times)))
-    (controls, start, _), back, scenario = jax.vjp(set_up, linear.chosen(moves, inputs), has_aux=True)
+    (controls, start, _), back, scenario = jax.vjp(
+        set_up, linear.chosen(moves, inputs), has_aux=True
+    )
     if extra is not None:
         controls, start = controls + extra.gradient, start + extra.costates[0]
     pushes = None if extra is None else extra.costates[1:]
@@ -104,16 +106,23 @@ def _sweep_back(
 
         def step_back(number: Count, step: Step, sums: _Sums) -> _Sums:
             def advance(x: States, u: Controls, values: list[Array], edges: tuple) -> Integrals:
-                timing, p = Interval(*edges, interval.steps) if time_moves else interval, with_moving(values)
+                timing, p = (
+                    Interval(*edges, *interval[2:]) if time_moves else interval,
+                    with_moving(values),
+                )
                 forcings = forcings_of(system, timing, number, p)
                 y = Integrals(x, zero, jax.tree.map(jnp.zeros_like, detail_price))
-                return accuracy.advance_in_detail(system, forcings, timing.step_length(number), y, u, p)
+                return accuracy.advance_in_detail(
+                    system, forcings, timing.step_length(number), y, u, p
+                )
 
             _, back = jax.vjp(advance, step.x, u, moving, interval[:2])
             costate, *shares = back(Integrals(sums.costate, zero + 1, detail_price))
             return _Sums(costate, *jax.tree.map(jnp.add, list(sums[1:]), shares))
 
-        at_end = _Sums(*adjoint.arriving(scenario, path, index, costate), by_parameter, (zero, zero))
+        at_end = _Sums(
+            *adjoint.arriving(scenario, path, index, costate), by_parameter, (zero, zero)
+        )
         tape, sums = rewind(scenario, tape, index, interval, x, u, step_back, at_end)
         costate = sums.costate if state_price is None else sums.costate + state_price
         return (costate, sums.by_parameter, tape), sums._replace(costate=costate, by_parameter=[])

@@ -7,20 +7,32 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from malariajax.control.lanes import Count, row
+from malariajax.control.lanes import Count, row, select
 from malariajax.control.system import Inputs, Parameters, Scalar, System
 
 Schedule = Float[Array, "intervals controls"]
 Steps = Int[Array, " intervals"]
-"""How many equal steps each interval is integrated in."""
+"""How many steps each interval is integrated in."""
+
+# A corner that is within this many steps of an interval's edge does too little harm to get its own.
+_NEAREST_CORNER = 0.1
+_ROUNDING = 1e-4
 
 
 class Interval(NamedTuple):
-    """One interval of the schedule, divided into equal steps."""
+    """One interval of the schedule, divided into steps.
+
+    The steps are equal, unless a signal has a corner within the interval. A step's edge is then put
+    on the corner, since a step across it would have only second order, and they are equal on each
+    side of it.
+    """
 
     start: Scalar
     end: Scalar
     steps: Count
+    corner: Scalar | None = None
+    before_corner: Count | None = None
+    """How many of the steps come before the corner, or 0 to ignore it."""
 
     def time(self, position: ArrayLike) -> Scalar:
         """The time after `position` steps.
@@ -29,15 +41,29 @@ class Interval(NamedTuple):
         edge is seen from the right side.
         """
         hair = 4 * jnp.finfo(self.start.dtype).eps * jnp.maximum(abs(self.start), abs(self.end))
-        time = self.start + jnp.minimum(position, self.steps) * self._length()
+        position = jnp.minimum(position, self.steps)
+        origin, skipped, length = self._side(position)
+        time = origin + (position - skipped) * length
         return time + lax.stop_gradient(lax.clamp(self.start + hair, time, self.end - hair) - time)
 
     def step_length(self, index: Count) -> Scalar:
         """The length of a step, or 0 beyond the last, where this scenario waits for others."""
-        return jnp.where(index < self.steps, self._length(), 0)
+        return jnp.where(index < self.steps, self._side(index)[2], 0)
 
-    def _length(self) -> Scalar:
-        return (self.end - self.start) / jnp.maximum(self.steps, 1)
+    def halved(self) -> "Interval":
+        """The same interval with each step cut in two."""
+        before = None if self.before_corner is None else 2 * self.before_corner
+        return self._replace(steps=2 * self.steps, before_corner=before)
+
+    def _side(self, position: Array) -> tuple[Scalar, ArrayLike, Scalar]:
+        """Where the run of equal steps at `position` begins, in time and in steps; and their length."""
+        if self.corner is None or self.before_corner is None:
+            return self.start, 0, (self.end - self.start) / jnp.maximum(self.steps, 1)
+        before = self.before_corner
+        corner, is_early = jnp.where(before > 0, self.corner, self.start), position < before
+        early = (corner - self.start) / jnp.maximum(before, 1)
+        late = (self.end - corner) / jnp.maximum(self.steps - before, 1)
+        return select(is_early, (self.start, 0 * before, early), (corner, before, late))
 
 
 class Scenario(eqx.Module):
@@ -53,6 +79,7 @@ class Scenario(eqx.Module):
         step_multiple: Each interval's steps are a multiple of this, so that none is longer than
             the spacing of a signal's data.
         most_steps: The most steps that one interval may take.
+        corners: The first corner of a signal after each interval's start, if any signal has them.
     """
 
     system: System = eqx.field(static=True)
@@ -63,6 +90,7 @@ class Scenario(eqx.Module):
     upper: Float[Array, "#intervals controls"]
     step_multiple: Steps
     most_steps: Count
+    corners: Float[Array, " intervals"] | None
 
     @classmethod
     def of(cls, system: System, inputs: Inputs, max_steps: ArrayLike = 0) -> "Scenario":
@@ -71,16 +99,40 @@ class Scenario(eqx.Module):
         multiple = jnp.maximum(jnp.ceil(lengths / system.longest_step(inputs) - 0.1), 1)
         most = jnp.maximum(jnp.asarray(max_steps) // len(lengths), 2)
         counts = (multiple.astype(jnp.int32), most.astype(jnp.int32))
-        return cls(system, inputs.parameters, inputs.times, start, *system.bounds(inputs), *counts)
+        return cls(
+            system,
+            inputs.parameters,
+            inputs.times,
+            start,
+            *system.bounds(inputs),
+            *counts,
+            system.next_corners(inputs),
+        )
 
     @property
     def intervals(self) -> int:
         """How many intervals a schedule has."""
         return len(self.step_multiple)
 
+    @property
+    def fewest_steps(self) -> Steps:
+        """For each interval. One with a corner needs a step on each side of it."""
+        if self.corners is None:
+            return self.step_multiple
+        has_corner = self.corners < self.times[1:] - _ROUNDING * jnp.diff(self.times)
+        return jnp.maximum(self.step_multiple, 1 + has_corner.astype(jnp.int32))
+
     def interval(self, index: Count, steps: Steps) -> Interval:
         """One of the intervals, with its entry of `steps`."""
-        return Interval(row(self.times, index), row(self.times, index + 1), row(steps, index))
+        start, end, count = row(self.times, index), row(self.times, index + 1), row(steps, index)
+        if self.corners is None:
+            return Interval(start, end, count)
+        corner = row(self.corners, index)
+        position = count * (corner - start) / (end - start)
+        is_inside = (position > _NEAREST_CORNER) & (position < count - _NEAREST_CORNER)
+        is_alone = row(self.step_multiple, index) == 1
+        before = jnp.clip(jnp.round(position).astype(count.dtype), 1, count - 1)
+        return Interval(start, end, count, corner, jnp.where(is_inside & is_alone, before, 0))
 
     def clip(self, controls: Schedule) -> Schedule:
         """The nearest schedule within the bounds."""

@@ -71,6 +71,11 @@ class Series(Signal):
         """The mean time between points."""
         return (self.times[-1] - self.times[0]) / (len(self.times) - 1)
 
+    def next_corner(self, t: Float[Array, ""]) -> Float[Array, ""]:
+        """The first of the times that is after `t`, or infinity."""
+        corner = jnp.where(t < self.times[0], self.times[0], _at(self.times, self._segment(t) + 1))
+        return jnp.where(corner > t, corner, jnp.inf)
+
     def check_covers(self, name: str, start: float, end: float) -> None:
         """Raise unless `span` holds the times from `start` to `end`."""
         slack = 1e-6 * (end - start)

@@ -119,7 +119,14 @@ def simulate(
     controls = system.controls.ordered(course.controls)
     states = system.states.ordered(course.states)
     return Simulation(
-        problem, course.objective, controls, states, course.outputs, status, converged, backend=str(backend)
+        problem,
+        course.objective,
+        controls,
+        states,
+        course.outputs,
+        status,
+        converged,
+        backend=str(backend),
     )
 
 
@@ -153,9 +160,7 @@ def _pull_back(job: Job, moves: Moves, point: tuple, weights: _Course) -> list[A
     return _unless_failed(point[2], jax.vjp(course, linear.chosen(moves, point[1]))[1](weights)[0])
 
 
-def _course(
-    job: Job, moves: Moves, tolerances: Array, data: PyTree, moving: list
-) -> _Course:
+def _course(job: Job, moves: Moves, tolerances: Array, data: PyTree, moving: list) -> _Course:
     return run_differentiably(job, tolerances, linear.replaced(moves, data, moving))[0]
 
 

@@ -152,10 +152,14 @@ class Solution(Simulation):
         return _per_unit_time(self.problem, integrals, jnp)
 
 
-def _per_unit_time(problem: Problem, integrals: dict[str, Array], xp: ModuleType) -> dict[str, Array]:
+def _per_unit_time(
+    problem: Problem, integrals: dict[str, Array], xp: ModuleType
+) -> dict[str, Array]:
     def divided(name: str) -> Array:
         lengths = xp.diff(problem.times).reshape(-1, *[1] * len(problem.shape_of(name)))
-        return integrals[name] / xp.broadcast_to(lengths, integrals[name].shape).astype(integrals[name].dtype)
+        return integrals[name] / xp.broadcast_to(lengths, integrals[name].shape).astype(
+            integrals[name].dtype
+        )
 
     return {name: divided(name) for name in problem.control_names}
 

@@ -12,13 +12,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from malariajax.control import tracing
 from malariajax.control.arrays import is_traced, namespace, working_dtype
 from malariajax.control.layout import Layout, Parts
 from malariajax.control.problem import Problem, Shape, TimeBound, named_leaves
-from malariajax.control.signal import Signal
+from malariajax.control.signal import Series, Signal
 from malariajax.errors import InputError, require_known
 from malariajax.native.fingerprint import fingerprint
 from malariajax.native.marks import unrolled
@@ -236,6 +237,13 @@ class System:
         signals = [v for v in inputs.parameters[0].values() if isinstance(v, Signal)]
         return jnp.array([math.inf, *(signal.spacing() for signal in signals)]).min()
 
+    def next_corners(self, inputs: Inputs) -> Float[Array, " intervals"] | None:
+        """The first corner of any series after each interval's start, if there is a series."""
+        series = [v for v in inputs.parameters[0].values() if isinstance(v, Series)]
+        starts = lax.stop_gradient(inputs.times[:-1])
+        corners = [lax.stop_gradient(jax.vmap(each.next_corner)(starts)) for each in series]
+        return functools.reduce(jnp.minimum, corners) if corners else None
+
     @functools.cached_property
     def cost_curves_in_every_control(self) -> bool:
         """Whether the form of the running cost gives each control a second derivative."""
@@ -316,7 +324,11 @@ def separate(problem: Problem, scenarios: int, policy: Any = None) -> tuple[Syst
 def for_each_scenario(value: Any, shape: Shape, scenarios: int) -> Array:
     """Broadcast to one value a scenario, in the working precision, without copying."""
     dtype = working_dtype()
-    if scenarios == 1 and type(value) is np.ndarray and (value.shape, value.dtype) == (shape, dtype):
+    if (
+        scenarios == 1
+        and type(value) is np.ndarray
+        and (value.shape, value.dtype) == (shape, dtype)
+    ):
         return value[None]  # For one small scenario, `broadcast_to` takes as long as solving.
     xp = namespace(value)
     with np.errstate(over="ignore"):

@@ -65,7 +65,9 @@ class _Ensemble:
     def residual(self, levels: np.ndarray, found: Evaluation, weights: np.ndarray) -> float:
         """The optimality residual of the weighted sum of the costs."""
         slopes = (np.tensordot(weights, a, 1) for a in found[1:])
-        return float(_gap(self.box, levels, *slopes)) / (float(weights @ np.abs(found.objective)) or 1)
+        return float(_gap(self.box, levels, *slopes)) / (
+            float(weights @ np.abs(found.objective)) or 1
+        )
 
     def _for_all(self, levels: np.ndarray) -> Any:
         return np.broadcast_to(levels.astype(working_dtype()), self.shape)

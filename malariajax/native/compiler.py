@@ -53,7 +53,9 @@ def _compile(program: Program, uniform: Sequence[bool], target: Target) -> Compi
 def _kernel_text(program: Program, uniform: Sequence[bool], width: int) -> tuple[str, int]:
     builder, variables = Builder(width), (*program.inputs, *program.outputs)
     # Lanes beyond the last row repeat it, so they need no mask.
-    rows = scalars.add(builder.given("%first", INDEX), builder.given(lane_numbers(width), INDEX, True))
+    rows = scalars.add(
+        builder.given("%first", INDEX), builder.given(lane_numbers(width), INDEX, True)
+    )
     rows = scalars.minimum(rows, builder.given("%last", INDEX))
     prologue, given = [], []
     for place, variable in enumerate(variables):

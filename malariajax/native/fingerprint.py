@@ -64,7 +64,9 @@ def _pull_back(equation: JaxprEqn) -> ClosedJaxpr | None:
     types = expansions.input_types(equation)
     alone = jax.make_jaxpr(lambda *operands: _bind(equation, operands))(*types)
     fixed = equation.params.get("num_consts", 0)
-    moving = [n for n, t in enumerate(types) if n >= fixed and jnp.issubdtype(t.dtype, jnp.floating)]
+    moving = [
+        n for n, t in enumerate(types) if n >= fixed and jnp.issubdtype(t.dtype, jnp.floating)
+    ]
 
     def slopes(*operands: Any) -> Any:
         def floats(*moved: Any) -> list[Any]:

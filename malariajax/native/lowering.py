@@ -16,8 +16,8 @@ import numpy as np
 from malariajax.native import arrays
 from malariajax.native.arrays import SMALL, Buffer, Position, Shape, Table, Unset, Value, View
 from malariajax.native.ir import Builder, Scalar, Storage
-from malariajax.native.signature import Unsupported
 from malariajax.native.program import Equation, Program, Variable
+from malariajax.native.signature import Unsupported
 
 _SMALL_IF_UNROLLED = 400
 # A longer chain of views would overflow Python's stack.

@@ -14,8 +14,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from malariajax.native import expansions
 from malariajax.native.arrays import SMALL, Shape
 from malariajax.native.ir import LLVM_TYPES
-from malariajax.native.signature import Unsupported
 from malariajax.native.marks import UNROLLED
+from malariajax.native.signature import Unsupported
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"}
 _CALLS |= {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
@@ -72,9 +72,13 @@ class Equation:
             if self.name == "while":
                 tested = self.params["cond_nconsts"]
                 test = self.bodies[0].influence([*marks[:tested], *carried])[0]
-                after = [test | m for m in self.bodies[1].influence([*marks[tested:fixed], *carried])]
+                after = [
+                    test | m for m in self.bodies[1].influence([*marks[tested:fixed], *carried])
+                ]
             else:
-                after = self.bodies[0].influence([*marks[:fixed], *carried, *marks[fixed + count :]])
+                after = self.bodies[0].influence(
+                    [*marks[:fixed], *carried, *marks[fixed + count :]]
+                )
             grown = [old | new for old, new in zip(carried, after, strict=False)]
             if grown == carried:
                 return carried + after[count:]
@@ -139,7 +143,9 @@ class Program:
         outputs = [_variable(atom.aval) for atom in source.outvars]
         # Repeated work on small arrays is merged later, entry by entry.
         if len(outputs) == 1 and math.prod(outputs[0].shape) > SMALL and not source.effects:
-            operands = [v if v.constant is None or v.shape else v.constant.tobytes() for v in inputs]
+            operands = [
+                v if v.constant is None or v.shape else v.constant.tobytes() for v in inputs
+            ]
             with contextlib.suppress(TypeError):  # Some parameters cannot be hashed.
                 key = (name, is_unrolled, *operands, *[v.dtype for v in inputs], *params.items())
                 if (earlier := self._seen.setdefault(key, outputs)) is not outputs:

@@ -257,7 +257,9 @@ def next_after(a: Scalar, target: Scalar) -> Scalar:
     least = intrinsic("copysign", reinterpret(like(bits, 1), a.dtype), target)
     moved = select(compare("eq", a, like(a, 0)), least, moved)
     moved = select(compare("eq", a, target), target, moved)
-    return select(instruction("fcmp uno $T {0}, {1}", a, target, dtype=BOOL), like(a, np.nan), moved)
+    return select(
+        instruction("fcmp uno $T {0}, {1}", a, target, dtype=BOOL), like(a, np.nan), moved
+    )
 
 
 def across_lanes(how: str, a: Scalar) -> Scalar:
@@ -300,5 +302,7 @@ def index_divmod(a: Index, size: int) -> tuple[Index, Index]:
         return divmod(a, size)
     if size == 1:
         return a, 0
-    quotient, rest = (instruction(f"u{n} $T {{0}}, {{1}}", a, like(a, size)) for n in ("div", "rem"))
+    quotient, rest = (
+        instruction(f"u{n} $T {{0}}, {{1}}", a, like(a, size)) for n in ("div", "rem")
+    )
     return quotient, rest

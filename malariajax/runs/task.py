@@ -118,7 +118,9 @@ class Task:
         if period := options.pop("calendar", None):
             result = mj.calendar_plan(problem, grid.start, period, plan, **options)  # type: ignore
         else:
-            result = (plan or functools.partial(_solve, whole=self.keep == "all"))(problem, **options)
+            result = (plan or functools.partial(_solve, whole=self.keep == "all"))(
+                problem, **options
+            )
         return result.drop_vars("strategy") if alike else result
 
 

@@ -18,7 +18,9 @@ def arguments(seed):
     floats = []
     for rows in (ROWS, ROWS, 1):
         values = rng.integers(-8, 9, (rows, *SHAPES[rng.integers(1, len(SHAPES))])) / 2
-        spoilt = rng.random(values.shape) < 0.03 * (np.arange(rows) > 7).reshape(-1, *[1] * (values.ndim - 1))
+        spoilt = rng.random(values.shape) < 0.03 * (np.arange(rows) > 7).reshape(
+            -1, *[1] * (values.ndim - 1)
+        )
         floats.append(np.where(spoilt, rng.choice([np.nan, np.inf, -np.inf], values.shape), values))
     return *floats, rng.integers(-12, 50, (ROWS, 5)), rng.integers(-3, 9, (1, 5))
 
@@ -55,11 +57,17 @@ class _Writer:
 
     def index(self, counter=None):
         options = [source[self.rng.integers(5)] for source in self.indices]
-        return self.pick([*options, int(self.rng.integers(-2, 9)), *[counter] * 2 * (counter is not None)])
+        return self.pick(
+            [*options, int(self.rng.integers(-2, 9)), *[counter] * 2 * (counter is not None)]
+        )
 
     def extend(self, pool, count, depth, counter=None):
         simple = [self.arithmetic, self.rearrange, self.reduce, self.product, self.read]
-        operations = [*simple, *[self.update] * 3, *[self.loop, self.scan, self.branch] * (depth > 0)]
+        operations = [
+            *simple,
+            *[self.update] * 3,
+            *[self.loop, self.scan, self.branch] * (depth > 0),
+        ]
         pool = list(pool)
         for _ in range(count):
             pool += self.pick(operations)(self.recent(pool), pool, depth, counter)
@@ -154,7 +162,10 @@ class _Writer:
         ]
 
     def loop(self, x, pool, depth, _):
-        first, turns = [x, self.shaped(pool, x.shape), self.pick(pool)], jnp.asarray(self.index()) % 4
+        first, turns = (
+            [x, self.shaped(pool, x.shape), self.pick(pool)],
+            jnp.asarray(self.index()) % 4,
+        )
 
         def turn(index, carried):
             # The last is carried but never read, like the best trial of a search.

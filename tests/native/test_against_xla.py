@@ -36,7 +36,13 @@ def test_floats_at_their_edges(dtype):
         unary = (lax.sign, lax.abs, lax.floor, lax.ceil, lax.round, jnp.rint, lax.is_finite)
         unary += (lax.rsqrt, lax.cbrt, jnp.signbit, jax.nn.relu, jax.nn.softplus, jnp.log2)
         whole = [a.astype(t) for t in (bool, "int8", "int32", "int64", "uint8", "uint32", "uint64")]
-        others = [lax.clamp(-b, a, b), a**-3, a / 3, jnp.maximum(a, np.nan), lax.nextafter(a + 9, b)]
+        others = [
+            lax.clamp(-b, a, b),
+            a**-3,
+            a / 3,
+            jnp.maximum(a, np.nan),
+            lax.nextafter(a + 9, b),
+        ]
         return [f(a, b) for f in binary], [f(a) for f in unary], whole, others
 
     assert_same_as_xla(everything, *pairs(EDGES.astype(dtype)), rtol=8 * np.finfo(dtype).eps)
@@ -91,7 +97,9 @@ def test_what_models_use():
             x[:0].sum(),
         ]
 
-    assert_same_as_xla(model, rng.normal(size=(13, 50)), rng.normal(size=13), rtol=1e-11, atol=1e-14)
+    assert_same_as_xla(
+        model, rng.normal(size=(13, 50)), rng.normal(size=13), rtol=1e-11, atol=1e-14
+    )
 
 
 def test_a_long_chain_of_operations():
@@ -106,8 +114,12 @@ def test_a_long_chain_of_operations():
 def test_a_lane_that_has_left_a_loop_cannot_keep_an_inner_one_going():
     def nested(turns):
         # The inner loop would never end for a lane whose count had gone below zero.
-        inner = lambda left: lax.while_loop(lambda s: s[0] != 0, lambda s: (s[0] - 1, s[1] + 1), (left - 1, 0))[1]
-        return lax.while_loop(lambda s: s[0] > 0, lambda s: (s[0] - 1, s[1] + inner(s[0])), (turns, 0))
+        inner = lambda left: lax.while_loop(
+            lambda s: s[0] != 0, lambda s: (s[0] - 1, s[1] + 1), (left - 1, 0)
+        )[1]
+        return lax.while_loop(
+            lambda s: s[0] > 0, lambda s: (s[0] - 1, s[1] + inner(s[0])), (turns, 0)
+        )
 
     turns = np.arange(9)
     np.testing.assert_array_equal(natively(nested, turns)[1], turns * (turns - 1) // 2)

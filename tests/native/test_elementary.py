@@ -86,7 +86,9 @@ def test_special_values(name):
         expected = getattr(np, name)(x)
     found = natively(getattr(lax, name), x)[0]
     np.testing.assert_allclose(found, expected, rtol=1e-15)
-    np.testing.assert_array_equal(np.signbit(found[expected == 0]), np.signbit(expected[expected == 0]))
+    np.testing.assert_array_equal(
+        np.signbit(found[expected == 0]), np.signbit(expected[expected == 0])
+    )
 
 
 def test_special_powers():
@@ -94,7 +96,9 @@ def test_special_powers():
     with np.errstate(all="ignore"):
         expected = base**exponent
     expected[abs(expected) < np.finfo(float).tiny] = 0
-    np.testing.assert_allclose(natively(lax.pow, base, exponent)[0], expected, rtol=1e-15, atol=1e-307)
+    np.testing.assert_allclose(
+        natively(lax.pow, base, exponent)[0], expected, rtol=1e-15, atol=1e-307
+    )
     for known in (0.0, 1.0, 2.0, 3.0, 0.5, -1.0, 2.5):
         found = natively(lambda x, known=known: x**known, np.array(SPECIAL))[0]
         np.testing.assert_allclose(found, jax.jit(lax.pow)(np.array(SPECIAL), known), rtol=1e-15)

@@ -92,7 +92,9 @@ def _evaluate(*leaves: Array, call: Call, program: Program | None, rows: int) ->
 
 
 def _types(*_: Any, call: Call, program: Program | None, rows: int) -> list[ShapedArray]:
-    one_row: Sequence[Any] = program.kernel.compiled.outputs if program else traced(call)[0].out_avals
+    one_row: Sequence[Any] = (
+        program.kernel.compiled.outputs if program else traced(call)[0].out_avals
+    )
     return [ShapedArray((rows, *row.shape), row.dtype) for row in one_row]
 
 
@@ -100,7 +102,9 @@ def _as_xla(*leaves: Array, call: Call, program: Program | None, rows: int) -> l
     return on_xla.in_one_program(call, rows, *leaves)
 
 
-def _lower_for_cpu(context: Any, *operands: Any, call: Call, program: Program | None, rows: int) -> Any:
+def _lower_for_cpu(
+    context: Any, *operands: Any, call: Call, program: Program | None, rows: int
+) -> Any:
     function = functools.partial(_as_xla, call=call, program=None, rows=rows)
     # An exported program must run where the kernel is not loaded.
     if program and not context.module_context.lowering_parameters.for_export:

@@ -117,7 +117,9 @@ def _plainly(value: Any) -> Any:
     if isinstance(value, jax.ShapeDtypeStruct):
         return f"{value.dtype}{value.shape}"
     if type(value) in (tuple, list, dict):
-        return [_plainly(entry) for entry in (value.items() if isinstance(value, Mapping) else value)]
+        return [
+            _plainly(entry) for entry in (value.items() if isinstance(value, Mapping) else value)
+        ]
     code: Any = value if hasattr(value, "__code__") else type(value)
     name = f"{code.__module__}.{code.__qualname__}"
     if name.partition(".")[0] not in _PACKAGES_IN_THE_KEY or "<" in name:

@@ -161,7 +161,10 @@ def backtrack(
 
     def attempt(search: Search) -> Search:
         tried, tape, predicted = trial(search.size)
-        saved, needed = path.objective - tried.objective, _SUFFICIENT_SHARE * jnp.maximum(predicted, 0)
+        saved, needed = (
+            path.objective - tried.objective,
+            _SUFFICIENT_SHARE * jnp.maximum(predicted, 0),
+        )
         rejected = (search.size > 0) & ~(jnp.isfinite(saved) & (saved >= needed - rounding))
         # The minimum of the parabola through what was predicted and what was found.
         shrink = predicted / (2 * (predicted - saved))
@@ -170,7 +173,9 @@ def backtrack(
         size = jnp.where(rejected, shorter, search.size)
         return Search(search.trials + 1, rejected, size, tried, tape)
 
-    start = Search(jnp.int32(0), jnp.asarray(True), first, unset_path(scenario), Tape.blank(scenario))
+    start = Search(
+        jnp.int32(0), jnp.asarray(True), first, unset_path(scenario), Tape.blank(scenario)
+    )
     return lax.while_loop(lambda search: in_any_lane(search.rejected), attempt, start)
 
 

@@ -61,7 +61,9 @@ def minimise(
         return lax.clamp(lower, k + solved[:, 0], upper), solved[:, 1:]
 
     rounds = 1 if size <= _MOST_FOR_ONE_ROUND else _ROUNDS_FOR_MANY
-    return Minimum(*lax.fori_loop(0, rounds, improve, (jnp.zeros_like(gradient), coupling)), hessian)
+    return Minimum(
+        *lax.fori_loop(0, rounds, improve, (jnp.zeros_like(gradient), coupling)), hessian
+    )
 
 
 def _solve_free(

@@ -35,13 +35,22 @@ class State(NamedTuple):
 
 def init(optimizer: optax.GradientTransformation, scenario: Scenario, point: Point) -> State:
     """The state before the first evaluation."""
-    reach, one = optimality.reach(scenario, point.path.controls), jnp.ones_like(point.path.objective)
+    reach, one = (
+        optimality.reach(scenario, point.path.controls),
+        jnp.ones_like(point.path.objective),
+    )
     units = jnp.where(reach > 0, reach, 1)
-    return State(optimizer.init(point.path.controls / units), Wander.at(point), one, units, jnp.nan * one)
+    return State(
+        optimizer.init(point.path.controls / units), Wander.at(point), one, units, jnp.nan * one
+    )
 
 
 def step(
-    optimizer: optax.GradientTransformation, scenario: Scenario, best: Point, state: State, fresh: Flag
+    optimizer: optax.GradientTransformation,
+    scenario: Scenario,
+    best: Point,
+    state: State,
+    fresh: Flag,
 ) -> tuple[Point, State, Flag]:
     """One update. The optimiser may climb, so the best point met is kept apart from its own."""
     here, gradient = state.wander.here.path.only_if(~fresh), state.wander.here.slopes.gradient
@@ -54,7 +63,9 @@ def step(
         here.controls / state.units,
         value=here.objective / state.magnitude,
         grad=scaled,
-        value_fn=lambda shares: _objective(scenario, here.steps, shares * state.units) / state.magnitude,
+        value_fn=lambda shares: (
+            _objective(scenario, here.steps, shares * state.units) / state.magnitude
+        ),
     )
     moved = here.controls + cast("Schedule", updates) * state.units * state.pace
     start = select(fresh, best.path, here._replace(controls=moved))

@@ -43,7 +43,9 @@ def empty(controls: Schedule) -> Memory:
     return Memory((Pair(blank, blank),) * _MEMORY, jnp.int32(0))
 
 
-def step(scenario: Scenario, point: Point, memory: Memory, fresh: Flag) -> tuple[Point, Memory, Flag]:
+def step(
+    scenario: Scenario, point: Point, memory: Memory, fresh: Flag
+) -> tuple[Point, Memory, Flag]:
     """One step. If it fails the memory is cleared, and with no memory the method is stuck."""
     old, gradient = point.path, point.slopes.gradient
     direction = _direction(scenario, point, memory)
@@ -94,7 +96,10 @@ def _first_hessian(
     It is the Hamiltonian's curvature. What that does not explain of the latest step is put down
     to coupling through the states, control by control.
     """
-    reach, curvature = optimality.reach(scenario, point.path.controls), jnp.maximum(point.curvature, 0)
+    reach, curvature = (
+        optimality.reach(scenario, point.path.controls),
+        jnp.maximum(point.curvature, 0),
+    )
     metric = jnp.diff(scenario.times)[:, None] * jnp.where(reach > 0, reach, 1) ** -2
     by_control = lambda a: jnp.where(free, latest.step * a, 0).sum(axis=0, keepdims=True)
     unexplained = by_control(latest.change - curvature * latest.step)

@@ -104,7 +104,11 @@ def backward_sweep(
         arriving = adjoint.arriving(scenario, path, index, later.costate)
         at_end = _Within(arriving, with_controls(later.to_go, index), row(path.states, index + 1))
         tape, found = rewind(scenario, later.tape, index, interval, x, u, step_back, at_end)
-        room = (row(scenario.lower, index) - u, row(scenario.upper, index) - u, row(stiffening, index))
+        room = (
+            row(scenario.lower, index) - u,
+            row(scenario.upper, index) - u,
+            row(stiffening, index),
+        )
         to_go, choice = system.entry_by_entry(_choose)(found.to_go, found.adjoint.gradient, *room)
         policy = Policy(
             with_row(later.policy.change, index, choice.change),

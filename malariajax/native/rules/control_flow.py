@@ -74,7 +74,11 @@ def _write(
 
     def blockers(slot: Buffer) -> list[Buffer]:
         """The slots whose new values must be computed before this one is overwritten."""
-        readers = [(other, v.reads[slot.storage]) for other, v in pending.items() if slot.storage in v.reads]
+        readers = [
+            (other, v.reads[slot.storage])
+            for other, v in pending.items()
+            if slot.storage in v.reads
+        ]
         return [other for other, aligned in readers if other is not slot or not aligned]
 
     while pending:
@@ -132,7 +136,10 @@ def _scan(site: Site, *operands: Value) -> list[Value]:
 
     def rows_at(index: Index) -> list[Value]:
         rows = [row_of(sequence, index) for sequence in sequences]
-        return [arrays.tabulated(r) if site.is_small(r.shape) else arrays.reusable(builder, r) for r in rows]
+        return [
+            arrays.tabulated(r) if site.is_small(r.shape) else arrays.reusable(builder, r)
+            for r in rows
+        ]
 
     is_short = site.equation.unrolled and length <= _LONGEST_UNROLLED_SCAN
     if not length or (is_short and all(site.is_small(v.shape) for v in (*operands, *outputs))):
@@ -178,7 +185,9 @@ def _cond(site: Site, which: Value, *operands: Value) -> list[Value]:
     varying = site.equation.influence([value.varying for value in (which, *operands)])
     choice = builder.index(scalars.clamped_index(which.get(()), len(branches) - 1)[0])
     given = _in_each_turn(site, operands)
-    slots = [_new_slot(builder, v, bool(f)) for v, f in zip(site.equation.outputs, varying, strict=True)]
+    slots = [
+        _new_slot(builder, v, bool(f)) for v, f in zip(site.equation.outputs, varying, strict=True)
+    ]
     for slot in slots:
         if slot.storage.place == "registers":  # To LLVM, a register never written is poison.
             for position in arrays.every_position(slot.shape):

@@ -9,9 +9,9 @@ from jax import lax
 from malariajax.native import arrays, elementary, scalars
 from malariajax.native.arrays import Position, Value, View
 from malariajax.native.ir import Scalar
-from malariajax.native.signature import Unsupported
 from malariajax.native.lowering import Site, rule, single
 from malariajax.native.program import COLLECTIVES
+from malariajax.native.signature import Unsupported
 
 _LARGEST_MULTIPLIED_POWER = 4
 

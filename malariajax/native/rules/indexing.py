@@ -12,9 +12,9 @@ from jax.lax import GatherScatterMode
 from malariajax.native import arrays, scalars
 from malariajax.native.arrays import Buffer, Position, Shape, Table, Value
 from malariajax.native.ir import BOOL, Index, Scalar
-from malariajax.native.signature import Unsupported
 from malariajax.native.lowering import Site, rule
 from malariajax.native.scalars import clamped_index, index_sum
+from malariajax.native.signature import Unsupported
 
 Combine = Callable[[Scalar, Scalar], Scalar]
 
@@ -105,7 +105,13 @@ def _gather(site: Site, x: Value, indices: Value) -> Value:
     x, fill = arrays.reusable(site.builder, x) if x.size < math.prod(site.shape) else x, None
     batching = list(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
     locate = _locator(
-        site, x, site.shape, axes.offset_dims, axes.collapsed_slice_dims, axes.start_index_map, batching
+        site,
+        x,
+        site.shape,
+        axes.offset_dims,
+        axes.collapsed_slice_dims,
+        axes.start_index_map,
+        batching,
     )
     if mode == GatherScatterMode.FILL_OR_DROP:
         fill = site.builder.constant(site.params["fill_value"], x.dtype)
@@ -122,7 +128,9 @@ def _scatter(site: Site, x: Value, indices: Value, updates: Value) -> Value:
     name, axes = site.equation.name, site.params["dimension_numbers"]
     if name == "scatter" and site.params["update_jaxpr"] is not None:
         raise Unsupported("scatter with a function, as in .at[].apply")
-    batching = list(zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True))
+    batching = list(
+        zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True)
+    )
     locate = _locator(
         site,
         x,

@@ -102,7 +102,9 @@ def _position_of_extreme(site: Site, x: Value) -> Value:
 
     def entry(position: Position) -> Scalar:
         at = lambda index: x.get(_merged(len(x.shape), [axis], index, position))
-        best, place = (builder.allocate(t, x.varying, 1, "registers") for t in (x.dtype, site.dtype))
+        best, place = (
+            builder.allocate(t, x.varying, 1, "registers") for t in (x.dtype, site.dtype)
+        )
         builder.store(best, 0, at((0,)))
         builder.store(place, 0, builder.constant(0, site.dtype))
         for index in arrays.positions(builder, (x.shape[axis],), [best, place]):
@@ -123,7 +125,9 @@ def _dot(site: Site, left: Value, right: Value) -> Value:
     (left_summed, right_summed), (left_batch, right_batch) = site.params["dimension_numbers"]
     over, multiply = tuple(left.shape[axis] for axis in left_summed), product_for(site)
     products = math.prod(site.shape) * math.prod(over)
-    left, right = (arrays.reusable(site.builder, v) if v.size < products else v for v in (left, right))
+    left, right = (
+        arrays.reusable(site.builder, v) if v.size < products else v for v in (left, right)
+    )
     batch, split = len(left_batch), len(left.shape) - len(left_summed)
     left_axes, right_axes = (*left_summed, *left_batch), (*right_summed, *right_batch)
 
