@@ -10,11 +10,21 @@ from typing import Any
 import pandas as pd
 
 import malariajax as mj
-from benchmarks.cases import RANGES
+from benchmarks.cases import RANGES, Case
 
-_PACKAGES = ("malariajax", "jax", "jaxlib", "diffrax", "optax", "casadi", "numpy", "scipy")
-_PARTS = ("peers", "limit", "gradient", "process", "cores", "batch", "horizon", "states")
-_PARTS += ("r0", "allocation", "streaming", "million")
+_PACKAGES = (
+    "malariajax",
+    "jax",
+    "jaxlib",
+    "llvmlite",
+    "diffrax",
+    "optax",
+    "casadi",
+    "numpy",
+    "scipy",
+)
+_PARTS = ("peers", "limit", "gradient", "first-run", "cores", "batch", "horizon", "states")
+_PARTS += ("launches", "r0", "allocation", "streaming", "million")
 
 
 def main() -> None:
@@ -25,25 +35,35 @@ def main() -> None:
     add("--casadi-only", action="store_true", help="leave the other built-in solvers out of peers")
     add("--solver", action="append", default=[], metavar="FILE.py:FUNCTION", help="add a solver")
     add("--sample", type=int, default=64, help="how many scenarios an added solver gets")
-    add("--climate", type=Path, help="sites to allocate among, covering 2014 to 2016")
+    add("--climate", type=Path, help="real monthly climates, covering 2014 to 2016")
+    add(
+        "--against", type=Path, metavar="CHECKOUT", help="another commit, for first-run and million"
+    )
     add("--out", type=Path, default=Path("benchmarks/results"), help="the folder for results")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
 
     mj.configure(cache=False)
-    from benchmarks import large, limit, peers, plots, scaling, uses
+    from benchmarks import first_run, large, launches, limit, peers, plots, scaling, uses
     from benchmarks.solvers import roster
 
     added = [roster.from_file(name, options.sample) for name in options.solver]
     others = (lambda _: []) if options.casadi_only else roster.others
+    batches = {name: Case.draw(name, roster.BATCH) for name in RANGES}
+    if options.climate:
+        real = {"real climates by 42 warmings": 42, "real climates alone": 1}
+        batches = {n: Case.real(options.climate, count) for n, count in real.items()} | batches
+
+    def against_peers(name: str, case: Case) -> dict[str, Any]:
+        simpler = [] if case.records else others(case.preset)  # They know no climate but one.
+        return peers.compare(name, case, roster.headline(case.preset) + simpler + added)
+
     parts = {
-        "peers": lambda: {
-            name: peers.compare(name, roster.headline(name) + others(name) + added)
-            for name in RANGES
-        },
+        "peers": lambda: {name: against_peers(name, case) for name, case in batches.items()},
         "limit": limit.measure,
         "gradient": scaling.gradient_cost,
-        "process": scaling.whole_process,
+        "first-run": lambda: first_run.measure(options.climate, options.against),
+        "launches": launches.measure,
         "cores": scaling.by_cores,
         "batch": scaling.by_batch,
         "horizon": scaling.by_horizon,
@@ -51,7 +71,7 @@ def main() -> None:
         "r0": uses.r0_against_solving,
         "allocation": lambda: uses.allocation(options.climate),
         "streaming": large.throughput,
-        "million": large.memory,
+        "million": lambda: large.memory(options.against),
     }
     results: dict[str, Any] = {"format_version": 1, "machine": _machine()}
     for name in options.only:

@@ -4,8 +4,9 @@ import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from pathlib import Path
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -30,6 +31,22 @@ RANGES = {
 }
 
 
+class Records(NamedTuple):
+    """Monthly climates with a row for each scenario, on days from the start."""
+
+    days: np.ndarray
+    temperature: np.ndarray
+    rain: np.ndarray
+
+    def __call__(self, t: Any, _: Any = np) -> np.ndarray:
+        """The temperature and rain of every scenario at one time, or of one at many."""
+        left = np.clip(np.searchsorted(self.days, t) - 1, 0, len(self.days) - 2)
+        share = np.clip((t - self.days[left]) / (self.days[left + 1] - self.days[left]), 0, 1)
+        both = np.array(self[1:])
+        both = both[:, 0] if np.ndim(t) else both
+        return both[..., left] * (1 - share) + both[..., left + 1] * share
+
+
 @dataclass(frozen=True)
 class Case:
     """Scenarios of one preset.
@@ -38,11 +55,13 @@ class Case:
         preset: Its name.
         varied: The parameters that differ from the preset's, with one value a scenario.
         size: How many scenarios there are.
+        records: Real climates, in place of the built-in one.
     """
 
     preset: str
     varied: dict[str, np.ndarray] = field(default_factory=dict)
     size: int = 1
+    records: Records | None = None
 
     @classmethod
     def draw(cls, preset: str, size: int) -> "Case":
@@ -53,10 +72,35 @@ class Case:
         )
         return cls(preset, dict(zip(ranges, draws.T, strict=True)), size)
 
-    def rows(self, rows: slice) -> "Case":
+    @classmethod
+    def real(cls, climate: Path, warmings: int) -> "Case":
+        """`district` from 2014 at each site of a file, by warmings from 0 to 4 °C.
+
+        The sites vary fastest, so that no two neighbours in the batch have the same seasons.
+        """
+        import malariajax as mj
+
+        signals = mj.read_climate(climate).signals("2014-01-01", cls("district").times[-1])
+        rows = [np.tile(signals[name].values, (warmings, 1)) for name in ("temperature", "rain")]
+        size = len(rows[0])
+        fixed = {n: np.full(size, PRESETS["district"].number(n)) for n in RANGES["district"]}
+        varied = fixed | {"warming": np.repeat(np.linspace(0, 4, warmings), size // warmings)}
+        return cls("district", varied, size, Records(np.asarray(signals["rain"].times), *rows))
+
+    def rows(self, rows: slice | np.ndarray) -> "Case":
         """Some of the scenarios."""
         varied = {name: values[rows] for name, values in self.varied.items()}
-        return replace(self, varied=varied, size=len(range(self.size)[rows]))
+        records = self.records and Records(self.records.days, *(a[rows] for a in self.records[1:]))
+        return replace(self, varied=varied, size=len(np.arange(self.size)[rows]), records=records)
+
+    def sample(self, size: int) -> np.ndarray:
+        """The rows of `size` scenarios that are spread evenly through the batch."""
+        return np.linspace(0, self.size - 1, min(size, self.size)).round().astype(int)
+
+    @property
+    def weather(self) -> Callable[..., Any]:
+        """The temperature and rain, as a function of time."""
+        return self.records or equations.asendabo
 
     def pieces(self, count: int) -> list["Case"]:
         """The scenarios in up to `count` nearly equal runs."""
@@ -66,6 +110,12 @@ class Case:
     def problem(self) -> Any:
         """The scenarios as a `malariajax.Problem`. One alone is not a batch."""
         values = {name: np.squeeze(column) for name, column in self.varied.items()}
+        if self.records:
+            from malariajax import Series
+
+            days, span = self.records.days, self.times[[0, -1]]
+            for name in ("temperature", "rain"):
+                values[name] = Series(days, np.squeeze(getattr(self.records, name)), span)
         return _preset_problem(self.preset).with_parameters(**values)
 
     def parameters(self, **values: Any) -> SimpleNamespace:
@@ -107,13 +157,13 @@ def _preset_problem(name: str) -> Any:
     return PRESETS[name].problem()
 
 
-def score(case: Case, schedules: np.ndarray, weather: Callable = equations.asendabo) -> np.ndarray:
+def score(case: Case, schedules: np.ndarray, weather: Callable | None = None) -> np.ndarray:
     """The cost of schedules (scenarios, intervals, controls), by SciPy's DOP853 at rtol 1e-11."""
     p, usable = case.parameters(), np.isfinite(schedules).all(axis=(1, 2))
     schedules = np.where(usable[:, None, None], schedules.clip(0, case.upper), case.guess())
 
     def field(t: float, y: np.ndarray, u: np.ndarray) -> np.ndarray:
-        drive = equations.drive_at(t, p, weather=weather)
+        drive = equations.drive_at(t, p, weather=weather or case.weather)
         slopes, cost = case.rates(drive, y.reshape(-1, case.size)[:-1], u, p)
         return np.ravel([*slopes, cost])
 

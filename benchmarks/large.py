@@ -47,9 +47,14 @@ def throughput(size: int = 50_000) -> list[dict[str, Any]]:
     ]
 
 
-def memory() -> list[dict[str, Any]]:
-    """Summaries only, each size in a process of its own."""
-    return [{"scenarios": n} | in_new_process(__name__, size=n) for n in (100_000, 1_000_000)]
+def memory(earlier: Path | None) -> list[dict[str, Any]]:
+    """Summaries only, each size in a process of its own; and the larger at an `earlier` commit."""
+    runs = [("here", None, 100_000), ("here", None, 1_000_000)]
+    runs += [("earlier", earlier, 1_000_000)] if earlier else []
+    return [
+        {"commit": name, "scenarios": size} | in_new_process(__name__, checkout, size=size)
+        for name, checkout, size in runs
+    ]
 
 
 def measure(size: int) -> dict[str, Any]:

@@ -14,13 +14,15 @@ import numpy as np
 from benchmarks.cases import Case
 from benchmarks.solvers import cores
 from benchmarks.timing import race
-from malariajax.control import adjoint, forward, pool
+from malariajax.control.batch import on_native
+from malariajax.control.batch.job import Job, flatten
+from malariajax.control.evaluation import evaluate
 from malariajax.control.system import separate
 
 _PARAMETERS = """Lambda_h Lambda_v beta lambda_ epsilon phi pregnant_share alpha_h alpha_v mu_h mu_v
 b tau delta_h psi kill_nets kill_spray w_vectors w_infected w_exposed w_nets w_treatment w_spray
 w_iptp"""
-_LANES, _VECTOR, _CALLS = 136, 4, 40
+_LANES, _VECTOR, _CALLS = 512, 4, 10
 
 
 def measure() -> list[dict[str, Any]]:
@@ -30,7 +32,7 @@ def measure() -> list[dict[str, Any]]:
     in_c, in_jax = _in_c(case, levels), _in_jax(case, levels)
     (cost, gradient), (our_cost, our_gradient) = in_c(), in_jax()
     np.testing.assert_allclose(our_cost, cost.ravel(), rtol=1e-12)
-    gradient = np.moveaxis(gradient, 0, 2).reshape(levels.shape)
+    gradient = np.moveaxis(np.moveaxis(gradient, 0, 2).reshape(levels.shape), -1, 0)
     np.testing.assert_allclose(our_gradient, gradient, rtol=1e-8, atol=1e-8)
 
     repeat = lambda work: [work() for _ in range(_CALLS)]
@@ -69,15 +71,16 @@ def _in_c(case: Case, levels: np.ndarray) -> Callable[[], tuple[np.ndarray, np.n
     return call
 
 
-def _in_jax(case: Case, levels: np.ndarray) -> Callable[[], tuple[jax.Array, jax.Array]]:
+def _in_jax(case: Case, levels: np.ndarray) -> Callable[[], list[np.ndarray]]:
+    """The kernel that a shared plan's optimiser calls, on one thread, less its curvature."""
     system, inputs = separate(case.problem(), _LANES)
-    on_cpu = jax.default_backend() == "cpu"
-    chunk = forward.Chunk.of(system, pool.to_lanes(inputs), 2**20, fused=on_cpu)
+    data = (inputs, np.moveaxis(levels, -1, 0).copy(), np.ones((_LANES, len(levels)), np.int32))
+    call, leaves, rows = flatten(
+        Job(_evaluate, None, system, backend="native"), np.int32(2**20), data
+    )
+    kernel = on_native.program_for(call, leaves, rows).kernel
+    return lambda: kernel(leaves, rows, threads=1)
 
-    @jax.jit
-    def evaluate(chunk: forward.Chunk, levels: jax.Array) -> tuple[jax.Array, jax.Array]:
-        path = forward.rollout(chunk, levels, chunk.step_multiple, np.zeros(_LANES, bool))
-        return path.objective, adjoint.slopes(chunk, path).gradient
 
-    given = jax.device_put((chunk, levels))
-    return lambda: jax.block_until_ready(evaluate(*given))
+def _evaluate(*arguments: Any) -> tuple[jax.Array, jax.Array]:
+    return evaluate(*arguments)[:2]

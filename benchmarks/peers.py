@@ -14,31 +14,30 @@ from benchmarks.timing import race, timed
 ACCURACY = 1e-6
 
 
-def compare(preset: str, entries: list[Entry]) -> dict[str, Any]:
-    """Time and score each entry on the first scenarios of one batch."""
-    case = Case.draw(preset, max(entry.size for entry in entries))
-    sample = lambda entry: case.rows(slice(entry.size))
+def compare(name: str, case: Case, entries: list[Entry]) -> dict[str, Any]:
+    """Time and score each entry on its sample of one batch."""
     rows, costs = [], []
     for entry in entries:
-        print(f"{preset}: {entry.solver} {entry.setting}", file=sys.stderr, flush=True)
-        first, schedules = timed(partial(entry.solve, sample(entry)))
-        seconds = min(first, timed(partial(entry.solve, sample(entry)))[0])
-        costs.append(score(sample(entry), np.asarray(schedules)))
+        print(f"{name}: {entry.solver} {entry.setting}", file=sys.stderr, flush=True)
+        sample = case.rows(case.sample(entry.size))
+        first, schedules = timed(partial(entry.solve, sample))
+        seconds = min(first, timed(partial(entry.solve, sample))[0])
+        costs.append(score(sample, np.asarray(schedules)))
         rows.append(
             {
                 "solver": entry.solver,
                 "setting": entry.setting,
-                "scenarios": entry.size,
+                "scenarios": sample.size,
                 "compile_s": first - seconds,
-                "ms_a_scenario": 1e3 * seconds / entry.size,
+                "ms_a_scenario": 1e3 * seconds / sample.size,
             }
         )
-    tight = (mj.Sweep if preset == "district" else mj.Direct)(tolerance=1e-9)
-    least = score(case, roster.ours(case, tight))
+    tight = mj.Sweep if case.preset == "district" else mj.Direct
+    least = score(case, roster.ours(case, tight(tolerance=1e-9, integration_tolerance=1e-8)))
     for cost in costs:
-        least[: len(cost)] = np.minimum(least[: len(cost)], cost)
+        np.minimum.at(least, case.sample(len(cost)), cost)
     for row, cost in zip(rows, costs, strict=True):
-        excess = np.minimum(cost / least[: len(cost)] - 1, 1)
+        excess = np.minimum(cost / least[case.sample(len(cost))] - 1, 1)
         row |= {"median_excess": np.median(excess), "worst_excess": excess.max()}
         row["solved"] = np.mean(excess <= ACCURACY)
 
@@ -52,9 +51,10 @@ def compare(preset: str, entries: list[Entry]) -> dict[str, Any]:
 def _final(case: Case, finalists: dict[str, Entry]) -> list[dict[str, Any]]:
     if roster.DEFAULT not in finalists:
         return []
-    batch = {name: partial(e.solve, case.rows(slice(e.size))) for name, e in finalists.items()}
+    samples = {name: case.rows(case.sample(entry.size)) for name, entry in finalists.items()}
+    batch = {name: partial(entry.solve, samples[name]) for name, entry in finalists.items()}
     single = {name: partial(e.solve, case.rows(slice(1))) for name, e in finalists.items()}
-    each = {name: 1e3 * s / finalists[name].size for name, s in race(batch, 5).items()}
+    each = {name: 1e3 * s / samples[name].size for name, s in race(batch, 5).items()}
     alone = race(single, 20)
     return [
         {

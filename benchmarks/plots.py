@@ -28,7 +28,7 @@ def draw(results: dict[str, Any], folder: Path) -> None:
 
 
 def _work_and_precision(peers: dict[str, Any]) -> Figure:
-    figure = Figure((11, 5), layout="constrained")
+    figure = Figure((3 + 4 * len(peers), 5), layout="constrained")
     panels = figure.subplots(1, len(peers), sharey=True, squeeze=False)[0]
     for axes, (preset, found) in zip(panels, peers.items(), strict=True):
         for index, (name, rows) in enumerate(

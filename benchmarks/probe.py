@@ -5,17 +5,20 @@ import os
 import resource
 import subprocess
 import sys
+from pathlib import Path
 from typing import Any
 
 from benchmarks.cases import RANGES, Case
 from benchmarks.timing import timed
 
 
-def in_new_process(module: str = "benchmarks.probe", **settings: Any) -> dict[str, Any]:
+def in_new_process(
+    module: str = "benchmarks.probe", checkout: Path | None = None, **settings: Any
+) -> dict[str, Any]:
     """What a module's `measure` finds with these settings, and how long its whole process takes."""
     print(f"probe: {settings}", file=sys.stderr, flush=True)
     command = [sys.executable, "-m", module, json.dumps(settings)]
-    seconds, printed = timed(lambda: subprocess.check_output(command))
+    seconds, printed = timed(lambda: subprocess.check_output(command, cwd=checkout))
     return json.loads(printed.splitlines()[-1]) | {"process_s": seconds}
 
 
@@ -26,26 +29,18 @@ def measure(
     repeats: int = 3,
     stretch: int = 1,
     cores: int | None = None,
-    casadi_steps: int | None = None,
+    jit: bool = False,
 ) -> dict[str, Any]:
     """Solve a preset, or the patch model with `model` patches, once and then `repeats` times."""
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    if casadi_steps:
-        from benchmarks.solvers import shooting
-
-        shooting.solve(Case.draw(str(model), size), "ipopt", casadi_steps, 1e-5)
-        return {}
-
     import malariajax as mj
 
     mj.configure(cache=cache)
-    import jax.monitoring
+    import jax
     import numpy as np
 
     from benchmarks.patches import patches
 
-    events = []
-    jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
     if model in RANGES:
         problem = Case.draw(str(model), size).problem()
     else:
@@ -54,8 +49,10 @@ def measure(
         horizon=stretch * problem.horizon, intervals=stretch * problem.intervals
     )
 
+    run = jax.jit(mj.solve) if jit else mj.solve
+
     def solve() -> tuple[float, float]:
-        solution = mj.solve(problem)
+        solution = run(problem)
         return float(np.mean(np.array(solution.iterations))), np.array(solution.converged).mean()
 
     runs = [timed(solve) for _ in range(1 + repeats)]
@@ -65,7 +62,6 @@ def measure(
         "ms_an_iteration": 1e3 * seconds / size / iterations,
         "converged": converged,
         "first_call_s": runs[0][0],
-        "programs_compiled": sum(event.endswith("cache_misses") for event in events),
         "peak_gb": peak_bytes() / 1e9,
     }
 

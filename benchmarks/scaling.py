@@ -1,5 +1,6 @@
-"""How time and memory grow, and what a gradient and a whole process cost."""
+"""How time and memory grow, and what a gradient costs."""
 
+import itertools
 import tempfile
 from functools import partial
 from typing import Any
@@ -30,42 +31,24 @@ def by_batch() -> Rows:
 
 def by_horizon() -> Rows:
     """`district` for up to ten times as long, still week by week."""
-    run = partial(_probe, model="district", size=136 * cores(), repeats=2)
+    run = partial(_probe, model="district", size=128 * cores(), repeats=2)
     return [{"intervals": 156 * stretch} | run(stretch=stretch) for stretch in (1, 3, 10)]
 
 
 def by_states() -> Rows:
     """The patch model, which has one state and one control a patch."""
-    return [{"states": count} | _probe(model=count, size=256) for count in (5, 20, 80)]
+    return [{"states": count} | _probe(model=count, size=256) for count in (5, 20, 80, 1000)]
 
 
 def by_cores() -> Rows:
-    """One core against all, in turn, twice."""
+    """One core against all, in turn, three times; called directly and under `jit`."""
     rows = []
-    for name in RANGES:
-        run = partial(_probe, model=name, size=2048, repeats=2)
-        pairs = [[run(cores=count)["ms_a_scenario"] for count in (1, cores())] for _ in range(2)]
+    for name, jit in itertools.product(RANGES, (False, True)):
+        run = partial(_probe, model=name, size=2048, repeats=6, jit=jit)
+        pairs = [[run(cores=count)["ms_a_scenario"] for count in (1, cores())] for _ in range(3)]
         one, every = map(min, zip(*pairs, strict=True))
-        rows.append({"preset": name, "ms_on_one": one, "ms_on_all": every, "gain": one / every})
-    return rows
-
-
-def whole_process() -> Rows:
-    """One scenario from starting Python to the answer."""
-    rows = []
-    for name, steps in (("kenya-endemic", 1), ("district", 3)):
-        with tempfile.TemporaryDirectory() as cache:
-            run = partial(in_new_process, model=name, size=1, repeats=0, cache=cache)
-            cold, cached, peer = run(), run(), run(casadi_steps=steps)
-        rows.append(
-            {
-                "preset": name,
-                "first_run_s": cold["process_s"],
-                "cached_run_s": cached["process_s"],
-                "compiled_when_cached": cached["programs_compiled"],
-                "casadi_s": peer["process_s"],
-            }
-        )
+        times = {"ms_on_one": one, "ms_on_all": every, "gain": one / every}
+        rows.append({"preset": name, "jit": jit} | times)
     return rows
 
 

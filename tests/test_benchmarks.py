@@ -1,6 +1,7 @@
 """The suite's tables are right. Nothing here is timed."""
 
-from benchmarks import peers
+from benchmarks import launches, peers
+from benchmarks.cases import Case
 from benchmarks.solvers import Entry, roster
 from tests.support import ROOT, same_worker
 
@@ -8,6 +9,12 @@ from tests.support import ROOT, same_worker
 @same_worker("kenya")
 def test_an_added_solver_is_scored_beside_ours():
     added = roster.from_file(f"{ROOT}/examples/own_solver.py:solve", 2)
-    found = peers.compare("kenya-endemic", [Entry(roster.DEFAULT, "", roster.ours, 3), added])
+    ours = Entry(roster.DEFAULT, "", roster.ours, 3)
+    found = peers.compare("kenya", Case.draw("kenya-endemic", 3), [ours, added])
     assert [row["solved"] for row in found["entries"]] == [1, 0]
     assert found["entries"][1]["worst_excess"] > 1e-4
+
+
+def test_an_iteration_waits_for_the_host_twice_a_step_and_six_times_an_interval():
+    for row in launches.measure():
+        assert row["waits"] == 156 * (2 * row["steps_an_interval"] + 6) + 3

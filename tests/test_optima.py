@@ -10,6 +10,8 @@ import pytest
 import malariajax as mj
 from benchmarks.cases import Case, score
 from malariajax.config import chosen_backend
+from malariajax.models import presets
+from malariajax.models.optima import LEAST_COSTS
 from tests.support import COUNTRIES, ROOT, by_model, real_file, same_worker, schedules
 
 ROWS = json.loads((ROOT / "tests/reference/optima.json").read_text())
@@ -108,7 +110,16 @@ def test_several_starts_reach_the_best_known_cost_of_nets_alone():
 
 
 @same_worker("asendabo")
-def test_the_trend_preset_converges_near_the_plain_one():
+def test_the_trend_preset_reaches_its_optimum_near_the_plain_one():
     plain, trend = (mj.solve(mj.preset(name)) for name in ("asendabo", "asendabo-trend"))
     assert trend.converged
+    assert trend.objective == pytest.approx(LEAST_COSTS["asendabo-trend"], rel=1e-6)
     assert 1e-6 < abs(trend.objective / plain.objective - 1) < 0.05
+
+
+def test_the_check_commands_optima_are_the_references():
+    plain = [row for row in ROWS if not row["set"] and "climate" not in row]
+    fullest = {row["preset"]: row for row in sorted(plain, key=lambda row: len(row["controls"]))}
+    assert set(LEAST_COSTS) == set(presets.PRESETS)
+    for name, row in fullest.items():
+        assert LEAST_COSTS[name] == row["objective"]

@@ -1,6 +1,7 @@
 """Which solvers run, at which settings."""
 
 import runpy
+import sys
 from functools import partial
 from typing import Any
 
@@ -10,8 +11,10 @@ import optax
 import malariajax as mj
 from benchmarks.cases import Case
 from benchmarks.solvers import Entry, cores, plain, shooting, textbook
+from malariajax.config import using_backend
 
 DEFAULT, BATCH = "malariajax default", 2048
+_EVERY_SCENARIO = sys.maxsize
 # RK4 steps an interval. The first is the fewest that is stable, the last enough for 1e-6.
 _STEPS = {"kenya-endemic": (1,), "district": (2, 3)}
 
@@ -22,9 +25,14 @@ def ours(case: Case, method: Any = None) -> np.ndarray:
     return levels.reshape(case.size, *levels.shape[-2:])
 
 
+def _on_xla(case: Case) -> np.ndarray:
+    with using_backend("xla"):
+        return ours(case)
+
+
 def headline(preset: str) -> list[Entry]:
     """Our default and every setting of CasADi."""
-    entries = [Entry(DEFAULT, "", ours, BATCH)]
+    entries = [Entry(DEFAULT, "", ours, _EVERY_SCENARIO)]
     for solver in ("ipopt", "fatrop"):
         for steps in _STEPS[preset]:
             for tolerance in (1e-3, 1e-4, 1e-5, 1e-6, 1e-7):
@@ -42,7 +50,8 @@ def others(preset: str) -> list[Entry]:
     for name, method in methods.items():
         for tolerance in (1e-3, 1e-6):
             solve = partial(ours, method=method(tolerance=tolerance))
-            entries.append(Entry(f"malariajax {name}", f"tol {tolerance:g}", solve, 136 * cores()))
+            entries.append(Entry(f"malariajax {name}", f"tol {tolerance:g}", solve, 128 * cores()))
+    entries.append(Entry("malariajax on XLA", "", _on_xla, 128 * cores()))
     for relaxation in (0.5, 0.2):
         solve = partial(textbook.solve, steps=steps, relaxation=relaxation, iterations=50)
         entries.append(Entry("NumPy sweep", f"relaxation {relaxation}", solve, 64 * cores()))

@@ -34,7 +34,7 @@ def _solve_each(library: Path, solver: str, steps: int, tolerance: float, case: 
     times = np.linspace(case.times[:-1], case.times[1:], 2 * steps + 1, axis=1)
     n, found = len(case.start), []
     for one in case.pieces(case.size):
-        drives = np.array(equations.drive_at(times, one.parameters()))
+        drives = np.array(equations.drive_at(times, one.parameters(), weather=one.weather))
         p = np.concatenate([*one.varied.values(), np.moveaxis(drives, 0, -1).ravel()])
         unknowns = optimiser(x0=roll_out(p), p=p, **fixed)["x"].full().ravel()
         found.append(unknowns[:-n].reshape(len(times), -1)[:, n:])

@@ -64,7 +64,7 @@ def elimination(
         raise InputError("elimination cannot run under jit, vmap or grad.")
     problem = with_spend(problem)
     system, inputs = separate(problem, scenarios or 1)
-    lower, upper = map(np.asarray, jax.vmap(system.bounds)(inputs))
+    lower, upper = map(np.asarray, system.bounds_of_each(inputs))
     lower, upper = lower.max(axis=1), upper.min(axis=1)
     for name, width in system.controls.named(upper - lower).items():
         if np.isinf(width).any():

@@ -5,12 +5,22 @@ import gc
 import io
 import os
 import sys
+import warnings
 from typing import Annotated, Any
 
 import typer
 
 import malariajax
-from malariajax.cli import assessing, calibrate, catalogue, climate, planning, study_file
+from malariajax.cli import (
+    assessing,
+    calibrate,
+    catalogue,
+    check,
+    climate,
+    planning,
+    study_file,
+    terminal,
+)
 from malariajax.cli.output import BAD_INPUT, INTERRUPTED
 from malariajax.errors import InputError
 from malariajax.text import plain
@@ -35,6 +45,7 @@ _EXAMPLES = {
     assessing.icer: "strategies.csv",
     assessing.report: "plans.nc",
     assessing.papers: "osman",
+    check.check: "district --copies 4096",
 }
 for _command, _example in _EXAMPLES.items():
     app.command(epilog=f"Example: malariajax {_command.__name__} {_example}")(_command)
@@ -64,6 +75,7 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     if arguments is None:
         _start_quickly(sys.argv[1:])
+        warnings.showwarning = lambda message, *_, **__: terminal.print_notes([str(message)])
     status = _status_of(sys.argv[1:] if arguments is None else arguments)
     if status == INTERRUPTED and arguments is None:
         sys.stderr.flush()

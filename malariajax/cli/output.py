@@ -81,7 +81,7 @@ def _as_object(result: "xr.Dataset") -> dict[str, Any]:
     content = {str(name): _nested(v.compute()) for name, v in summaries(result).items()}
     messages = np.array([status.message for status in Status], object)
     content |= {"message": messages[result["status"].values], "scenarios": tables.labels(result)}
-    content |= {"start": result.start} if "start" in result.attrs else {}
+    content |= {key: result.attrs[key] for key in ("start", "backend") if key in result.attrs}
     if result.kind == "comparison" and result["converged"].any():
         content["strategies"] = strategies(uncertain.cost_effectiveness(result))
         if result.sizes["scenario"] > 1:

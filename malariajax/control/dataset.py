@@ -21,7 +21,7 @@ from malariajax.control.solution import ARC_KINDS, Simulation, Solution, arc_kin
 from malariajax.control.status import FORMAT_VERSION, Status
 from malariajax.errors import InputError
 
-_PACKAGES = ("malariajax", "jax", "jaxlib", "diffrax", "optax", "equinox")
+_PACKAGES = ("malariajax", "jax", "jaxlib", "diffrax", "optax", "equinox", "llvmlite")
 _MOST_ENTRIES_RECORDED = 100
 
 Variable = tuple[tuple[str, ...], np.ndarray, dict[str, Any]]

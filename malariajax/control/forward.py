@@ -7,6 +7,7 @@ An interval whose steps turn out to be unstable is crossed again with more.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -155,7 +156,7 @@ def unset_path(scenario: Scenario) -> Path:
     """Room for a path."""
     edges, system, dtype = len(scenario.times), scenario.system, scenario.times.dtype
     shapes = [(edges - 1, system.controls.size), (edges, system.states.size), (), (edges,)]
-    return Path(*(lax.empty(shape, dtype) for shape in shapes), unset(scenario.step_multiple))
+    return unset(Path(*(jax.ShapeDtypeStruct(s, dtype) for s in shapes), scenario.step_multiple))
 
 
 def with_final_costs(scenario: Scenario, path: Path) -> Path:

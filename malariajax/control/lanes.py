@@ -14,6 +14,8 @@ from equinox.internal import unvmap_any, unvmap_max
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from malariajax.native.marks import unset_for_native_code
+
 Tree = TypeVar("Tree")
 Flag = Bool[Array, ""]
 Count = Int[Array, ""]
@@ -36,7 +38,7 @@ def select(flag: Flag, chosen: Tree, otherwise: Tree) -> Tree:
 
 def unset(like: Tree) -> Tree:
     """Arrays of the same shapes, whose entries must be written before they are read."""
-    return jax.tree.map(lambda a: lax.empty(a.shape, jnp.dtype(a.dtype)), like)
+    return jax.tree.map(lambda a: unset_for_native_code(a.shape, jnp.dtype(a.dtype)), like)
 
 
 def row(values: Array, index: ArrayLike) -> Array:

@@ -115,7 +115,7 @@ def compare(
         "time": ("time", times, {"units": unit("time")}),
         **dataset.labels(problem, "control", {n: problem.shape_of(n) for n in fine.controls}),
     }
-    result = xr.Dataset(variables, coordinates, {"effect": effect})
+    result = xr.Dataset(variables, coordinates, {"effect": effect, "backend": fine.backend})
     return dataset.described(result, problem, "comparison")
 
 

@@ -72,6 +72,7 @@ class Store:
     def __init__(self, path: Path, inputs: dict[str, Any], overwrite: bool, retry: bool):
         self._path, self._inputs, self._arrays = path, json.loads(json.dumps(inputs)), {}
         self.chunk: int | None = None
+        self._backends: set[str] = set()
         if overwrite or not (attributes := _attributes(path)):
             return
         stored, given = map(_by_name, (json.loads(attributes.get("inputs", "{}")), self._inputs))
@@ -90,6 +91,7 @@ class Store:
                 "for the scenarios that have not converged, or --overwrite to start again."
             )
         self._open()
+        self._backends = set(attributes.get("backend", "xla").split("+"))
         self.chunk = self._arrays["status"].chunks[0]
         if changed:
             self._publish(retries=json.dumps([*retries, latest]))
@@ -137,6 +139,7 @@ class Store:
             )
         labels = " ".join(str(name) for name in first.coords if name not in first.dims)
         self._publish(**first.attrs | {"coordinates": labels, "inputs": json.dumps(self._inputs)})
+        self._backends = {first.attrs.get("backend", "xla")}
         self._open()
 
     def write(self, rows: np.ndarray, part: "xr.Dataset") -> None:
@@ -150,6 +153,9 @@ class Store:
                 values[places] = new
             array[span] = values
 
+        if (backend := part.attrs.get("backend", "xla")) not in self._backends:
+            self._backends.add(backend)
+            self._publish(backend="+".join(sorted(self._backends)))
         if (self._arrays["status"][span][places] != Status.UNFINISHED).any():
             put("status", np.full(len(rows), Status.UNFINISHED))
         for name in sorted(self._arrays, key=lambda name: (name == "status", name == "converged")):

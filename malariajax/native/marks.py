@@ -1,13 +1,17 @@
-"""A hint that a JAX program can give the compiler. Importing it does not load LLVM."""
+"""Hints that a JAX program can give the compiler. Importing them does not load LLVM."""
 
+import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array
 
 Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
 
-UNROLLED = "unrolled_for_native_code"
+UNROLLED, UNSET = "unrolled_for_native_code", "unset_for_native_code"
 
 
 def unrolled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -22,3 +26,12 @@ def unrolled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 
     marked.__name__ = marked.__qualname__ = UNROLLED
     return jax.jit(marked)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def unset_for_native_code(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """An array whose entries must be written before they are read. To XLA it is zeros.
+
+    `lax.empty` would do here, but on a GPU it becomes a custom call.
+    """
+    return jnp.zeros(shape, dtype)

@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from malariajax.native import expansions
 from malariajax.native.arrays import SMALL, Shape
 from malariajax.native.ir import LLVM_TYPES
-from malariajax.native.marks import UNROLLED
+from malariajax.native.marks import UNROLLED, UNSET
 from malariajax.native.signature import Unsupported
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"}
@@ -133,6 +133,8 @@ class Program:
         name, params = source.primitive.name, source.params
         if name in _IDENTITIES:
             return inputs
+        if name in _CALLS and params.get("name") == UNSET and not inputs:
+            name, params = "empty", {}
         if name in _CALLS:
             called = next(params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in params)
             return self._inline(called, inputs, is_unrolled or params.get("name") == UNROLLED)

@@ -74,7 +74,9 @@ def notes(result: xr.Dataset) -> list[str]:
         if v
     ]
     versions = json.loads(result.attrs.get("versions", "{}"))
-    return [*said, f"Computed by {', '.join(f'{name} {v}' for name, v in versions.items())}"]
+    packages = ", ".join(f"{name} {version}" for name, version in versions.items())
+    backend = f", on the {result.backend} back end" if "backend" in result.attrs else ""
+    return [*said, f"Computed by {packages}{backend}"]
 
 
 def _setting(value: Any) -> str:

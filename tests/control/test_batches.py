@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import malariajax as mj
 from tests.problems import tank, tank_optimum
@@ -113,3 +114,15 @@ def test_progress_counts_up_to_the_batch():
     mj.solve(slow, progress=lambda *counts: calls.append(counts))
     assert calls == sorted(set(calls))
     assert calls[-1] == (300, 300)
+
+
+def test_a_corner_of_a_series_gets_a_step_of_its_own():
+    """Then the order stays four, so that a few steps an interval give ten digits."""
+    corners = np.array([0, 0.7, 1.85, 2.6, 3.3, 4])
+    rain = np.array([0, 1, 0.2, 0.9, 0, 0.5])
+    problem = tank.with_parameters(rain=mj.Series(corners, rain)).with_strategy([])
+    solution = mj.solve(problem, mj.Direct(integration_tolerance=1e-10, max_steps=8 * 30))
+    inflow = lambda t: np.interp(t, corners, rain) * np.exp(-0.5 * (4 - t))
+    level = 0.2 * np.exp(-2) + quad(inflow, 0, 4, points=corners, epsabs=1e-14)[0]
+    assert solution.converged
+    assert solution.objective == pytest.approx((level - 2) ** 2, rel=1e-10)

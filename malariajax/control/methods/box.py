@@ -19,8 +19,8 @@ Square = Float[Array, "controls controls"]
 Gains = Float[Array, "controls states"]
 
 _PASSES = 2
-# More controls than this take several rounds to find their bounds.
-_MOST_FOR_ONE_ROUND, _ROUNDS_FOR_MANY = 4, 3
+# More controls than this take several rounds to find their bounds, and too long to unroll.
+_FEW, _ROUNDS_FOR_MANY = 4, 3
 
 
 class Minimum(NamedTuple):
@@ -54,13 +54,13 @@ def minimise(
         return with_row(k, index, lax.clamp(row(lower, index), moved, row(upper, index)))
 
     def improve(_: Count, found: tuple[Controls, Gains]) -> tuple[Controls, Gains]:
-        k = lax.fori_loop(0, _PASSES * size, descend, found[0])
+        k = lax.fori_loop(0, _PASSES * size, descend, found[0], unroll=size <= _FEW)
         residual = gradient + jnp.matmul(hessian, k, precision="highest")
         right = jnp.concatenate([residual[:, None], coupling], axis=1)
         solved = -_solve_free(hessian, right, (k > lower) & (k < upper), least_pivot)
         return lax.clamp(lower, k + solved[:, 0], upper), solved[:, 1:]
 
-    rounds = 1 if size <= _MOST_FOR_ONE_ROUND else _ROUNDS_FOR_MANY
+    rounds = 1 if size <= _FEW else _ROUNDS_FOR_MANY
     return Minimum(
         *lax.fori_loop(0, rounds, improve, (jnp.zeros_like(gradient), coupling)), hessian
     )
@@ -80,5 +80,5 @@ def _solve_free(
         leading = jnp.where(row(free, index), 1 / pivot, 0) * row(rows, index)
         return with_row(rows - column[:, None] * leading[None], index, leading)
 
-    both = jnp.concatenate([matrix, right], axis=1)
-    return lax.fori_loop(0, len(matrix), eliminate, both)[:, len(matrix) :]
+    size, both = len(matrix), jnp.concatenate([matrix, right], axis=1)
+    return lax.fori_loop(0, size, eliminate, both, unroll=size <= _FEW)[:, size:]
