@@ -56,7 +56,7 @@ class Interval(NamedTuple):
         return self._replace(steps=2 * self.steps, before_corner=before)
 
     def _side(self, position: Array) -> tuple[Scalar, ArrayLike, Scalar]:
-        """Where the run of equal steps at `position` begins, in time and in steps; and their length."""
+        """The first time, first position and step length of the equal steps at `position`."""
         if self.corner is None or self.before_corner is None:
             return self.start, 0, (self.end - self.start) / jnp.maximum(self.steps, 1)
         before = self.before_corner

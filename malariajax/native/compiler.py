@@ -25,8 +25,10 @@ def compile_jaxpr(jaxpr: ClosedJaxpr, uniform: Sequence[bool], target: Target) -
     """Compile `jaxpr` as `vmap` would map it. The `uniform` inputs are the same for every row."""
     try:
         return _compile(Program(jaxpr), uniform, target)
-    except AssertionError as error:
-        raise Unsupported(f"this program, which failed one of its own checks ({error})") from error
+    except Unsupported:
+        raise
+    except Exception as error:  # A fault of the compiler need not stop its caller.
+        raise Unsupported(f"this program, on which it failed with {error!r}") from error
 
 
 def _compile(program: Program, uniform: Sequence[bool], target: Target) -> Compiled:

@@ -149,7 +149,8 @@ class Program:
                 v if v.constant is None or v.shape else v.constant.tobytes() for v in inputs
             ]
             with contextlib.suppress(TypeError):  # Some parameters cannot be hashed.
-                key = (name, is_unrolled, *operands, *[v.dtype for v in inputs], *params.items())
+                types = [(variable.shape, variable.dtype) for variable in (*inputs, *outputs)]
+                key = (name, is_unrolled, *operands, *types, *params.items())
                 if (earlier := self._seen.setdefault(key, outputs)) is not outputs:
                     return earlier
         effects = bool(source.effects)

@@ -27,7 +27,7 @@ from malariajax.runs.fingerprint import described, digest
 from malariajax.runs.grid import Grid
 from malariajax.runs.limits import JOINT
 
-# Enough to hide the work of labelling a chunk, or fewer scenarios if their results would be larger than this.
+# Enough scenarios to hide the work of labelling a chunk, unless their results would be too large.
 _SCENARIOS_IN_A_CHUNK, _CHUNK_BYTES = 2176, 2**27
 
 

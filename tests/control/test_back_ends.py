@@ -50,7 +50,7 @@ def on_both(run):
 
 def test_a_result_records_its_back_end(backend, tmp_path):
     batch = tank.with_parameters(leak=LEAKS)
-    solution, traced = mj.solve(batch), jax.jit(mj.solve)(batch)
+    solution, traced = mj.solve(batch), jax.jit(lambda problem: mj.solve(problem))(batch)
     np.testing.assert_allclose([solution.objective, traced.objective], [LEAST, LEAST], rtol=2e-6)
     mj.save(solution, tmp_path / "a.nc")
     recorded = {solution.backend, traced.backend, mj.simulate(batch).backend}
@@ -84,12 +84,14 @@ def test_what_cannot_be_lowered_runs_on_xla_with_one_notice():
         course = mj.simulate(pond(median), solution)
     assert ["cannot compile sort" in str(notice.message) for notice in notices] == [True]
     assert solution.backend == course.backend == "xla"
-    assert solution.objective == pytest.approx(mj.solve(pond(lambda u: u)).objective, rel=1e-9)
+    assert solution.objective == pytest.approx(
+        float(mj.solve(pond(lambda u: u)).objective), rel=1e-9
+    )
 
 
 @pytest.mark.parametrize(
     "method",
-    [mj.Sweep(), mj.RelaxedSweep(), mj.Direct(optax.adam(0.05)), mj.Direct(optax.lbfgs())],
+    [mj.Sweep(), mj.RelaxedSweep(0.2), mj.Direct(optax.adam(0.05)), mj.Direct(optax.lbfgs())],
     ids=["sweep", "relaxed", "adam", "lbfgs"],
 )
 def test_every_method_is_native(method):
@@ -143,7 +145,7 @@ def test_a_network_among_the_parameters():
         intervals=6,
     )
     native, xla = on_both(lambda: mj.solve(problem))
-    assert native.objective == pytest.approx(xla.objective, rel=1e-10)
+    assert native.objective == pytest.approx(float(xla.objective), rel=1e-10)
 
 
 def test_equal_equations_share_a_kernel_and_any_difference_does_not():
