@@ -36,4 +36,4 @@ nav:
       - models/kenya.md
       - models/osman.md
       - models/workalemahu.md
-  - Reference: [methods.md, results.md, speed.md, api.md, architecture.md]
+  - Reference: [methods.md, results.md, speed.md, back-ends.md, api.md, architecture.md]

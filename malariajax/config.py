@@ -119,10 +119,12 @@ def _remove_damaged_programs(folder: Path) -> None:
     from jax._src import compilation_cache  # JAX has no public way to read an entry.
 
     unpack, stamp = getattr(compilation_cache, "decompress_executable", None), folder / ".checked"
+    if unpack is None:
+        return
     with contextlib.suppress(OSError):
         since = stamp.stat().st_mtime_ns if stamp.exists() else 0
         stamp.touch()
-        for entry in folder.glob("*-cache") if unpack else ():
+        for entry in folder.glob("*-cache"):
             with contextlib.suppress(OSError):
                 if entry.stat().st_ctime_ns >= since and not _unpacks(unpack, entry.read_bytes()):
                     entry.unlink()

@@ -68,7 +68,8 @@ def advance_in_detail(
 
     def field(forcing: Forcing, y: Integrals) -> Integrals:
         detail = None if y.detail is None else Detail(*system.reported_rates(forcing, y.x, u, p))
-        return Integrals(*system.rates(forcing, y.x, u, p), detail)
+        slopes, cost = system.rates(forcing, y.x, u, p)
+        return Integrals(slopes, cost, detail)
 
     return rk4.step(field, forcings, length, y)
 
@@ -82,13 +83,14 @@ def detailed_rollout(
     halved: bool = False,
 ) -> tuple[Path, Detail]:
     """Integrate with exactly the given steps, or their halves, adding any `pushes` on the edges."""
-    system, zeros = scenario.system, lambda *shape: jnp.zeros(shape, start.dtype)
+    system, p = scenario.system, scenario.parameters
+    zeros = lambda *shape: jnp.zeros(shape, start.dtype)
 
     def cross(x: States, this: tuple[Count, Controls, States | None]) -> tuple[States, Integrals]:
         index, u, push = this
         interval = scenario.interval(index, steps)
         interval = interval.halved() if halved else interval
-        take = lambda _, *step: advance_in_detail(system, *step, u, scenario.parameters)
+        take = lambda _, forcings, length, y: advance_in_detail(system, forcings, length, y, u, p)
         first = Integrals(x, zeros(), Detail(zeros(system.outputs.size), zeros(len(u))))
         last = march(scenario, interval, most_in_any_lane(interval.steps), take, first)
         x = last.x if push is None else last.x + push

@@ -70,9 +70,9 @@ class Optimum(NamedTuple):
     integration_error: Array
     iterations: Array
     history: Array
-    measured: Array | None = None
+    measured: Float[Array, "*scenarios intervals measures"]
     """Under constraints, the limited values on the steps that were optimised."""
-    prices: Array | None = None
+    prices: Float[Array, "*scenarios intervals measures"]
     """Under constraints, the multipliers."""
     backend: Backend | None = None
 
@@ -143,9 +143,9 @@ def optimise(
     states, controls = system.states.named, system.controls.named
     # A failed scenario has no schedule to offer, and its guess must not be taken for one.
     known = lambda a: jnp.where(jnp.isfinite(checked.objective), a, jnp.nan)
-    measured = (
-        penalty.measure(system, path.states, inputs.parameters) if system.constrained else None
-    )
+    measured = path.states[1:, :0]
+    if system.constrained:
+        measured = penalty.measure(system, path.states, inputs.parameters)
     return Optimum(
         checked.objective,
         controls(known(path.controls)),

@@ -7,7 +7,6 @@ An interval whose steps turn out to be unstable is crossed again with more.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -19,12 +18,14 @@ from malariajax.control.lanes import (
     in_any_lane,
     most_in_any_lane,
     row,
+    select,
     unset,
     with_row,
 )
 from malariajax.control.scenario import Interval, Scenario, Schedule, Steps
 from malariajax.control.system import Controls, Scalar, States
 from malariajax.control.tape import Forcings, Step, Tape, advance, march
+from malariajax.native.marks import unset_for_native_code
 
 # Step length times the fastest rate. RK4 is stable up to 2.78. A grid is made with room to
 # spare, so that small changes to the schedule leave it, and so the objective's form, alone.
@@ -79,8 +80,8 @@ class Move(NamedTuple):
 class _Pass(NamedTuple):
     """How far a forward pass has come."""
 
-    index: Count
-    """The interval to cross next."""
+    interval: Count
+    """The one to cross next."""
     x: States
     sound: Flag
     """Whether all intervals so far were crossed stably."""
@@ -115,7 +116,7 @@ def rollout(
     limit = jnp.where(replan, _PLANNED_STIFFNESS, _TOLERATED_STIFFNESS)
 
     def cross(at: _Pass) -> _Pass:
-        index, path = at.index, at.path
+        index, path = at.interval, at.path
         u = _controls_for(scenario, index, at.x, controls, move)
         interval = scenario.interval(index, path.steps)
         interval = interval._replace(steps=jnp.where(at.sound, interval.steps, 0))
@@ -136,19 +137,15 @@ def rollout(
         )
         tape = crossed.tape._replace(starts=with_row(crossed.tape.starts, index, at.recorded))
         recorded = jnp.minimum(at.recorded + count, len(tape.steps.length))
-        before, after = (
-            (index, at.x, at.sound, at.recorded),
-            (index + 1, crossed.x, stable, recorded),
-        )
-        return _Pass(
-            *(lax.select(again, *pair) for pair in zip(before, after, strict=True)), path, tape
-        )
+        onward = (index + 1, crossed.x, stable, recorded)
+        index, x, sound, recorded = select(again, (index, at.x, at.sound, at.recorded), onward)
+        return _Pass(index, x, sound, recorded, path, tape)
 
     blank = unset_path(scenario)
     path = blank._replace(states=with_row(blank.states, 0, scenario.initial_state), steps=steps)
     zero = jnp.int32(0)
     first = _Pass(zero, scenario.initial_state, steps[0] > 0, zero, path, Tape.blank(scenario))
-    last = lax.while_loop(lambda at: at.index < scenario.intervals, cross, first)
+    last = lax.while_loop(lambda at: at.interval < scenario.intervals, cross, first)
     return with_final_costs(scenario, last.path), last.tape
 
 
@@ -156,7 +153,8 @@ def unset_path(scenario: Scenario) -> Path:
     """Room for a path."""
     edges, system, dtype = len(scenario.times), scenario.system, scenario.times.dtype
     shapes = [(edges - 1, system.controls.size), (edges, system.states.size), (), (edges,)]
-    return unset(Path(*(jax.ShapeDtypeStruct(s, dtype) for s in shapes), scenario.step_multiple))
+    controls, states, objective, costs = (unset_for_native_code(s, dtype) for s in shapes)
+    return Path(controls, states, objective, costs, unset(scenario.step_multiple))
 
 
 def with_final_costs(scenario: Scenario, path: Path) -> Path:

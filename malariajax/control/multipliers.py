@@ -182,11 +182,10 @@ def _magnitude(optimum: Optimum) -> Scalar:
 
 def _scale(optimum: Optimum, limit: Table) -> Table:
     """The size of each limit; or, for a limit of 0, that of all the measures or 1."""
-    assert optimum.measured is not None
     size = jnp.where(jnp.isfinite(limit), jnp.abs(limit), 0).max(axis=0, keepdims=True)
     fallback = jnp.maximum(jnp.abs(optimum.measured).max(), 1)
     return jnp.broadcast_to(jnp.where(size > 0, size, fallback), limit.shape)
 
 
 def _weights(optimum: Optimum, limit: Table, strength: ArrayLike) -> Table:
-    return strength * _magnitude(optimum) / _scale(optimum, limit) ** 2
+    return _magnitude(optimum) * strength / _scale(optimum, limit) ** 2

@@ -28,7 +28,7 @@ from malariajax.control.adjoint import Slopes
 from malariajax.control.forward import Path
 from malariajax.control.lanes import Count
 from malariajax.control.linear import Moves
-from malariajax.control.scenario import Interval, Scenario, Schedule, Steps
+from malariajax.control.scenario import Scenario, Schedule, Steps
 from malariajax.control.system import Controls, Inputs, Scalar, States, System
 from malariajax.control.tape import Step, Tape, forcings_of, rewind
 
@@ -107,7 +107,7 @@ def _sweep_back(
         def step_back(number: Count, step: Step, sums: _Sums) -> _Sums:
             def advance(x: States, u: Controls, values: list[Array], edges: tuple) -> Integrals:
                 timing, p = (
-                    Interval(*edges, *interval[2:]) if time_moves else interval,
+                    interval._replace(start=edges[0], end=edges[1]) if time_moves else interval,
                     with_moving(values),
                 )
                 forcings = forcings_of(system, timing, number, p)
@@ -133,11 +133,13 @@ def _sweep_back(
         return system.terminal_cost(x, p) + penalties
 
     last, by_parameter = jax.grad(on_edges, (0, 1))(path.states[-1], moving)
-    each = (None, None) if prices is None else (prices.states[:-1], prices.detail)
+    state_prices, detail_prices = (prices.states[:-1], prices.detail) if prices else (None, None)
     last = last if prices is None else last + prices.states[-1]
     indices = jnp.arange(scenario.intervals, dtype=jnp.int32)
     first = (last, by_parameter, Tape.blank(scenario, room=0))
-    (_, by_input, _), sums = lax.scan(cross_back, first, (indices, *each), reverse=True)
+    (_, by_input, _), sums = lax.scan(
+        cross_back, first, (indices, state_prices, detail_prices), reverse=True
+    )
     if time_moves:
         by_input.append(jnp.pad(sums.by_edge[0], (0, 1)) + jnp.pad(sums.by_edge[1], (1, 0)))
     return Slopes(sums.by_control, jnp.concatenate([sums.costate, last[None]])), by_input

@@ -115,9 +115,9 @@ class System:
         self._forcing = [v for v in dict.fromkeys(tracing.variables(used + rates)) if v in timed]
 
         # An integrator calls each of these many times, and `jit` traces and differentiates it once.
-        self.forcing, self.rates = jax.jit(self._forcing_at), jax.jit(self._rates)
-        self.reported_rates = jax.jit(self._reported_rates)
-        self.fastest_rate = jax.jit(self._fastest_rate)
+        self.forcing, self.rates = _traced_once(self._forcing_at), _traced_once(self._rates)
+        self.reported_rates = _traced_once(self._reported_rates)
+        self.fastest_rate = _traced_once(self._fastest_rate)
         self.bounds_of_each = jax.jit(jax.vmap(self.bounds))
 
     @property
@@ -139,7 +139,7 @@ class System:
         return f"{fingerprint(self._traced, _HIGHEST_DERIVATIVE)} {layouts}"
 
     @property
-    def forcing_types(self) -> tuple[jax.ShapeDtypeStruct, ...]:
+    def forcing_types(self) -> PyTree:
         """The shape and type of each part of the forcing."""
         return tuple(map(tracing.type_of, self._forcing))
 
@@ -278,6 +278,10 @@ class System:
         return structure.unflatten(map(jnp.asarray, tracing.evaluate(self._jaxpr, atoms, known)))
 
 
+def _traced_once(function: Function) -> Function:
+    return cast("Function", jax.jit(function))
+
+
 def largest_diagonal(slope: Callable[[int, Parts], Array], x: Parts) -> Scalar:
     """The Jacobian's largest diagonal entry: a guide to stiffness that ignores units.
 
@@ -329,7 +333,8 @@ def for_each_scenario(value: Any, shape: Shape, scenarios: int) -> Array:
         and type(value) is np.ndarray
         and (value.shape, value.dtype) == (shape, dtype)
     ):
-        return value[None]  # For one small scenario, `broadcast_to` takes as long as solving.
+        # For one small scenario, `broadcast_to` would take as long as solving.
+        return cast("Array", value[None])
     xp = namespace(value)
     with np.errstate(over="ignore"):
         return xp.broadcast_to(xp.asarray(value, dtype), (scenarios, *shape))

@@ -45,7 +45,7 @@ class Tape(NamedTuple):
     def blank(cls, scenario: Scenario, room: int = _USUAL_STEPS_IN_AN_INTERVAL) -> "Tape":
         """A tape with `room` steps for each interval, none of which is on it yet."""
         time, length = scenario.times[0], room * scenario.intervals + _STRETCH
-        forcing = scenario.system.forcing_types
+        forcing = unset(scenario.system.forcing_types)
         step = Step((forcing, forcing, forcing), time, scenario.initial_state)
         steps = jax.tree.map(lambda a: jax.ShapeDtypeStruct((length, *a.shape), a.dtype), step)
         return cls(unset(steps), jnp.full(scenario.intervals, length, jnp.int32))

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from malariajax.control import dataset
 from malariajax.control.arrays import as_floats, is_traced, working_dtype
+from malariajax.control.batch.job import Backend
 from malariajax.control.constraints import PricedBudget
 from malariajax.control.costs import SPEND, SPEND_PRICE, priced, with_spend
 from malariajax.control.methods.base import Method
@@ -39,15 +40,17 @@ class _Plans(NamedTuple):
     controls: dict[str, np.ndarray]
     states: dict[str, np.ndarray]
     outputs: dict[str, np.ndarray]
+    backend: Backend
 
     @classmethod
     def of(cls, result: Simulation, price: float = 0) -> "_Plans":
-        cost, *rest = jax.tree.map(
+        cost, status, controls, states, outputs = jax.tree.map(
             np.array,
             (result.objective, result.status, result.controls, result.states, result.outputs),
         )
-        spend = rest[-1][SPEND].reshape(len(cost), -1).sum(axis=1)
-        return cls(cost - price * spend, spend, *rest)
+        spend = outputs[SPEND].reshape(len(cost), -1).sum(axis=1)
+        backend = Backend(result.backend)
+        return cls(cost - price * spend, spend, status, controls, states, outputs, backend)
 
 
 class _Pool:
@@ -152,6 +155,7 @@ def allocate(
         plans.outputs,  # type: ignore
         plans.status,  # type: ignore
         plans.status == Status.CONVERGED,
+        backend=str(plans.backend),
     )
     result = dataset.against_no_control(run)
     for name in ("objective", "outputs", "totals"):

@@ -35,7 +35,12 @@ def _running(combine: Callable[[Array, Array], Array], x: Array, axis: int, reve
     rows = jnp.moveaxis(jnp.flip(x, axis) if reverse else x, axis, 0)
     if len(rows) < 2:
         return x
-    later = lax.scan(lambda total, row: (combine(total, row),) * 2, rows[0], rows[1:])[1]
+
+    def add_row(total: Array, row: Array) -> tuple[Array, Array]:
+        total = combine(total, row)
+        return total, total
+
+    later = lax.scan(add_row, rows[0], rows[1:])[1]
     totals = jnp.moveaxis(jnp.concatenate([rows[:1], later]), 0, axis)
     return jnp.flip(totals, axis) if reverse else totals
 

@@ -27,7 +27,7 @@ def fingerprint(jaxpr: ClosedJaxpr, derivatives: int = 0) -> str:
 
 
 def _describe_jaxpr(closed: ClosedJaxpr | Jaxpr, derivatives: int) -> Iterator[str | bytes]:
-    jaxpr: Jaxpr = getattr(closed, "jaxpr", closed)
+    jaxpr: Any = getattr(closed, "jaxpr", closed)
     numbers: dict[Any, int] = {}
 
     def describe(atoms: Any) -> Iterator[str | bytes]:
@@ -98,7 +98,7 @@ def _describe(value: Any, derivatives: int) -> Iterator[str | bytes]:
         yield ")"
     elif isinstance(value, Tracer):  # It reaches a kernel as an argument.
         yield "traced"
-    elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+    elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         yield from _describe(jax.random.key_data(value), 0)
     elif hasattr(value, "__array__") and not isinstance(value, _PLAIN):
         array = np.asarray(value)

@@ -6,7 +6,6 @@ order of lowering, but fills each wait with the next instruction that is ready.
 """
 
 import heapq
-import itertools
 
 from malariajax.native.ir import Scalar, Scope, Storage
 
@@ -21,12 +20,15 @@ def reorder(scope: Scope) -> None:
     scope.statements = []
     for part in parts:
         scope.tested_at = len(scope.statements)
-        live = (statement for statement in part if statement.live)
-        for is_scope, run in itertools.groupby(live, lambda each: isinstance(each, Scope)):
-            statements = list(run)
-            for inner in statements if is_scope else ():
-                reorder(inner)
-            scope.statements += statements if is_scope else _scheduled(statements)
+        run: list[Scalar] = []
+        for statement in (each for each in part if each.live):
+            if isinstance(statement, Scope):
+                reorder(statement)
+                scope.statements += [*_scheduled(run), statement]
+                run = []
+            else:
+                run.append(statement)
+        scope.statements += _scheduled(run)
 
 
 def _predecessors(run: list[Scalar]) -> dict[Scalar, list[Scalar]]:

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from malariajax import config
@@ -19,6 +18,8 @@ from malariajax.control.system import System
 
 Device = Any
 """One of `jax.devices()`, for which JAX exports no type that a checker can read."""
+Structure = Any
+"""A `PyTreeDef`, likewise."""
 
 
 @jax.tree_util.register_static
@@ -62,7 +63,7 @@ class Call(NamedTuple):
     """
 
     job: Job
-    structure: PyTreeDef
+    structure: Structure
     types: tuple[tuple[tuple[int, ...], np.dtype], ...]
     """The shape and type of one row of each leaf."""
     shared: int
@@ -85,7 +86,7 @@ def flatten(job: Job, shared: PyTree, data: PyTree) -> tuple[Call, list[Array], 
 
 
 @functools.lru_cache(maxsize=16)
-def traced(call: Call) -> tuple[ClosedJaxpr, PyTreeDef]:
+def traced(call: Call) -> tuple[ClosedJaxpr, Structure]:
     """The program of one scenario, and the structure of its results."""
     function = functools.partial(call.job.function, call.job.options, call.job.system)
     with jax.enable_x64(call.float64):

@@ -16,11 +16,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array
 
 from malariajax import config
-from malariajax.control.batch.job import Call, devices_of, traced
+from malariajax.control.batch.job import Call, Structure, devices_of, traced
 from malariajax.native import cache, machine
 from malariajax.native.fingerprint import fingerprint
 from malariajax.native.kernel import Kernel
@@ -36,7 +35,7 @@ class Program(NamedTuple):
     """A kernel, and the structure of the results whose leaves it gives."""
 
     kernel: Kernel
-    structure: PyTreeDef
+    structure: Structure
 
 
 class _Undescribable(Exception):
@@ -64,7 +63,7 @@ def program_for(call: Call, leaves: Sequence[Array], rows: int) -> Program | Non
 def _program(call: Call, uniform: tuple[bool, ...], target: machine.Target) -> Program | None:
     key = f"{_described(call)} {uniform} {target}"
 
-    def build() -> tuple[Compiled, PyTreeDef]:
+    def build() -> tuple[Compiled, Structure]:
         from malariajax.native.compiler import compile_jaxpr  # A filled cache needs no compiler.
 
         jaxpr, structure = traced(call)

@@ -61,9 +61,8 @@ def minimise(
         return lax.clamp(lower, k + solved[:, 0], upper), solved[:, 1:]
 
     rounds = 1 if size <= _FEW else _ROUNDS_FOR_MANY
-    return Minimum(
-        *lax.fori_loop(0, rounds, improve, (jnp.zeros_like(gradient), coupling)), hessian
-    )
+    change, gains = lax.fori_loop(0, rounds, improve, (jnp.zeros_like(gradient), coupling))
+    return Minimum(change, gains, hessian)
 
 
 def _solve_free(
