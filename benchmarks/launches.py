@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 
 import malariajax as mj
-from malariajax.control.adjoint import Slopes
-from malariajax.control.forward import unset_path
-from malariajax.control.methods.base import Point
-from malariajax.control.scenario import Scenario
-from malariajax.control.system import separate
+from malariajax.control.integrate.adjoint import Slopes
+from malariajax.control.integrate.forward import unset_path
+from malariajax.control.integrate.scenario import Scenario
+from malariajax.control.optimise.methods.base import Point
+from malariajax.control.system.equations import separate
 
 _LANES, _INTERVALS = 64, 156
 _FREE = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast")

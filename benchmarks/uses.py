@@ -24,7 +24,7 @@ def allocation(climate: Path | None) -> list[dict[str, Any]]:
 
     Without a climate file there are 49 drawn sites. The copies are a little warmer or colder.
     """
-    from malariajax.control.problem import take
+    from malariajax.control.problem.statement import take
 
     sites = Case.draw("district", 49).problem()
     if climate:

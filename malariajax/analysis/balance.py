@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from malariajax.analysis import roots, seasons
 from malariajax.analysis.transmission import Setting, Transmission, Vector
-from malariajax.control.layout import Parts
+from malariajax.control.system.layout import Parts
 
 Field = Callable[[Transmission, Parts, Parts, Setting], Parts]
 

@@ -13,10 +13,10 @@ from malariajax.analysis.continuation import Branch, Direction, Route
 from malariajax.analysis.reproduction import threshold_of
 from malariajax.analysis.transmission import Constants, Finding, Setting, Transmission, prepare
 from malariajax.climate.periods import DAYS_IN_A_YEAR
-from malariajax.control.arrays import is_traced
 from malariajax.control.batch.dispatch import hand_over
-from malariajax.control.problem import Problem
-from malariajax.control.quantity import Quantity
+from malariajax.control.problem.arrays import is_traced
+from malariajax.control.problem.quantity import Quantity
+from malariajax.control.problem.statement import Problem
 from malariajax.control.status import Status
 from malariajax.errors import InputError, require_known
 

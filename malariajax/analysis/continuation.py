@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from malariajax.analysis import roots
 from malariajax.analysis.balance import balance, newton_tolerance
 from malariajax.analysis.transmission import Setting, Transmission, Vector, traced_once
-from malariajax.control.arrays import AnyArray, namespace
+from malariajax.control.problem.arrays import AnyArray, namespace
 
 MOST_NODES = 300
 

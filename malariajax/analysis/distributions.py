@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from malariajax.control.quantity import Quantity
+from malariajax.control.problem.quantity import Quantity
 from malariajax.errors import InputError, require_known
 
 Distribution = Any

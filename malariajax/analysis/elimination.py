@@ -14,13 +14,13 @@ from malariajax.analysis.equilibria import transmission_branch
 from malariajax.analysis.reproduction import threshold_of
 from malariajax.analysis.transmission import Finding, Setting, Transmission, prepare
 from malariajax.climate.periods import DAYS_IN_A_YEAR
-from malariajax.control.arrays import is_traced
 from malariajax.control.batch.dispatch import hand_over
-from malariajax.control.costs import SPEND, with_spend
-from malariajax.control.problem import Problem, take
+from malariajax.control.problem.arrays import is_traced
+from malariajax.control.problem.statement import Problem, take
 from malariajax.control.simulate import simulate
 from malariajax.control.status import Status
-from malariajax.control.system import separate
+from malariajax.control.system.equations import separate
+from malariajax.control.transforms.costs import SPEND, with_spend
 from malariajax.errors import InputError
 
 Measure = Callable[[np.ndarray], np.ndarray]

@@ -27,9 +27,9 @@ from malariajax.analysis.transmission import (
     prepare,
 )
 from malariajax.climate.periods import DAYS_IN_A_YEAR
-from malariajax.control.arrays import is_traced, namespace
 from malariajax.control.batch.dispatch import hand_over
-from malariajax.control.problem import Problem
+from malariajax.control.problem.arrays import is_traced, namespace
+from malariajax.control.problem.statement import Problem
 from malariajax.control.solution import Simulation
 from malariajax.control.status import Status
 

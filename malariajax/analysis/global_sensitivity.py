@@ -11,8 +11,8 @@ from malariajax.analysis import distributions
 from malariajax.analysis.distributions import Distribution
 from malariajax.analysis.sensitivity import outcome
 from malariajax.analysis.transmission import Constants
-from malariajax.analysis.unknowns import with_values
-from malariajax.control.problem import Problem
+from malariajax.calibration.unknowns import with_values
+from malariajax.control.problem.statement import Problem
 from malariajax.errors import InputError, import_extra, require_known
 
 Outcome = str | Callable[[Problem], object]

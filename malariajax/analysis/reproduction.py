@@ -29,10 +29,10 @@ from malariajax.analysis.transmission import (
 )
 from malariajax.climate.periods import DAYS_IN_A_YEAR
 from malariajax.control.batch.dispatch import hand_over
-from malariajax.control.layout import Parts
-from malariajax.control.problem import Problem
+from malariajax.control.problem.statement import Problem
 from malariajax.control.solution import Simulation
 from malariajax.control.status import Status
+from malariajax.control.system.layout import Parts
 from malariajax.errors import InputError
 
 # Far from the threshold, a year's growth would overflow. It is counted in these units.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from malariajax.control import linear
+from malariajax.control.derivatives import linear
 
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]

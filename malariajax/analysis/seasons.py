@@ -11,11 +11,11 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from malariajax.analysis.transmission import Setting, Transmission
-from malariajax.control import rk4
-from malariajax.control.layout import Parts
-from malariajax.control.signal import Series, Signal
+from malariajax.control.integrate import rk4
+from malariajax.control.problem.signal import Series, Signal
 from malariajax.control.status import Status
-from malariajax.control.system import largest_diagonal
+from malariajax.control.system.equations import largest_diagonal
+from malariajax.control.system.layout import Parts
 
 Guess = TypeVar("Guess")
 

@@ -11,10 +11,10 @@ from malariajax.analysis.equilibria import equilibria
 from malariajax.analysis.parts import OUTCOMES
 from malariajax.analysis.reproduction import reproduction_number
 from malariajax.analysis.transmission import Constants
-from malariajax.control.arrays import as_floats, working_dtype
-from malariajax.control.problem import Problem
+from malariajax.control.problem.arrays import as_floats, working_dtype
+from malariajax.control.problem.statement import Problem
 from malariajax.control.solve import default_method, solve
-from malariajax.control.system import separate
+from malariajax.control.system.equations import separate
 from malariajax.errors import InputError, require_known
 
 # A derivative is good to about the square root of the optimality residual.

@@ -17,13 +17,13 @@ from malariajax.analysis.reproduction import Reproduction, instantaneous_r0, rep
 from malariajax.analysis.sensitivity import sensitivity
 from malariajax.analysis.transmission import Constants, prepare
 from malariajax.climate.periods import DAYS_IN_A_YEAR, years_in
-from malariajax.control import dataset
-from malariajax.control.dataset import stacked, variable
-from malariajax.control.problem import Problem, take
-from malariajax.control.signal import Series
+from malariajax.control.problem.signal import Series
+from malariajax.control.problem.statement import Problem, take
 from malariajax.control.solve import solve
-from malariajax.control.system import Named
+from malariajax.control.system.equations import Named
 from malariajax.errors import InputError, require_known
+from malariajax.labelled import dataset
+from malariajax.labelled.dataset import stacked, variable
 from malariajax.models.presets import PRESETS
 
 Variables = dict[str, Any]

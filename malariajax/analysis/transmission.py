@@ -14,18 +14,18 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from malariajax.analysis.roles import OUTSIDE, Edge, Roles, roles_of
 from malariajax.climate.periods import DAYS_IN_A_YEAR
 from malariajax.config import mention_float32
-from malariajax.control import printing
-from malariajax.control.arrays import as_floats, is_traced
 from malariajax.control.batch.dispatch import run_differentiably
 from malariajax.control.batch.job import Job, cores
-from malariajax.control.layout import Parts
-from malariajax.control.problem import Problem, derived
-from malariajax.control.schedules import read_levels
-from malariajax.control.signal import Series
+from malariajax.control.levels import read_levels
+from malariajax.control.problem import printing
+from malariajax.control.problem.arrays import as_floats, is_traced
+from malariajax.control.problem.signal import Series
+from malariajax.control.problem.statement import Problem, derived
 from malariajax.control.simulate import simulate
 from malariajax.control.solution import Simulation
 from malariajax.control.status import Status, explain
-from malariajax.control.system import System, for_each_scenario, separate
+from malariajax.control.system.equations import System, for_each_scenario, separate
+from malariajax.control.system.layout import Parts
 from malariajax.errors import InputError
 from malariajax.models.compartments import Compartments, Flow
 

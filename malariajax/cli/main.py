@@ -11,16 +11,9 @@ from typing import Annotated, Any
 import typer
 
 import malariajax
-from malariajax.cli import (
-    assessing,
-    calibrate,
-    catalogue,
-    check,
-    climate,
-    planning,
-    study_file,
-    terminal,
-)
+from malariajax.cli import assessing, planning, study_file, terminal
+from malariajax.cli.commands import calibrate, check, climate
+from malariajax.cli.commands import presets as catalogue
 from malariajax.cli.output import BAD_INPUT, INTERRUPTED
 from malariajax.errors import InputError
 from malariajax.text import plain

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from malariajax.cli import terminal
-from malariajax.control.labelled import summaries
 from malariajax.control.status import Status
 from malariajax.decisions import uncertain
 from malariajax.files.results import check_destination
-from malariajax.report import summary, tables
-from malariajax.report.digest import Digest
+from malariajax.labelled.axes import summaries
+from malariajax.results import summary, tables
+from malariajax.results.digest import Digest
 from malariajax.text import plain
 
 if TYPE_CHECKING:

@@ -20,7 +20,7 @@ from malariajax.runs.study import Study
 if TYPE_CHECKING:
     import xarray as xr
 
-    from malariajax.control.problem import Problem
+    from malariajax.control.problem.statement import Problem
 
 _STAGES = {
     "solve": "Solving",

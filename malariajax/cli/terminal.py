@@ -16,8 +16,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn
 from rich.table import Table
 
-from malariajax.report.digest import Digest
-from malariajax.report.digest import Table as Numbers
+from malariajax.results.digest import Digest
+from malariajax.results.digest import Table as Numbers
 from malariajax.text import cells, plain
 
 _SECONDS_BETWEEN_LOG_LINES, _FEWEST_COLUMNS = 5, 5

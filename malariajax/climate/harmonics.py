@@ -5,8 +5,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from malariajax.control.arrays import AnyArray, Numbers, as_floats
-from malariajax.control.signal import Signal
+from malariajax.control.problem.arrays import AnyArray, Numbers, as_floats
+from malariajax.control.problem.signal import Signal
 from malariajax.errors import InputError
 
 

@@ -14,7 +14,7 @@ from malariajax.climate.sites import find_sites
 from malariajax.errors import InputError
 
 if TYPE_CHECKING:
-    from malariajax.control.signal import Series
+    from malariajax.control.problem.signal import Series
 
 UNITS = {"temperature": "°C", "rain": "mm/day"}
 MOST_VALUES = 100_000_000
@@ -89,7 +89,7 @@ class Climate:
         A value stands at the middle of its period. One site gives one scenario, not a batch.
         Raises if there is a long gap in the first `days` days.
         """
-        from malariajax.control.signal import Series
+        from malariajax.control.problem.signal import Series
 
         origin, variables = self.edges[0] if start is None else as_date(start), {}
         if days > 0 and self.edges[0] <= origin < self.edges[-1]:

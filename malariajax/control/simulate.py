@@ -13,16 +13,16 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from malariajax.config import mention_float32
-from malariajax.control import linear
-from malariajax.control.arrays import is_traced, working_dtype
 from malariajax.control.batch.dispatch import Ran, hand_over, run, run_differentiably
 from malariajax.control.batch.job import Job
-from malariajax.control.linear import Moves
-from malariajax.control.problem import Problem
-from malariajax.control.schedules import Levels, read_levels
+from malariajax.control.derivatives import linear
+from malariajax.control.derivatives.linear import Moves
+from malariajax.control.levels import Levels, read_levels
+from malariajax.control.problem.arrays import is_traced, working_dtype
+from malariajax.control.problem.statement import Problem
 from malariajax.control.solution import Simulation
 from malariajax.control.status import Status
-from malariajax.control.system import Inputs, System, separate
+from malariajax.control.system.equations import Inputs, System, separate
 from malariajax.errors import InputError
 
 Policy = Callable[[Any, Any], Mapping[str, ArrayLike]]

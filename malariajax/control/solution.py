@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from malariajax.control import printing
-from malariajax.control.problem import Problem
+from malariajax.control.problem import printing
+from malariajax.control.problem.statement import Problem
 from malariajax.control.status import explain
-from malariajax.control.system import separate
+from malariajax.control.system.equations import separate
 from malariajax.errors import InputError, require_known
 
 ARC_KINDS = ("lower", "upper", "interior", "singular", "fixed", "unknown")

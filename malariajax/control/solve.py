@@ -10,20 +10,21 @@ import numpy as np
 from jaxtyping import PyTree
 
 from malariajax.config import mention_float32
-from malariajax.control import derivatives, driver, multipliers, multistart
-from malariajax.control.arrays import is_traced, working_dtype
 from malariajax.control.batch.dispatch import hand_over, run
 from malariajax.control.batch.job import Job, compact
-from malariajax.control.constraints import Constraint, constrain
-from malariajax.control.driver import Optimum
-from malariajax.control.methods.base import Method
-from malariajax.control.methods.direct import Direct
-from malariajax.control.methods.sweep import Sweep
-from malariajax.control.problem import Problem
-from malariajax.control.schedules import Levels, read_levels
+from malariajax.control.derivatives import optimum as derivatives
+from malariajax.control.levels import Levels, read_levels
+from malariajax.control.optimise import driver, multipliers, multistart
+from malariajax.control.optimise.driver import Optimum
+from malariajax.control.optimise.methods.base import Method
+from malariajax.control.optimise.methods.direct import Direct
+from malariajax.control.optimise.methods.sweep import Sweep
+from malariajax.control.problem.arrays import is_traced, working_dtype
+from malariajax.control.problem.statement import Problem
 from malariajax.control.solution import History, Solution
 from malariajax.control.status import Status
-from malariajax.control.system import Inputs, System, separate
+from malariajax.control.system.equations import Inputs, System, separate
+from malariajax.control.transforms.constraints import Constraint, constrain
 from malariajax.errors import InputError
 
 # The optimality residual and the integration error that each precision can meet.

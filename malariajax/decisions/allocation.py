@@ -14,19 +14,19 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from malariajax.control import dataset
-from malariajax.control.arrays import as_floats, is_traced, working_dtype
 from malariajax.control.batch.job import Backend
-from malariajax.control.constraints import PricedBudget
-from malariajax.control.costs import SPEND, SPEND_PRICE, priced, with_spend
-from malariajax.control.methods.base import Method
-from malariajax.control.methods.sweep import Sweep
-from malariajax.control.multipliers import HOPELESS_ELASTICITY
-from malariajax.control.problem import Problem, take
+from malariajax.control.optimise.methods.base import Method
+from malariajax.control.optimise.methods.sweep import Sweep
+from malariajax.control.optimise.multipliers import HOPELESS_ELASTICITY
+from malariajax.control.problem.arrays import as_floats, is_traced, working_dtype
+from malariajax.control.problem.statement import Problem, take
 from malariajax.control.solution import Simulation
 from malariajax.control.solve import chosen_method, solve
 from malariajax.control.status import Status
+from malariajax.control.transforms.constraints import PricedBudget
+from malariajax.control.transforms.costs import SPEND, SPEND_PRICE, priced, with_spend
 from malariajax.errors import InputError
+from malariajax.labelled import dataset
 
 _MOST_PRICES, _GAP_FOR_PRICES, _MOST_SLACK = 24, 2e-5, 100
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from malariajax.climate.periods import Date, as_date
-from malariajax.control.labelled import as_dataset
 from malariajax.errors import InputError, require_known
+from malariajax.labelled.axes import as_dataset
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from malariajax.control.problem import Problem
+    from malariajax.control.problem.statement import Problem
 
 MONTHS_IN = {"month": 1, "quarter": 3}
 
@@ -30,8 +30,8 @@ def calendar_plan(
     `options` go to `solve`, or to `plan` if that is `allocate` or `shared_plan`. The dataset has
     dates, and `finer_objective`: the cost on the problem's own intervals.
     """
-    from malariajax.control import dataset
     from malariajax.control.solve import solve
+    from malariajax.labelled import dataset
 
     require_known("calendar period", period, MONTHS_IN)
     first, times = as_date(start), np.asarray(problem.times)

@@ -8,18 +8,19 @@ import numpy as np
 import xarray as xr
 from scipy import optimize
 
-from malariajax.control import dataset, driver, multistart, optimality
-from malariajax.control.arrays import is_traced, working_dtype
 from malariajax.control.batch.dispatch import run
 from malariajax.control.batch.job import Job
-from malariajax.control.evaluation import Evaluation, evaluate
-from malariajax.control.methods.base import Method
-from malariajax.control.problem import Problem
+from malariajax.control.optimise import driver, multistart, optimality
+from malariajax.control.optimise.evaluation import Evaluation, evaluate
+from malariajax.control.optimise.methods.base import Method
+from malariajax.control.problem.arrays import is_traced, working_dtype
+from malariajax.control.problem.statement import Problem
 from malariajax.control.simulate import simulate
 from malariajax.control.solve import chosen_method, solve
 from malariajax.control.status import Status
-from malariajax.control.system import separate
+from malariajax.control.system.equations import separate
 from malariajax.errors import InputError
+from malariajax.labelled import dataset
 
 _MOST_ROUNDS, _ITERATIONS_IN_A_ROUND = 40, 300
 

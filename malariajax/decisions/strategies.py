@@ -7,15 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from malariajax.control import dataset
-from malariajax.control.arrays import is_traced, working_dtype
-from malariajax.control.costs import SPEND, with_spend
-from malariajax.control.dataset import variable
-from malariajax.control.methods.base import Method
-from malariajax.control.problem import Problem, take
+from malariajax.control.optimise.methods.base import Method
+from malariajax.control.problem.arrays import is_traced, working_dtype
+from malariajax.control.problem.statement import Problem, take
 from malariajax.control.solve import chosen_method, solve
+from malariajax.control.transforms.costs import SPEND, with_spend
 from malariajax.decisions.frontier import STANDINGS, frontier
 from malariajax.errors import InputError, require_known
+from malariajax.labelled import dataset
+from malariajax.labelled.dataset import variable
 
 _MOST_CONTROLS_FOR_SUBSETS = 8
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from malariajax.control.labelled import as_dataset
 from malariajax.decisions.frontier import frontier, with_ranking
 from malariajax.errors import InputError
+from malariajax.labelled.axes import as_dataset
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from malariajax.analysis.cases import Cases
+from malariajax.calibration.cases import Cases
 from malariajax.climate.periods import Date, as_date
 from malariajax.errors import InputError, require_known
 from malariajax.files.forms import table_sheet

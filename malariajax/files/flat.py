@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from malariajax.control.labelled import LONG_AXES
+from malariajax.labelled.axes import LONG_AXES
 
 if TYPE_CHECKING:
     import xarray as xr

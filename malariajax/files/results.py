@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from malariajax.control.labelled import as_dataset
 from malariajax.control.status import FORMAT_VERSION
 from malariajax.errors import InputError
 from malariajax.files import atomic, flat, store
+from malariajax.labelled.axes import as_dataset
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from malariajax.control.quantity import Quantity
+from malariajax.control.problem.quantity import Quantity
 from malariajax.models.compartments import Flow, deaths
 from malariajax.models.model import (
     Model,

@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from malariajax.control.quantity import Quantity
+from malariajax.control.problem.quantity import Quantity
 from malariajax.errors import InputError
 from malariajax.models.compartments import Compartments, Flow
 
 if TYPE_CHECKING:
-    from malariajax.control.problem import Problem
-    from malariajax.control.signal import Signal
+    from malariajax.control.problem.signal import Signal
+    from malariajax.control.problem.statement import Problem
 
 ASSUMED = "assumed"
 
@@ -172,7 +172,7 @@ class Preset:
 
     def problem(self) -> "Problem":
         """The control problem."""
-        from malariajax.control.problem import Problem
+        from malariajax.control.problem.statement import Problem
 
         model = self.model
         values = {name: v() if callable(v) else v for name, (v, _) in self.values.items()}

@@ -7,7 +7,7 @@ from malariajax.models import kenya, okosun, okosun_vaccine, osman, sitrs, worka
 from malariajax.models.model import Preset
 
 if TYPE_CHECKING:
-    from malariajax.control.problem import Problem
+    from malariajax.control.problem.statement import Problem
 
 PRESETS: dict[str, Preset] = {
     entry.name: entry

@@ -3,7 +3,7 @@
 import functools
 from typing import TYPE_CHECKING, Any
 
-from malariajax.control.quantity import Quantity
+from malariajax.control.problem.quantity import Quantity
 from malariajax.errors import InputError
 from malariajax.models.compartments import Flow, deaths
 from malariajax.models.model import (
@@ -80,7 +80,7 @@ def workalemahu_thresholds(result: "Simulation") -> dict[str, Any]:
     import jax
     import jax.numpy as jnp
 
-    from malariajax.control.system import Named, separate
+    from malariajax.control.system.equations import Named, separate
 
     if getattr(result.problem.dynamics, "flows", None) is not flows:
         raise InputError("These thresholds belong to the asendabo and district presets alone.")

@@ -19,6 +19,8 @@ from malariajax.native.signature import ALIGNMENT, Compiled, RowType, Unsupporte
 
 # A large model gets fewer lanes, so that a thread's workspace stays within this.
 _MOST_WORKSPACE_BYTES = 2**28
+# Unless told, LLVM spills vectors across cache lines, and splits the widest in two.
+_ATTRIBUTES = 'noinline nounwind alignstack=64 "stackrealign" "min-legal-vector-width"="512"'
 
 
 def compile_jaxpr(jaxpr: ClosedJaxpr, uniform: Sequence[bool], target: Target) -> Compiled:
@@ -46,7 +48,7 @@ def _compile(program: Program, uniform: Sequence[bool], target: Target) -> Compi
         elementary.library_text(target.width),
         runtime.launcher(target, workspace),
         runtime.handler(len(inputs), row_sizes),
-        'attributes #0 = { noinline nounwind alignstack=64 "stackrealign" "min-legal-vector-width"="512" }',
+        f"attributes #0 = {{ {_ATTRIBUTES} }}",
     ]
     code = machine.object_code("\n".join(module), target)
     return Compiled(code, target.width, workspace + ALIGNMENT, inputs, outputs)

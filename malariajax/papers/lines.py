@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from malariajax.report.digest import Digest, Table
+from malariajax.results.digest import Digest, Table
 
 
 class Line(NamedTuple):

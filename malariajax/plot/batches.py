@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 
-from malariajax.control.labelled import as_dataset
 from malariajax.errors import InputError, require_known
+from malariajax.labelled.axes import as_dataset
 from malariajax.plot import plans, style
 
 _MOST_CELLS = 4_000_000

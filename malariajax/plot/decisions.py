@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from malariajax.control.labelled import as_dataset
 from malariajax.decisions import uncertain
+from malariajax.labelled.axes import as_dataset
 from malariajax.plot import style
 
 _MOST_DOTS, _MOST_SITES = 300, 25

@@ -52,7 +52,7 @@ def infections(
 ) -> Axes:
     """New infections, or the output or state `of`, with the plan and with no control."""
     if hasattr(result, "problem"):
-        from malariajax.control.dataset import against_no_control
+        from malariajax.labelled.dataset import against_no_control
 
         result = against_no_control(result)
     result, ax = style.holding(result, "states", _KEEP_ALL), style.axes(ax)

@@ -10,8 +10,8 @@ from matplotlib import dates, ticker, transforms
 from matplotlib.axes import Axes
 
 from malariajax import text
-from malariajax.control.labelled import as_dataset
 from malariajax.errors import InputError
+from malariajax.labelled.axes import as_dataset
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, PINK, SKY, RED = (

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from malariajax import text
-from malariajax.report import findings, tables
-from malariajax.report.digest import Digest, Table
+from malariajax.results import findings, tables
+from malariajax.results.digest import Digest, Table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -15,11 +15,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from malariajax import text
-from malariajax.control.labelled import as_dataset
 from malariajax.files import atomic, results
+from malariajax.labelled.axes import as_dataset
 from malariajax.plot import style
-from malariajax.report import assumptions, figures, others, summary
-from malariajax.report.digest import Digest, Table
+from malariajax.report import assumptions, others
+from malariajax.report import plans as figures
+from malariajax.results import summary
+from malariajax.results.digest import Digest, Table
 
 _LONGEST_CELL = 200
 
@@ -31,7 +33,7 @@ def write_report(result: Any, path: str | os.PathLike[str]) -> None:
     if hasattr(result, "log_likelihood") and not hasattr(result, "data_vars"):
         return write_page(others.calibration(result), path)
     if hasattr(result, "problem"):
-        from malariajax.control.dataset import against_no_control
+        from malariajax.labelled.dataset import against_no_control
 
         result = against_no_control(result)
     result = as_dataset(result)

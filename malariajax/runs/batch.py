@@ -11,10 +11,10 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from malariajax.analysis.transmission import by_scenario
-from malariajax.control.arrays import as_floats
-from malariajax.control.constraints import constrain
-from malariajax.control.problem import Problem, take
-from malariajax.control.schedules import read_levels
+from malariajax.control.levels import read_levels
+from malariajax.control.problem.arrays import as_floats
+from malariajax.control.problem.statement import Problem, take
+from malariajax.control.transforms.constraints import constrain
 from malariajax.errors import InputError, require_known
 from malariajax.files import results
 from malariajax.runs import limits

@@ -8,11 +8,11 @@ import xarray as xr
 
 from malariajax.climate.periods import DAYS_IN_A_YEAR
 from malariajax.climate.record import UNITS
-from malariajax.control.costs import discounted
-from malariajax.control.dataset import free_name, unit_of
-from malariajax.control.problem import Problem, take
+from malariajax.control.problem.statement import Problem, take
+from malariajax.control.transforms.costs import discounted
 from malariajax.decisions.calendar import dated
 from malariajax.errors import InputError
+from malariajax.labelled.dataset import free_name, unit_of
 from malariajax.runs.grid import MEMBER, Grid, targets
 from malariajax.runs.study import split_strategy
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from malariajax.analysis.cases import SPIN_UP_WITHOUT_CASES, Cases, sites_in_climate
+from malariajax.calibration.cases import SPIN_UP_WITHOUT_CASES, Cases, sites_in_climate
 from malariajax.climate.periods import as_date
 from malariajax.climate.sites import UNNAMED, find_sites
 from malariajax.errors import InputError, require_known
@@ -21,7 +21,7 @@ from malariajax.runs.study import Study
 if TYPE_CHECKING:
     import pandas as pd
 
-    from malariajax.analysis.calibration import Calibration
+    from malariajax.calibration.counts import Calibration
 
 _HIGHEST = {"prevalence": 1, "incidence": 1e6}
 
@@ -119,7 +119,7 @@ def _at_sites(
 
 def fit_cases(grid: Grid, cases: Cases, wanted: dict[str, Any], **settings: Any) -> "Calibration":
     """Calibrate each scenario to its counts."""
-    from malariajax.analysis.calibration import calibrate
+    from malariajax.calibration.counts import calibrate
     from malariajax.runs.execute import constant_levels, problem_of
 
     problem, levels = problem_of(grid)
@@ -134,7 +134,7 @@ def match(
     """Match each scenario's burden. Returns the summary and the table for `--scenarios`."""
     import pandas as pd
 
-    from malariajax.analysis.burden import match_burden
+    from malariajax.calibration.burden import match_burden
     from malariajax.runs.execute import constant_levels, problem_of
 
     problem, levels = problem_of(grid)

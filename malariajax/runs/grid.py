@@ -12,7 +12,7 @@ import numpy as np
 from malariajax.analysis import distributions
 from malariajax.climate.periods import DAYS_IN_A_YEAR, as_date, years_in
 from malariajax.climate.record import Climate
-from malariajax.control.quantity import Quantity
+from malariajax.control.problem.quantity import Quantity
 from malariajax.errors import InputError, require_known
 from malariajax.files import vocabulary
 from malariajax.files.results import TABLE_VERSION

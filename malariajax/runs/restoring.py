@@ -7,12 +7,12 @@ import xarray as xr
 
 from malariajax.climate.periods import as_date
 from malariajax.climate.record import Climate
-from malariajax.control.costs import DISCOUNT, burden_only, discounted
-from malariajax.control.dataset import numbers_of
-from malariajax.control.labelled import as_dataset
-from malariajax.control.problem import Problem
+from malariajax.control.problem.statement import Problem
 from malariajax.control.status import Status
+from malariajax.control.transforms.costs import DISCOUNT, burden_only, discounted
 from malariajax.errors import InputError
+from malariajax.labelled.axes import as_dataset
+from malariajax.labelled.dataset import numbers_of
 from malariajax.models.presets import PRESETS
 from malariajax.runs import execute, weather
 from malariajax.runs.grid import MEMBER, Grid, targets

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from malariajax.control.quantity import Quantity
+from malariajax.control.problem.quantity import Quantity
 from malariajax.errors import InputError, require_known
 from malariajax.models.presets import find_preset
 
 if TYPE_CHECKING:
-    from malariajax.control.problem import Problem
+    from malariajax.control.problem.statement import Problem
 
 _ANY_NUMBER = Quantity("")
 
@@ -69,8 +69,8 @@ def find_source(name: str, before_jax: Callable[[], None]) -> Source:
 
 def _load(path: Path, attribute: str) -> "Problem":
     """Run the file, and trace its problem so that mistakes in it show at once."""
-    from malariajax.control.problem import Problem
-    from malariajax.control.system import separate
+    from malariajax.control.problem.statement import Problem
+    from malariajax.control.system.equations import separate
 
     # A name of its own, so that a file called model.py or random.py displaces nothing.
     name = f"_malariajax_model_{hashlib.sha256(bytes(path.resolve())).hexdigest()[:8]}"
@@ -98,7 +98,7 @@ def _load(path: Path, attribute: str) -> "Problem":
 
 def source_of(problem: "Problem", path: Path | None = None) -> Source:
     """The description of a problem that is at hand."""
-    from malariajax.control.signal import Signal
+    from malariajax.control.problem.signal import Signal
 
     def described(names: object) -> dict[str, Quantity]:
         return {name: problem.quantities.get(name, _ANY_NUMBER) for name in names}  # type: ignore

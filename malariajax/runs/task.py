@@ -13,15 +13,15 @@ import xarray as xr
 import malariajax as mj
 from malariajax.analysis.transmission import by_scenario
 from malariajax.config import chosen_backend, using_backend
-from malariajax.control import dataset
-from malariajax.control.arrays import working_dtype
-from malariajax.control.constraints import Budget
-from malariajax.control.costs import burden_only
-from malariajax.control.labelled import summaries
-from malariajax.control.problem import Problem
+from malariajax.control.problem.arrays import working_dtype
+from malariajax.control.problem.statement import Problem
 from malariajax.control.solve import chosen_method
-from malariajax.control.system import separate
+from malariajax.control.system.equations import separate
+from malariajax.control.transforms.constraints import Budget
+from malariajax.control.transforms.costs import burden_only
 from malariajax.decisions.strategies import strategies_of
+from malariajax.labelled import dataset
+from malariajax.labelled.axes import summaries
 from malariajax.runs import execute, limits
 from malariajax.runs.fingerprint import described, digest
 from malariajax.runs.grid import Grid

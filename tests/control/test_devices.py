@@ -13,8 +13,8 @@ import malariajax as mj
 from benchmarks.cases import Case, score
 from malariajax.control.batch import on_xla
 from malariajax.control.batch.job import Job, flatten
-from malariajax.control.evaluation import evaluate
-from malariajax.control.system import separate
+from malariajax.control.optimise.evaluation import evaluate
+from malariajax.control.system.equations import separate
 from malariajax.models.presets import PRESETS
 from tests.problems import tank_optimum
 from tests.support import by_model, run_python, schedules

@@ -4,7 +4,7 @@ import diffrax
 import numpy as np
 import pytest
 
-from malariajax.control.rk4 import RK4
+from malariajax.control.integrate.rk4 import RK4
 
 
 def test_it_is_of_fourth_order():

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import malariajax as mj
-from malariajax.control import driver, multistart
 from malariajax.control.batch.job import Job, flatten, traced
+from malariajax.control.optimise import driver, multistart
 from malariajax.control.solve import chosen_method
-from malariajax.control.system import separate
+from malariajax.control.system.equations import separate
 from malariajax.native import lowering, machine
 from malariajax.native.compiler import compile_jaxpr
 from malariajax.native.machine import Target

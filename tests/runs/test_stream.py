@@ -18,8 +18,8 @@ import pytest
 import xarray as xr
 
 import malariajax as mj
-from malariajax.control.problem import derived
-from malariajax.control.system import separate
+from malariajax.control.problem.statement import derived
+from malariajax.control.system.equations import separate
 from malariajax.runs.fingerprint import described
 from tests.runs.grids import LINE, VARY, assert_same, assert_truthful, run
 from tests.small_model import problem

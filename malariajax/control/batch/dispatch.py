@@ -16,10 +16,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, ArrayLike, PyTree
 
-from malariajax.control.arrays import is_traced
 from malariajax.control.batch import on_native, on_xla
 from malariajax.control.batch.job import Backend, Call, Job, cores, flatten, traced
 from malariajax.control.batch.on_native import Program
+from malariajax.control.problem.arrays import is_traced
 
 Progress = Callable[[int, int], object]
 """Told how many scenarios are done, and how many there are."""

@@ -13,8 +13,8 @@ from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, PyTree
 
 from malariajax import config
-from malariajax.control.arrays import namespace, working_dtype
-from malariajax.control.system import System
+from malariajax.control.problem.arrays import namespace, working_dtype
+from malariajax.control.system.equations import System
 
 Device = Any
 """One of `jax.devices()`, for which JAX exports no type that a checker can read."""

@@ -1,0 +1,1 @@
+"""Fitting a model to counts of cases, or to one observed burden."""

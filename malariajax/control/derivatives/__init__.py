@@ -1,0 +1,1 @@
+"""How an optimum changes with its inputs: the envelope and implicit-function rules."""

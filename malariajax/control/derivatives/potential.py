@@ -1,0 +1,147 @@
+"""One scalar function whose gradient holds everything that a solution reports.
+
+Let `J(θ, u)` be the objective of the schedule `u` under the inputs `θ`. Put a *price* on each
+control, state and integral, and allow a *push* on each control and state:
+
+    Φ(θ, prices, pushes) = J(θ, u + push_u) + price_u·u + Σ price_x·x + Σ price_y·y
+
+where each state `x_k` also jumps by `push_x,k` on its edge. At zero prices and pushes,
+
+    ∂Φ/∂price = the thing priced        ∂Φ/∂push_u = the gradient        ∂Φ/∂push_x = the costates
+
+So every result is part of `∇Φ`, and the Jacobian of the results in `θ` is a block of the Hessian of
+`Φ`. A Hessian is its own transpose, so one routine serves both forward and reverse
+differentiation. This is the perturbation function of Rockafellar (1974), "Conjugate Duality and
+Optimization".
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from malariajax.control.batch.lanes import Count
+from malariajax.control.derivatives import linear
+from malariajax.control.derivatives.linear import Moves
+from malariajax.control.integrate import accuracy, adjoint
+from malariajax.control.integrate.accuracy import Detail, Integrals
+from malariajax.control.integrate.adjoint import Slopes
+from malariajax.control.integrate.forward import Path
+from malariajax.control.integrate.scenario import Scenario, Schedule, Steps
+from malariajax.control.integrate.tape import Step, Tape, forcings_of, rewind
+from malariajax.control.system.equations import Controls, Inputs, Scalar, States, System
+from malariajax.control.transforms import penalty
+
+
+class Results(NamedTuple):
+    """A value for each kind of result; or the prices and pushes that go with them."""
+
+    controls: Schedule
+    gradient: Schedule
+    states: Float[Array, "intervals+1 states"]
+    costates: Float[Array, "intervals+1 states"]
+    detail: Detail
+
+
+class Anchor(NamedTuple):
+    """A solution, with the grid and the active bounds that are held while differentiating."""
+
+    controls: Schedule
+    steps: Steps
+    at_lower: Bool[Array, "intervals controls"]
+    at_upper: Bool[Array, "intervals controls"]
+
+
+class _Sums(NamedTuple):
+    """The derivatives of all later cost, at some time within an interval."""
+
+    costate: States
+    by_control: Controls
+    by_parameter: list[Array]
+    by_edge: tuple[Scalar, Scalar]
+
+
+def gradient(
+    system: System, moves: Moves, inputs: Inputs, anchor: Anchor, extra: Results | None
+) -> tuple[list[Array], Results]:
+    """The gradient with respect to the `inputs` that move, and to the prices and pushes `extra`."""
+
+    def set_up(moving: list[Array]) -> tuple[tuple[Schedule, States, list[Array]], Scenario]:
+        scenario = Scenario.of(system, linear.replaced(moves, inputs, moving))
+        moved = jnp.where(anchor.at_upper, scenario.upper, anchor.controls)
+        moved = jnp.where(anchor.at_lower, scenario.lower, moved)
+        # Follow a bound's change, but keep the value of a control that is only close to it.
+        controls = moved + lax.stop_gradient(anchor.controls - moved)
+        used = linear.chosen(in_equations, (scenario.parameters, scenario.times))
+        return (controls, scenario.initial_state, used), scenario
+
+    flags = jax.tree.structure(inputs).unflatten(moves)
+    in_equations = tuple(jax.tree.leaves((flags.parameters, flags.times)))
+    (controls, start, _), back, scenario = jax.vjp(
+        set_up, linear.chosen(moves, inputs), has_aux=True
+    )
+    if extra is not None:
+        controls, start = controls + extra.gradient, start + extra.costates[0]
+    pushes = None if extra is None else extra.costates[1:]
+    path, detail = accuracy.detailed_rollout(scenario, controls, anchor.steps, start, pushes)
+    slopes, by_input = _sweep_back(scenario, in_equations, path, extra)
+    by_control = slopes.gradient if extra is None else slopes.gradient + extra.controls
+    (by_input,) = back((by_control, slopes.costates[0], by_input))
+    return by_input, Results(controls, by_control, path.states, slopes.costates, detail)
+
+
+def _sweep_back(
+    scenario: Scenario, moves: Moves, path: Path, prices: Results | None
+) -> tuple[Slopes, list[Array]]:
+    """The backward pass, also for the parameters and times that move."""
+    system, in_parameters, time_moves = scenario.system, moves[:-1], moves[-1]
+    moving, zero = linear.chosen(in_parameters, scenario.parameters), jnp.zeros_like(path.objective)
+    with_moving = lambda values: linear.replaced(in_parameters, scenario.parameters, values)
+
+    def cross_back(
+        later: tuple[States, list[Array], Tape], this: tuple[Count, States | None, Detail | None]
+    ) -> tuple[tuple[States, list[Array], Tape], _Sums]:
+        (costate, by_parameter, tape), (index, state_price, detail_price) = later, this
+        interval, x, u = adjoint.crossing(scenario, path, index)
+
+        def step_back(number: Count, step: Step, sums: _Sums) -> _Sums:
+            def advance(x: States, u: Controls, values: list[Array], edges: tuple) -> Integrals:
+                timing, p = (
+                    interval._replace(start=edges[0], end=edges[1]) if time_moves else interval,
+                    with_moving(values),
+                )
+                forcings = forcings_of(system, timing, number, p)
+                y = Integrals(x, zero, jax.tree.map(jnp.zeros_like, detail_price))
+                return accuracy.advance_in_detail(
+                    system, forcings, timing.step_length(number), y, u, p
+                )
+
+            _, back = jax.vjp(advance, step.x, u, moving, interval[:2])
+            costate, *shares = back(Integrals(sums.costate, zero + 1, detail_price))
+            return _Sums(costate, *jax.tree.map(jnp.add, list(sums[1:]), shares))
+
+        at_end = _Sums(
+            *adjoint.arriving(scenario, path, index, costate), by_parameter, (zero, zero)
+        )
+        tape, sums = rewind(scenario, tape, index, interval, x, u, step_back, at_end)
+        costate = sums.costate if state_price is None else sums.costate + state_price
+        return (costate, sums.by_parameter, tape), sums._replace(costate=costate, by_parameter=[])
+
+    def on_edges(x: States, values: list[Array]) -> Scalar:
+        p = with_moving(values)
+        penalties = penalty.on_edges(system, path.states, p).sum() if system.constrained else 0
+        return system.terminal_cost(x, p) + penalties
+
+    last, by_parameter = jax.grad(on_edges, (0, 1))(path.states[-1], moving)
+    state_prices, detail_prices = (prices.states[:-1], prices.detail) if prices else (None, None)
+    last = last if prices is None else last + prices.states[-1]
+    indices = jnp.arange(scenario.intervals, dtype=jnp.int32)
+    first = (last, by_parameter, Tape.blank(scenario, room=0))
+    (_, by_input, _), sums = lax.scan(
+        cross_back, first, (indices, state_prices, detail_prices), reverse=True
+    )
+    if time_moves:
+        by_input.append(jnp.pad(sums.by_edge[0], (0, 1)) + jnp.pad(sums.by_edge[1], (1, 0)))
+    return Slopes(sums.by_control, jnp.concatenate([sums.costate, last[None]])), by_input

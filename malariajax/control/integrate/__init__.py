@@ -1,0 +1,1 @@
+"""One scenario's passes forwards and backwards in time, and their accuracy."""

@@ -1,0 +1,137 @@
+"""The steps of a forward pass, kept for the backward pass.
+
+How many steps a pass takes is not known when compiling. The tape has room for the usual number.
+An interval that does not fit is integrated again from its first edge when the backward pass
+reaches it, a stretch at a time, so memory does not grow with the number of steps.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from malariajax.control.batch.lanes import Count, most_in_any_lane, row, unset, with_row
+from malariajax.control.integrate.scenario import Interval, Scenario
+from malariajax.control.system.equations import (
+    Controls,
+    Forcing,
+    Parameters,
+    Scalar,
+    States,
+    System,
+)
+
+Carried = TypeVar("Carried")
+Forcings = tuple[Forcing, Forcing, Forcing]
+"""At the start, middle and end of a step."""
+
+_USUAL_STEPS_IN_AN_INTERVAL = 8
+_STRETCH = 256
+
+
+class Step(NamedTuple):
+    """What the backward pass needs to know of one step."""
+
+    forcings: Forcings
+    length: Scalar
+    x: States
+    """The states at its start."""
+
+
+class Tape(NamedTuple):
+    """Steps in the order that they were taken, and after them room for one stretch."""
+
+    steps: Step
+    starts: Int[Array, " intervals"]
+    """Where each interval's first step lies."""
+
+    @classmethod
+    def blank(cls, scenario: Scenario, room: int = _USUAL_STEPS_IN_AN_INTERVAL) -> "Tape":
+        """A tape with `room` steps for each interval, none of which is on it yet."""
+        time, length = scenario.times[0], room * scenario.intervals + _STRETCH
+        forcing = unset(scenario.system.forcing_types)
+        step = Step((forcing, forcing, forcing), time, scenario.initial_state)
+        steps = jax.tree.map(lambda a: jax.ShapeDtypeStruct((length, *a.shape), a.dtype), step)
+        return cls(unset(steps), jnp.full(scenario.intervals, length, jnp.int32))
+
+    def write(self, place: Count, step: Step) -> "Tape":
+        """Record a step. One that is beyond the end does no harm."""
+        columns = jax.tree.map(lambda column, new: with_row(column, place, new), self.steps, step)
+        return self._replace(steps=columns)
+
+
+def forcings_of(system: System, interval: Interval, number: Count, p: Parameters) -> Forcings:
+    """The forcing at the start, middle and end of one of an interval's steps."""
+    position = number.astype(interval.start.dtype)
+    start, middle, end = (system.forcing(interval.time(position + s), p) for s in (0, 0.5, 1))
+    return start, middle, end
+
+
+def march(
+    scenario: Scenario,
+    interval: Interval,
+    count: Count,
+    take: Callable[[Count, Forcings, Scalar, Carried], Carried],
+    carried: Carried,
+) -> Carried:
+    """Fold `take(index, forcings, length, carried)` over an interval's first `count` steps."""
+
+    def forcing(position: Array | float) -> Forcing:
+        time = interval.time(jnp.asarray(position, interval.start.dtype))
+        return scenario.system.forcing(time, scenario.parameters)
+
+    def one_step(index: Count, loop: tuple[Forcing, Carried]) -> tuple[Forcing, Carried]:
+        (start, carried), middle, end = loop, forcing(index + 0.5), forcing(index + 1)
+        return end, take(index, (start, middle, end), interval.step_length(index), carried)
+
+    return lax.fori_loop(jnp.int32(0), count, one_step, (forcing(0.0), carried))[1]
+
+
+def advance(scenario: Scenario, step: Step, u: Controls) -> tuple[States, Scalar]:
+    """The states after a step, and the cost on the way."""
+    # Imported here, so that a cached kernel runs without loading diffrax.
+    from malariajax.control.integrate import rk4
+
+    field = lambda forcing, y: scenario.system.rates(forcing, y[0], u, scenario.parameters)
+    return rk4.step(field, step.forcings, step.length, (step.x, jnp.zeros_like(step.length)))
+
+
+def rewind(
+    scenario: Scenario,
+    tape: Tape,
+    index: Count,
+    interval: Interval,
+    x: States,
+    u: Controls,
+    step_back: Callable[[Count, Step, Carried], Carried],
+    carried: Carried,
+) -> tuple[Tape, Carried]:
+    """Fold `step_back(number, step, carried)` over the steps of interval `index`, last first."""
+    spare, first = len(tape.steps.length) - _STRETCH, row(tape.starts, index)
+    count = most_in_any_lane(interval.steps)
+    is_kept = first + count <= spare
+
+    def place(number: Count) -> Count:
+        return jnp.where(is_kept, first + number, spare + (number & (_STRETCH - 1)))
+
+    def record(number: Count, so_far: tuple[States, Tape]) -> tuple[States, Tape]:
+        forcings = forcings_of(scenario.system, interval, number, scenario.parameters)
+        step = Step(forcings, interval.step_length(number), so_far[0])
+        return advance(scenario, step, u)[0], so_far[1].write(place(number), step)
+
+    def stretch(loop: tuple[Count, Tape, Carried]) -> tuple[Count, Tape, Carried]:
+        left, tape, carried = loop
+        _, tape = lax.fori_loop(jnp.int32(0), jnp.where(is_kept, 0, left), record, (x, tape))
+        ready = jnp.where(is_kept, left, jnp.minimum(left, _STRETCH))
+
+        def back(done: Count, carried: Carried) -> Carried:
+            number = left - 1 - done
+            at = place(number)
+            return step_back(number, jax.tree.map(lambda a: row(a, at), tape.steps), carried)
+
+        return left - ready, tape, lax.fori_loop(jnp.int32(0), ready, back, carried)
+
+    return lax.while_loop(lambda loop: loop[0] > 0, stretch, (count, tape, carried))[1:]

@@ -1,0 +1,1 @@
+"""The loop that drives every method, its starts, and the loop around it for constraints."""

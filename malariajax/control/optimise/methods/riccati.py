@@ -1,0 +1,180 @@
+"""The backward half of the second-order sweep: the costates, and a feedback policy.
+
+The cost to go is modelled as a quadratic in `z = (x, u)`, with Hessian `Q`. Within an interval it
+follows the Lyapunov equation `-Q' = AᵀQ + QA + ∂²H/∂z²`, where `A = ∂z'/∂z`. On the interval's
+first edge the controls are chosen to minimise it, which leaves a quadratic in `x` alone (Jacobson
+and Mayne 1970, "Differential Dynamic Programming").
+
+The gradient is exact for the discretised problem, so the sweep stops at the true optimum. The
+second derivatives only steer, and come from the equations frozen at the middle of each step.
+That costs a fraction of the exact ones and, on the problems tried, no more iterations.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from malariajax.control.batch.lanes import Count, row, unset, with_row
+from malariajax.control.integrate import adjoint
+from malariajax.control.integrate.adjoint import Adjoint, Slopes
+from malariajax.control.integrate.forward import Path
+from malariajax.control.integrate.scenario import Scenario, Schedule
+from malariajax.control.integrate.tape import Step, Tape, rewind
+from malariajax.control.optimise import optimality
+from malariajax.control.optimise.methods import box
+from malariajax.control.system.equations import Controls, Scalar, States
+from malariajax.control.transforms import penalty
+
+Matrix = Float[Array, "size size"]
+
+_product = functools.partial(jnp.matmul, precision="highest")
+
+
+class Policy(NamedTuple):
+    """The next schedule: `controls + change + gains (new states - states)`."""
+
+    change: Schedule
+    gains: Float[Array, "intervals controls states"]
+    saving: Scalar
+    """What `change` saves, to first order."""
+
+    @classmethod
+    def none(cls, path: Path) -> "Policy":
+        """The policy that changes nothing."""
+        gains = jnp.zeros((*path.controls.shape, path.states.shape[1]), path.controls.dtype)
+        return cls(jnp.zeros_like(path.controls), gains, jnp.zeros_like(path.objective))
+
+
+class _Quadratic(NamedTuple):
+    """The cost to go under the policy: in the states, and within an interval the controls too."""
+
+    slope: Float[Array, " size"]
+    """Its gradient, less the gradient without the policy."""
+    hessian: Matrix
+
+
+class _Within(NamedTuple):
+    """What is carried back over the steps of one interval."""
+
+    adjoint: Adjoint
+    to_go: _Quadratic
+    x: States
+
+
+class _Between(NamedTuple):
+    """What is carried back from one interval to the one before."""
+
+    costate: States
+    to_go: _Quadratic
+    slopes: Slopes
+    policy: Policy
+    tape: Tape
+
+
+def backward_sweep(
+    scenario: Scenario, path: Path, tape: Tape, damping: Scalar
+) -> tuple[Slopes, Policy]:
+    """The objective's slopes along `path`, and the policy that minimises its quadratic model."""
+    system, p = scenario.system, scenario.parameters
+    reach = optimality.reach(scenario, path.controls)
+    stiffening = damping / jnp.where(reach > 0, reach, 1)
+    carry_back = system.entry_by_entry(functools.partial(_carry_back, scenario))
+
+    @system.entry_by_entry
+    def with_controls(to_go: _Quadratic, index: Count) -> _Quadratic:
+        hessian, count = _symmetric(to_go.hessian), system.controls.size
+        if system.constrained:
+            hessian += jax.hessian(penalty.on_edge(system, index, p))(row(path.states, index + 1))
+        padded = lambda a: lax.pad(a, a.dtype.type(0), [(0, count, 0)] * a.ndim)
+        return _Quadratic(padded(to_go.slope), padded(hessian))
+
+    def cross_back(done: Count, later: _Between) -> _Between:
+        index = scenario.intervals - 1 - done
+        interval, x, u = adjoint.crossing(scenario, path, index)
+
+        def step_back(_: Count, step: Step, after: _Within) -> _Within:
+            before = adjoint.pull_back(scenario, step, u, after.adjoint)
+            middle, costate = (step.x + after.x) / 2, (before.costate + after.adjoint.costate) / 2
+            to_go = carry_back(step._replace(x=middle), u, costate, after.to_go)
+            return _Within(before, to_go, step.x)
+
+        arriving = adjoint.arriving(scenario, path, index, later.costate)
+        at_end = _Within(arriving, with_controls(later.to_go, index), row(path.states, index + 1))
+        tape, found = rewind(scenario, later.tape, index, interval, x, u, step_back, at_end)
+        room = (
+            row(scenario.lower, index) - u,
+            row(scenario.upper, index) - u,
+            row(stiffening, index),
+        )
+        to_go, choice = system.entry_by_entry(_choose)(found.to_go, found.adjoint.gradient, *room)
+        policy = Policy(
+            with_row(later.policy.change, index, choice.change),
+            with_row(later.policy.gains, index, choice.gains),
+            later.policy.saving + choice.saving,
+        )
+        slopes = later.slopes.write(index, found.adjoint)
+        return _Between(found.adjoint.costate, to_go, slopes, policy, tape)
+
+    last = adjoint.final_costate(scenario, path)
+    to_go = _Quadratic(jnp.zeros_like(last), jax.hessian(system.terminal_cost)(path.states[-1], p))
+    policy = unset(Policy.none(path))._replace(saving=jnp.zeros_like(damping))
+    first = _Between(last, to_go, Slopes.unset(path), policy, tape)
+    found = lax.fori_loop(jnp.int32(0), jnp.int32(scenario.intervals), cross_back, first)
+    return found.slopes.ending_in(last), found.policy
+
+
+def _symmetric(matrix: Matrix) -> Matrix:
+    """The lower triangle, mirrored. Rounding cannot skew it, and half the work drops out."""
+    return lax.select(np.tri(len(matrix), dtype=bool), matrix, matrix.T)
+
+
+def _carry_back(
+    scenario: Scenario, step: Step, u: Controls, costate: States, to_go: _Quadratic
+) -> _Quadratic:
+    """Carry the quadratic back over a step by Simpson's rule, given the values at its middle."""
+    (slope, hessian), n = to_go, len(costate)
+    jacobian, curvature = _derivatives(scenario, step, u, costate + slope[:n])
+    # Half a step of the linearised dynamics, to second order. Controls stay as they are.
+    rates = lax.pad(step.length / 2 * jacobian, u.dtype.type(0), [(0, len(u), 0), (0, 0, 0)])
+    half = np.eye(len(slope), dtype=u.dtype) + rates + _product(0.5 * rates, rates)
+    sixth = step.length / 6 * curvature
+    hessian = _symmetric(hessian + sixth)
+    for weight in (4, 1):
+        hessian = _symmetric(_product(_product(half.T, hessian), half) + weight * sixth)
+        slope = _product(slope, half)
+    return _Quadratic(slope, hessian)
+
+
+def _derivatives(
+    scenario: Scenario, step: Step, u: Controls, costate: States
+) -> tuple[Float[Array, "states size"], Matrix]:
+    """The dynamics' Jacobian and the Hamiltonian's Hessian, in the states and then controls."""
+    system, forcing = scenario.system, step.forcings[1]
+
+    def slopes_and_gradient(z: Array) -> tuple[States, Array]:
+        rates = lambda z: system.rates(forcing, *jnp.split(z, [len(costate)]), scenario.parameters)
+        (slopes, cost), back = jax.vjp(rates, z)
+        return slopes, back((costate, jnp.ones_like(cost)))[0]
+
+    return jax.jacfwd(slopes_and_gradient)(jnp.concatenate([step.x, u]))
+
+
+def _choose(
+    to_go: _Quadratic, gradient: Controls, lower: Controls, upper: Controls, stiffening: Controls
+) -> tuple[_Quadratic, Policy]:
+    """Choose one interval's change of controls, and take the controls out of the quadratic."""
+    slope, hessian, n = to_go.slope, _symmetric(to_go.hessian), len(to_go.slope) - len(gradient)
+    gradient, coupling = gradient + slope[n:], hessian[n:, :n]
+    # Damping in proportion to the gradient needs no units, and fades as the optimum nears.
+    damping = jnp.abs(gradient) * stiffening + jnp.finfo(gradient.dtype).tiny ** 0.9
+    change, gains, own = box.minimise(hessian[n:, n:], gradient, coupling, lower, upper, damping)
+
+    left_over = gradient + _product(own, change)
+    slope = slope[:n] + _product(left_over, gains) + _product(change, coupling)
+    hessian = _symmetric(hessian[:n, :n] + _product(coupling.T, gains))
+    return _Quadratic(slope, hessian), Policy(change, gains, -_product(change, gradient))

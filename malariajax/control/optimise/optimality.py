@@ -1,0 +1,67 @@
+"""How far a schedule is from satisfying Pontryagin's principle.
+
+The principle says that in each interval the controls minimise the Hamiltonian
+`H = L(t, x, u) + λ·f(t, x, u)` within their bounds (Lenhart and Workman 2007, "Optimal Control
+Applied to Biological Models", chapter 8). The gradient and a curvature give a quadratic model of
+`H` in each control, and the *gap* is what minimising that model everywhere would save.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from malariajax.control.integrate.adjoint import Slopes
+from malariajax.control.integrate.forward import Path
+from malariajax.control.integrate.scenario import Scenario, Schedule
+from malariajax.control.system.equations import Controls, Scalar, States
+
+# The Hamiltonian's curvature leaves out the coupling through the states, which may flatten the
+# objective, so the residual counts on only this share of it.
+_TRUSTED_CURVATURE = 0.1
+# Bounds further apart than this many times the controls' size say nothing of their scale.
+_WIDEST_RANGE = 1e3
+
+
+def curvature(scenario: Scenario, path: Path, slopes: Slopes) -> Schedule:
+    """Each control's second derivative of the Hamiltonian, integrated over each interval."""
+    system, p = scenario.system, scenario.parameters
+
+    @system.entry_by_entry
+    def diagonal(t: Scalar, x: States, u: Controls, costate: States) -> Controls:
+        def hamiltonian(u: Controls) -> Scalar:
+            slopes, cost = system.rates(system.forcing(t, p), x, u, p)
+            return cost + (costate * slopes).sum()
+
+        return jnp.diagonal(jax.hessian(hamiltonian)(u))
+
+    middle = lambda edges: (edges[:-1] + edges[1:]) / 2
+    points = (middle(scenario.times), middle(path.states), path.controls, middle(slopes.costates))
+    lengths = jnp.diff(scenario.times)
+    return lax.map(lambda this: this[0] * diagonal(*this[1]), (lengths, points))
+
+
+def reach(scenario: Scenario, controls: Schedule) -> Float[Array, "#intervals controls"]:
+    """A large move for each control: its range, or without one its present size."""
+    width, size = scenario.upper - scenario.lower, jnp.maximum(jnp.abs(controls).max(), 1)
+    return jnp.where(width < _WIDEST_RANGE * size, width, size)
+
+
+def hamiltonian_step(
+    scenario: Scenario, controls: Schedule, gradient: Schedule, curvature: Schedule
+) -> Schedule:
+    """The change that minimises a quadratic model of the Hamiltonian within the bounds."""
+    flat_step = -jnp.sign(gradient) * reach(scenario, controls)
+    step = jnp.where(curvature > 0, -gradient / curvature, flat_step)
+    return scenario.clip(controls + step) - controls
+
+
+def gap(scenario: Scenario, controls: Schedule, gradient: Schedule, curvature: Schedule) -> Scalar:
+    """What minimising the Hamiltonian in every interval would save, in units of cost.
+
+    It is 0 exactly where Pontryagin's principle holds. For a convex problem that is linear in
+    its controls, it bounds the distance of the objective from the optimum.
+    """
+    trusted = _TRUSTED_CURVATURE * jnp.maximum(curvature, 0)
+    step = hamiltonian_step(scenario, controls, gradient, trusted)
+    return (-step * (gradient + trusted * step / 2)).sum()

@@ -1,0 +1,1 @@
+"""What a user states: the problem, its grid, its signals and its quantities."""

@@ -1,0 +1,383 @@
+"""The statement of an optimal control problem, for one scenario or a batch."""
+
+import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Protocol, Self, TypeVar, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float, PyTree
+
+from malariajax.control.problem import printing
+from malariajax.control.problem.arrays import AnyArray, Numbers, as_floats, is_traced, namespace
+from malariajax.control.problem.grid import interval_edges
+from malariajax.control.problem.quantity import Quantity
+from malariajax.control.problem.signal import Signal
+from malariajax.errors import InputError, require_known
+
+Shape = tuple[int, ...]
+
+
+class TimeBound(eqx.Module):
+    """Holds a bound's function, which is no array, outside the leaves of the problem."""
+
+    function: Callable[[Any, Any], ArrayLike] = eqx.field(static=True)
+
+
+Bound = Numbers | Callable[[Any, Any], ArrayLike] | TimeBound | None
+
+
+class ClimateSource(Protocol):
+    """Anything that gives signals by parameter name, counting time from a date."""
+
+    def signals(self, start: Any = None, days: float = 0) -> Mapping[str, Signal]:
+        """The signals, with time 0 at `start`, checked for `days` days."""
+        ...
+
+
+END = "_end"
+"""A parameter that, where a problem has it, follows the horizon."""
+
+
+class Problem(printing.Printable, eqx.Module):
+    """An ODE, its controls and a cost to minimise. Immutable: each `with_` method gives a copy.
+
+    In the functions below, `x`, `u` and `p` hold one scenario's states, controls and parameters,
+    read as `x.prey` or `x["prey"]`. They must be pure JAX functions.
+
+    Args:
+        dynamics: `(t, x, u, p)` to a dictionary of each state's derivative.
+        running_cost: `(t, x, u, p)` to the cost per unit of time.
+        terminal_cost: `(x, p)` to a cost on the final state.
+        initial_state: Each state's starting value: a number or an array.
+        controls: Each control's `(lower, upper)` bounds. A bound is a number, an array (which
+            makes the control an array), a function of `(t, p)`, or `None` for no bound.
+        horizon: The final time.
+        intervals: How many equal intervals the schedule has. Controls are constant on each.
+        times: The edges of the intervals, in place of `horizon` and `intervals`.
+        parameters: Numbers, arrays, `Series`, or any pytree of arrays.
+        outputs: `(t, x, u, p)` to a dictionary of further rates to integrate, such as incidence.
+            `Compartments` give their infections and deaths by default.
+        quantities: Descriptions, units and valid ranges, by name.
+
+    Examples:
+        >>> problem = Problem(
+        ...     dynamics=lambda t, x, u, p: {"level": u.push - p.leak * x.level},
+        ...     running_cost=lambda t, x, u, p: (x.level - 1) ** 2 + u.push**2,
+        ...     initial_state={"level": 0.0},
+        ...     controls={"push": (0, None)},
+        ...     parameters={"leak": 0.5},
+        ...     horizon=10,
+        ... )
+        >>> problem.with_parameters(leak=[0.1, 0.2, 0.3]).scenarios
+        3
+    """
+
+    parameters: dict[str, PyTree]
+    initial_state: dict[str, AnyArray]
+    bounds: dict[str, tuple[AnyArray | TimeBound, AnyArray | TimeBound]]
+    in_use: dict[str, AnyArray]
+    times: Float[AnyArray, " intervals+1"]
+    dynamics: Callable[..., Mapping[str, ArrayLike]] = eqx.field(static=True)
+    running_cost: Callable[..., ArrayLike] | None = eqx.field(static=True)
+    terminal_cost: Callable[..., ArrayLike] | None = eqx.field(static=True)
+    outputs: Callable[..., Mapping[str, ArrayLike]] | None = eqx.field(static=True)
+    state_names: tuple[str, ...] = eqx.field(static=True)
+    control_names: tuple[str, ...] = eqx.field(static=True)
+    # One scenario's shape for each name, which tells an array from a batch of numbers.
+    _shapes: tuple[tuple[str, tuple[Shape, ...]], ...] = eqx.field(static=True)
+    _quantities: tuple[tuple[str, Quantity], ...] = eqx.field(static=True)
+    # The functions of `(x, p)` that constraints limit.
+    _measures: tuple[Callable[..., ArrayLike], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        dynamics: Callable[..., Mapping[str, ArrayLike]],
+        running_cost: Callable[..., ArrayLike] | None = None,
+        terminal_cost: Callable[..., ArrayLike] | None = None,
+        *,
+        initial_state: Mapping[str, Numbers],
+        controls: Mapping[str, tuple[Bound, Bound]],
+        horizon: float | None = None,
+        intervals: int | None = None,
+        times: Numbers | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        outputs: Callable[..., Mapping[str, ArrayLike]] | None = None,
+        quantities: Mapping[str, Quantity] | None = None,
+    ):
+        parameters = parameters or {}
+        _check_names(initial_state, controls, parameters)
+        if running_cost is None and terminal_cost is None:
+            raise InputError("A problem needs a running_cost, a terminal_cost or both.")
+        if horizon is None and times is None:
+            raise InputError("A problem needs a horizon, or the times of its intervals' edges.")
+        self.dynamics, self.outputs = dynamics, outputs or _outputs_of(dynamics)
+        self.running_cost, self.terminal_cost = running_cost, terminal_cost
+        self.state_names, self.control_names = tuple(initial_state), tuple(controls)
+        self.parameters = {name: _as_parameter(name, v) for name, v in parameters.items()}
+        self.initial_state = {name: as_floats(name, v) for name, v in initial_state.items()}
+        self.bounds = {name: _as_bounds(name, pair) for name, pair in controls.items()}
+        self.in_use = {name: np.ones(()) for name in controls}
+        self.times = interval_edges(np.linspace(0.0, 1.0, 101), horizon, intervals, times)
+        self._quantities, self._measures = tuple((quantities or {}).items()), ()
+
+        shapes = {
+            name: () if isinstance(value, Signal) else _leaf_shapes(value)
+            for name, value in (self.parameters | self.initial_state).items()
+        }
+        for name, pair in self.bounds.items():
+            shapes[name] = (max(_leaf_shapes(pair), key=len, default=()),)
+        self._shapes = tuple(shapes.items())
+        # Pass everything through the checks that later changes get.
+        self.parameters = self.with_parameters(**self.parameters).parameters
+        self.initial_state = self.with_initial_state(**self.initial_state).initial_state
+        self.bounds = self.with_bounds(**controls).bounds
+
+    @property
+    def horizon(self) -> ArrayLike:
+        """The final time."""
+        return self.times[-1]
+
+    @property
+    def intervals(self) -> int:
+        """How many intervals a schedule has."""
+        return self.times.shape[-1] - 1
+
+    @property
+    def quantities(self) -> dict[str, Quantity]:
+        """Descriptions, units and valid ranges, by name."""
+        return dict(self._quantities)
+
+    @property
+    def scenarios(self) -> int | None:
+        """The size of the batch, or `None` for a single scenario."""
+        sizes = {len(leaf): name for name, leaf, rank in named_leaves(self) if leaf.ndim > rank}
+        if len(sizes) > 1:
+            counts = " but ".join(f"{name} has {size}" for size, name in sizes.items())
+            raise InputError(
+                f"Batch sizes differ: {counts} values. Give each one value, or one a scenario."
+            )
+        return next(iter(sizes), None)
+
+    def with_parameters(self, /, **values: Any) -> Self:
+        """Change parameters. Each is one value, or one a scenario along a first axis."""
+        changed = {}
+        for name, value in values.items():
+            _require(self, "parameter", name, self.parameters)
+            value, old = _as_parameter(name, value), self.parameters[name]
+            if isinstance(old, Signal):
+                if not isinstance(value, Signal):
+                    raise InputError(f"{name} varies in time, so it needs a Series or Harmonics.")
+                changed[name] = value
+                continue
+            leaves, structure = jax.tree.flatten(value)
+            if structure != jax.tree.structure(old):
+                raise InputError(f"{name} must have the same structure as the value it replaces.")
+            shapes = dict(self._shapes)[name]
+            changed[name] = structure.unflatten(
+                _fitted(self, name, leaf, shape) for leaf, shape in zip(leaves, shapes, strict=True)
+            )
+        return _replace(self, parameters=self.parameters | changed)
+
+    def with_initial_state(self, /, **values: Numbers) -> Self:
+        """Change starting values. Each is one value, or one a scenario along a first axis."""
+        changed = {}
+        for name, value in values.items():
+            _require(self, "state", name, self.state_names)
+            changed[name] = _fitted(self, name, as_floats(name, value), self.shape_of(name))
+        return _replace(self, initial_state=self.initial_state | changed)
+
+    def with_bounds(self, /, **bounds: tuple[Bound, Bound]) -> Self:
+        """Change controls' `(lower, upper)` bounds. An array gives one bound a scenario."""
+        changed = {}
+        for name, pair in bounds.items():
+            _require(self, "control", name, self.control_names)
+            changed[name] = tuple(
+                side
+                if isinstance(side, TimeBound)
+                else _fitted(self, name, side, self.shape_of(name))
+                for side in _as_bounds(name, pair)
+            )
+        problem = _replace(self, bounds=self.bounds | changed)
+        for name, pair in changed.items():
+            fixed = all(isinstance(side, np.ndarray) for side in pair)
+            if fixed and np.any(pair[0] > pair[1]):
+                raise InputError(f"The lower bound of {name} is above its upper bound.")
+        return problem
+
+    def with_strategy(self, controls: Sequence[str] | Sequence[Sequence[str]]) -> Self:
+        """Use only the named controls and hold the rest at 0.
+
+        A list of names is one strategy; a list of such lists gives one a scenario.
+        """
+        controls = [controls] if isinstance(controls, str) else list(controls)
+        single = all(isinstance(entry, str) for entry in controls)
+        strategies = [controls] if single else [[s] if isinstance(s, str) else s for s in controls]
+        for name in {name for strategy in strategies for name in strategy}:
+            _require(self, "control", str(name), self.control_names)
+        in_use = {
+            name: np.array([float(name in strategy) for strategy in strategies])
+            for name in self.control_names
+        }
+        return _replace(
+            self, in_use={n: v.reshape(()) for n, v in in_use.items()} if single else in_use
+        )
+
+    def with_grid(
+        self,
+        *,
+        horizon: float | None = None,
+        intervals: int | None = None,
+        times: Numbers | None = None,
+    ) -> Self:
+        """Change the horizon, the number of equal intervals, or give the intervals' edges.
+
+        What is not named stays: a new horizon alone stretches the present intervals.
+        """
+        new = _replace(self, times=interval_edges(self.times, horizon, intervals, times))
+        return derived(new, parameters={END: (new.horizon, ())}) if END in self.parameters else new
+
+    def with_climate(self, climate: ClimateSource, start: Any = None) -> Self:
+        """Drive the model by a climate, one scenario a site, with time 0 at the date `start`."""
+        days = 0 if is_traced(self.times) else float(self.times[-1])
+        signals = {n: s for n, s in climate.signals(start, days).items() if n in self.parameters}
+        if not signals:
+            raise InputError("This model has no temperature or rain for a climate to drive.")
+        for name in {"temperature", "rain"} & set(self.parameters) - set(signals):
+            raise InputError(f"The climate has no {name}. Read a file of it with the others.")
+        return self.with_parameters(**signals)
+
+    def shape_of(self, name: str) -> Shape:
+        """The shape of a state or control in one scenario at one time."""
+        return dict(self._shapes)[name][0]
+
+    def _outline(self) -> tuple[str, printing.Rows]:
+        span = f"from {self.times[0]:g} to {self.times[-1]:g} in {self.intervals:,} intervals"
+        controls = [
+            f"{name} in [{', '.join(map(printing.brief, self.bounds[name]))}]"
+            if np.any(self.in_use[name])
+            else f"{name} unused"
+            for name in self.control_names
+        ]
+        return f"{printing.heading('Problem', self.scenarios)}, {span}", {
+            "states": printing.brief({name: self.initial_state[name] for name in self.state_names}),
+            "controls": ", ".join(controls),
+            "parameters": printing.brief(self.parameters) or "none",
+        }
+
+
+Kind = TypeVar("Kind", bound=Problem)
+
+
+# These are not methods, because Equinox makes each call of a method slow.
+def named_leaves(problem: Problem) -> Iterator[tuple[str, AnyArray, int]]:
+    """Each array in flattening order, with its name and its rank in one scenario."""
+    shapes = dict(problem._shapes)
+    for group in (problem.parameters, problem.initial_state, problem.bounds):
+        for name, value in sorted(group.items()):
+            for index, leaf in enumerate(jax.tree.leaves(value)):
+                own = shapes[name]
+                yield name, leaf, len(own[index % len(own)]) if own else 1
+    for _, flag in sorted(problem.in_use.items()):
+        yield "the strategy", flag, 0
+    yield "times", problem.times, 1
+
+
+def take(problem: Problem, rows: np.ndarray) -> Problem:
+    """The scenarios at `rows`. What all scenarios share stays shared."""
+    leaves = [leaf[rows] if leaf.ndim > rank else leaf for _, leaf, rank in named_leaves(problem)]
+    return jax.tree.structure(problem).unflatten(leaves)
+
+
+def derived(
+    problem: Kind,
+    states: Mapping[str, tuple[Any, Shape]] | None = None,
+    parameters: Mapping[str, tuple[Any, Shape]] | None = None,
+    **fields: Any,
+) -> Kind:
+    """`problem` with other functions, and more states and parameters, each with its own shape."""
+    states, parameters = states or {}, parameters or {}
+    values = lambda added: {name: as_floats(name, v) for name, (v, _) in added.items()}
+    shapes = {name: (shape,) for name, (_, shape) in {**states, **parameters}.items()}
+    grown = {
+        "parameters": problem.parameters | values(parameters),
+        "initial_state": problem.initial_state | values(states),
+        "state_names": tuple(dict.fromkeys((*problem.state_names, *states))),
+        "_shapes": tuple((dict(problem._shapes) | shapes).items()),
+    }
+    return _replace(problem, **grown | fields)
+
+
+def _require(problem: Problem, kind: str, name: str, known: Any) -> None:
+    if name in known:
+        return
+    homes = {"with_initial_state": problem.state_names, "with_bounds": problem.control_names}
+    homes |= {"with_parameters": problem.parameters, "with_grid": ("horizon", "intervals")}
+    for method, names in homes.items():
+        if name in names:
+            raise InputError(f"{name!r} is not a {kind}; change it with {method}.")
+    require_known(kind, name, known)
+
+
+def _fitted(problem: Problem, name: str, value: AnyArray, shape: Shape) -> AnyArray:
+    """Check a value's range, and that it has one scenario's shape or a batch of them."""
+    if value.ndim == 0:
+        value = namespace(value).broadcast_to(value, shape)
+    if shape not in (value.shape, value.shape[1:]) or value.size == 0:
+        wanted = f"an array of shape {shape}" if shape else "one number"
+        raise InputError(
+            f"{name} must be {wanted}, or one a scenario along a first axis; "
+            f"it has shape {value.shape}."
+        )
+    if (quantity := problem.quantities.get(name)) and not is_traced(value):
+        quantity.check(name, value)
+    return value
+
+
+def _replace(original: Kind, **fields: Any) -> Kind:
+    problem = copy.copy(original)
+    for name, value in fields.items():
+        object.__setattr__(problem, name, value)
+    _ = problem.scenarios  # Raises if the batch sizes now differ.
+    return problem
+
+
+def _check_names(states: Mapping, controls: Mapping, parameters: Mapping) -> None:
+    if not states or not controls:
+        raise InputError("A problem needs at least one state and one control.")
+    names = [*states, *controls, *parameters]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"{name!r} names two things among states, controls and parameters.")
+
+
+def _leaf_shapes(tree: PyTree) -> tuple[Shape, ...]:
+    return tuple(leaf.shape for leaf in jax.tree.leaves(tree))
+
+
+def _as_parameter(name: str, value: Any) -> PyTree:
+    if isinstance(value, Signal):
+        return value
+    if isinstance(value, Mapping | eqx.Module):
+        return jax.tree.map(lambda leaf: as_floats(name, leaf), value)
+    return as_floats(name, value)
+
+
+def _as_bounds(name: str, pair: Any) -> tuple[AnyArray | TimeBound, AnyArray | TimeBound]:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError(f"The bounds of {name} must be a pair (lower, upper), not {pair!r}.")
+
+    def convert(side: Any, absent: float) -> AnyArray | TimeBound:
+        if isinstance(side, TimeBound):
+            return side
+        if callable(side):
+            return TimeBound(cast("Any", side))
+        return as_floats(f"A bound of {name}", absent if side is None else side)
+
+    return convert(pair[0], -np.inf), convert(pair[1], np.inf)
+
+
+def _outputs_of(dynamics: Any) -> Any:
+    outputs = getattr(dynamics, "outputs", None)
+    return outputs if callable(outputs) else None

@@ -1,0 +1,1 @@
+"""The equations, traced once and parted from the numbers."""

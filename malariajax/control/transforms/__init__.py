@@ -1,0 +1,1 @@
+"""From one problem to another: other costs, and constraints."""

@@ -1,0 +1,1 @@
+"""What there is to say about a result. `kinds` has one record for each kind of result."""
