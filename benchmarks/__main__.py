@@ -33,7 +33,7 @@ def main() -> None:
     add = parser.add_argument
     add("--only", nargs="+", choices=_PARTS, default=_PARTS, help="run these parts alone")
     add("--casadi-only", action="store_true", help="leave the other built-in solvers out of peers")
-    add("--solver", action="append", default=[], metavar="FILE.py:FUNCTION", help="add a solver")
+    add("--solver", action="append", default=[], metavar="FILE.py:NAME", help="add a solver")
     add("--sample", type=int, default=64, help="how many scenarios an added solver gets")
     add("--climate", type=Path, help="real monthly climates, covering 2014 to 2016")
     add(

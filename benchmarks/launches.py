@@ -17,7 +17,7 @@ from malariajax.control.integrate.adjoint import Slopes
 from malariajax.control.integrate.forward import unset_path
 from malariajax.control.integrate.scenario import Scenario
 from malariajax.control.optimise.methods.base import Point
-from malariajax.control.system.equations import separate
+from malariajax.control.system.separation import separate
 
 _LANES, _INTERVALS = 64, 156
 _FREE = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast")

@@ -17,7 +17,7 @@ from benchmarks.timing import race
 from malariajax.control.batch import on_native
 from malariajax.control.batch.job import Job, flatten
 from malariajax.control.optimise.evaluation import evaluate
-from malariajax.control.system.equations import separate
+from malariajax.control.system.separation import separate
 
 _PARAMETERS = """Lambda_h Lambda_v beta lambda_ epsilon phi pregnant_share alpha_h alpha_v mu_h mu_v
 b tau delta_h psi kill_nets kill_spray w_vectors w_infected w_exposed w_nets w_treatment w_spray

@@ -3,7 +3,7 @@
 import difflib
 import importlib
 from collections.abc import Iterable
-from typing import Any
+from types import ModuleType
 
 
 class InputError(ValueError):
@@ -24,7 +24,7 @@ def require_known(kind: str, name: str, known: Iterable[str]) -> None:
     raise InputError(f"Unknown {kind} {name!r}. {advice}")
 
 
-def import_extra(module: str, extra: str) -> Any:
+def import_extra(module: str, extra: str) -> ModuleType:
     """Import a module that comes with one of the package's extras, or say how to get it."""
     try:
         return importlib.import_module(module)

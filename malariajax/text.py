@@ -1,9 +1,10 @@
 """Names and numbers as people read them."""
 
 import math
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 def plain(text: str) -> str:
@@ -17,23 +18,23 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun if number == 1 else plural}"
 
 
-def number(value: Any) -> str:
+def number(value: SupportsFloat) -> str:
     """At least three digits of a number."""
     value = float(value)
     return f"{value:,.0f}" if 100 <= abs(value) < 1e13 else f"{value:z.3g}"
 
 
-def percent(share: Any) -> str:
+def percent(share: float) -> str:
     """A share, never rounded up to the whole."""
     return "over 99.9%" if 0.9994 < share < 1 else f"{number(100 * share)}%"
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     """A scenario's name or varied value."""
     return f"{value:.6g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def cells(values: Any) -> list[str]:
+def cells(values: ArrayLike) -> list[str]:
     """A column. Numbers share their decimals, enough for four digits of the largest."""
     values = np.asarray(values)
     if values.dtype.kind != "f":

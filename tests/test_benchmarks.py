@@ -9,9 +9,10 @@ from tests.support import ROOT, same_worker
 @same_worker("kenya")
 def test_an_added_solver_is_scored_beside_ours():
     added = roster.from_file(f"{ROOT}/examples/own_solver.py:solve", 2)
+    method = roster.from_file(f"{ROOT}/examples/own_method.py:SpectralGradient", 3)
     ours = Entry(roster.DEFAULT, "", roster.ours, 3)
-    found = peers.compare("kenya", Case.draw("kenya-endemic", 3), [ours, added])
-    assert [row["solved"] for row in found["entries"]] == [1, 0]
+    found = peers.compare("kenya", Case.draw("kenya-endemic", 3), [ours, added, method])
+    assert [row["solved"] for row in found["entries"]] == [1, 0, 1]
     assert found["entries"][1]["worst_excess"] > 1e-4
 
 

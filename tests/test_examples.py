@@ -5,6 +5,7 @@ import runpy
 import pytest
 
 import malariajax as mj
+from malariajax.models.optima import LEAST_COSTS
 from tests.support import ROOT, same_worker
 
 
@@ -47,3 +48,11 @@ def test_posterior():
     samples = run("posterior.py")["samples"]
     for name, truth in {"b": 0.39, "reporting": 0.6}.items():
         assert abs(samples[name].mean() - truth) < 3 * samples[name].std() < 0.9 * truth
+
+
+@same_worker("osman")
+def test_own_method(backend):
+    solution = run("own_method.py")["solution"]
+    assert solution.backend == backend
+    assert solution.converged.all()
+    assert solution.objective[1] == pytest.approx(LEAST_COSTS["osman"], rel=1e-5)

@@ -62,6 +62,10 @@ def others(preset: str) -> list[Entry]:
 
 
 def from_file(name: str, size: int) -> Entry:
-    """A user's solver, named like `my_solver.py:solve`."""
-    file, _, function = name.rpartition(":")
-    return Entry(name, "", runpy.run_path(file)[function], size)
+    """A user's function or `Method`, named like `my_solver.py:solve`."""
+    file, _, member = name.rpartition(":")
+    solver = runpy.run_path(file)[member]
+    if isinstance(solver, type) and issubclass(solver, mj.Method):
+        solver = solver()
+    is_method = isinstance(solver, mj.Method)
+    return Entry(name, "", partial(ours, method=solver) if is_method else solver, size)

@@ -1,6 +1,6 @@
 """The bifurcation at R0 = 1, and the endemic branch that leaves it, as one parameter changes."""
 
-from typing import Any
+from types import EllipsisType
 
 import jax
 import numpy as np
@@ -94,7 +94,7 @@ def bifurcation(
     found = model.each(threshold_of, _at(setting, direction, onset, ...))
     low = np.maximum(np.minimum(onset, 0) - _BELOW, limits[0])
     high = np.minimum(np.maximum(onset, 0) + _ABOVE, limits[1])
-    route = Route(direction, found.disease_free, onset, low, high, 2 * found.step)  # type: ignore
+    route = Route(direction, found.disease_free, onset, low, high, 2 * found.step)  # pyright: ignore[reportArgumentType]
     route = jax.tree.map(lambda a: a.astype(present.dtype), route)
     branch: Branch = model.each(continuation.follow, setting, route)
     a, b = _coefficients(model, setting, route)
@@ -122,12 +122,12 @@ def bifurcation(
         (value(position), r0, model.system.states.named(states), prevalence, growth < 0),
     )
     head, criticals, (values, r0, named, *rest) = hand_over(results, scenarios)
-    return Bifurcation(*head, *criticals, values, r0, model.system.states.ordered(named), *rest)  # type: ignore
+    return Bifurcation(*head, *criticals, values, r0, model.system.states.ordered(named), *rest)  # pyright: ignore[reportCallIssue]
 
 
 def _present_value(model: Transmission, setting: Setting, name: str) -> np.ndarray:
     controls = model.system.controls.named(setting.levels)
-    values = setting.parameters[0] | controls
+    values = setting.parameters.named | controls
     require_known("parameter", name, values)
     if getattr(values[name], "ndim", 0) != 1:
         raise InputError(f"{name} is not a single number, so a diagram cannot follow it.")
@@ -136,7 +136,9 @@ def _present_value(model: Transmission, setting: Setting, name: str) -> np.ndarr
     return np.asarray(values[name])
 
 
-def _at(setting: Setting, direction: Direction, position: np.ndarray, rows: Any) -> Setting:
+def _at(
+    setting: Setting, direction: Direction, position: np.ndarray, rows: np.ndarray | EllipsisType
+) -> Setting:
     setting, direction = jax.tree.map(lambda a: a[rows], (setting, direction))
     return continuation.moved(setting, direction, position.astype(setting.start.dtype))
 
@@ -164,7 +166,7 @@ def _at_nodes(model: Transmission, setting: Setting, route: Route, branch: Branc
     results = np.full((3, *branch.position.shape), np.nan)
     rows, nodes = np.nonzero(np.isfinite(branch.position))
     if len(rows):
-        here = _at(setting, route.direction, branch.position[rows, nodes], rows)  # type: ignore
+        here = _at(setting, route.direction, branch.position[rows, nodes], rows)  # pyright: ignore[reportArgumentType]
         described = model.each(describe, here, branch.states[rows, nodes], route.step[rows])
         results[:, rows, nodes] = model.each(threshold_of, here).r0, *described
     return results

@@ -65,19 +65,19 @@ class _Walker(NamedTuple):
 def along(s: Setting, name: str | None, model: Transmission) -> Direction:
     """The direction of one parameter or control's level, or else of all infection flows."""
     zero = np.zeros(len(s.start), s.start.dtype)
-    numbers = [key for key, value in s.parameters[0].items() if getattr(value, "ndim", 0) == 1]
+    numbers = [key for key, value in s.parameters.named.items() if getattr(value, "ndim", 0) == 1]
     levels = np.zeros(s.levels.shape, zero.dtype)
     if name in model.system.controls.names:
         levels[:, model.system.controls.named(np.arange(levels.shape[1]))[name].ravel()] = 1
-    return Direction({key: zero + (key == name) for key in numbers}, levels, zero + (name is None))  # type: ignore
+    return Direction({key: zero + (key == name) for key in numbers}, levels, zero + (name is None))  # pyright: ignore[reportArgumentType]
 
 
 def moved(s: Setting, direction: Direction, position: AnyArray) -> Setting:
     """The setting at a position along the branch, for one scenario or a batch."""
-    (named, rest), exp = s.parameters, namespace(position).exp
+    named, exp = s.parameters.named, namespace(position).exp
     scaled = {n: named[n] * exp(position * d) for n, d in direction.parameters.items()}
     return s._replace(
-        parameters=(named | scaled, rest),
+        parameters=s.parameters._replace(named=named | scaled),
         levels=s.levels * exp(position[..., None] * direction.levels),
         factor=s.factor * exp(position * direction.factor),
     )
@@ -136,7 +136,7 @@ def follow(model: Transmission, s: Setting, route: Route) -> Branch:
         outside = taken & ((point[-1] > route.high) | (point[-1] < route.low))
         hopeless = (length < eps**0.7) | (first & ~((w.corrections < 30) & jnp.isfinite(size)))
         return _Walker(
-            Branch(*map(put, w.branch[:3], node), outside),  # type: ignore
+            Branch(*map(put, w.branch[:3], node), outside),  # pyright: ignore[reportCallIssue]
             w.nodes + taken,
             point,
             tangent,

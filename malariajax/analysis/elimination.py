@@ -19,7 +19,7 @@ from malariajax.control.problem.arrays import is_traced
 from malariajax.control.problem.statement import Problem, take
 from malariajax.control.simulate import simulate
 from malariajax.control.status import Status
-from malariajax.control.system.equations import separate
+from malariajax.control.system.separation import separate
 from malariajax.control.transforms.costs import SPEND, with_spend
 from malariajax.errors import InputError
 

@@ -11,8 +11,7 @@ from malariajax.analysis import distributions
 from malariajax.analysis.distributions import Distribution
 from malariajax.analysis.sensitivity import outcome
 from malariajax.analysis.transmission import Constants
-from malariajax.calibration.unknowns import with_values
-from malariajax.control.problem.statement import Problem
+from malariajax.control.problem.statement import Problem, with_values
 from malariajax.errors import InputError, import_extra, require_known
 
 Outcome = str | Callable[[Problem], object]
@@ -122,8 +121,8 @@ def _outcomes(
         if callable(of) and (levels or controls):
             raise InputError("An outcome of your own is given the problem alone, without levels.")
         found = of(batch) if callable(of) else outcome(batch, of, {**(controls or {}), **levels})
-        if np.shape(found) != (len(points),):  # type: ignore
-            raise InputError(f"The outcome must be one number a scenario, not {np.shape(found)}.")  # type: ignore
+        if np.shape(found) != (len(points),):  # pyright: ignore[reportArgumentType, reportCallIssue]
+            raise InputError(f"The outcome must be one number a scenario, not {np.shape(found)}.")  # pyright: ignore[reportArgumentType, reportCallIssue]
         return np.asarray(found, float)
 
     return np.concatenate(list(map(part, np.array_split(points, -(-len(points) // _AT_A_TIME)))))

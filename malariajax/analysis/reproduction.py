@@ -6,7 +6,8 @@ disease to hold its own over a period (Wang and Zhao 2008).
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,7 @@ from malariajax.errors import InputError
 # Far from the threshold, a year's growth would overflow. It is counted in these units.
 _UNIT_OF_GROWTH = 2.0**30
 # An R0 below this is found to an absolute tolerance, not a relative one.
+_MOST_SECANT_STEPS = 50
 _NEGLIGIBLE = 1e-3
 
 
@@ -209,7 +211,7 @@ def _seasonal(model: Transmission, s: Setting, guess: Array) -> Threshold:
 
 def _seasonal_residual(model: Transmission, root: Array, given: tuple, reverse: bool) -> Array:
     growth = _log_growth(model, root[:-1], root[-1], *given, reverse)
-    return jnp.append(_drift(model, root[:-1], *given, reverse)[0], growth)  # type: ignore
+    return jnp.append(_drift(model, root[:-1], *given, reverse)[0], growth)  # pyright: ignore[reportCallIssue]
 
 
 @functools.partial(jax.jit, static_argnames=("model", "reverse"))
@@ -248,23 +250,40 @@ def _log_growth(
     return roots.log_spectral_radius(matrix) + units.max() * np.log(_UNIT_OF_GROWTH).item()
 
 
-def _secant(falling: Any, x: Array, slope: Array) -> tuple[Array, Array, Array]:
-    """The root of a falling function, its slope there, and whether it was found."""
+class _Secant(NamedTuple):
+    """The state of the secant method."""
+
+    effort: Array
+    """Iterations so far. One that found no finite value counts for several."""
+    x: Array
+    slope: Array
+    last_x: Array
+    last_value: Array
+    done: Array
+
+
+def _secant(
+    falling: Callable[[Array], Array], x: Array, slope: Array
+) -> tuple[Array, Array, Array]:
+    """The root of a falling function, its slope there, and whether it was found.
+
+    Each value costs a year's integration, so it starts from the last grid's root and slope, and
+    needs one or two. optimistix has no secant method, and its bisection needs about twenty.
+    """
     tolerance = max(1e-5, float(jnp.finfo(x.dtype).eps) ** 0.5)
 
-    def iterate(loop: tuple) -> tuple:
-        count, x, slope, last_x, last_value, _ = loop
-        value = falling(x)
-        estimate = (value - last_value) / (x - last_x)
-        slope = jnp.where(estimate < 0, estimate, slope)
-        change = jnp.where(
-            slope < 0, jnp.clip(-value / slope, -1, 1), jnp.where(value < 0, -0.3, 0.3)
-        )
+    def iterate(at: _Secant) -> _Secant:
+        value = falling(at.x)
+        estimate = (value - at.last_value) / (at.x - at.last_x)
+        slope = jnp.where(estimate < 0, estimate, at.slope)
+        blind = jnp.where(value < 0, -0.3, 0.3)
+        change = jnp.where(slope < 0, jnp.clip(-value / slope, -1, 1), blind)
         change = jnp.where(jnp.isfinite(value), change, 1)
-        count += jnp.where(jnp.isfinite(value), 1, 10)
-        return count, x + change, slope, x, value, jnp.abs(change) <= tolerance
+        effort = at.effort + jnp.where(jnp.isfinite(value), 1, 10)
+        return _Secant(effort, at.x + change, slope, at.x, value, jnp.abs(change) <= tolerance)
 
-    going = lambda loop: ~loop[5] & (loop[0] < 50) & jnp.isfinite(loop[1])
+    going = lambda at: ~at.done & (at.effort < _MOST_SECANT_STEPS) & jnp.isfinite(at.x)
     unknown = jnp.full_like(x, jnp.nan)
-    _, x, slope, *_, done = lax.while_loop(going, iterate, (0, x, slope, unknown, unknown, False))
-    return x, slope, done | (x == -jnp.inf)
+    first = _Secant(jnp.asarray(0), x, slope, unknown, unknown, jnp.asarray(False))
+    last = lax.while_loop(going, iterate, first)
+    return last.x, last.slope, last.done | (last.x == -jnp.inf)

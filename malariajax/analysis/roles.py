@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 from malariajax.errors import InputError
-from malariajax.models.compartments import reached
+from malariajax.models.people import population_of, reached
 
 OUTSIDE = ""
 
@@ -53,13 +53,12 @@ def roles_of(states: tuple[str, ...], edges: tuple[Edge, ...]) -> Roles:
     entries = {edge.target for edge in infections}
     moves = [(e.source, e.target) for e in edges if e.target and not e.infection]
     harmless = [move for move in moves if move[1] not in entries]
-    links = [(e.source, e.target) for e in edges if e.source and e.target]
     sinks = set(states) - {edge.source for edge in edges} - entries
 
     healthy = reached({OUTSIDE, *set(states) - reached(entries, moves)}, harmless)
     populations = []
     for state in states:
-        members = reached([state], links + [(b, a) for a, b in links])
+        members = population_of([state], edges)
         if any(state in known.members for known in populations) or members <= sinks:
             continue
         exposed = [e.source for e in infections if e.source in members - entries]

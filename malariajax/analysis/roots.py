@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,21 @@ Matrix = Float[Array, "n n"]
 _SQUARINGS, _MOST_ITERATIONS = 48, 60
 
 
-def with_jacobian(function: Callable[[Vector], tuple], x: Vector) -> tuple[Vector, Matrix, Any]:
+def with_jacobian(function: Callable[[Vector], tuple], x: Vector) -> tuple[Vector, Matrix, PyTree]:
     """The value and the Jacobian of a function's first result, and its second result."""
     along = lambda direction: jax.jvp(function, (x,), (direction,), has_aux=True)
     return jax.vmap(along, out_axes=(None, 1, None))(jnp.eye(len(x), dtype=x.dtype))
+
+
+class _Newton(NamedTuple):
+    """The state of `settle`."""
+
+    iterations: Array
+    x: Vector
+    damping: Array
+    """One over the length of the implicit Euler step, or 0 for Newton's."""
+    sizes: Vector
+    done: Array
 
 
 def settle(
@@ -29,13 +40,14 @@ def settle(
     """A root that is not negative, the sizes that `balance` gave with it, and whether it is one.
 
     Newton's method, which falls back on implicit Euler steps wherever it would go below 0, and
-    so follows the dynamics away from an unstable empty state.
+    so follows the dynamics away from an unstable empty state (Kelley and Keyes 1998, "Convergence
+    analysis of pseudo-transient continuation"). optimistix's Newton would stop at that state.
     """
     tiny = jnp.finfo(x.dtype).tiny ** 0.25
     floor = jnp.finfo(x.dtype).eps * jnp.abs(x) + tiny
 
-    def iterate(loop: tuple) -> tuple:
-        count, x, damping, *_ = loop
+    def iterate(at: _Newton) -> _Newton:
+        x, damping = at.x, at.damping
         value, jacobian, sizes = with_jacobian(balance, x)
         change = jnp.linalg.solve((damping + tiny) * jnp.eye(len(x)) - jacobian, value)
         scale = jnp.abs(x) + sizes + floor
@@ -44,12 +56,13 @@ def settle(
         done = good & (size <= tolerance) & (damping == 0)
         more = jnp.maximum(4 * damping, jnp.abs(jnp.diag(jacobian)).max())
         damping = jnp.where(good, jnp.where(size < 1e-3, 0, damping / 3), more)
-        count = jnp.where(jnp.isfinite(value).all(), count + 1, _MOST_ITERATIONS)
-        return count, jnp.where(good, jnp.maximum(x + change, 0), x), damping, sizes, done
+        count = jnp.where(jnp.isfinite(value).all(), at.iterations + 1, _MOST_ITERATIONS)
+        return _Newton(count, jnp.where(good, jnp.maximum(x + change, 0), x), damping, sizes, done)
 
-    going = lambda loop: ~loop[4] & (loop[0] < _MOST_ITERATIONS)
-    _, x, _, sizes, done = lax.while_loop(going, iterate, (0, x, jnp.zeros_like(x[0]), x, False))
-    return x, sizes, jnp.asarray(done)
+    going = lambda at: ~at.done & (at.iterations < _MOST_ITERATIONS)
+    first = _Newton(jnp.asarray(0), x, jnp.zeros_like(x[0]), x, jnp.asarray(False))
+    last = lax.while_loop(going, iterate, first)
+    return last.x, last.sizes, last.done
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

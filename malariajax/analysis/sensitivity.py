@@ -1,7 +1,5 @@
 """How R0, prevalence and the optimal cost answer to each parameter, near the present values."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,17 +9,18 @@ from malariajax.analysis.equilibria import equilibria
 from malariajax.analysis.parts import OUTCOMES
 from malariajax.analysis.reproduction import reproduction_number
 from malariajax.analysis.transmission import Constants
+from malariajax.control.optimise.methods.base import Method
 from malariajax.control.problem.arrays import as_floats, working_dtype
 from malariajax.control.problem.statement import Problem
 from malariajax.control.solve import default_method, solve
-from malariajax.control.system.equations import separate
+from malariajax.control.system.separation import separate
 from malariajax.errors import InputError, require_known
 
 # A derivative is good to about the square root of the optimality residual.
 _TOLERANCE_FOR_SLOPES = 1e-10
 
 
-def outcome(problem: Problem, of: str, controls: Constants, method: Any = None) -> Array:
+def outcome(problem: Problem, of: str, controls: Constants, method: Method | None = None) -> Array:
     """R0, the prevalence of the highest endemic state, or the optimal cost. NaN where it fails."""
     require_known("outcome", of, OUTCOMES)
     if of == "r0":
@@ -56,7 +55,7 @@ def sensitivity(
         0.5
     """
     levels = {name: as_floats(name, level) for name, level in (controls or {}).items()}
-    numbers = {n: v for n, v in problem.parameters.items() if hasattr(v, "ndim") and n[0] != "_"}
+    numbers = {n: v for n, v in problem.parameters.items() if hasattr(v, "ndim")}
     method = None
     if of == "cost" and working_dtype() == np.float64:
         kind = type(default_method(separate(problem, problem.scenarios or 1)[0]))

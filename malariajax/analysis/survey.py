@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from malariajax.analysis import global_sensitivity
 from malariajax.analysis.bifurcation import Bifurcation, bifurcation
@@ -17,10 +18,10 @@ from malariajax.analysis.reproduction import Reproduction, instantaneous_r0, rep
 from malariajax.analysis.sensitivity import sensitivity
 from malariajax.analysis.transmission import Constants, prepare
 from malariajax.climate.periods import DAYS_IN_A_YEAR, years_in
+from malariajax.control.problem.named import Named
 from malariajax.control.problem.signal import Series
 from malariajax.control.problem.statement import Problem, take
 from malariajax.control.solve import solve
-from malariajax.control.system.equations import Named
 from malariajax.errors import InputError, require_known
 from malariajax.labelled import dataset
 from malariajax.labelled.dataset import stacked, variable
@@ -137,7 +138,7 @@ def _states(named: Mapping[str, Any], meaning: str, *sizes: int, axes: tuple = (
     return variable(stacked(named.values(), *sizes), meaning, *axes, "state", units="state_unit")
 
 
-def _by_year(problem: Problem, controls: Constants, first_r0: Any, size: int) -> Variables:
+def _by_year(problem: Problem, controls: Constants, first_r0: ArrayLike, size: int) -> Variables:
     values = problem.parameters.values()
     records = [float(value.span[1]) for value in values if isinstance(value, Series)]
     if not records and not any(np.any(getattr(value, "trend", 0)) for value in values):
@@ -188,7 +189,7 @@ def _elimination(problem: Problem, size: int, years: int) -> tuple:
 def _threshold(problem: Problem, size: int) -> tuple:
     plan, models = solve(problem), (preset.model for preset in PRESETS.values())
     along = {"instantaneous_r0": instantaneous_r0(plan)}
-    own = next((m.thresholds for m in models if m.flows is problem.dynamics.flows), None)  # type: ignore
+    own = next((m.thresholds for m in models if m.flows is problem.dynamics.flows), None)  # pyright: ignore[reportFunctionMemberAccess]
     along |= {f"published_threshold_{name}": v for name, v in (own(plan) if own else {}).items()}
     variables = {
         name: variable(np.reshape(values, (size, -1)), "along the optimal plan", "interval")
@@ -206,7 +207,7 @@ def _transmission_parameter(problem: Problem, needed: bool) -> str | None:
 
     def rates(**changed: Any) -> tuple[np.ndarray, np.ndarray]:
         p = Named("parameter", jax.tree.map(jax.numpy.asarray, one.parameters | changed))
-        flows = one.dynamics.flows(float(one.times[0]) + 100, x, u, p)  # type: ignore
+        flows = one.dynamics.flows(float(one.times[0]) + 100, x, u, p)  # pyright: ignore[reportFunctionMemberAccess]
         return np.array([np.sum(f.rate) for f in flows]), np.array(
             [f.infection for f in flows], bool
         )

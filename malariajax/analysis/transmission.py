@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -19,13 +19,16 @@ from malariajax.control.batch.job import Job, cores
 from malariajax.control.levels import read_levels
 from malariajax.control.problem import printing
 from malariajax.control.problem.arrays import as_floats, is_traced
+from malariajax.control.problem.named import Amount, Named, Scalar
 from malariajax.control.problem.signal import Series
 from malariajax.control.problem.statement import Problem, derived
 from malariajax.control.simulate import simulate
 from malariajax.control.solution import Simulation
 from malariajax.control.status import Status, explain
-from malariajax.control.system.equations import System, for_each_scenario, separate
+from malariajax.control.system.equations import System
+from malariajax.control.system.inputs import Parameters
 from malariajax.control.system.layout import Parts
+from malariajax.control.system.separation import for_each_scenario, separate
 from malariajax.errors import InputError
 from malariajax.models.compartments import Compartments, Flow
 
@@ -41,7 +44,7 @@ _FEWEST_FOR_LANES = 300
 
 def traced_once(function: Function) -> Function:
     """`jit` for a function of a model. Nested loops under `vmap` would trace it many times over."""
-    return jax.jit(function, static_argnums=0)  # type: ignore
+    return jax.jit(function, static_argnums=0)  # pyright: ignore[reportReturnType]
 
 
 class Finding(printing.Printable, eqx.Module):
@@ -75,7 +78,7 @@ class Finding(printing.Printable, eqx.Module):
 class Setting(NamedTuple):
     """The numbers of one scenario."""
 
-    parameters: PyTree
+    parameters: Parameters
     levels: Float[Array, " controls"]
     initial_state: Vector
     start: Float[Array, ""]
@@ -188,12 +191,15 @@ class Period(eqx.Module):
         """The course of the period from these states."""
         problem = derived(self.problem, initial_state=dict(states))
         if not infections:
-            problem = derived(problem, dynamics=Compartments(_Harmless(problem.dynamics)))  # type: ignore
+            problem = derived(problem, dynamics=Compartments(_Harmless(problem.dynamics)))  # pyright: ignore[reportArgumentType]
         return simulate(problem, self.levels)
 
 
 def prepare(
-    problem: Problem, controls: Constants, start: Any = None, period: float = DAYS_IN_A_YEAR
+    problem: Problem,
+    controls: Constants,
+    start: float | None = None,
+    period: float = DAYS_IN_A_YEAR,
 ) -> tuple[Transmission, Setting, int | None, Period]:
     """The equations, the numbers with a first axis of scenarios, and the batch's size if any."""
     if not (isinstance(period, int | float) and 0 < period < math.inf):
@@ -216,7 +222,7 @@ def by_scenario(problem: Problem, controls: Mapping[str, Any]) -> dict[str, Any]
     return {name: a[:, None] if batched(name, a) else a for name, a in levels.items()}
 
 
-def _over_one_period(problem: Problem, start: Any, period: float) -> Problem:
+def _over_one_period(problem: Problem, start: float | Array, period: float) -> Problem:
     """A record of 365 days may stand for a year: its last value is held for the quarter day."""
     slack = period / DAYS_IN_A_YEAR / 4
     for name, signal in problem.parameters.items():
@@ -235,10 +241,7 @@ def split(problem: Problem, scenarios: int, period: float) -> tuple[Transmission
             "Compartments(flows), and mark those flows infection=True."
         )
     mention_float32()
-    rates = _FlowRates(problem.dynamics)
-    system, inputs = separate(
-        derived(problem, running_cost=None, terminal_cost=None, outputs=rates), scenarios
-    )
+    system, inputs = separate(_with_flows_as_outputs(problem), scenarios)
     ones = for_each_scenario(1.0, (), scenarios)
     setting = Setting(
         inputs.parameters,
@@ -251,13 +254,23 @@ def split(problem: Problem, scenarios: int, period: float) -> tuple[Transmission
     return Transmission(system, roles_of(system.states.names, _edges(system)), period), setting
 
 
+def edges_of(problem: Problem) -> tuple[Edge, ...]:
+    """The flows of a problem whose dynamics are `Compartments`, without their rates."""
+    return _edges(separate(_with_flows_as_outputs(problem), problem.scenarios or 1)[0])
+
+
+def _with_flows_as_outputs(problem: Problem) -> Problem:
+    rates = _FlowRates(cast("Compartments", problem.dynamics))
+    return derived(problem, running_cost=None, terminal_cost=None, outputs=rates)
+
+
 @dataclass(frozen=True)
 class _FlowRates:
     """Outputs that are named by their edges, so that tracing them gives the graph too."""
 
     dynamics: Compartments
 
-    def __call__(self, t: Any, x: Any, u: Any, p: Any) -> dict[Any, Any]:
+    def __call__(self, t: Scalar, x: Named, u: Named, p: Named) -> dict[Edge, Amount]:
         return {
             Edge(place, f.source or OUTSIDE, f.target or OUTSIDE, bool(f.infection)): f.rate
             for place, f in enumerate(self.dynamics.flows(t, x, u, p))
@@ -270,12 +283,12 @@ class _Harmless:
 
     dynamics: Compartments
 
-    def __call__(self, t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
+    def __call__(self, t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
         return [flow for flow in self.dynamics.flows(t, x, u, p) if not flow.infection]
 
 
 def _edges(system: System) -> tuple[Edge, ...]:
-    return system.outputs.names  # type: ignore
+    return system.outputs.names  # pyright: ignore[reportReturnType]
 
 
 def _one(options: tuple, system: System, _: tuple, data: tuple) -> PyTree:

@@ -4,15 +4,18 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+import xarray as xr
+from jaxtyping import Bool, Float, Int
 from scipy.optimize import elementwise
 
+from malariajax.calibration import record
 from malariajax.calibration.cases import SPIN_UP_WITHOUT_CASES
-from malariajax.calibration.unknowns import Unknowns, Wanted, ranges_of, with_values
+from malariajax.calibration.unknowns import Unknowns, Wanted, ranges_of
 from malariajax.climate.periods import DAYS_IN_A_YEAR
 from malariajax.control.problem.quantity import Quantity
-from malariajax.control.problem.statement import Problem, take
+from malariajax.control.problem.statement import Problem, take, with_values
 from malariajax.control.simulate import simulate
+from malariajax.control.status import Status
 from malariajax.errors import InputError
 from malariajax.models.model import humans
 
@@ -38,6 +41,20 @@ class Match(NamedTuple):
     states: dict[str, Float[np.ndarray, " scenarios"]]
     converged: Bool[np.ndarray, " scenarios"]
     reachable: Float[np.ndarray, "scenarios 2"]
+
+    @property
+    def status(self) -> Int[np.ndarray, " scenarios"]:
+        """How each scenario ended, as a `Status`."""
+        return np.where(self.converged, Status.CONVERGED, Status.OUT_OF_REACH)
+
+    def _warnings(self, observation: str) -> list[list[str]]:
+        advice = "No value in the range gives this {}; the range gives {:.3g} to {:.3g}."
+        pairs = zip(self.converged, self.reachable, strict=True)
+        return [[] if done else [advice.format(observation, *ends)] for done, ends in pairs]
+
+    def _dataset(self) -> xr.Dataset:
+        sites = [str(row) for row in range(len(self.converged))]
+        return record.of_values(sites, self.values, self.status, self._warnings("burden"))
 
 
 def match_burden(

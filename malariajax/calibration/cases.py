@@ -51,10 +51,7 @@ def sites_in_climate(cases: Cases, sites: Sequence[str], aliases: Mapping[str, s
     """The climate's site for each site of the cases. A climate with one site serves them all."""
     if len(sites) == 1:
         return [sites[0]] * len(cases.sites)
-    known = {name.casefold() for name in (*sites, *aliases)}
-    other = {site: alias for alias, site in cases.aliases.items() if alias.casefold() in known}
-    names = [site if site.casefold() in known else other.get(site, site) for site in cases.sites]
     try:
-        return [sites[row] for row in find_sites(names, sites, aliases)]
+        return [sites[row] for row in find_sites(cases.sites, sites, aliases, None, cases.aliases)]
     except InputError as error:
         raise InputError(f"The climate lacks a site of the cases. {error}") from None

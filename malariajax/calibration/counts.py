@@ -1,21 +1,25 @@
-"""Fitting a model to counts of cases, for many sites at once."""
+"""Fitting a model to counts of cases, for many sites at once.
+
+    count ~ NegativeBinomial(mean = reporting × the period's output, variance = mean + mean² / k)
+
+`likelihood` finds the maximum, and `uncertainty` the intervals around it.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Bool, Float
+import xarray as xr
+from jaxtyping import Bool, Float, Int
 from scipy.stats import qmc
 
-from malariajax.calibration import likelihood, uncertainty
+from malariajax.calibration import likelihood, record, uncertainty
 from malariajax.calibration.cases import SPIN_UP, Cases, sites_in_climate
 from malariajax.calibration.likelihood import Counts, Estimate
+from malariajax.calibration.linearised import ATOL, RTOL, Linearised
 from malariajax.calibration.unknowns import (
     Range,
     Unknowns,
@@ -23,26 +27,24 @@ from malariajax.calibration.unknowns import (
     checked_range,
     present_value,
     ranges_of,
-    with_values,
 )
 from malariajax.climate import gaps, periods
 from malariajax.climate.periods import Date, as_date
 from malariajax.climate.record import Climate, covering
-from malariajax.control.batch.job import cores
 from malariajax.control.problem.arrays import working_dtype
 from malariajax.control.problem.quantity import Quantity
-from malariajax.control.problem.statement import Problem, take
+from malariajax.control.problem.statement import Problem, take, with_values
 from malariajax.control.simulate import simulate
-from malariajax.control.system.equations import separate
+from malariajax.control.status import Status, explain
+from malariajax.control.system.separation import separate
 from malariajax.errors import InputError, require_known
 
 REPORTING = "reporting"
 
 _SHARE = Quantity("", low=0, high=1, above_low=True)
-_TOLERANCES: dict[str, Any] = {"rtol": 1e-7, "atol": 1e-9}
-# A trial that needs more steps a day than this is too far off to be worth finishing.
-_MOST_STEPS_A_DAY = 50
-_LANES, _FEWEST_FOR_LANES = 34, 100
+_FAILED_AT_EVERY_START = (
+    "The model failed at every start. Check this site's values, or narrow the ranges."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,20 @@ class Calibration:
     _sample: Callable[[int, int], dict[str, np.ndarray]] = field(repr=False)
     _problem: Problem = field(repr=False)
     _controls: Mapping[str, np.ndarray] = field(repr=False)
+    _cause: Int[np.ndarray, " sites"] | int = field(default=Status.NO_MAXIMUM, repr=False)
+
+    @property
+    def status(self) -> Int[np.ndarray, " sites"]:
+        """How each site's fit ended, as a `Status`."""
+        return np.where(self.converged, Status.CONVERGED, self._cause)
+
+    @property
+    def message(self) -> str | list[str]:
+        """Each site's status in words, with the remedy."""
+        return explain(self.status)
+
+    def _dataset(self) -> xr.Dataset:
+        return record.of_counts(self)
 
     def table(
         self, draws: int = 0, *, states_on: Date | None = None, seed: int = 0
@@ -94,7 +110,7 @@ class Calibration:
             edge = edge_nearest(self.cases, states_on) - len(self.cases.edges)
             problem = with_values(take(self._problem, rows), values)
             levels = {name: level[rows] for name, level in self._controls.items()}
-            states = simulate(problem, levels, **_TOLERANCES).states
+            states = simulate(problem, levels, rtol=RTOL, atol=ATOL).states
             scalars = [name for name in states if not problem.shape_of(name)]
             values |= {name: np.asarray(states[name])[..., edge].clip(0) for name in scalars}
         return pd.DataFrame({"site": np.array(self.cases.sites)[rows], **values})
@@ -164,7 +180,7 @@ def calibrate(
     training = np.where(np.arange(count) < round(count * (1 - hold_out)), cases.counts, np.nan)
     usable = ((~np.isnan(training)).sum(axis=1) > len(ranges) + 1) & (np.nansum(training, 1) > 0)
     site_of = np.repeat(np.arange(sites), starts)
-    run = _Runner(problem, names, output, levels, _LANES if len(site_of) > _FEWEST_FOR_LANES else 1)
+    run = Linearised(problem, names, output, levels)
 
     def predict(rows: np.ndarray, point: np.ndarray) -> tuple[Counts, np.ndarray]:
         values = unknowns.values(point)
@@ -187,8 +203,15 @@ def calibrate(
     best, converged = Estimate(*(a[winners] for a in tried)), at_maximum[winners]
 
     warnings = uncertainty.cautions(best, training, unknowns.names)
+    outcomes = {
+        Status.CONVERGED: converged,
+        Status.TOO_FEW_COUNTS: ~usable,
+        Status.NOT_FINITE: ~np.isfinite(best.log_likelihood),
+    }
+    status = np.select(list(outcomes.values()), list(outcomes), Status.NO_MAXIMUM)
     for row in np.flatnonzero(~converged):
-        warnings[row].insert(0, _failure(usable[row], np.isfinite(best.log_likelihood[row])))
+        failed = status[row] == Status.NOT_FINITE
+        warnings[row].insert(0, _FAILED_AT_EVERY_START if failed else Status(status[row]).message)
     for row in np.flatnonzero((unknowns.values(best.point)[:, -1] == 1) & (REPORTING in ranges)):
         warnings[row].append("Every infection would be counted: is the population too small?")
     by_name = functools.partial(_by_name, unknowns, np.isfinite(best.log_likelihood))
@@ -208,6 +231,7 @@ def calibrate(
         lambda draws, seed: by_name(uncertainty.draws(best, training, draws, seed)),
         problem,
         levels,
+        _cause=status,
     )
 
 
@@ -238,56 +262,9 @@ def _starting_points(
     return np.hstack([unknowns.point(values)[:, None], others]).reshape(sites * starts, -1)
 
 
-@dataclass(frozen=True)
-class _Runner:
-    """Gives an output and its slopes in the fitted values, in chunks of one size on every core."""
-
-    problem: Problem
-    names: tuple[str, ...]
-    output: str
-    levels: dict[str, np.ndarray]
-    width: int
-
-    def __call__(self, sites: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-        most = int(_MOST_STEPS_A_DAY * np.ptp(self.problem.times)) + 20 * self.problem.intervals
-
-        def chunk(start: int) -> tuple:
-            rows = np.minimum(np.arange(start, start + self.width), len(sites) - 1)
-            levels = {name: level[sites[rows]] for name, level in self.levels.items()}
-            given = (take(self.problem, sites[rows]), values[rows], levels)
-            with jax.enable_x64():
-                return jax.device_get(_linearised(self.names, self.output, most, *given))
-
-        with ThreadPoolExecutor(cores()) as threads:
-            parts = list(threads.map(chunk, range(0, len(sites), self.width)))
-        return [np.concatenate(part)[: len(sites)] for part in zip(*parts, strict=True)]
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _linearised(
-    names: tuple[str, ...], output: str, most: int, problem: Problem, values: Array, levels: dict
-) -> tuple[Array, Array]:
-    def totals(shift: Array) -> tuple[Array, Array]:
-        batch = with_values(problem, {n: values[:, k] + shift[k] for k, n in enumerate(names)})
-        found = simulate(batch, levels, max_steps=most, **_TOLERANCES).outputs[output]
-        found = jnp.broadcast_to(jnp.atleast_2d(found), (len(values), problem.intervals))
-        return found, found
-
-    slopes, found = jax.jacfwd(totals, has_aux=True)(jnp.zeros(max(len(names), 1)))
-    return found, slopes[..., : len(names)]
-
-
 def _by_name(unknowns: Unknowns, found: np.ndarray, points: np.ndarray) -> dict[str, np.ndarray]:
     values = np.where(found, unknowns.values(points).T, np.nan)
     return {name: column.T for name, column in zip(unknowns.names, values, strict=True)}
-
-
-def _failure(usable: bool, finite: bool) -> str:
-    if not usable:
-        return "There are too few counts to fit, or all are 0."
-    if not finite:
-        return "The model failed at every start. Check this site's values, or narrow the ranges."
-    return "The fit did not reach a maximum. Fit fewer values, narrow their ranges, or add starts."
 
 
 def _held_out_errors(cases: Cases, training: Counts, means: Counts) -> list[np.ndarray]:

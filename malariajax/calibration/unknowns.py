@@ -83,10 +83,3 @@ def present_value(problem: Problem, name: str) -> np.ndarray:
     if not isinstance(values[name], np.ndarray) or problem.shape_of(name):
         raise InputError(f"{name} is not a single number, so it cannot be fitted.")
     return np.asarray(values[name])
-
-
-def with_values(problem: Problem, values: Mapping[str, Any]) -> Problem:
-    """The problem with these parameters and starting states."""
-    states = {name: v for name, v in values.items() if name in problem.state_names}
-    others = {name: v for name, v in values.items() if name not in states}
-    return problem.with_parameters(**others).with_initial_state(**states)

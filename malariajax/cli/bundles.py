@@ -32,7 +32,7 @@ def bundling(command: Callable[..., Any]) -> Callable[..., Any]:
     # The help shows the scenarios first, then the command's own options, then the other bundles.
     order = sorted(own, key=lambda name: (not name.endswith("study"), name in inner))
     flat = [each for name in order for each in inner.get(name, {name: own[name]}).values()]
-    wrapped.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # type: ignore
+    wrapped.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # pyright: ignore[reportAttributeAccessIssue]
     wrapped.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return wrapped
 

@@ -2,8 +2,10 @@
 
 import atexit
 import gc
+import importlib
 import io
 import os
+import pkgutil
 import sys
 import warnings
 from typing import Annotated, Any
@@ -11,9 +13,7 @@ from typing import Annotated, Any
 import typer
 
 import malariajax
-from malariajax.cli import assessing, planning, study_file, terminal
-from malariajax.cli.commands import calibrate, check, climate
-from malariajax.cli.commands import presets as catalogue
+from malariajax.cli import commands, study_file, terminal
 from malariajax.cli.output import BAD_INPUT, INTERRUPTED
 from malariajax.errors import InputError
 from malariajax.text import plain
@@ -26,22 +26,16 @@ app = typer.Typer(
 )
 
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
-_EXAMPLES = {
-    planning.solve: "district --vary warming=0:4:5 --out plans.nc --report plans.html",
-    planning.simulate: "district --set spray=0.1 --vary nets=0:0.8:5",
-    assessing.analyze: "okosun-backward --find bifurcation,elimination",
-    assessing.compare: "kenya-endemic --draw cost_nets=gamma:2.5:1 --draws 50",
-    planning.allocate: "district --climate africa.csv --start 2014-01-01 --budget 2e7",
-    calibrate.calibrate: "district --cases cases.csv --climate era5.nc",
-    catalogue.presets: "district",
-    climate.climate: "era5.nc --box 7,10,-13,-11 --trend",
-    assessing.icer: "strategies.csv",
-    assessing.report: "plans.nc",
-    assessing.papers: "osman",
-    check.check: "district --copies 4096",
-}
-for _command, _example in _EXAMPLES.items():
-    app.command(epilog=f"Example: malariajax {_command.__name__} {_example}")(_command)
+
+
+def _add_commands() -> None:
+    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    modules = {name: importlib.import_module(f"{commands.__name__}.{name}") for name in names}
+    for name, module in sorted(modules.items(), key=lambda pair: pair[1].PLACE):
+        app.command(epilog=f"Example: malariajax {name} {module.EXAMPLE}")(getattr(module, name))
+
+
+_add_commands()
 
 
 def _print_version(wanted: bool) -> None:
@@ -100,6 +94,6 @@ def _status_of(arguments: list[str]) -> int:
         # Typer exports no base class for its mistakes of usage.
         if not hasattr(error, "format_message"):
             raise
-        complaint = " ".join(error.format_message().split())  # type: ignore
+        complaint = " ".join(error.format_message().split())  # pyright: ignore[reportAttributeAccessIssue]
     print(f"Error: {plain(complaint)}", file=sys.stderr)
     return BAD_INPUT

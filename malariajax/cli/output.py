@@ -8,15 +8,14 @@ import numpy as np
 
 from malariajax.cli import terminal
 from malariajax.control.status import Status
-from malariajax.decisions import uncertain
 from malariajax.files.results import check_destination
 from malariajax.labelled.axes import summaries
 from malariajax.results import summary, tables
 from malariajax.results.digest import Digest
+from malariajax.results.kind import kind_of
 from malariajax.text import plain
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
 SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -67,35 +66,13 @@ class Output:
             write_report(result, self.report)
         for path in (*written, self.report):
             self.wrote(path)
-        return SOME_FAILED if digest.failures else 0
-
-
-def strategies(table: "pd.DataFrame") -> list[dict[str, Any]]:
-    """A ranking as JSON."""
-    rows = table.rename(columns={"strategy": "name"}).to_dict("records")
-    return [row | {"tie": row["tie"] or None} for row in rows]
+        return 0 if result["converged"].all() else SOME_FAILED
 
 
 def _as_object(result: "xr.Dataset") -> dict[str, Any]:
     """Each variable that has no axis of time. An axis with names becomes an object."""
-    content = {str(name): _nested(v.compute()) for name, v in summaries(result).items()}
+    content = {str(name): tables.nested(v.compute()) for name, v in summaries(result).items()}
     messages = np.array([status.message for status in Status], object)
     content |= {"message": messages[result["status"].values], "scenarios": tables.labels(result)}
     content |= {key: result.attrs[key] for key in ("start", "backend") if key in result.attrs}
-    if result.kind == "comparison" and result["converged"].any():
-        content["strategies"] = strategies(uncertain.cost_effectiveness(result))
-        if result.sizes["scenario"] > 1:
-            curves = uncertain.acceptability(result)
-            content["acceptability"] = {n: _nested(curves[n]) for n in ("willingness", *curves)}
-    elif result.kind == "comparison":
-        content["strategies"] = []
-    return content
-
-
-def _nested(variable: "xr.DataArray") -> Any:
-    for axis in variable.dims:
-        if variable[axis].dtype.kind in "UOT":
-            names = variable[axis].values.tolist()
-            return {name: _nested(variable.isel({axis: i})) for i, name in enumerate(names)}
-    meanings = variable.attrs.get("flag_meanings")
-    return np.array(meanings.split(), object)[variable.values] if meanings else variable.values
+    return content | dict(kind_of(result).json(result))

@@ -14,6 +14,7 @@ from malariajax.errors import InputError
 from malariajax.files.results import check_destination, is_store
 from malariajax.runs import cluster, limits
 from malariajax.runs.grid import Grid, build_grid
+from malariajax.runs.operations import OPERATIONS
 from malariajax.runs.source import find_source
 from malariajax.runs.study import Study
 
@@ -21,15 +22,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from malariajax.control.problem.statement import Problem
-
-_STAGES = {
-    "solve": "Solving",
-    "simulate": "Simulating",
-    "analyze": "Analysing",
-    "compare": "Comparing",
-    "allocate": "Allocating",
-    "shared_plan": "Solving",
-}
 
 
 @dataclass(frozen=True)
@@ -40,13 +32,13 @@ class MethodChoice:
     limits: dict[str, Any]
     starts: int
 
-    def options(self, problem: "Problem", constrained: bool = False) -> dict[str, Any]:
+    def options(self, problem: "Problem", limited: bool = False) -> dict[str, Any]:
         """The arguments `method` and `starts`."""
         import malariajax as mj
         from malariajax.control.solve import chosen_method
 
         kinds = {"sweep": mj.Sweep, "direct": mj.Direct, "relaxed": mj.RelaxedSweep}
-        kind = kinds[self.name] if self.name else type(chosen_method(problem, None, constrained))
+        kind = kinds[self.name] if self.name else type(chosen_method(problem, None, limited))
         return {"method": kind(**self.limits), "starts": self.starts}
 
 
@@ -62,7 +54,7 @@ class RunSettings:
     overwrite: bool
 
     def __post_init__(self):
-        if self.retry and (self.overwrite or not (is_store(self.out) and self.out.exists())):  # type: ignore
+        if self.retry and (self.overwrite or not (is_store(self.out) and self.out.exists())):  # pyright: ignore[reportOptionalMemberAccess]
             raise InputError(
                 "--retry needs --out to name an earlier .zarr store, and no --overwrite."
             )
@@ -73,7 +65,7 @@ def run_study(
     study: Study,
     run: RunSettings,
     options: Callable[["Problem", Grid], dict[str, Any]],
-    check: Callable[[Grid], Any] = lambda _: None,
+    check: Callable[[Grid], object] = lambda _: None,
 ) -> "xr.Dataset":
     """Check a study, and run a command on it.
 
@@ -110,7 +102,7 @@ def run_study(
             "retry": run.retry,
         }
         try:
-            with terminal.progress(_STAGES[command]) as progress:
+            with terminal.progress(OPERATIONS[command].doing) as progress:
                 return run_task(task, run.out, client=client, progress=progress, **settings)
         except KeyboardInterrupt:
             advice = "Nothing was written. With --out run.zarr, a run can be resumed."

@@ -98,5 +98,5 @@ def _typed_for(flag: str, typed: list[str]) -> list[str]:
     return spaced + [word.removeprefix(f"{flag}=") for word in typed if word.startswith(f"{flag}=")]
 
 
-def _joined(value: Any, separator: str) -> str:
+def _joined(value: object, separator: str) -> str:
     return separator.join(map(str, value)) if isinstance(value, list) else str(value)

@@ -14,10 +14,9 @@ import numpy as np
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn
-from rich.table import Table
+from rich.table import Table as RichTable
 
-from malariajax.results.digest import Digest
-from malariajax.results.digest import Table as Numbers
+from malariajax.results.digest import Digest, Table
 from malariajax.text import cells, plain
 
 _SECONDS_BETWEEN_LOG_LINES, _FEWEST_COLUMNS = 5, 5
@@ -31,9 +30,11 @@ def console(stderr: bool = False) -> Console:
     return Console(file=stream, width=width, markup=False, emoji=False, highlight=False)
 
 
-def table(columns: dict[str, list[str]], numeric: Callable[[str], bool] = lambda _: False) -> Table:
+def table(
+    columns: dict[str, list[str]], numeric: Callable[[str], bool] = lambda _: False
+) -> RichTable:
     """A table from its columns by heading."""
-    result = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    result = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for heading in columns:
         justify = "right" if numeric(heading) else "left"
         result.add_column(plain(heading), justify=justify, overflow="fold")
@@ -66,7 +67,7 @@ def print_failures(digest: Digest, output: Console) -> None:
         output.print(f"{plain(which)}\n  {plain(remedy)}")
 
 
-def _fitted(content: Numbers, output: Console) -> Table:
+def _fitted(content: Table, output: Console) -> RichTable:
     """A table without the columns, from the right, that would break its numbers across lines."""
     columns = {heading: cells(values) for heading, values in content.columns.items()}
     least = lambda h: (
@@ -87,7 +88,7 @@ def print_json(content: dict[str, Any]) -> None:
     print(json.dumps(_jsonable(content), allow_nan=False))
 
 
-def _jsonable(value: Any) -> Any:
+def _jsonable(value: object) -> object:
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if isinstance(value, dict):
         return {key: _jsonable(entry) for key, entry in value.items()}

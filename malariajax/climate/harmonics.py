@@ -72,4 +72,4 @@ def _circle(turns: Array) -> tuple[Array, Array]:
     sin *= angle
     for _ in range(2):
         cos, sin = (cos - sin) * (cos + sin), 2 * sin * cos
-    return cos, sin  # type: ignore
+    return cos, sin  # pyright: ignore[reportReturnType]

@@ -2,15 +2,39 @@
 
 import datetime
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
+from malariajax.control.problem.quantity import Quantity
 from malariajax.errors import InputError
 
 Date = str | datetime.date | np.datetime64
 
 PERIODS = ("day", "week", "month")
 DAYS_IN_A_YEAR = 365.25
+
+_YEAR_IN = {
+    ("hour", "hr", "h"): 24 * DAYS_IN_A_YEAR,
+    ("day", "d"): DAYS_IN_A_YEAR,
+    ("week", "wk"): DAYS_IN_A_YEAR / 7,
+    ("month", "mo"): 12.0,
+    ("quarter",): 4.0,
+    ("year", "yr", "y"): 1.0,
+}
+
+
+def year_length(quantities: Mapping[str, Quantity]) -> float:
+    """A year in a problem's unit of time. Where its `quantities` state none, that is the day."""
+    unit = quantities["time"].unit if "time" in quantities else "1"
+    word = {"1": "day", "": "day"}.get(unit, unit.strip().lower())
+    for names, length in _YEAR_IN.items():
+        if word in names or word.removesuffix("s") in names:
+            return length
+    raise InputError(
+        f"A year cannot be measured in the problem's unit of time, {unit!r}. In its quantities, "
+        f"give time one of: {', '.join(names[0] for names in _YEAR_IN)}."
+    )
 
 
 def as_date(value: Date) -> np.datetime64:

@@ -44,6 +44,7 @@ class Climate:
     aliases: Mapping[str, str] = field(default_factory=dict)
     positions: Float[np.ndarray, "sites 2"] | None = None
     notes: tuple[str, ...] = ()
+    _expected = tuple(UNITS)
 
     def select(self, sites: str | Sequence[str]) -> Self:
         """Only the named sites, in the order given. `"8.5,-13.2"` names the nearest to a point."""

@@ -14,30 +14,54 @@ _POINT = re.compile(r"\s*(-?\d+\.?\d*)\s*,\s*(-?\d+\.?\d*)\s*")
 _NEAR_DEGREES = 2
 
 
+def match_sites(
+    wanted: Sequence[str],
+    sites: Sequence[str],
+    aliases: Mapping[str, str],
+    wanted_aliases: Mapping[str, str] | None = None,
+) -> list[int | None]:
+    """The index in `sites` of each that is wanted, or `None`.
+
+    A name or an alias on either side may match, in any letter case. Aliases map to proper names.
+    """
+    rows = {site: row for row, site in enumerate(sites)}
+    rows = {alias: rows[site] for alias, site in aliases.items() if site in rows} | rows
+    rows = {name.casefold(): row for name, row in rows.items()} | rows
+    other_names: dict[str, list[str]] = {}
+    for alias, name in (wanted_aliases or {}).items():
+        other_names.setdefault(name, []).append(alias)
+
+    def match(name: str) -> int | None:
+        forms = (
+            form for each in (name, *other_names.get(name, ())) for form in (each, each.casefold())
+        )
+        return next((rows[form] for form in forms if form in rows), None)
+
+    return [match(name) for name in wanted]
+
+
 def find_sites(
     wanted: Sequence[str],
     sites: Sequence[str],
     aliases: Mapping[str, str],
     positions: np.ndarray | None = None,
+    wanted_aliases: Mapping[str, str] | None = None,
 ) -> list[int]:
-    """The index of each, given by name or alias in any letter case, or as `latitude,longitude`."""
-    rows = {site: row for row, site in enumerate(sites)}
-    rows = {alias: rows[site] for alias, site in aliases.items() if site in rows} | rows
-    folded = {name.casefold(): row for name, row in rows.items()}
+    """As `match_sites`, also by `latitude,longitude`, and raising for a site that is not there."""
+    wanted = [str(name) for name in wanted]
 
-    def find(name: str) -> int:
-        if name in rows or name.casefold() in folded:
-            return rows[name] if name in rows else folded[name.casefold()]
+    def by_position(name: str) -> int:
         if (point := _POINT.fullmatch(name)) and positions is not None:
             north, east = (positions - np.array(point.groups(), float)).T
             distances = np.nan_to_num(np.hypot(north, (east + 180) % 360 - 180), nan=np.inf)
             if distances.min() > _NEAR_DEGREES:
                 raise InputError(f"No site lies within {_NEAR_DEGREES}° of {name}.")
             return int(distances.argmin())
-        require_known("site", name, rows)
+        require_known("site", name, [*(a for a, site in aliases.items() if site in sites), *sites])
         raise AssertionError
 
-    return [find(str(name)) for name in wanted]
+    found = zip(wanted, match_sites(wanted, sites, aliases, wanted_aliases), strict=True)
+    return [by_position(name) if row is None else row for name, row in found]
 
 
 def inside(box: Sequence[float], positions: np.ndarray) -> np.ndarray:

@@ -9,8 +9,8 @@ from jaxtyping import ArrayLike
 from malariajax.control.problem.arrays import AnyArray, as_floats, is_traced, namespace
 from malariajax.control.problem.statement import Problem
 from malariajax.control.solution import Simulation
-from malariajax.control.system.equations import for_each_scenario
 from malariajax.control.system.layout import Layout
+from malariajax.control.system.separation import for_each_scenario
 from malariajax.errors import InputError, require_known
 
 Levels = Mapping[str, ArrayLike] | Simulation | None

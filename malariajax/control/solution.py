@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from malariajax.control.problem import printing
 from malariajax.control.problem.statement import Problem
 from malariajax.control.status import explain
-from malariajax.control.system.equations import separate
+from malariajax.control.system.separation import separate
 from malariajax.errors import InputError, require_known
 
 ARC_KINDS = ("lower", "upper", "interior", "singular", "fixed", "unknown")
@@ -69,7 +69,7 @@ class Simulation(printing.Printable, eqx.Module):
     @property
     def times(self) -> Float[Array, " intervals+1"]:
         """The edges of the intervals."""
-        return self.problem.times  # type: ignore
+        return self.problem.times  # pyright: ignore[reportReturnType]
 
     @property
     def message(self) -> str | list[str]:

@@ -2,28 +2,29 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
 from malariajax.config import mention_float32
-from malariajax.control.batch.dispatch import hand_over, run
-from malariajax.control.batch.job import Job, compact
-from malariajax.control.derivatives import optimum as derivatives
+from malariajax.control.batch.dispatch import Progress, hand_over, run
+from malariajax.control.batch.job import Device, Job, compact
+from malariajax.control.derivatives import constrained, unconstrained
 from malariajax.control.levels import Levels, read_levels
 from malariajax.control.optimise import driver, multipliers, multistart
 from malariajax.control.optimise.driver import Optimum
 from malariajax.control.optimise.methods.base import Method
 from malariajax.control.optimise.methods.direct import Direct
 from malariajax.control.optimise.methods.sweep import Sweep
-from malariajax.control.problem.arrays import is_traced, working_dtype
+from malariajax.control.problem.arrays import AnyArray, is_traced, working_dtype
 from malariajax.control.problem.statement import Problem
 from malariajax.control.solution import History, Solution
 from malariajax.control.status import Status
-from malariajax.control.system.equations import Inputs, System, separate
+from malariajax.control.system.equations import System
+from malariajax.control.system.inputs import Inputs
+from malariajax.control.system.separation import separate
 from malariajax.control.transforms.constraints import Constraint, constrain
 from malariajax.errors import InputError
 
@@ -41,8 +42,8 @@ def solve(
     guess: Levels = None,
     starts: int = 1,
     history: bool = False,
-    devices: Sequence[Any] | None = None,
-    progress: Callable[[int, int], Any] | None = None,
+    devices: Sequence[Device] | None = None,
+    progress: Progress | None = None,
 ) -> Solution:
     """Find the schedule of least cost for each scenario.
 
@@ -76,7 +77,7 @@ def solve(
     if not isinstance(starts, int | np.integer) or starts < 1:
         raise InputError(f"starts must be a whole number from 1 up, not {starts!r}.")
     if not isinstance(method, Method | None):
-        raise InputError(f"method must be Sweep(), Direct() or RelaxedSweep(), not {method!r}.")
+        raise InputError(f"method must be a Method, such as Sweep() or Direct(), not {method!r}.")
     mention_float32()
     system, inputs = separate(whole, scenarios or 1)
     method = _with_tolerances(method or default_method(system))
@@ -116,15 +117,21 @@ def solve(
     )
 
 
-def chosen_method(problem: Problem, method: Method | None, constrained: bool = False) -> Method:
+def chosen_method(problem: Problem, method: Method | None, limited: bool = False) -> Method:
     """The method that `solve` would use, with its tolerances filled in."""
     system = separate(problem, problem.scenarios or 1)[0]
-    return _with_tolerances(method or default_method(system, constrained))
+    return _with_tolerances(method or default_method(system, limited))
 
 
-def default_method(system: System, constrained: bool = False) -> Method:
+def tolerances_of(method: Method) -> tuple[float, float]:
+    """The residual and the integration error that `method` accepts, with defaults filled in."""
+    residual, error = map(float, _with_tolerances(method)._limits)
+    return residual, error
+
+
+def default_method(system: System, limited: bool = False) -> Method:
     """The quickest reliable method for a problem of this form."""
-    if constrained or system.constrained:  # The sweep takes the penalty's curvature exactly.
+    if limited or system.constrained:  # The sweep takes the penalty's curvature exactly.
         return Direct() if system.states.size > _MOST_FOR_CONSTRAINED_SWEEP else Sweep()
     large = system.states.size + system.controls.size > _MOST_FOR_SWEEP
     return Direct() if large or system.cost_curves_in_every_control else Sweep()
@@ -144,7 +151,12 @@ def _with_tolerances(method: Method) -> Method:
 
 
 def _best_of_starts(
-    job: Job, starts: int, method: Method, inputs: Inputs, controls: Any, progress: Any = None
+    job: Job,
+    starts: int,
+    method: Method,
+    inputs: Inputs,
+    controls: AnyArray,
+    progress: Progress | None = None,
 ) -> Optimum:
     report = progress and (lambda done, total: progress(done // starts, total // starts))
     tried, backend = run(job, method, multistart.repeated(inputs, controls, starts), report)
@@ -153,7 +165,7 @@ def _best_of_starts(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _differentiable(
-    job: Job, starts: int, method: Method, inputs: Inputs, controls: Any
+    job: Job, starts: int, method: Method, inputs: Inputs, controls: AnyArray
 ) -> Optimum:
     return jax.device_put(_best_of_starts(job, starts, method, inputs, controls))
 
@@ -161,5 +173,5 @@ def _differentiable(
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
 def _(job: Job, starts: int, primals: PyTree, tangents: PyTree) -> tuple[Optimum, Optimum]:
     optimum = _differentiable(job, starts, *primals)
-    tangent = multipliers.tangent if job.system.constrained else derivatives.tangent
+    tangent = constrained.tangent if job.system.constrained else unconstrained.tangent
     return optimum, tangent(job, primals[1], optimum, tangents[1])

@@ -27,6 +27,9 @@ class Status(enum.IntEnum):
     INFEASIBLE = 12
     CONSTRAINTS_UNMET = 13
     UNFINISHED = 14
+    TOO_FEW_COUNTS = 15
+    NO_MAXIMUM = 16
+    OUT_OF_REACH = 17
 
     @property
     def message(self) -> str:
@@ -94,4 +97,9 @@ _MESSAGES = {
         "only just feasible: relax them a little, or try the other method or more starts."
     ),
     Status.UNFINISHED: "This scenario has not been run yet. Give the same command again to go on.",
+    Status.TOO_FEW_COUNTS: "There are too few counts to fit, or all are 0.",
+    Status.NO_MAXIMUM: (
+        "The fit did not reach a maximum. Fit fewer values, narrow their ranges, or add starts."
+    ),
+    Status.OUT_OF_REACH: "No value in the range gives the observation. Widen the range.",
 }

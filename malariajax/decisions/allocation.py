@@ -7,12 +7,13 @@ its own, for what is left.
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy.optimize import elementwise
 
 from malariajax.control.batch.job import Backend
 from malariajax.control.optimise.methods.base import Method
@@ -23,8 +24,9 @@ from malariajax.control.problem.statement import Problem, take
 from malariajax.control.solution import Simulation
 from malariajax.control.solve import chosen_method, solve
 from malariajax.control.status import Status
-from malariajax.control.transforms.constraints import PricedBudget
-from malariajax.control.transforms.costs import SPEND, SPEND_PRICE, priced, with_spend
+from malariajax.control.transforms.constraints import PricedLimit
+from malariajax.control.transforms.costs import SPEND, priced, with_spend
+from malariajax.decisions.populations import populations
 from malariajax.errors import InputError
 from malariajax.labelled import dataset
 
@@ -89,16 +91,19 @@ class _Pool:
 
     def settle(self) -> tuple[float, np.ndarray, np.ndarray]:
         """The price at which the pool meets the budget, and the choices just under and over it."""
+        # The spend falls in steps, so what is wanted is the bracket around one, not a root.
+        sign = lambda price: 1.0 if self.totals(self.choice(price))[1] > self.budget else -1.0
         low, high = 0.0, max(self.prices)
-        for _ in range(100):
-            middle = (low + high) / 2
-            over = self.totals(self.choice(middle))[1] > self.budget
-            low, high = (middle, high) if over else (low, middle)
+        if sign(low) == sign(high):
+            low = high = high if sign(high) > 0 else low
+        else:
+            signs = np.vectorize(sign, otypes=[float])
+            low, high = map(float, elementwise.find_root(signs, (low, high)).bracket)
         under, dearer, sites = self.choice(high), self.choice(low), np.arange(len(self.scale))
         # Sites that are alike all switch at once. Let as many as can be paid for do so.
         extra = np.cumsum(self.spend[dearer, sites] - self.spend[under, sites])
         count = np.searchsorted(extra, self.budget - self.totals(under)[1], "right")
-        return high, *(np.where(sites < n, dearer, under) for n in (count, count + 1))  # type: ignore
+        return high, *(np.where(sites < n, dearer, under) for n in (count, count + 1))  # pyright: ignore[reportReturnType]
 
     def gather(self, choice: np.ndarray) -> _Plans:
         """The chosen plans."""
@@ -120,8 +125,7 @@ def allocate(
         problem: One scenario a site. Pass `burden_only(problem)` to minimise the burden alone.
         budget: For all sites over the whole horizon.
         population: Each site's people, to which its costs and outputs are scaled. By default it
-            is the model's own: the sum of its states that end in `_h` if one is like `S_h`, or
-            else 1.
+            is the model's own: the sum of its people's states, or 1 if none is susceptible.
         method: As for `solve`.
         starts: As for `solve`, at each price.
 
@@ -133,7 +137,7 @@ def allocate(
         raise InputError("allocate needs a batch with one scenario a site, outside jit and grad.")
     if np.ndim(budget) or not 0 < float(as_floats("budget", budget)) < math.inf:
         raise InputError(f"The budget must be one finite number above 0, not {budget}.")
-    problem, (people, scale) = with_spend(problem), _populations(problem, population)
+    problem, (people, scale) = with_spend(problem), populations(problem, population)
     pool = _search(problem, _Pool(scale, float(budget)), method, starts)
     price, under, over = pool.settle()
     plans, feasible = pool.gather(under), pool.totals(under)[1] <= budget * (1 + 1e-7)
@@ -149,11 +153,11 @@ def allocate(
     order = lambda named, names: {name: named[name] for name in names}
     run = Simulation(
         problem,
-        plans.objective,  # type: ignore
+        plans.objective,  # pyright: ignore[reportArgumentType]
         order(plans.controls, problem.control_names),
         order(plans.states, problem.state_names),
-        plans.outputs,  # type: ignore
-        plans.status,  # type: ignore
+        plans.outputs,  # pyright: ignore[reportArgumentType]
+        plans.status,  # pyright: ignore[reportArgumentType]
         plans.status == Status.CONVERGED,
         backend=str(plans.backend),
     )
@@ -182,28 +186,12 @@ def allocate(
     ).assign_attrs(kind="allocation")
 
 
-def _populations(problem: Problem, given: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-    """Each site's people, and how many times the model's own that is."""
-    own, size = np.zeros(problem.scenarios or 1), problem.scenarios
-    for name, value in problem.initial_state.items():
-        if name.endswith("_h"):
-            own += np.sum(value, axis=tuple(range(-len(problem.shape_of(name)), 0)))
-    # A model of the infected alone is in shares of the people.
-    counts = any(name[0] in "Ss" for name in problem.state_names if name.endswith("_h"))
-    own = np.where((own > 0) & counts, own, 1)
-    people = own if given is None else np.asarray(as_floats("population", given))
-    if people.shape not in ((), own.shape) or not (np.isfinite(people) & (people > 0)).all():
-        raise InputError(f"population needs a finite number above 0 for each of {size} sites.")
-    return people + 0 * own, people / own
-
-
 def _search(problem: Problem, pool: _Pool, method: Method | None, starts: int) -> _Pool:
     """Try prices until the pool's best allocation is close to its bound."""
-    batch = priced(problem)
-    method, price, tried = chosen_method(batch, method), 0.0, []
+    method, price, tried = chosen_method(priced(problem, 0), method), 0.0, []
     for _ in range(_MOST_PRICES):
         guess = pool.gather(pool.choice(price)).controls if pool.plans else None
-        at_price = batch.with_parameters(**{SPEND_PRICE: price})
+        at_price = priced(problem, price)
         pool.add(_Plans.of(solve(at_price, method, guess=guess, starts=starts), price), price)
         cost, spend = pool.totals(pool.choice(price))
         if not price and spend <= pool.budget:
@@ -236,7 +224,11 @@ def _higher(tried: list[tuple[float, float]], typical: float) -> float:
 
 
 def _between(tried: list[tuple[float, float]], meeting: float) -> float:
-    """The secant's price while it makes good progress, or else the pool's own."""
+    """The secant's price while it makes good progress, or else the pool's own.
+
+    SciPy's root finders would not do: the search stops on the pool's gap, not on the spend, and
+    the pool's price is a better fallback than the middle of a bracket.
+    """
     (a, at_a), (b, at_b) = tried[-2:]
     low = max(price for price, excess in tried if excess > 0)
     high = min(price for price, excess in tried if excess <= 0)
@@ -248,15 +240,20 @@ def _between(tried: list[tuple[float, float]], meeting: float) -> float:
 
 
 def _spend_the_rest(
-    problem: Problem, pool: _Pool, price: float, under: np.ndarray, over: np.ndarray, method: Any
+    problem: Problem,
+    pool: _Pool,
+    price: float,
+    under: np.ndarray,
+    over: np.ndarray,
+    method: Method | None,
 ) -> _Plans:
     """Give the site at the margin what is left, starting from the plan on each side of it."""
     site, plans, dearer = int(np.argmax(under != over)), pool.gather(under), pool.gather(over)
     amount = plans.spend[site] + (pool.budget - pool.totals(under)[1]) / pool.scale[site]
     guess = jax.tree.map(lambda *a: np.stack(a)[:, site], plans.controls, dearer.controls)
-    limit = PricedBudget(np.full(2, amount), price=price)
+    limit = PricedLimit(np.full(2, amount), price=price)
     # Only the whole budget need hold to the tolerance, and this is a small part of it.
-    method = chosen_method(problem, method, constrained=True)
+    method = chosen_method(problem, method, limited=True)
     wanted = {name: getattr(method, name) for name in ("tolerance", "integration_tolerance")}
     slack = pool.budget / max(amount * pool.scale[site], pool.budget / _MOST_SLACK)
     loose = dataclasses.replace(method, **{name: slack * value for name, value in wanted.items()})
@@ -274,7 +271,7 @@ def _split(problem: Problem, pool: _Pool, shares: np.ndarray, method: Method | N
     amounts = shares / pool.scale
     with np.errstate(divide="ignore", invalid="ignore"):
         nearest = np.nan_to_num(abs(np.log(pool.spend / shares[None])), nan=np.inf).argmin(axis=0)
-    limit = PricedBudget(amounts, price=np.array(pool.prices)[nearest])
+    limit = PricedLimit(amounts, price=np.array(pool.prices)[nearest])
     loose = {"tolerance": 1e-2, "integration_tolerance": max(1e-3, np.finfo(working_dtype()).eps)}
     method = dataclasses.replace(method or Sweep(), **loose)
     found = solve(problem, method, constraints=[limit], guess=pool.gather(nearest).controls)

@@ -7,7 +7,7 @@ import numpy as np
 
 from malariajax.climate.periods import Date, as_date
 from malariajax.errors import InputError, require_known
-from malariajax.labelled.axes import as_dataset
+from malariajax.labelled.axes import Result, as_dataset
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,7 +58,7 @@ def dated(result: "xr.Dataset", start: np.datetime64) -> "xr.Dataset":
     return result.assign_coords(date=("time", start + np.round(days * 86400).astype("m8[s]")))
 
 
-def plan_table(result: Any) -> "pd.DataFrame":
+def plan_table(result: Result) -> "pd.DataFrame":
     """A row for each scenario and interval: its `first_day` and `last_day`, levels and outputs.
 
     Without dates, or with intervals under a day, the times `start` and `end` take their place.

@@ -1,7 +1,13 @@
-"""One schedule for every scenario of an ensemble."""
+"""One schedule for every scenario of an ensemble.
+
+    minimise over u    the greatest Σ w_s J_s(u)    with Σ w_s = 1 and 0 ≤ w_s ≤ weight_cap
+
+With a cap of `1 / ((1 - cvar) scenarios)` that is the conditional value at risk (Rockafellar and
+Uryasev 2000), and at `cvar = 0` the mean.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,9 +22,9 @@ from malariajax.control.optimise.methods.base import Method
 from malariajax.control.problem.arrays import is_traced, working_dtype
 from malariajax.control.problem.statement import Problem
 from malariajax.control.simulate import simulate
-from malariajax.control.solve import chosen_method, solve
+from malariajax.control.solve import chosen_method, solve, tolerances_of
 from malariajax.control.status import Status
-from malariajax.control.system.equations import separate
+from malariajax.control.system.separation import separate
 from malariajax.errors import InputError
 from malariajax.labelled import dataset
 
@@ -28,10 +34,10 @@ _MOST_ROUNDS, _ITERATIONS_IN_A_ROUND = 40, 300
 class _Box(NamedTuple):
     """The bounds that all members allow."""
 
-    lower: Any
-    upper: Any
+    lower: np.ndarray
+    upper: np.ndarray
 
-    def clip(self, controls: Any) -> Any:
+    def clip(self, controls: np.ndarray) -> np.ndarray:
         return controls.clip(self.lower, self.upper)
 
 
@@ -41,6 +47,7 @@ class _Ensemble:
     def __init__(self, problem: Problem, method: Method, rows: np.ndarray):
         self.system, inputs = separate(problem, problem.scenarios or 1)
         self.inputs, self.method = jax.tree.map(lambda a: a[rows], inputs), method
+        self.tolerance, _ = tolerances_of(method)
         self.shape = (len(rows), problem.intervals, self.system.controls.size)
         self.steps = np.zeros(self.shape[:2], np.int32)
         lower, upper = map(np.asarray, self.system.bounds_of_each(self.inputs))
@@ -70,7 +77,7 @@ class _Ensemble:
             float(weights @ np.abs(found.objective)) or 1
         )
 
-    def _for_all(self, levels: np.ndarray) -> Any:
+    def _for_all(self, levels: np.ndarray) -> np.ndarray:
         return np.broadcast_to(levels.astype(working_dtype()), self.shape)
 
 
@@ -102,10 +109,12 @@ def shared_plan(
     rows = np.flatnonzero(np.isfinite(own.objective))
     if not len(rows):
         raise InputError(f"No scenario could be solved on its own. {own.message[0]}")
-    members, most = _Ensemble(problem, method, rows), 1 / ((1 - cvar) * len(rows))
+    members, weight_cap = _Ensemble(problem, method, rows), 1 / ((1 - cvar) * len(rows))
     plans = dataset.stacked(own.controls.values(), problem.scenarios, problem.intervals)[rows]
-    levels = members.box.clip(np.tensordot(_tail(np.asarray(own.objective)[rows], most), plans, 1))
-    levels, residual = _minimise(members, levels, most)
+    levels = members.box.clip(
+        np.tensordot(_tail(np.asarray(own.objective)[rows], weight_cap), plans, 1)
+    )
+    levels, residual = _minimise(members, levels, weight_cap)
 
     everyone = np.broadcast_to(levels, (problem.scenarios, *levels.shape))
     run = simulate(problem, members.system.controls.named(everyone))
@@ -113,9 +122,9 @@ def shared_plan(
     costs = result["objective"].values
     # The shared plan is one of a scenario's own candidates too.
     best = np.where(np.isnan(own.objective), np.nan, np.fmin(np.asarray(own.objective), costs))
-    unsettled = Status.CONVERGED if residual <= method.tolerance else Status.OUT_OF_ITERATIONS  # type: ignore
+    unsettled = Status.CONVERGED if residual <= members.tolerance else Status.OUT_OF_ITERATIONS
     status = np.select([~run.converged, ~own.converged], [run.status, own.status], unsettled)
-    risk = _tail(costs[rows], most) @ costs[rows]
+    risk = _tail(costs[rows], weight_cap) @ costs[rows]
     result = result.assign(dataset.outcome(status))
     return result.assign(
         own_objective=dataset.variable(best, "cost of the scenario's own optimum", units="cost"),
@@ -128,21 +137,23 @@ def shared_plan(
     ).assign_attrs(kind="shared_plan")
 
 
-def _minimise(members: _Ensemble, levels: np.ndarray, most: float) -> tuple[np.ndarray, float]:
-    """Minimise the greatest weighted mean whose weights are at most `most`.
+def _minimise(
+    members: _Ensemble, levels: np.ndarray, weight_cap: float
+) -> tuple[np.ndarray, float]:
+    """Minimise the greatest weighted mean whose weights are at most `weight_cap`.
 
     That maximum has corners. A proximal term on the weights rounds them, and is moved to the new
     weights after each round, so that it vanishes in the end.
     """
-    tolerance, centre, residual = float(members.method.tolerance), None, np.inf  # type: ignore
+    tolerance, centre, residual = members.tolerance, None, np.inf
     reach = np.minimum(members.box.upper - members.box.lower, 1e3 * (np.abs(levels).max() + 1))
-    boldness, last_shortfall = 10.0, np.inf
+    proximal_scale, last_shortfall = 10.0, np.inf
     for _ in range(_MOST_ROUNDS):
         members.refine(levels)
         found = members.at(levels)
         if not np.isfinite(found.objective).all():
             return levels, np.inf
-        tail = _tail(np.asarray(found.objective), most)
+        tail = _tail(np.asarray(found.objective), weight_cap)
         centre, size = (
             tail if centre is None else centre,
             float(tail @ np.abs(found.objective)) or 1,
@@ -151,12 +162,12 @@ def _minimise(members: _Ensemble, levels: np.ndarray, most: float) -> tuple[np.n
         residual = members.residual(levels, found, centre) + shortfall
         if residual <= tolerance:
             break
-        boldness *= 3 if tolerance / 2 < shortfall > 0.3 * last_shortfall else 1
-        last_shortfall, pull = shortfall or np.inf, boldness * most / size
+        proximal_scale *= 3 if tolerance / 2 < shortfall > 0.3 * last_shortfall else 1
+        last_shortfall, proximal_step = shortfall or np.inf, proximal_scale * weight_cap / size
         # In these units the objective is about equally curved in every direction.
-        bend = np.maximum(np.tensordot(centre, found.curvature, 1), 0) * reach**2 / size
-        unit = np.where(reach > 0, reach / np.sqrt(bend + 0.1 / len(levels)), 1)
-        levels, centre = _descend(members, levels, unit, size, centre, pull, most)
+        curvature = np.maximum(np.tensordot(centre, found.curvature, 1), 0) * reach**2 / size
+        unit = np.where(reach > 0, reach / np.sqrt(curvature + 0.1 / len(levels)), 1)
+        levels, centre = _descend(members, levels, unit, size, centre, proximal_step, weight_cap)
     return levels, residual
 
 
@@ -166,8 +177,8 @@ def _descend(
     unit: np.ndarray,
     size: float,
     centre: np.ndarray,
-    pull: float,
-    most: float,
+    proximal_step: float,
+    weight_cap: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """One round of L-BFGS-B. Returns the schedule and its weights."""
     latest = {}
@@ -177,13 +188,13 @@ def _descend(
         found = members.at(levels)
         if not np.isfinite(found.objective).all():
             return 1e6, np.zeros_like(point)
-        weights = _nearest_weights(centre + pull * found.objective, most)
+        weights = _nearest_weights(centre + proximal_step * found.objective, weight_cap)
         latest.update(levels=levels, found=found, weights=weights)
-        value = weights @ found.objective - ((weights - centre) ** 2).sum() / (2 * pull)
+        value = weights @ found.objective - ((weights - centre) ** 2).sum() / (2 * proximal_step)
         return value / size, (np.tensordot(weights, found.gradient, 1) * unit / size).ravel()
 
     def stop_if_optimal(_: np.ndarray) -> None:
-        if members.residual(**latest) <= members.method.tolerance / 4:  # type: ignore
+        if members.residual(**latest) <= members.tolerance / 4:
             raise StopIteration
 
     point = optimize.minimize(
@@ -191,7 +202,7 @@ def _descend(
         (levels / unit).ravel(),
         method="L-BFGS-B",
         jac=True,
-        bounds=optimize.Bounds(*((side / unit).ravel() for side in members.box)),
+        bounds=np.stack([(side / unit).ravel() for side in members.box], axis=1),
         callback=stop_if_optimal,
         options={"maxiter": _ITERATIONS_IN_A_ROUND, "maxcor": 30, "ftol": 0, "gtol": 0},
     ).x
@@ -199,15 +210,15 @@ def _descend(
     return latest["levels"], latest["weights"]
 
 
-def _tail(costs: np.ndarray, most: float) -> np.ndarray:
-    """The weights, each at most `most`, that give the greatest mean."""
-    return np.clip(1 - most * (-costs).argsort().argsort(), 0, most)
+def _tail(costs: np.ndarray, weight_cap: float) -> np.ndarray:
+    """The weights, each at most `weight_cap`, that give the greatest mean."""
+    return np.clip(1 - weight_cap * (-costs).argsort().argsort(), 0, weight_cap)
 
 
-def _nearest_weights(wanted: np.ndarray, most: float) -> np.ndarray:
-    """The nearest weights that sum to 1 and are each from 0 to `most`."""
-    if most * len(wanted) <= 1 + 1e-12:
+def _nearest_weights(wanted: np.ndarray, weight_cap: float) -> np.ndarray:
+    """The nearest weights that sum to 1 and are each from 0 to `weight_cap`."""
+    if weight_cap * len(wanted) <= 1 + 1e-12:
         return np.full(len(wanted), 1 / len(wanted))
-    excess = lambda shift: np.clip(wanted - shift, 0, most).sum() - 1
-    shift = optimize.brentq(excess, wanted.min() - most, wanted.max(), xtol=1e-16)
-    return np.clip(wanted - shift, 0, most)
+    excess = lambda shift: np.clip(wanted - shift, 0, weight_cap).sum() - 1
+    shift = optimize.brentq(excess, wanted.min() - weight_cap, wanted.max(), xtol=1e-16)
+    return np.clip(wanted - shift, 0, weight_cap)

@@ -6,11 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
+from jaxtyping import ArrayLike
 
 from malariajax.control.optimise.methods.base import Method
 from malariajax.control.problem.arrays import is_traced, working_dtype
 from malariajax.control.problem.statement import Problem, take
-from malariajax.control.solve import chosen_method, solve
+from malariajax.control.simulate import without_control
+from malariajax.control.solution import Simulation
+from malariajax.control.solve import chosen_method, solve, tolerances_of
 from malariajax.control.transforms.costs import SPEND, with_spend
 from malariajax.decisions.frontier import STANDINGS, frontier
 from malariajax.errors import InputError, require_known
@@ -49,33 +52,42 @@ def compare(
     if not isinstance(problem, Problem) or is_traced(problem):
         raise InputError("compare needs a Problem, and cannot run under jit, vmap or grad.")
     listed, size = strategies_of(problem, strategies), problem.scenarios or 1
-    batch = take(with_spend(problem), np.repeat(np.arange(size), len(listed)))
-    batch = batch.with_strategy(listed * size)
+    idle, planned = without_control(with_spend(problem)), listed[1:] or listed
+    batch = take(with_spend(problem), np.repeat(np.arange(size), len(planned)))
+    batch = batch.with_strategy(planned * size)
     method = chosen_method(batch, method)
     rough = solve(batch, method, starts=starts)
     floor = 200 * np.finfo(working_dtype()).eps
+    tolerance, integration_tolerance = tolerances_of(method)
     tighter = dataclasses.replace(
         method,
-        tolerance=max(1e-3 * float(method.tolerance), floor),  # type: ignore
-        integration_tolerance=max(1e-2 * float(method.integration_tolerance), floor),  # type: ignore
+        tolerance=max(1e-3 * tolerance, floor),
+        integration_tolerance=max(1e-2 * integration_tolerance, floor),
     )
     fine = solve(batch, tighter, guess=rough)
     # A second solve that stops short of its tolerance has still only improved on the first.
-    status = np.where(rough.converged & np.isfinite(fine.objective), 0, fine.status)
-    by_strategy = lambda a: np.reshape(np.asarray(a), (size, len(listed), *np.shape(a)[1:]))
+    solved = np.where(rough.converged & np.isfinite(fine.objective), 0, fine.status)
 
-    totals = []
-    for result in (rough, fine):
-        sums = {n: np.asarray(v).reshape(len(v), -1).sum(1) for n, v in result.outputs.items()}
-        if len(sums) == 1:
-            sums["burden"] = np.asarray(result.objective) - sums[SPEND]
-        totals.append({n: by_strategy(np.where(status == 0, v, np.nan)) for n, v in sums.items()})
+    def by_strategy(unplanned: ArrayLike, values: ArrayLike) -> np.ndarray:
+        """The values without control, and then those of each plan."""
+        rest = np.shape(values)[1:]
+        parts = (np.reshape(np.asarray(a), (size, -1, *rest)) for a in (unplanned, values))
+        return np.concatenate(list(parts), axis=1)[:, : len(listed)]
+
+    status = by_strategy(idle.status, solved)
+    totals = [
+        {
+            n: np.where(status == 0, by_strategy(v, _totals(result)[n]), np.nan)
+            for n, v in _totals(idle).items()
+        }
+        for result in (rough, fine)
+    ]
     harms = [name for name in totals[1] if name != SPEND]
     effect = effect or ("infections" if "infections" in harms else harms[0])
     require_known("effect", effect, harms)
     averted = {name: totals[1][name][:, :1] - totals[1][name] for name in harms}
     spend_error, effect_error = (
-        abs(totals[1][name] - totals[0][name]) + method.integration_tolerance * abs(totals[1][name])
+        abs(totals[1][name] - totals[0][name]) + integration_tolerance * abs(totals[1][name])
         for name in (SPEND, effect)
     )
     ranked = map(frontier, totals[1][SPEND], averted[effect], spend_error, effect_error)
@@ -86,10 +98,11 @@ def compare(
 
     unit = lambda name: dataset.unit_of(problem, name)
     ratio = f"{unit(SPEND)}/{unit(effect)}"
-    levels = by_strategy(dataset.stacked(fine.controls.values(), len(status), problem.intervals))
-    times, outcome = np.asarray(problem.times), dataset.outcome(by_strategy(status).max(axis=1))
+    schedules = dataset.stacked(fine.controls.values(), len(solved), problem.intervals)
+    levels = by_strategy(np.zeros_like(schedules[:size]), schedules)
+    times, outcome = np.asarray(problem.times), dataset.outcome(status.max(axis=1))
     variables = outcome | {
-        "objective": each(by_strategy(fine.objective), "total cost", units="cost"),
+        "objective": each(by_strategy(idle.objective, fine.objective), "total cost", units="cost"),
         "spend": each(totals[1][SPEND], "money spent on the controls", units=unit(SPEND)),
         **{
             f"{name}_averted": each(values, f"{name} averted", units=unit(name))
@@ -103,7 +116,7 @@ def compare(
         "tie": each(tie, "index of a strategy, no dearer, with the same effect; or -1"),
         "strategy_status": (
             ("scenario", "strategy"),
-            by_strategy(status).astype(np.int8),
+            status.astype(np.int8),
             outcome["status"][2],
         ),
         "controls": each(
@@ -117,6 +130,13 @@ def compare(
     }
     result = xr.Dataset(variables, coordinates, {"effect": effect, "backend": fine.backend})
     return dataset.described(result, problem, "comparison")
+
+
+def _totals(result: Simulation) -> dict[str, np.ndarray]:
+    """Each output over the whole horizon; and the burden, if there is none but the spend."""
+    size = np.size(result.objective)
+    sums = {name: np.asarray(v).reshape(size, -1).sum(axis=1) for name, v in result.outputs.items()}
+    return sums if len(sums) > 1 else sums | {"burden": np.asarray(result.objective) - sums[SPEND]}
 
 
 def strategies_of(problem: Problem, named: Sequence[Sequence[str]] | None) -> list[tuple[str, ...]]:

@@ -55,6 +55,11 @@ def acceptability(comparison: "xr.Dataset", willingness: ArrayLike | None = None
 
     comparison = _checked(comparison)
     kept = usable(comparison)
+    if not comparison["converged"].any():
+        raise InputError(
+            "Every scenario has a strategy that did not converge, so none can be called best. "
+            "See strategy_status, and mend or leave out those strategies."
+        )
     names = ("spend", f"{comparison.effect}_averted", "icer", "spend_error", "effect_error")
     spend, effect, ratios, *errors = (comparison[name].values[kept] for name in names)
     if willingness is None:

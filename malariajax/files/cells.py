@@ -127,7 +127,7 @@ def _workbook_rows(path: Path, raw: bytes) -> list[Row]:
     return rows
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     if isinstance(value, datetime.date):
         return value.isoformat()
     return "" if value is None else str(value)

@@ -10,7 +10,7 @@ import numpy as np
 from malariajax.climate.periods import period_of
 from malariajax.errors import InputError
 from malariajax.files import vocabulary
-from malariajax.files.table import Table
+from malariajax.files.table import TextTable
 
 ORDERS = ("day-first", "month-first")
 
@@ -100,7 +100,7 @@ def _is_unbroken(dates: list[datetime.date]) -> bool:
     return bool(np.diff(days).astype(int).max(initial=1) <= longest)
 
 
-def table_dates(table: Table, named: str | None, order: str | None) -> Dates | None:
+def table_dates(table: TextTable, named: str | None, order: str | None) -> Dates | None:
     """Each row's date: from the `named` column, a column of dates, or columns of their parts."""
     heading = lambda part: next(iter(vocabulary.headings_of(part, table.columns)), None)
     year, month = heading("year"), heading("month") or _column_of_months(table)
@@ -134,14 +134,14 @@ def table_dates(table: Table, named: str | None, order: str | None) -> Dates | N
     return _days_into(table, day, starts) if day else Dates(starts.astype("datetime64[D]"), "month")
 
 
-def _days_into(table: Table, column: str, starts: np.ndarray) -> Dates:
+def _days_into(table: TextTable, column: str, starts: np.ndarray) -> Dates:
     days = starts.astype("datetime64[D]") + (_whole_numbers(table, column, range(1, 367)) - 1)
     for row in np.flatnonzero(days >= (starts + 1).astype("datetime64[D]"))[:1]:
         raise table.fault(row, column, f"is no day of {starts[row]}.")
     return Dates(days, None)
 
 
-def _whole_numbers(table: Table, column: str, allowed: range) -> np.ndarray:
+def _whole_numbers(table: TextTable, column: str, allowed: range) -> np.ndarray:
     months = {c.casefold(): float(m) for c in set(table.columns[column]) if (m := _month_in(c))}
     values = table.numbers(column, months)
     if allowed is _YEARS:  # A spreadsheet's merged cell gives the year on its first row alone.
@@ -157,7 +157,7 @@ def _month_in(cell: str) -> int | None:
     return next(filter(None, map(vocabulary.month_number, vocabulary.words(cell))), None)
 
 
-def _column_of_months(table: Table) -> str | None:
+def _column_of_months(table: TextTable) -> str | None:
     for heading, cells in table.columns.items():
         if len({_month_in(cell) for cell in cells[:100]}) > 1 and all(map(_month_in, set(cells))):
             return heading

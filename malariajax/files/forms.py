@@ -18,7 +18,7 @@ from malariajax.files.sheet import (
     calendar,
     rows_in_box,
 )
-from malariajax.files.table import Table, is_missing, is_value
+from malariajax.files.table import TextTable, is_missing, is_value
 
 _DAY_HEADING = re.compile(r"(?:val|value|day|jour|dia|[djx])? ?(\d\d?)")
 _TRACE_OF_RAIN = {"t": 0.0, "tr": 0.0, "trace": 0.0}
@@ -33,7 +33,7 @@ class _Strip(NamedTuple):
     days: np.ndarray
 
 
-def table_sheet(table: Table, choices: Choices) -> Sheet:
+def table_sheet(table: TextTable, choices: Choices) -> Sheet:
     """Find the table's sites, dates and variables."""
     names, aliases = _site_names(table, choices)
     by_row = dates.table_dates(table, choices.named("date", list(table.columns)), choices.dates)
@@ -79,7 +79,11 @@ def table_sheet(table: Table, choices: Choices) -> Sheet:
 
 
 def _measurement(
-    table: Table, variable: str, strips: list[_Strip], index_of: dict[str, int], edges: np.ndarray
+    table: TextTable,
+    variable: str,
+    strips: list[_Strip],
+    index_of: dict[str, int],
+    edges: np.ndarray,
 ) -> Measurement:
     role = vocabulary.role(variable)
     words = _TRACE_OF_RAIN if role == "rain" else None
@@ -133,7 +137,7 @@ def _measurement(
     return Measurement(role, _stated_unit(table, variable, strips[0].rows), read, place)
 
 
-def _stated_unit(table: Table, variable: str, rows: np.ndarray) -> str:
+def _stated_unit(table: TextTable, variable: str, rows: np.ndarray) -> str:
     """From a column of units, or from a line of the preamble that describes the variable."""
     for heading in vocabulary.headings_of("unit", table.columns):
         if len(units := {table.columns[heading][row] for row in rows}) == 1:
@@ -149,7 +153,7 @@ def _stated_unit(table: Table, variable: str, rows: np.ndarray) -> str:
     return next(iter(described + titled), "")
 
 
-def _site_names(table: Table, choices: Choices) -> tuple[np.ndarray, dict[str, str]]:
+def _site_names(table: TextTable, choices: Choices) -> tuple[np.ndarray, dict[str, str]]:
     """Each row's site, from the column that tells the most apart; those that match are aliases."""
     named = choices.named("site", list(table.columns))
     headings = [named] if named else vocabulary.site_headings(list(table.columns))
@@ -173,7 +177,7 @@ def _site_names(table: Table, choices: Choices) -> tuple[np.ndarray, dict[str, s
     return np.array(sites), aliases
 
 
-def _row_positions(table: Table) -> np.ndarray | None:
+def _row_positions(table: TextTable) -> np.ndarray | None:
     headings = [vocabulary.headings_of(part, table.columns) for part in ("latitude", "longitude")]
     try:
         return np.column_stack([table.numbers(h[0]) for h in headings]) if all(headings) else None
@@ -181,13 +185,13 @@ def _row_positions(table: Table) -> np.ndarray | None:
         return None
 
 
-def _positions(table: Table, names: np.ndarray, sites: list[str]) -> np.ndarray | None:
+def _positions(table: TextTable, names: np.ndarray, sites: list[str]) -> np.ndarray | None:
     points, row_of = _row_positions(table), {name: row for row, name in enumerate(names.tolist())}
     return None if points is None else points[[row_of[site] for site in sites]]
 
 
 def _dated_columns(
-    table: Table, by_row: dates.Dates | None, choices: Choices
+    table: TextTable, by_row: dates.Dates | None, choices: Choices
 ) -> tuple[dict[str, np.ndarray], str | None]:
     """In a wide table, the day of each cell of the columns that stand for periods."""
     spelled = {heading: " ".join(vocabulary.words(heading)) for heading in table.columns}
@@ -220,7 +224,7 @@ def _dated_columns(
     return spread, "day"
 
 
-def _variable_of_each_row(table: Table, required: bool) -> list[str] | None:
+def _variable_of_each_row(table: TextTable, required: bool) -> list[str] | None:
     """From a column that names variables, or else from the title or the file's name."""
     for heading, cells in table.columns.items():
         distinct = set(cells)
@@ -231,11 +235,11 @@ def _variable_of_each_row(table: Table, required: bool) -> list[str] | None:
     return [title] * len(table.lines) if title else None
 
 
-def _title_variable(table: Table) -> str | None:
+def _title_variable(table: TextTable) -> str | None:
     return next(filter(vocabulary.role, (*table.preamble, Path(table.name).stem)), None)
 
 
-def _measured_columns(table: Table) -> list[str]:
+def _measured_columns(table: TextTable) -> list[str]:
     parts = ("date", "year", "month", "week", "day", "yearday", "latitude", "longitude")
     taken = {h for part in parts for h in vocabulary.headings_of(part, table.columns)}
     numeric = lambda cells: all(is_value(cell) or is_missing(cell) for cell in set(cells))

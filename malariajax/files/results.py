@@ -5,14 +5,15 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from malariajax.control.status import FORMAT_VERSION
 from malariajax.errors import InputError
 from malariajax.files import atomic, flat, store
-from malariajax.labelled.axes import as_dataset
+from malariajax.labelled.axes import Result
+from malariajax.results.kind import as_result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,12 +39,12 @@ def check_destination(
     store.check_destination(path) if is_store(path) else atomic.check_writable(path, inputs)
 
 
-def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
     """Write a result as NetCDF, Zarr or CSV, by the path's ending.
 
     A file is replaced whole or not at all. An earlier store is replaced only with `overwrite`.
     """
-    path, result = Path(path), as_dataset(result)
+    path, result = Path(path), as_result(result)
     check_destination(path)
     if is_store(path):
         if not overwrite and path.exists() and any(path.iterdir()):
@@ -60,7 +61,9 @@ def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
         else:
             texts = {n: v for n, v in result.variables.items() if v.dtype.kind == "T"}
             plain = {n: (v.dims, v.values.astype(object), v.attrs) for n, v in texts.items()}
-            result.assign_coords(plain).drop_encoding().to_netcdf(draft, engine="netcdf4")
+            result.assign(plain).set_coords(
+                [n for n in texts if n in result.coords]
+            ).drop_encoding().to_netcdf(draft, engine="netcdf4")
 
 
 def load(path: str | os.PathLike[str]) -> "xr.Dataset":

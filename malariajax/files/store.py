@@ -146,7 +146,7 @@ class Store:
         """Store the results of these scenarios, which lie in one chunk."""
         span, places = slice(rows[0], rows[-1] + 1), rows - rows[0]
 
-        def put(name: str, values: Any) -> None:
+        def put(name: str, values: np.ndarray) -> None:
             array = self._arrays[name]
             if len(places) <= places[-1]:
                 values, new = array[span], values

@@ -27,7 +27,7 @@ _VALUE = re.compile(r"[+-]?[.,]?\d[\d.,:/TWZ eE+-]*")
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Text by column name, with each row's line in the file, and the lines above the header."""
 
     name: str
@@ -40,7 +40,7 @@ class Table:
         cell = self.columns[column][row]
         return InputError(f"{self.name}, line {self.lines[row]}: {column} {cell!r} {complaint}")
 
-    def without(self, characters: str) -> "Table":
+    def without(self, characters: str) -> "TextTable":
         """The table with these characters, such as currency signs, taken out of every cell."""
         gone = str.maketrans("", "", characters)
         cleaned = {
@@ -94,7 +94,7 @@ def _decimal_marks(cells: object) -> set[str]:
     """The marks that cannot be grouping thousands."""
     return {
         point
-        for cell in cells  # type: ignore
+        for cell in cells  # pyright: ignore[reportGeneralTypeIssues]
         for point, other in (".,", ",.")
         if cell.count(point) == 1
         and _DECIMAL[point].fullmatch(cell)
@@ -114,7 +114,7 @@ def _readings(text: str, points: set[str]) -> set[float]:
     return set(found.values())
 
 
-def read_table(path: str | os.PathLike[str]) -> Table:
+def read_table(path: str | os.PathLike[str]) -> TextTable:
     """Read a table with a header row. Titles, preambles, notes and empty rows are set aside."""
     name, rows = os.fspath(path), read_rows(Path(path))
     comments = [row for row in rows if _is_comment(row)]
@@ -140,7 +140,7 @@ def read_table(path: str | os.PathLike[str]) -> Table:
         if heading:  # An unnamed column is a spreadsheet's row numbers, or empty.
             columns[heading] = column
     preamble = tuple(" ".join(row.cells) for row in comments + rows[:place])
-    return Table(name, columns, [row.line for row in body], preamble)
+    return TextTable(name, columns, [row.line for row in body], preamble)
 
 
 def _is_comment(row: Row) -> bool:

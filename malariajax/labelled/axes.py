@@ -1,5 +1,6 @@
 """Taking a result in any of its forms. Free of JAX."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 from malariajax.errors import InputError
@@ -7,16 +8,21 @@ from malariajax.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-LONG_AXES = {"time", "interval", "node", "day", "iteration", "climate_period"}
+Result = Any
+"""What a function of the library returned, or the dataset of that."""
+
+LONG_AXES = {"time", "interval", "node", "day", "iteration", "climate_period", "case_period"}
 """A summary has none of these."""
 
-# The variables that belong to a whole run, not to each scenario.
-_SHARED = {"budget", "shadow_price", "gain", "gap", "risk", "cvar", "plan_residual"}
-_SHARED |= {"period_start", "year_start", "climate_temperature", "climate_rain"}
+_CLIMATE = ("climate_temperature", "climate_rain")
 
 
-def as_dataset(result: Any) -> "xr.Dataset":
-    """A solution, a simulation or their dataset, as a dataset with an axis of scenarios."""
+def as_dataset(result: Result, whole_run: Collection[str] = ()) -> "xr.Dataset":
+    """A result as a dataset with an axis of scenarios.
+
+    If one scenario was picked out of a batch, the axis is put back on all but the variables of the
+    `whole_run`. `results.kind.as_result` knows which those are.
+    """
     if not hasattr(result, "data_vars"):
         from malariajax.labelled.dataset import to_dataset
 
@@ -25,9 +31,9 @@ def as_dataset(result: Any) -> "xr.Dataset":
         raise InputError("This dataset is not a malariajax result.")
     if "scenario" in result.dims:
         return result
-    # One scenario was picked out of a batch.
+    shared = {*whole_run, *_CLIMATE}
     labels = {n: ("scenario", [v.item()], v.attrs) for n, v in result.coords.items() if not v.dims}
-    own = {name: values.variable for name, values in result.items() if name not in _SHARED}
+    own = {name: values.variable for name, values in result.items() if name not in shared}
     picked = {name: values.set_dims(("scenario", *values.dims)) for name, values in own.items()}
     return result.drop_vars(labels).assign(picked).assign_coords(labels)
 

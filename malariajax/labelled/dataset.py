@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from typing import Any
 
@@ -12,14 +12,15 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, ArrayLike
 
-import malariajax
 from malariajax.control.problem.signal import Signal
 from malariajax.control.problem.statement import Problem, TimeBound
+from malariajax.control.simulate import without_control
 from malariajax.control.solution import ARC_KINDS, Simulation, Solution, arc_kinds, marginal_rates
 from malariajax.control.status import FORMAT_VERSION, Status
 from malariajax.control.system.layout import entries_of
 from malariajax.control.transforms.costs import SPEND, with_spend
 from malariajax.errors import InputError
+from malariajax.labelled.axes import Result
 
 _PACKAGES = ("malariajax", "jax", "jaxlib", "diffrax", "optax", "equinox", "llvmlite")
 _MOST_ENTRIES_RECORDED = 100
@@ -28,11 +29,14 @@ Variable = tuple[tuple[str, ...], np.ndarray, dict[str, Any]]
 """The axes, values and attributes of one of a dataset's variables."""
 
 
-def to_dataset(result: Simulation) -> xr.Dataset:
-    """A solution or simulation with labelled axes. One scenario is a batch of one."""
-    if not isinstance(result, Simulation):
-        raise InputError(f"Expected the result of solve or simulate, not {type(result).__name__}.")
-    return labelled_result(result, whole=True)
+def to_dataset(result: Result) -> xr.Dataset:
+    """A solution, simulation or calibration with labelled axes. One scenario is a batch of one."""
+    if isinstance(result, Simulation):
+        return labelled_result(result, whole=True)
+    if hasattr(result, "_dataset"):
+        return result._dataset()
+    kind = type(result).__name__
+    raise InputError(f"Expected the result of solve, simulate or calibrate, not {kind}.")
 
 
 def labelled_result(result: Simulation, whole: bool) -> xr.Dataset:
@@ -143,11 +147,11 @@ def _output_shapes(result: Simulation) -> dict[str, tuple[int, ...]]:
     return {name: np.shape(values)[rank:] for name, values in result.outputs.items()}
 
 
-def with_uncontrolled(dataset: xr.Dataset, baseline: Simulation | Problem) -> xr.Dataset:
-    """Add the same scenarios with every control at 0, from their result or their problem."""
-    if isinstance(baseline, Problem) and SPEND in dataset.coords.get("output", ()):
-        baseline = with_spend(baseline)
-    run = malariajax.simulate(baseline) if isinstance(baseline, Problem) else baseline
+def with_uncontrolled(dataset: xr.Dataset, problem: Problem) -> xr.Dataset:
+    """Add the problem's scenarios with every control at 0."""
+    run = without_control(
+        with_spend(problem) if SPEND in dataset.coords.get("output", ()) else problem
+    )
     converged, added = np.ravel(np.asarray(run.converged)), {}
     for name, (axes, values, attributes) in _course(run, "states" in dataset).items():
         if "output" in axes:
@@ -171,7 +175,7 @@ def described(dataset: xr.Dataset, problem: Problem, kind: str) -> xr.Dataset:
     coordinates: dict[str, Any] = {"scenario": np.arange(dataset.sizes["scenario"])}
     varied, values = numbers_of(problem)
     coordinates |= {free_name(name, dataset): column for name, column in varied.items()}
-    attributes = {"format_version": FORMAT_VERSION, "kind": kind, "versions": _versions()}
+    attributes = format_attributes(kind)
     if not any(flag.ndim for flag in problem.in_use.values()):
         attributes["in_use"] = strategy_name(n for n in problem.control_names if problem.in_use[n])
     elif kind != "comparison":
@@ -181,13 +185,18 @@ def described(dataset: xr.Dataset, problem: Problem, kind: str) -> xr.Dataset:
     return dataset.assign_coords(coordinates).assign_attrs(attributes, values=json.dumps(values))
 
 
+def format_attributes(kind: str) -> dict[str, int | str]:
+    """The attributes that every result has."""
+    return {"format_version": FORMAT_VERSION, "kind": kind, "versions": _versions()}
+
+
 def numbers_of(problem: Problem) -> tuple[dict[str, tuple], dict[str, dict]]:
     """The numbers that vary by scenario, as coordinates; and the rest, or their hashes."""
     numbers = [(n, n, v) for n, v in (problem.parameters | problem.initial_state).items()]
     for name, (low, high) in problem.bounds.items():
         numbers += [(f"{name}_min", name, low), (f"{name}_max", name, high)]
     varied, values = {}, {}
-    for key, name, value in (entry for entry in numbers if entry[0][0] != "_"):
+    for key, name, value in numbers:
         arrays, unit = [np.asarray(a) for a in jax.tree.leaves(value)], unit_of(problem, name)
         if hasattr(value, "ndim") and value.ndim == 1 and not problem.shape_of(name):
             varied[key] = ("scenario", arrays[0], {"units": unit})
@@ -195,12 +204,14 @@ def numbers_of(problem: Problem) -> tuple[dict[str, tuple], dict[str, dict]]:
             finite = np.isfinite(arrays[0]).all()
             values[key] = {"value": arrays[0].tolist() if finite else None, "unit": unit}
         elif not isinstance(value, TimeBound):
-            digest = hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()
-            values[key] = {"sha256": digest, "unit": unit}
+            hashed = hashlib.sha256(b"".join(a.tobytes() for a in arrays)).hexdigest()
+            values[key] = {"sha256": hashed, "unit": unit}
     return varied, values
 
 
-def variable(values: Any, meaning: str, *axes: str, **attributes: Any) -> Variable:
+def variable(
+    values: ArrayLike | Sequence[str], meaning: str, *axes: str, **attributes: Any
+) -> Variable:
     """A dataset's variable whose first axis is the scenarios."""
     return ("scenario", *axes), np.asarray(values), {"long_name": meaning, **attributes}
 
@@ -214,7 +225,7 @@ def outcome(status: np.ndarray) -> dict[str, Variable]:
     }
 
 
-def stacked(parts: Any, *leading: int) -> np.ndarray:
+def stacked(parts: Iterable[ArrayLike], *leading: int) -> np.ndarray:
     """Named arrays side by side on one last axis, after axes of the `leading` sizes."""
     return np.concatenate([np.reshape(np.asarray(a), (*leading, -1)) for a in parts], axis=-1)
 
@@ -228,7 +239,7 @@ def labels(problem: Problem, axis: str, shapes: Mapping[str, tuple[int, ...]]) -
     }
 
 
-def flags(meanings: Any) -> dict[str, Any]:
+def flags(meanings: Sequence[str]) -> dict[str, Any]:
     """The attributes that name a variable's codes."""
     return {"flag_values": list(range(len(meanings))), "flag_meanings": " ".join(meanings)}
 
@@ -238,7 +249,7 @@ def free_name(name: str, dataset: xr.Dataset) -> str:
     return f"{name}_" if name in dataset.dims or name in dataset.variables else name
 
 
-def strategy_name(controls: Any) -> str:
+def strategy_name(controls: Iterable[str]) -> str:
     """Like `nets+spray`, or `none`."""
     return "+".join(controls) or "none"
 

@@ -1,10 +1,12 @@
 """A compartmental model, stated once as its flows."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from malariajax.control.problem.named import Amount, Named, Scalar
 from malariajax.errors import require_known
+from malariajax.models.people import people_among
 
 
 class Flow(NamedTuple):
@@ -20,7 +22,7 @@ class Flow(NamedTuple):
 
     source: str | None
     target: str | None
-    rate: Any
+    rate: Amount
     infection: bool = False
     fatal: bool = False
 
@@ -29,9 +31,9 @@ class Flow(NamedTuple):
 class Compartments:
     """Turns a function from `(t, x, u, p)` to a list of `Flow` into a problem's `dynamics`."""
 
-    flows: Callable[[Any, Any, Any, Any], Sequence[Flow]]
+    flows: Callable[[Scalar, Named, Named, Named], Sequence[Flow]]
 
-    def __call__(self, t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+    def __call__(self, t: Scalar, x: Named, u: Named, p: Named) -> dict[str, Amount]:
         """Each state's inflow less its outflow."""
         slopes: dict[str, Any] = {}
         for flow in self.flows(t, x, u, p):
@@ -49,16 +51,14 @@ class Compartments:
 
 @dataclass(frozen=True)
 class _Tallies:
-    flows: Callable[[Any, Any, Any, Any], Sequence[Flow]]
+    flows: Callable[[Scalar, Named, Named, Named], Sequence[Flow]]
 
-    def __call__(self, *point: Any) -> dict[str, Any]:
+    def __call__(self, t: Scalar, x: Named, u: Named, p: Named) -> dict[str, Amount]:
         import jax.numpy as jnp
 
-        flows = self.flows(*point)
-        infected = [flow.target for flow in flows if flow.infection and flow.target]
-        first = [name for name in infected if name.endswith("_h")] or infected[:1]
-        links = [(flow.source, flow.target) for flow in flows if flow.source and flow.target]
-        people = reached(first, links + [(b, a) for a, b in links])
+        flows = self.flows(t, x, u, p)
+        ends = [end for flow in flows for end in (flow.source, flow.target) if end]
+        people = set(people_among([*x, *ends], flows))
         own = [flow for flow in flows if people & {flow.source, flow.target}]
         rates = {
             "infections": [flow.rate for flow in own if flow.infection],
@@ -67,14 +67,6 @@ class _Tallies:
         return {name: sum(map(jnp.sum, each)) for name, each in rates.items() if each}
 
 
-def deaths(x: Any, rate: Any, *states: str) -> list[Flow]:
+def deaths(x: Named, rate: Amount, *states: str) -> list[Flow]:
     """Deaths from each of `states` at one rate per head."""
     return [Flow(state, None, rate * x[state]) for state in states]
-
-
-def reached(start: Iterable[str], links: list[tuple[str, str]]) -> set[str]:
-    """`start`, and every state that the links lead to from there."""
-    found = set(start)
-    while more := {target for source, target in links if source in found} - found:
-        found |= more
-    return found

@@ -1,7 +1,6 @@
 """SEIR-SEI with nets, treatment, spray and IPTp (Otieno, Koske and Mutiso 2016, eqs 1 and 50)."""
 
-from typing import Any
-
+from malariajax.control.problem.named import Amount, Named, Scalar
 from malariajax.control.problem.quantity import Quantity
 from malariajax.models.compartments import Flow, deaths
 from malariajax.models.model import (
@@ -19,7 +18,7 @@ from malariajax.models.model import (
 )
 
 
-def flows(t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
+def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
     """The equations. The paper has none for the pregnant, who are held at a fixed share."""
     contact = p.epsilon * p.phi / humans(x)
     exposure = (1 - u.nets) + (1 - u.iptp) / p.pregnant_share
@@ -39,13 +38,13 @@ def flows(t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
     ]
 
 
-def running_cost(t: Any, x: Any, u: Any, p: Any) -> Any:
+def running_cost(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
     """Mosquitoes, infection and half the square of each effort."""
     effort = sum(p[f"w_{control}"] * u[control] ** 2 for control in u)
     return p.w_vectors * mosquitoes(x) + p.w_infected * x.I_h + p.w_exposed * x.E_h + effort / 2
 
 
-def spend(t: Any, x: Any, u: Any, p: Any) -> Any:
+def spend(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
     """Each effort times those whom it reaches. The form is assumed."""
     return (
         p.cost_nets * u.nets * x.S_h

@@ -5,9 +5,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from malariajax.control.problem.named import Amount, Named, Rate, Scalar
 from malariajax.control.problem.quantity import Quantity
 from malariajax.errors import InputError
 from malariajax.models.compartments import Compartments, Flow
+from malariajax.models.people import people_among
 
 if TYPE_CHECKING:
     from malariajax.control.problem.signal import Signal
@@ -15,7 +17,7 @@ if TYPE_CHECKING:
 
 ASSUMED = "assumed"
 
-Equation = Callable[[Any, Any, Any, Any], Any]
+Equation = Rate
 
 
 def amount(description: str, unit: str = "1") -> Quantity:
@@ -43,31 +45,31 @@ def price(of: str, unit: str) -> Quantity:
     return amount(f"unit cost of {of}", f"money/{unit}")
 
 
-def humans(x: Any) -> Any:
+def humans(x: Mapping[str, Any]) -> Amount:
     """`N_h`: the number of people."""
-    return sum(x[name] for name in x if name.endswith("_h"))
+    return sum(x[name] for name in people_among(x))
 
 
-def mosquitoes(x: Any) -> Any:
+def mosquitoes(x: Mapping[str, Any]) -> Amount:
     """`N_v`: the number of mosquitoes."""
     return sum(x[name] for name in x if name.endswith("_v"))
 
 
-def prevalence(x: Any, p: Any) -> Any:
+def prevalence(x: Named, p: Named) -> Amount:
     """The share of people who are infectious, for a `Ceiling`. People's states end in `_h`."""
     if "I_h" not in x:
         raise InputError("prevalence needs a state I_h. Give Ceiling a function of your own.")
     return x.I_h / humans(x)
 
 
-def exp(value: Any) -> Any:
+def exp(value: Amount) -> Amount:
     """`jax.numpy.exp`, imported only once the equations run."""
     import jax.numpy as jnp
 
     return jnp.exp(value)
 
 
-def positive_part(value: Any) -> Any:
+def positive_part(value: Amount) -> Amount:
     """`value` where it is above 0, else 0. A NaN stays NaN."""
     import jax.numpy as jnp
 
@@ -98,7 +100,7 @@ class Model:
     """
 
     title: str
-    flows: Callable[[Any, Any, Any, Any], list[Flow]]
+    flows: Callable[[Scalar, Named, Named, Named], list[Flow]]
     running_cost: Equation
     spend: Equation
     states: tuple[str, ...]
@@ -117,7 +119,7 @@ class Model:
         time = {"time": Quantity("time", "day")}
         return {**states, **self.controls, **self.parameters, **_OUTPUTS, **time}
 
-    def outputs(self, t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+    def outputs(self, t: Scalar, x: Named, u: Named, p: Named) -> dict[str, Amount]:
         """The rates of infection and death among people, and of spending."""
         return Compartments(self.flows).outputs(t, x, u, p) | {"spend": self.spend(t, x, u, p)}
 
@@ -168,7 +170,7 @@ class Preset:
 
     def bounds(self, control: str) -> tuple[float, float]:
         """A control's lower and upper bounds."""
-        return 0.0, self.ceilings.get(control, Value(1.0, "")).value  # type: ignore
+        return 0.0, self.ceilings.get(control, Value(1.0, "")).value  # pyright: ignore[reportReturnType]
 
     def problem(self) -> "Problem":
         """The control problem."""

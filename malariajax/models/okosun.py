@@ -1,7 +1,6 @@
 """SEIR-SEI with nets, treatment and spray (Okosun 2010, eqs 4.1.1, 4.2.12, 5.1.1 and 5.3.10)."""
 
-from typing import Any
-
+from malariajax.control.problem.named import Amount, Named, Scalar
 from malariajax.models.compartments import Flow, deaths
 from malariajax.models.model import (
     Model,
@@ -19,12 +18,12 @@ from malariajax.models.model import (
 )
 
 
-def contact_rate(x: Any, p: Any) -> Any:
+def contact_rate(x: Named, p: Named) -> Amount:
     """Bites between one person and one mosquito: standard incidence, or mass action."""
     return p.epsilon * p.phi / ((1 - p.mass_action) * humans(x) + p.mass_action)
 
 
-def mosquito_flows(x: Any, p: Any, contact: Any, death: Any) -> list[Flow]:
+def mosquito_flows(x: Named, p: Named, contact: Amount, death: Amount) -> list[Flow]:
     """The SEI half, which the vaccine model shares."""
     return [
         Flow(None, "S_v", p.Lambda_v),
@@ -34,7 +33,7 @@ def mosquito_flows(x: Any, p: Any, contact: Any, death: Any) -> list[Flow]:
     ]
 
 
-def flows(t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
+def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
     """The equations."""
     contact = (1 - u.nets) * contact_rate(x, p)
     cured = (p.b + p.tau * u.treatment) * x.I_h
@@ -51,13 +50,13 @@ def flows(t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
     ]
 
 
-def running_cost(t: Any, x: Any, u: Any, p: Any) -> Any:
+def running_cost(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
     """Illness and the square of each effort, discounted."""
     effort = p.w_nets * u.nets**2 + p.w_treatment * u.treatment**2 + p.w_spray * u.spray**2
     return (p.w_infected * x.I_h + effort) * exp(-p.discount * t)
 
 
-def spend(t: Any, x: Any, u: Any, p: Any) -> Any:
+def spend(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
     """Eq 5.1.2."""
     return (
         p.cost_nets * u.nets * x.S_h

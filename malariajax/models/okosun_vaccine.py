@@ -1,13 +1,12 @@
 """SEIRV-SEI with a waning vaccine: chapter 6 of Okosun (2010), reconstructed from its abstract."""
 
-from typing import Any
-
+from malariajax.control.problem.named import Amount, Named, Scalar
 from malariajax.models import okosun
 from malariajax.models.compartments import Flow, deaths
 from malariajax.models.model import Model, Preset, amount, assumed, exp, price, rate, share, weight
 
 
-def flows(t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
+def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
     """The equations."""
     contact = okosun.contact_rate(x, p)
     force = p.beta * contact * x.I_v
@@ -26,13 +25,13 @@ def flows(t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
     ]
 
 
-def running_cost(t: Any, x: Any, u: Any, p: Any) -> Any:
+def running_cost(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
     """Illness and the square of each effort, discounted."""
     effort = p.w_vaccination * u.vaccination**2 + p.w_treatment * u.treatment**2
     return (p.w_infected * x.I_h + effort) * exp(-p.discount * t)
 
 
-def spend(t: Any, x: Any, u: Any, p: Any) -> Any:
+def spend(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
     """Doses and treatment, discounted. The form is assumed."""
     doses = p.nu * u.vaccination * x.S_h
     money = p.cost_vaccination * doses + p.cost_treatment * u.treatment * x.I_h

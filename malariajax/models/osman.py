@@ -1,12 +1,11 @@
 """SEIR-SEI with saturated incidence (Osman, Ebenezer and Adu 2018, eqs 2.1 and 6.1)."""
 
-from typing import Any
-
+from malariajax.control.problem.named import Amount, Named, Scalar
 from malariajax.models.compartments import Flow, deaths
 from malariajax.models.model import Model, Preset, amount, assumed, cited, rate, share, weight
 
 
-def flows(t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
+def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
     """The equations. Eq 2.1 drops `rho_2`, but the paper's prose and adjoints have it."""
     bites = (1 - u.nets) * p.b
     cured = (p.m + p.c * u.treatment) * x.I_h
@@ -27,12 +26,12 @@ def flows(t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
     ]
 
 
-def spend(t: Any, x: Any, u: Any, p: Any) -> Any:
+def spend(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
     """Half the square of each effort."""
     return (p.w_nets * u.nets**2 + p.w_treatment * u.treatment**2) / 2
 
 
-def running_cost(t: Any, x: Any, u: Any, p: Any) -> Any:
+def running_cost(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
     """Infection and the spend."""
     return p.w_exposed * x.E_h + p.w_infected * x.I_h + spend(t, x, u, p)
 

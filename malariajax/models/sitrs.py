@@ -1,7 +1,6 @@
 """SITRS-SI with vaccination, nets, treatment and spray (eqs 36, 37 and 45 of the SITRS paper)."""
 
-from typing import Any
-
+from malariajax.control.problem.named import Amount, Named, Scalar
 from malariajax.models.compartments import Flow, deaths
 from malariajax.models.model import (
     Model,
@@ -18,7 +17,7 @@ from malariajax.models.model import (
 )
 
 
-def flows(t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
+def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
     """The equations. Vaccinated newborns leave the model."""
     contact = (1 - u.nets) * p.phi * p.omega / humans(x)
     infectious = x.I_h + p.sigma_h * x.R_h
@@ -40,13 +39,13 @@ def flows(t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
     ]
 
 
-def running_cost(t: Any, x: Any, u: Any, p: Any) -> Any:
+def running_cost(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
     """Illness, infectious mosquitoes and half the square of each effort."""
     effort = sum(p[f"w_{control}"] * u[control] ** 2 for control in u)
     return p.w_infected * x.I_h + p.w_treated * x.T_h + p.w_vectors * x.I_v + effort / 2
 
 
-def spend(t: Any, x: Any, u: Any, p: Any) -> Any:
+def spend(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
     """Each effort times those whom it reaches."""
     return (
         p.cost_vaccination * u.vaccination * x.S_h

@@ -3,6 +3,7 @@
 import functools
 from typing import TYPE_CHECKING, Any
 
+from malariajax.control.problem.named import Amount, Named, Scalar
 from malariajax.control.problem.quantity import Quantity
 from malariajax.errors import InputError
 from malariajax.models.compartments import Flow, deaths
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
     from malariajax.control.solution import Simulation
 
 
-def mosquito_rates(temperature: Any, rain: Any) -> tuple[Any, Any, Any]:
+def mosquito_rates(temperature: Amount, rain: Amount) -> tuple[Any, Any, Any]:
     """Biting, emergence and mortality per day, from degrees Celsius and millimetres a day."""
     from jax.nn import sigmoid  # Unlike its formula, it does not overflow when differentiated.
 
@@ -37,11 +38,11 @@ def mosquito_rates(temperature: Any, rain: Any) -> tuple[Any, Any, Any]:
     return biting, emergence, mortality
 
 
-def _weather(t: Any, p: Any) -> tuple[Any, Any]:
+def _weather(t: Scalar, p: Named) -> tuple[Amount, Amount]:
     return p.temperature(t) + p.warming, p.rain(t) * p.rain_scale
 
 
-def flows(t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
+def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
     """The equations."""
     biting, emergence, mortality = mosquito_rates(*_weather(t, p))
     contact = (1 - u.nets) * biting / humans(x)
@@ -58,14 +59,14 @@ def flows(t: Any, x: Any, u: Any, p: Any) -> list[Flow]:
     ]
 
 
-def spend(t: Any, x: Any, u: Any, p: Any) -> Any:
+def spend(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
     """Linear in treatment and nets, so their optima are bang-bang or singular."""
     return (
         p.w_treatment * u.treatment * x.I_h + p.w_nets * u.nets * humans(x) + p.w_spray * u.spray**2
     )
 
 
-def running_cost(t: Any, x: Any, u: Any, p: Any) -> Any:
+def running_cost(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
     """Illness and the spend."""
     return p.w_infected * x.I_h + spend(t, x, u, p)
 
@@ -80,7 +81,8 @@ def workalemahu_thresholds(result: "Simulation") -> dict[str, Any]:
     import jax
     import jax.numpy as jnp
 
-    from malariajax.control.system.equations import Named, separate
+    from malariajax.control.problem.named import Named
+    from malariajax.control.system.separation import separate
 
     if getattr(result.problem.dynamics, "flows", None) is not flows:
         raise InputError("These thresholds belong to the asendabo and district presets alone.")
@@ -103,7 +105,9 @@ def workalemahu_thresholds(result: "Simulation") -> dict[str, Any]:
         }
 
     levels = jax.tree.map(jnp.atleast_2d, result.controls)
-    found = jax.jit(jax.vmap(one))(inputs.parameters[0], inputs.times, inputs.initial_state, levels)
+    found = jax.jit(jax.vmap(one))(
+        inputs.parameters.named, inputs.times, inputs.initial_state, levels
+    )
     return {name: values.reshape(*result.objective.shape, -1) for name, values in found.items()}
 
 

@@ -1,6 +1,6 @@
 """The three forms that an array takes while a program is lowered.
 
-A small array is a `Table` of scalars, so slicing or transposing it costs nothing. A large one is a
+A small array is its scalar `Entries`, so slicing or transposing it costs nothing. A large one is a
 `View`, a function of its index, which fuses it into the loop that uses it. It gets a `Buffer` in
 memory only if it is used twice, updated, or carried by a loop.
 """
@@ -45,7 +45,7 @@ class Value:
         raise NotImplementedError
 
 
-class Table(Value):
+class Entries(Value):
     """An array whose entries are at hand, in row-major order."""
 
     def __init__(self, shape: Shape, dtype: np.dtype, entries: list[Scalar]):
@@ -132,7 +132,7 @@ class Buffer(Value):
         """Put each entry of `source` at the `place` of its position."""
         if isinstance(source, Unset):
             return
-        one_by_one = isinstance(source, Table) or self.storage.place == "registers"
+        one_by_one = isinstance(source, Entries) or self.storage.place == "registers"
         for position in positions(self.builder, source.shape, [self.storage], one_by_one):
             self.put(place(position), source.get(position))
 
@@ -150,7 +150,7 @@ def constant(builder: Builder, array: np.ndarray) -> Value:
     """An array that is known when compiling."""
     dtype = array.dtype
     if array.size <= SMALL:
-        return Table(array.shape, dtype, [builder.constant(entry, dtype) for entry in array.flat])
+        return Entries(array.shape, dtype, [builder.constant(entry, dtype) for entry in array.flat])
     flat, stored = array.ravel(), []
     all_alike = flat.tobytes() == flat[:1].tobytes() * flat.size
 
@@ -171,11 +171,11 @@ def _constant_storage(builder: Builder, flat: np.ndarray) -> Storage:
     return storage
 
 
-def tabulated(value: Value) -> Table:
+def tabulated(value: Value) -> Entries:
     """`value` with every entry computed now."""
-    if isinstance(value, Table):
+    if isinstance(value, Entries):
         return value
-    return Table(value.shape, value.dtype, [value.get(p) for p in every_position(value.shape)])
+    return Entries(value.shape, value.dtype, [value.get(p) for p in every_position(value.shape)])
 
 
 def stored(builder: Builder, value: Value, varying: bool | None = None) -> Buffer:

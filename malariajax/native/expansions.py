@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jaxtyping import Array
 
 
@@ -16,13 +16,18 @@ def of(equation: JaxprEqn) -> ClosedJaxpr | None:
     primitive = equation.primitive
     if primitive.name == "call_hi_primitive":  # JAX's own composite operations, from 0.11.
         function = getattr(primitive, "to_lojax", None)
-    elif primitive.name == "maybe_set":  # Equinox's update of a buffer in some lanes.
+    elif _unbatched(equation).name == "maybe_set":  # Equinox's update of a buffer in some lanes.
         function = primitive.impl
     else:
         function = _EXPANSIONS.get(primitive.name)
     if function is None:
         return None
     return jax.make_jaxpr(functools.partial(function, **equation.params))(*input_types(equation))
+
+
+def _unbatched(equation: JaxprEqn) -> Primitive:
+    """The equation's primitive, or the one that Equinox's `vprim` maps over an axis."""
+    return equation.params["prim"] if equation.primitive.name == "vprim" else equation.primitive
 
 
 def input_types(equation: JaxprEqn) -> list[jax.ShapeDtypeStruct]:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from malariajax.native import arrays
-from malariajax.native.arrays import SMALL, Buffer, Position, Shape, Table, Unset, Value, View
+from malariajax.native.arrays import SMALL, Buffer, Entries, Position, Shape, Unset, Value, View
 from malariajax.native.ir import Builder, Scalar, Storage
 from malariajax.native.program import Equation, Program, Variable
 from malariajax.native.signature import Unsupported
@@ -128,6 +128,6 @@ def _settled(site: Site, value: Value, uses: int) -> Value:
     return value
 
 
-def single(entry: Scalar) -> Table:
+def single(entry: Scalar) -> Entries:
     """An array of no dimensions."""
-    return Table((), entry.dtype, [entry])
+    return Entries((), entry.dtype, [entry])

@@ -3,9 +3,10 @@
 import importlib
 from collections.abc import Mapping
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from malariajax.results.digest import Digest, Table
 
@@ -20,7 +21,7 @@ class Line(NamedTuple):
     reason: str
 
 
-def value(what: str, published: str, ours: Any, reason: str = "") -> Line:
+def value(what: str, published: str, ours: SupportsFloat, reason: str = "") -> Line:
     """A number, which agrees to a unit of its last printed digit, or to five digits."""
     printed = Decimal(published)
     slack = max(10.0 ** int(printed.as_tuple().exponent), 1e-5 * abs(float(printed)))
@@ -28,12 +29,14 @@ def value(what: str, published: str, ours: Any, reason: str = "") -> Line:
     return claim(what, published, float(ours), abs(float(ours) - float(printed)) <= slack, reason)
 
 
-def claim(what: str, published: str, ours: float | str, agrees: Any, reason: str = "") -> Line:
+def claim(
+    what: str, published: str, ours: float | str, agrees: ArrayLike, reason: str = ""
+) -> Line:
     """A statement, and why ours differs if it does."""
     return Line(what, published, ours, bool(agrees), "" if agrees else reason or "Not known.")
 
 
-def extra(what: str, ours: Any, reason: str = "") -> Line:
+def extra(what: str, ours: SupportsFloat | str, reason: str = "") -> Line:
     """A result that the paper gives no figure for."""
     return Line(what, "-", ours if isinstance(ours, str) else float(ours), None, reason)
 

@@ -53,7 +53,7 @@ def rerun() -> list[Line]:
 
     controls, effects, costs, days = zip(*_STRATEGIES.values(), strict=True)
     printed = mj.icer({"strategy": list(_STRATEGIES), "cost": costs, "effect": effects})
-    cheapest = printed[printed["status"] == "frontier"].sort_values("cost")["strategy"].iloc[0]  # type: ignore
+    cheapest = printed[printed["status"] == "frontier"].sort_values("cost")["strategy"].iloc[0]  # pyright: ignore[reportCallIssue]
     lines.append(claim("best by its own table", "d", cheapest, cheapest == "d"))
     strategies = [entry.split("+") for entry in controls]
     plans = converged(mj.solve(problem.with_strategy(strategies)))

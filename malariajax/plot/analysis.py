@@ -9,13 +9,14 @@ from matplotlib.axes import Axes
 
 from malariajax.climate.sites import find_sites
 from malariajax.errors import InputError
+from malariajax.labelled.axes import Result
 from malariajax.plot import style
 
 _MOST_BARS = 16
 _HEADINGS = {"total": "Sobol index", "prcc": "partial rank correlation"}
 
 
-def bifurcation(result: Any, scenario: int = 0, *, ax: Axes | None = None) -> Axes:
+def bifurcation(result: Result, scenario: int = 0, *, ax: Axes | None = None) -> Axes:
     """Prevalence against R0, from `bifurcation` or `analyze`. Unstable states are dashed."""
     ax, names = style.axes(ax), ("r0", "prevalence", "stable")
     if hasattr(result, "critical_value") and not hasattr(result, "data_vars"):
@@ -67,7 +68,7 @@ def sensitivity(indices: Any, *, ax: Axes | None = None) -> Axes:
         indices = pd.Series({name: np.asarray(value).item() for name, value in indices.items()})
     table, ax = pd.DataFrame(indices), style.axes(ax)
     main = next((column for column in _HEADINGS if column in table), table.columns[0])
-    table = table[table[main].abs() > 1e-9].sort_values(main, key=abs).tail(_MOST_BARS)  # type: ignore
+    table = table[table[main].abs() > 1e-9].sort_values(main, key=abs).tail(_MOST_BARS)  # pyright: ignore[reportCallIssue]
     heights = np.arange(len(table))
     if main == "total":
         for shift, key, name, colour in (
@@ -93,21 +94,30 @@ def sensitivity(indices: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def calibration(fit: Any, site: int | str = 0, *, ax: Axes | None = None) -> Axes:
+def calibration(fit: Result, site: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """One site's counts, with the fitted mean and the range of 95% of counts, from `calibrate`."""
     from scipy import stats
 
-    cases, ax = fit.cases, style.axes(ax)
-    row = find_sites([site], cases.sites, cases.aliases)[0] if isinstance(site, str) else site
-    edges = style.calendar(cases.edges, ax)
-    middles, mean, k = (edges[:-1] + edges[1:]) / 2, fit.expected[row], fit.dispersion[row]
+    aliases, ax = fit.cases.aliases if hasattr(fit, "cases") else {}, style.axes(ax)
+    result = style.holding(fit, "expected", "Pass the result of calibrate.")
+    sites, periods = result["site"].values.tolist(), result["case_period"]
+    one = result.isel(
+        scenario=find_sites([site], sites, aliases)[0] if isinstance(site, str) else site
+    )
+    days = np.append(periods.values.astype("datetime64[D]"), np.datetime64(periods.end))
+    edges = style.calendar(days, ax)
+    middles, mean, k = (
+        (edges[:-1] + edges[1:]) / 2,
+        one["expected"].values,
+        one["dispersion"].values,
+    )
     low, high = stats.nbinom.interval(0.95, k, k / (k + mean))
     ax.fill_between(middles, low, high, color=style.SKY, alpha=0.35, lw=0, label="95% of counts")
     ax.plot(middles, mean, color=style.BLUE, label="fitted mean")
-    ax.scatter(middles, cases.counts[row], 9, style.INK, label="counted", zorder=3)
+    ax.scatter(middles, one["counts"].values, 9, style.INK, label="counted", zorder=3)
     ax.set(ylabel=f"cases in {np.median(np.diff(edges)):.0f} days", ylim=(0, None))
-    failed = "" if fit.converged[row] else ": did not converge"
-    ax.set_title(style.literal(cases.sites[row]) + failed, loc="left")
+    failed = "" if one["converged"] else ": did not converge"
+    ax.set_title(style.literal(str(one["site"].values)) + failed, loc="left")
     style.short_numbers(ax.yaxis)
     style.legend(ax)
     return ax

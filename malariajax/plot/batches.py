@@ -8,13 +8,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from malariajax.errors import InputError, require_known
-from malariajax.labelled.axes import as_dataset
+from malariajax.labelled.axes import Result
 from malariajax.plot import plans, style
+from malariajax.results.figures import varied
+from malariajax.results.kind import as_result
 
 _MOST_CELLS = 4_000_000
 
 
-def bands(result: Any, of: str | None = None, *, ax: Axes | None = None) -> Axes:
+def bands(result: Result, of: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The median over the scenarios of a control, state or output, with its central 50% and 90%."""
     result, ax = style.holding(result, "states", "It needs the full results."), style.axes(ax)
     of, edges = of or plans.main_outcome(result), style.timeline(result, ax)
@@ -39,13 +41,15 @@ def bands(result: Any, of: str | None = None, *, ax: Axes | None = None) -> Axes
     return ax
 
 
-def heat_map(result: Any, x: str, y: str, of: str | None = None, *, ax: Axes | None = None) -> Axes:
+def heat_map(
+    result: Result, x: str, y: str, of: str | None = None, *, ax: Axes | None = None
+) -> Axes:
     """A number over two varied values, averaged over whatever else varies.
 
     `of` is a variable such as `objective` or `r0`, a control for its mean level, or an output for
     its total.
     """
-    result, ax = as_dataset(result), style.axes(ax)
+    result, ax = as_result(result), style.axes(ax)
     for name in (x, y):
         require_known("varied value", name, varied(result))
     values, heading = _by_scenario(result, of, ax)
@@ -56,7 +60,7 @@ def heat_map(result: Any, x: str, y: str, of: str | None = None, *, ax: Axes | N
     return ax
 
 
-def site_map(result: Any, of: str | None = None, *, ax: Axes | None = None) -> Axes:
+def site_map(result: Result, of: str | None = None, *, ax: Axes | None = None) -> Axes:
     """A number at each site of a gridded climate. `of` is as for `heat_map`."""
     result = style.holding(result, "latitude", "It needs a run on a climate with coordinates.")
     ax = style.axes(ax)
@@ -68,12 +72,6 @@ def site_map(result: Any, of: str | None = None, *, ax: Axes | None = None) -> A
     ax.set(xlabel="longitude (°E)", ylabel="latitude (°N)")
     ax.set_aspect(1 / max(np.cos(np.radians(np.nanmean(north))), 0.1))
     return ax
-
-
-def varied(result: xr.Dataset) -> list[str]:
-    """The names of the numbers that differ between scenarios."""
-    coordinates = result["status"].coords.items()
-    return [str(n) for n, v in coordinates if v.dtype.kind == "f" and np.ptp(v.values) != 0]
 
 
 def _by_scenario(result: xr.Dataset, of: str | None, ax: Axes) -> tuple[np.ndarray, str]:

@@ -6,17 +6,18 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from malariajax.decisions import uncertain
-from malariajax.labelled.axes import as_dataset
+from malariajax.labelled.axes import Result
 from malariajax.plot import style
+from malariajax.results.kind import as_result
 
 _MOST_DOTS, _MOST_SITES = 300, 25
 _MARKERS, _DASHES = "os^Dv", ("-", "--", ":")
 
 
-def cost_effectiveness(result: Any, *, ax: Axes | None = None) -> Axes:
+def cost_effectiveness(result: Result, *, ax: Axes | None = None) -> Axes:
     """The plane of spend against effect, with the frontier, from `compare` or `icer`."""
     ax, compared = style.axes(ax), hasattr(result, "data_vars")
-    result = as_dataset(result) if compared else result
+    result = as_result(result) if compared else result
     table: Any = uncertain.cost_effectiveness(result) if compared else result
     best = table[table["status"] == "frontier"].sort_values("cost")
     rest = table[table["status"] != "frontier"]
@@ -43,7 +44,7 @@ def cost_effectiveness(result: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def acceptability(result: Any, *, ax: Axes | None = None) -> Axes:
+def acceptability(result: Result, *, ax: Axes | None = None) -> Axes:
     """The chance that each strategy is best, against the willingness to pay, from `compare`."""
     curves, ax = uncertain.acceptability(result), style.axes(ax)
     chances = curves["probability"]
@@ -61,7 +62,7 @@ def acceptability(result: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def budget_curve(result: Any, *, ax: Axes | None = None) -> Axes:
+def budget_curve(result: Result, *, ax: Axes | None = None) -> Axes:
     """The least cost against the budget, from a batch of budgets. Short lines are shadow prices."""
     result = style.holding(result, "budget_price", "Solve under a batch of budgets.")
     ax = style.axes(ax)
@@ -85,7 +86,7 @@ def budget_curve(result: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def allocation(result: Any, *, ax: Axes | None = None) -> Axes:
+def allocation(result: Result, *, ax: Axes | None = None) -> Axes:
     """The largest shares of the budget, beside the shares of the people, from `allocate`."""
     result, ax = style.holding(result, "share", "It needs allocate."), style.axes(ax)
     style.mention_failures(result, ax)

@@ -1,20 +1,21 @@
 """Figures of one scenario's plan."""
 
 import json
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
 from malariajax.errors import InputError, require_known
+from malariajax.labelled.axes import Result
 from malariajax.plot import style
+from malariajax.results.figures import main_outcome
 
 _KEEP_ALL = "It needs a solve or simulation that kept its full results."
 _MOST_STRIPS = 8
 
 
-def schedule(result: Any, scenario: int = 0, *, ax: Axes | None = None) -> Axes:
+def schedule(result: Result, scenario: int = 0, *, ax: Axes | None = None) -> Axes:
     """Each control's level through time, over the climate if the model has one."""
     result, ax = style.holding(result, "controls", _KEEP_ALL), style.axes(ax)
     if "strategy" in result.dims:
@@ -48,7 +49,7 @@ def as_felt(one: xr.Dataset, name: str, values: np.ndarray) -> np.ndarray:
 
 
 def infections(
-    result: Any, scenario: int = 0, *, of: str | None = None, ax: Axes | None = None
+    result: Result, scenario: int = 0, *, of: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """New infections, or the output or state `of`, with the plan and with no control."""
     if hasattr(result, "problem"):
@@ -72,7 +73,7 @@ def infections(
     return ax
 
 
-def switching(result: Any, scenario: int = 0, *, ax: Axes | None = None) -> Axes:
+def switching(result: Result, scenario: int = 0, *, ax: Axes | None = None) -> Axes:
     """Each control's ∂H/∂u. It is at its upper bound where that is below 0, and its lower above."""
     result = style.holding(result, "marginal_cost", "It needs a solve's full results.")
     ax = style.axes(ax)
@@ -88,7 +89,7 @@ def switching(result: Any, scenario: int = 0, *, ax: Axes | None = None) -> Axes
     return ax
 
 
-def convergence(result: Any, scenario: int = 0, *, ax: Axes | None = None) -> Axes:
+def convergence(result: Result, scenario: int = 0, *, ax: Axes | None = None) -> Axes:
     """The optimality residual by iteration, and how far the cost was above its last value."""
     result = style.holding(result, "residual_history", "Solve with history=True.")
     ax = style.axes(ax)
@@ -103,15 +104,6 @@ def convergence(result: Any, scenario: int = 0, *, ax: Axes | None = None) -> Ax
     ax.locator_params("x", integer=True)
     style.legend(ax)
     return ax
-
-
-def main_outcome(result: xr.Dataset) -> str:
-    """What a plan is judged by: its infections, or else its first output or likeliest state."""
-    outputs = (
-        [n for n in result["output"].values.tolist() if n != "spend"] if "output" in result else []
-    )
-    states = sorted(result["state"].values.tolist(), key=lambda name: name[0] not in "Ii")
-    return "infections" if "infections" in outputs else [*outputs, *states][0]
 
 
 def course(result: xr.Dataset, name: str, prefix: str = "") -> tuple[np.ndarray, str]:

@@ -8,10 +8,12 @@ import numpy as np
 import xarray as xr
 from matplotlib import dates, ticker, transforms
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 
 from malariajax import text
 from malariajax.errors import InputError
-from malariajax.labelled.axes import as_dataset
+from malariajax.labelled.axes import Result
+from malariajax.results.kind import as_result
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, GREEN, PINK, SKY, RED = (
@@ -51,7 +53,7 @@ def stem(entry: str) -> str:
     return str(entry).partition("[")[0]
 
 
-def literal(name: Any) -> str:
+def literal(name: object) -> str:
     """A user's text, which Matplotlib must not read as mathematics."""
     name = text.plain(str(name))
     return (name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…").replace(
@@ -59,7 +61,7 @@ def literal(name: Any) -> str:
     )
 
 
-def with_unit(name: Any, unit: Any) -> str:
+def with_unit(name: object, unit: object) -> str:
     """Like `rain (mm/day)`."""
     return literal(name) + ("" if str(unit) in ("1", "", "cost") else f" ({literal(unit)})")
 
@@ -97,10 +99,10 @@ def name_strip(row: Axes, name: str) -> None:
     row.yaxis.set_label_coords(0, 0.5, beside)
 
 
-def short_numbers(*axis: Any) -> None:
+def short_numbers(*axis: Axis) -> None:
     """Ticks like 20k and 3M, in place of an offset."""
 
-    def short(value: float, _: Any) -> str:
+    def short(value: float, _: float) -> str:
         size, suffix = next(
             (p for p in ((1e9, "bn"), (1e6, "M"), (1e3, "k")) if abs(value) >= p[0]), (1, "")
         )
@@ -131,9 +133,9 @@ def calendar(days: np.ndarray, ax: Axes) -> np.ndarray:
     return places
 
 
-def holding(result: Any, name: str, remedy: str) -> xr.Dataset:
+def holding(result: Result, name: str, remedy: str) -> xr.Dataset:
     """The result as a dataset, if it has the variable `name`."""
-    result = as_dataset(result)
+    result = as_result(result)
     if name not in result.variables:
         raise InputError(f"This result has no {name}. {remedy}")
     return result

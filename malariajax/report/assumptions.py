@@ -79,7 +79,7 @@ def notes(result: xr.Dataset) -> list[str]:
     return [*said, f"Computed by {packages}{backend}"]
 
 
-def _setting(value: Any) -> str:
+def _setting(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(
             f"{k} {_setting(v)}".removeprefix("name ") for k, v in value.items() if v is not None

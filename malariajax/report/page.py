@@ -4,7 +4,6 @@ import base64
 import io
 import os
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,43 +15,41 @@ from matplotlib.figure import Figure
 
 from malariajax import text
 from malariajax.files import atomic, results
-from malariajax.labelled.axes import as_dataset
+from malariajax.labelled.axes import Result
 from malariajax.plot import style
-from malariajax.report import assumptions, others
-from malariajax.report import plans as figures
+from malariajax.plot.figures import draw
+from malariajax.report import assumptions, plans
 from malariajax.results import summary
-from malariajax.results.digest import Digest, Table
+from malariajax.results.digest import Digest, Drawing, Table
+from malariajax.results.kind import as_result, kind_of
 
 _LONGEST_CELL = 200
 
 
-def write_report(result: Any, path: str | os.PathLike[str]) -> None:
+def write_report(result: Result, path: str | os.PathLike[str]) -> None:
     """Write a page on a solution, a calibration, or any result's dataset. It works offline."""
     path = Path(path)
     results.check_destination(path, endings=(".html", ".htm"))
-    if hasattr(result, "log_likelihood") and not hasattr(result, "data_vars"):
-        return write_page(others.calibration(result), path)
     if hasattr(result, "problem"):
         from malariajax.labelled.dataset import against_no_control
 
         result = against_no_control(result)
-    result = as_dataset(result)
+    result = as_result(result)
+    kind = kind_of(result)
     brief = summary.sample(result)
-    digest = summary.summarise(result, brief, figures.room_for_plans(result), detail=True)
+    digest = summary.summarise(result, brief, plans.room_for_plans(result), detail=True)
     picks = next(t.picks for t in digest.tables if t.picks)
     rows, places = np.unique(picks["scenario"], return_inverse=True)
     unused = ["costates", "arc"] + ["marginal_cost", "marginal_benefit"] * (len(rows) > 2)
     shown = result.drop_vars(unused, errors="ignore").isel(scenario=rows).compute()
     full = replace(
         digest,
-        figures=figures.of(shown, brief),
-        assumptions=assumptions.table(brief),
+        figures=kind.figures(shown, brief) if shown["converged"].any() else {},
+        assumptions=assumptions.table(brief) if "values" in brief.attrs else None,
         notes=assumptions.notes(result),
-        plans=figures.pickable(shown, picks | {"scenario": places})
-        if "controls" in shown
-        else None,
+        plans=plans.pickable(shown, picks | {"scenario": places}) if "controls" in shown else None,
     )
-    if result.kind != "analysis" and not full.plans:
+    if kind.has_plans and not full.plans:
         full.findings.append("Only summaries were kept, so this page has no plans.")
     write_page(full, path)
 
@@ -63,7 +60,7 @@ def write_page(digest: Digest, path: Path) -> None:
         loader=jinja2.PackageLoader("malariajax.report", "."), autoescape=True
     )
     templates.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    pictures = {caption: _picture(draw) for caption, draw in digest.figures.items()}
+    pictures = {caption: _picture(drawing) for caption, drawing in digest.figures.items()}
     page = templates.get_template("page.html").render(
         digest=digest, pictures=pictures, rows_of=_rows
     )
@@ -71,7 +68,7 @@ def write_page(digest: Digest, path: Path) -> None:
         draft.write_text(page, "utf-8", "replace")
 
 
-def _rows(table: Table) -> list[tuple[tuple[str, Any], ...]]:
+def _rows(table: Table) -> list[tuple[tuple[str, object], ...]]:
     """Each cell's text, and the number to sort it by if it has one."""
     columns = []
     for heading, values in table.columns.items():
@@ -81,7 +78,7 @@ def _rows(table: Table) -> list[tuple[tuple[str, Any], ...]]:
     return list(zip(*columns, strict=True))
 
 
-def _picture(draw: Callable[..., Any]) -> str:
+def _picture(drawing: Drawing) -> str:
     """A figure as the address of an image, which can run no script whatever its labels say."""
     figure, file = Figure(style.SIZE, layout="constrained"), io.BytesIO()
     settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "malariajax", "text.usetex": False}
@@ -89,7 +86,7 @@ def _picture(draw: Callable[..., Any]) -> str:
         warnings.filterwarnings(
             "ignore", "Glyph|Matplotlib currently"
         )  # The browser sets the text.
-        draw(ax=figure.subplots())
+        draw(drawing, figure.subplots())
         figure.savefig(
             file,
             format="svg",

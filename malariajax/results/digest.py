@@ -1,10 +1,28 @@
 """What is worth saying about a result, whether on a page or in a terminal."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+Columns = dict[str, Any]
+"""Lists or arrays, by heading."""
+
+
+class Drawing(NamedTuple):
+    """A figure that has yet to be drawn: a function of `plot.figures`, and its arguments."""
+
+    function: str
+    arguments: tuple[object, ...]
+
+
+Figures = dict[str, Drawing]
+"""By caption."""
+
+
+def drawing(function: str, *arguments: object) -> Drawing:
+    """Name a figure without loading Matplotlib, which a terminal has no use for."""
+    return Drawing(function, arguments)
 
 
 @dataclass(frozen=True)
@@ -19,7 +37,7 @@ class Table:
     """
 
     caption: str
-    columns: dict[str, Any]
+    columns: Columns
     note: str = ""
     picks: dict[str, np.ndarray] | None = None
 
@@ -38,7 +56,7 @@ class Digest:
         tables: The numbers behind them.
         outcome: How many scenarios converged.
         failures: For each way of failing, which scenarios it struck and what to do.
-        figures: By caption, a function that draws on the axes `ax`.
+        figures: What to draw, by caption.
         assumptions: The values that went in.
         notes: How the result was made.
         plans: The schedules that a reader can pick from.
@@ -49,7 +67,7 @@ class Digest:
     tables: list[Table]
     outcome: str = ""
     failures: list[tuple[str, str]] = field(default_factory=list)
-    figures: dict[str, Callable[..., Any]] = field(default_factory=dict)
+    figures: Figures = field(default_factory=dict)
     assumptions: Table | None = None
     notes: list[str] = field(default_factory=list)
     plans: dict[str, Any] | None = None

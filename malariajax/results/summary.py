@@ -8,51 +8,42 @@ import numpy as np
 from malariajax import text
 from malariajax.control.status import Status
 from malariajax.labelled.axes import summaries
-from malariajax.results import findings, tables
+from malariajax.results import tables
 from malariajax.results.digest import Digest
+from malariajax.results.kind import Showing, kind_of
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_READ, _MOST_NAMED_FAILURES = 100_000, 8
-# What a scenario that failed lacks, and what that means for the rest.
-_WITHOUT_A_RESULT = {
-    "allocation": ("objective", "{} of {} sites failed, got no money, and count in no share."),
-    "shared_plan": ("own_objective", "{} of {} scenarios failed, and the plan ignores them."),
-}
 
 
 def summarise(result: "xr.Dataset", brief: "xr.Dataset", rows: int, detail: bool = False) -> Digest:
     """The findings, tables of at most `rows` rows, and the failures. `brief` is its `sample`."""
-    status, size = result["status"].values, result.sizes["scenario"]
-    said = (
-        findings.of(brief)
-        if brief["converged"].any()
-        else ["No scenario converged, so there is no finding."]
-    )
+    kind, status, size = kind_of(result), result["status"].values, result.sizes["scenario"]
+    good = brief.isel(scenario=np.flatnonzero(brief["converged"].values))
+    said = [f"No {kind.noun} converged, so there is no finding."]
+    if good.sizes["scenario"]:
+        said = kind.findings(good)
     if brief.sizes["scenario"] < size:
         said.append(f"These figures are from {brief.sizes['scenario']:,} evenly spaced scenarios.")
-    failures = [
-        _failure(result, Status(code), np.flatnonzero(status == code))
-        for code in np.unique(status)
-        if code
-    ]
-    if result.kind in _WITHOUT_A_RESULT:
-        lost = int(brief[_WITHOUT_A_RESULT[result.kind][0]].isnull().sum())
-        said[1:1] = [_WITHOUT_A_RESULT[result.kind][1].format(lost, size)] * bool(lost)
-    if "uncontrolled_objective" in brief:
-        lost = int((brief["uncontrolled_objective"].isnull() & brief["converged"]).sum())
-        said += [
+    if kind.lost and (lost := int(brief[kind.lost[0]].isnull().sum())):
+        said.insert(1, kind.lost[1].format(lost, size))
+    if "uncontrolled_objective" in good and (
+        lost := int(good["uncontrolled_objective"].isnull().sum())
+    ):
+        said.append(
             f"Without control, {text.count(lost, 'scenario')} blew up or grew too stiff to run."
-        ] * bool(lost)
+        )
     outcome = f"{np.count_nonzero(status == Status.CONVERGED):,} of {size:,} converged."
-    return Digest(_title(result), said, tables.of(result, brief, rows, detail), outcome, failures)
+    shown = kind.tables(Showing(result, brief, rows, detail))
+    return Digest(_title(result), said, shown, outcome, (kind.failures or _failures)(result))
 
 
 def sample(result: "xr.Dataset") -> "xr.Dataset":
     """What has no axis of time, in memory. Of very many scenarios, an even sample."""
     brief = summaries(result)
-    size, whole = result.sizes["scenario"], result.kind in ("allocation", "shared_plan")
+    size, whole = result.sizes["scenario"], kind_of(result).is_joint
     if size > _MOST_READ and not whole:
         brief = brief.isel(scenario=tables.evenly(size, _MOST_READ))
     return brief.compute()
@@ -60,15 +51,21 @@ def sample(result: "xr.Dataset") -> "xr.Dataset":
 
 def _title(result: "xr.Dataset") -> str:
     source = json.loads(result.attrs.get("study", "{}")).get("source")
-    noun = "site" if result.kind == "allocation" else "scenario"
     source = source or result.kind.replace("_", " ").capitalize()
-    title = f"{source}: {text.count(result.sizes['scenario'], noun)}"
+    title = f"{source}: {text.count(result.sizes['scenario'], kind_of(result).noun)}"
     if "time" in result.coords:
         time = result["time"]
         title += f", {time.values[-1] - time.values[0]:,g}{' days' if time.units == 'day' else ''}"
         title += f" from {result.start}" if "start" in result.attrs else ""
         title += f" in {text.count(len(time) - 1, 'interval')}"
     return title
+
+
+def _failures(result: "xr.Dataset") -> list[tuple[str, str]]:
+    status = result["status"].values
+    return [
+        _failure(result, Status(c), np.flatnonzero(status == c)) for c in np.unique(status) if c
+    ]
 
 
 def _failure(result: "xr.Dataset", status: Status, rows: np.ndarray) -> tuple[str, str]:

@@ -19,12 +19,11 @@ from malariajax.errors import InputError, require_known
 from malariajax.files import results
 from malariajax.runs import limits
 from malariajax.runs.grid import build_grid, target_of
+from malariajax.runs.operations import JOINT, OPERATIONS
 from malariajax.runs.source import source_of
 from malariajax.runs.stream import Progress, run_task
 from malariajax.runs.study import KEEP, Study
 from malariajax.runs.task import Task
-
-_COMMANDS = ("solve", "simulate", "analyze", "compare")
 
 
 def run(
@@ -58,7 +57,7 @@ def run(
         progress: Called with the scenarios done, their total, and those that did not converge.
         **options: For the command's function. They must be the same for every scenario.
     """
-    require_known("command", command, _COMMANDS)
+    require_known("command", command, [name for name in OPERATIONS if name not in JOINT])
     require_known("choice of keep", keep, KEEP)
     if not isinstance(problem, Problem) or (chunk is not None and chunk < 1):
         raise InputError("run needs a Problem, and a chunk of at least 1.")

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from malariajax.climate.periods import DAYS_IN_A_YEAR
+from malariajax.climate.periods import year_length
 from malariajax.climate.record import UNITS
 from malariajax.control.problem.statement import Problem, take
 from malariajax.control.transforms.costs import discounted
@@ -52,7 +52,7 @@ def problem_of(grid: Grid) -> tuple[Problem, Levels]:
     }
     problem = problem.with_parameters(**given["parameter"]).with_initial_state(**given["state"])
     if study.discount is not None:
-        problem = discounted(problem, study.discount / DAYS_IN_A_YEAR)
+        problem = discounted(problem, study.discount / year_length(problem.quantities))
     return problem.with_bounds(**bounds), given["level"]
 
 

@@ -6,6 +6,7 @@ import hashlib
 import inspect
 import json
 import math
+from collections.abc import Collection, Iterator, Mapping
 from types import CodeType
 from typing import Any
 
@@ -16,7 +17,7 @@ import xarray as xr
 _DEEPEST, _MOST_ENTRIES = 12, 100
 
 
-def digest(tree: Any) -> str:
+def hash_of(tree: object) -> str:
     """A hash of every array and text in `tree`."""
     found = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
@@ -32,22 +33,41 @@ def described(value: Any, depth: int = 0) -> Any:
     if depth > _DEEPEST or inspect.ismodule(value) or inspect.isclass(value):
         return getattr(value, "__name__", type(value).__name__)
     if isinstance(value, xr.Dataset):
-        return digest([value[name].values for name in ("controls", "time") if name in value])
-    if isinstance(value, dict):
+        return hash_of([value[name].values for name in ("controls", "time") if name in value])
+    if isinstance(value, Mapping):
         return {str(key): inner(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [inner(entry) for entry in value]
+    if isinstance(value, set | frozenset):
+        return sorted(map(inner, value), key=json.dumps)
     if hasattr(value, "__array__"):
         array = np.asarray(value)
         plain = array.size <= _MOST_ENTRIES or array.dtype.kind not in "biuf"
-        return inner(array.tolist()) if plain else digest(array)
+        return inner(array.tolist()) if plain else hash_of(array)
     if dataclasses.is_dataclass(value):
         fields = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
         return {"name": type(value).__name__} | inner(fields)
     if callable(value):
         name = getattr(value, "__name__", type(value).__name__)
-        return [name, digest(json.dumps(inner(_seen_by(value))))[:16]]
-    return [type(value).__name__, inner(getattr(value, "__dict__", None))]
+        return [name, hash_of(json.dumps(inner(_seen_by(value))))[:16]]
+    return [type(value).__name__, inner(_state_of(value))]
+
+
+def _state_of(value: object) -> object:
+    """An object's attributes; or for one such as a date or a range, what pickling would keep."""
+    if getattr(value, "__dict__", None) and not isinstance(value, Collection):
+        return vars(value)
+    if isinstance(value, bytes | bytearray | complex):
+        return repr(value)
+    try:
+        parts = value.__reduce_ex__(2)
+    except TypeError:  # A view of a dictionary; or a lock or open file, which is no input.
+        return list(value) if isinstance(value, Collection) else None
+    return (
+        parts
+        if isinstance(parts, str)
+        else [list(p) if isinstance(p, Iterator) else p for p in parts[1:]]
+    )
 
 
 def _seen_by(function: Any) -> list[Any]:

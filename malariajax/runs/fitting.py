@@ -20,6 +20,7 @@ from malariajax.runs.study import Study
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
     from malariajax.calibration.counts import Calibration
 
@@ -100,12 +101,7 @@ def _at_sites(
     rows = list(range(len(names)))
     if study.sites and names != [UNNAMED] and (climate is None or len(names) > 1):
         wanted = climate.sites if climate else study.sites
-        other = {
-            site: alias
-            for alias, site in (climate.aliases if climate else {}).items()
-            if alias in names
-        }
-        rows = find_sites([other.get(site, site) for site in wanted], names, cases.aliases)
+        rows = find_sites(wanted, names, cases.aliases, None, climate.aliases if climate else None)
     chosen = cases.select([names[row] for row in rows])
     if climate and len(climate.sites) == 1 and len(rows) > 1:  # One climate for every site.
         climate = replace(climate.select(climate.sites * len(rows)), sites=chosen.sites, aliases={})
@@ -130,10 +126,11 @@ def fit_cases(grid: Grid, cases: Cases, wanted: dict[str, Any], **settings: Any)
 
 def match(
     grid: Grid, burden: dict[str, Any], wanted: dict[str, Any]
-) -> tuple[dict, "pd.DataFrame"]:
-    """Match each scenario's burden. Returns the summary and the table for `--scenarios`."""
+) -> tuple["xr.Dataset", list[list[str]], "pd.DataFrame"]:
+    """Match each scenario's burden: the result, its warnings, and a table for `--scenarios`."""
     import pandas as pd
 
+    from malariajax.calibration import record
     from malariajax.calibration.burden import match_burden
     from malariajax.runs.execute import constant_levels, problem_of
 
@@ -143,18 +140,11 @@ def match(
     found = match_burden(
         problem, fit=wanted, controls=constant_levels(grid, problem, levels), **burden
     )
-    advice = "No value in the range gives this {}; the range gives {:.3g} to {:.3g}."
-    content = {
-        "site": grid.columns.get("site", np.full(grid.size, UNNAMED)),
-        "converged": found.converged,
-        "values": found.values,
-        "warnings": [
-            [] if done else [advice.format(kind, *ends)]
-            for done, ends in zip(found.converged, found.reachable, strict=True)
-        ],
-    }
+    sites = grid.columns.get("site", np.full(grid.size, UNNAMED)).tolist()
+    warnings = found._warnings(kind)
     table = pd.DataFrame(found.values | found.states).iloc[np.flatnonzero(found.converged)]
-    return content, labelled(table, grid, found.converged, 1)
+    result = record.of_values(sites, found.values, found.status, warnings)
+    return result, warnings, labelled(table, grid, found.converged, 1)
 
 
 def labelled(table: "pd.DataFrame", grid: Grid, kept: np.ndarray, repeats: int) -> "pd.DataFrame":

@@ -16,7 +16,7 @@ from malariajax.control.problem.quantity import Quantity
 from malariajax.errors import InputError, require_known
 from malariajax.files import vocabulary
 from malariajax.files.results import TABLE_VERSION
-from malariajax.files.table import Table, read_table
+from malariajax.files.table import TextTable, read_table
 from malariajax.runs import weather
 from malariajax.runs.source import Source
 from malariajax.runs.study import Study, split_strategy
@@ -228,7 +228,7 @@ def target_of(source: Source, name: str) -> Target:
     return targets(source)[name]
 
 
-def _table_columns(table: Table, source: Source) -> dict[str, np.ndarray]:
+def _table_columns(table: TextTable, source: Source) -> dict[str, np.ndarray]:
     columns, known = {}, targets(source)
     for heading, cells in table.columns.items():
         alike = [name for name in known if name.casefold() == heading.casefold()]

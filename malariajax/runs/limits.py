@@ -7,14 +7,10 @@ from pathlib import Path
 from malariajax.errors import InputError
 from malariajax.files.results import is_store
 from malariajax.runs.grid import Grid
+from malariajax.runs.operations import JOINT, OPERATIONS
 
 MOST_SCENARIOS, MOST_INTERVALS = 10**9, 100_000
 
-JOINT = ("allocate", "shared_plan")
-"""The commands that need every scenario in memory at once."""
-
-# About how many solutions' worth of results a scenario has, where that is not one.
-_PLANS = {"simulate": 0.6, "analyze": 0.05, "compare": 2, "allocate": 5}
 _SUMMARY_BYTES = 200
 # Results, their copy in a dataset, and room to work.
 _COPIES_IN_MEMORY = 4
@@ -41,7 +37,7 @@ def check_size(
         out: Where they go.
     """
     intervals = grid.study.intervals or grid.source.intervals
-    plans, whole = _PLANS.get(command, 1), keep == "all" or command in JOINT
+    plans, whole = OPERATIONS[command].solutions, keep == "all" or command in JOINT
     each = _SUMMARY_BYTES * max(plans, 1) + plans * plan_bytes(grid) * whole
     size = grid.total * each
     text = f"{grid.total:,} scenarios of {intervals:,} intervals take about {size / 1e9:,.3g} GB"

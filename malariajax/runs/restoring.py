@@ -11,9 +11,9 @@ from malariajax.control.problem.statement import Problem
 from malariajax.control.status import Status
 from malariajax.control.transforms.costs import DISCOUNT, burden_only, discounted
 from malariajax.errors import InputError
-from malariajax.labelled.axes import as_dataset
 from malariajax.labelled.dataset import numbers_of
 from malariajax.models.presets import PRESETS
+from malariajax.results.kind import as_result, kind_of
 from malariajax.runs import execute, weather
 from malariajax.runs.grid import MEMBER, Grid, targets
 from malariajax.runs.source import find_source, source_of
@@ -31,7 +31,7 @@ def restore(result: xr.Dataset, problem: Problem | None = None) -> Problem:
         problem: The equations, unless it was a preset by name, with any series or large array
             that the result only has the hash of. A result never names code to run.
     """
-    result = as_dataset(result)
+    result = as_result(result)
     study = Study.from_json(result.attrs.get("study", '{"source": ""}'))
     if problem is None and study.source not in PRESETS:
         raise InputError("This result is not from a preset by name, so pass its problem too.")
@@ -67,7 +67,7 @@ def restore(result: xr.Dataset, problem: Problem | None = None) -> Problem:
         if json.loads(result.attrs.get("options", "{}")).get("burden_only")
         else batch
     )
-    return batch if result.kind in ("simulation", "analysis") else execute.held(batch, levels)
+    return execute.held(batch, levels) if kind_of(result).optimises else batch
 
 
 def _with_stored_values(problem: Problem, result: xr.Dataset, has_climate: bool) -> Problem:

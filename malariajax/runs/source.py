@@ -70,7 +70,7 @@ def find_source(name: str, before_jax: Callable[[], None]) -> Source:
 def _load(path: Path, attribute: str) -> "Problem":
     """Run the file, and trace its problem so that mistakes in it show at once."""
     from malariajax.control.problem.statement import Problem
-    from malariajax.control.system.equations import separate
+    from malariajax.control.system.separation import separate
 
     # A name of its own, so that a file called model.py or random.py displaces nothing.
     name = f"_malariajax_model_{hashlib.sha256(bytes(path.resolve())).hexdigest()[:8]}"
@@ -101,7 +101,7 @@ def source_of(problem: "Problem", path: Path | None = None) -> Source:
     from malariajax.control.problem.signal import Signal
 
     def described(names: object) -> dict[str, Quantity]:
-        return {name: problem.quantities.get(name, _ANY_NUMBER) for name in names}  # type: ignore
+        return {name: problem.quantities.get(name, _ANY_NUMBER) for name in names}  # pyright: ignore[reportGeneralTypeIssues]
 
     def number(bound: object) -> float:
         return float(bound) if isinstance(bound, np.ndarray) and bound.ndim == 0 else math.nan

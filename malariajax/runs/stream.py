@@ -14,10 +14,10 @@ import xarray as xr
 from malariajax.control.status import Status
 from malariajax.files import results, store
 from malariajax.runs import cluster
-from malariajax.runs.limits import JOINT
+from malariajax.runs.operations import JOINT
 from malariajax.runs.task import Task
 
-Progress = Callable[[int, int, int], Any]
+Progress = Callable[[int, int, int], object]
 """Told how many scenarios are done, how many there are, and how many did not converge."""
 
 # While one chunk is being prepared or labelled, the other keeps the cores busy.
@@ -46,7 +46,7 @@ def run_task(
         engine = (
             cluster.compute(client, task, pieces, width) if client else _here(task, pieces, width)
         )
-        with closing(engine):  # type: ignore
+        with closing(engine):  # pyright: ignore[reportArgumentType]
             for rows, part in engine:
                 yield rows, part
                 done, failed = done + len(rows), failed + int((~part["converged"].values).sum())
@@ -61,7 +61,7 @@ def run_task(
             "compat": "override",
             "join": "override",
         }
-        result = task.complete(xr.concat(whole, "scenario", **same) if whole[1:] else whole[0])  # type: ignore
+        result = task.complete(xr.concat(whole, "scenario", **same) if whole[1:] else whole[0])  # pyright: ignore[reportArgumentType, reportCallIssue]
         if out:
             results.save(result, out)
         return result

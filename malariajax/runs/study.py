@@ -69,7 +69,7 @@ class Study:
         # A model of one's own may count time in any unit.
         if (self.climate or ".py" not in self.source) and (self.horizon or 0) > _MOST_DAYS:
             raise InputError(
-                f"--horizon is {self.horizon / 365.25:,.3g} years, and may be at most "  # type: ignore
+                f"--horizon is {self.horizon / 365.25:,.3g} years, and may be at most "  # pyright: ignore[reportOptionalOperand]
                 f"{_MOST_DAYS:,} days."
             )
         if not 1 <= self.draws <= _MOST_DRAWS or self.seed < 0:

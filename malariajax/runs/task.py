@@ -1,6 +1,5 @@
 """A command on a grid, as something that any process can run on any of its scenarios."""
 
-import dataclasses
 import functools
 import json
 from dataclasses import dataclass, field
@@ -15,17 +14,16 @@ from malariajax.analysis.transmission import by_scenario
 from malariajax.config import chosen_backend, using_backend
 from malariajax.control.problem.arrays import working_dtype
 from malariajax.control.problem.statement import Problem
-from malariajax.control.solve import chosen_method
-from malariajax.control.system.equations import separate
-from malariajax.control.transforms.constraints import Budget
+from malariajax.control.system.separation import separate
 from malariajax.control.transforms.costs import burden_only
+from malariajax.decisions.budget import Budget
 from malariajax.decisions.strategies import strategies_of
 from malariajax.labelled import dataset
 from malariajax.labelled.axes import summaries
 from malariajax.runs import execute, limits
-from malariajax.runs.fingerprint import described, digest
+from malariajax.runs.fingerprint import described, hash_of
 from malariajax.runs.grid import Grid
-from malariajax.runs.limits import JOINT
+from malariajax.runs.operations import JOINT
 
 # Enough scenarios to hide the work of labelling a chunk, unless their results would be too large.
 _SCENARIOS_IN_A_CHUNK, _CHUNK_BYTES = 2176, 2**27
@@ -78,10 +76,10 @@ class Task:
             **{key: value for key, value in study.items() if key not in ("scenarios", "climate")},
             "source": None if self.grid.source.file else study["source"],
             "sha256": list(study["sha256"].values()),
-            "scenarios": digest(
+            "scenarios": hash_of(
                 [(name, np.asarray(v)) for a in self.grid.axes for name, v in a.items()]
             ),
-            "model": [separate(problem, problem.scenarios or 1)[0].digest(), digest(problem)],
+            "model": [separate(problem, problem.scenarios or 1)[0].stored_hash(), hash_of(problem)],
             "command": self.command,
             "keep": self.keep,
             "float64": self.float64,
@@ -116,7 +114,7 @@ class Task:
             options["population"] = decisions.get("population")
         plan = None if command == "solve" else getattr(mj, command)
         if period := options.pop("calendar", None):
-            result = mj.calendar_plan(problem, grid.start, period, plan, **options)  # type: ignore
+            result = mj.calendar_plan(problem, grid.start, period, plan, **options)  # pyright: ignore[reportArgumentType]
         else:
             result = (plan or functools.partial(_solve, whole=self.keep == "all"))(
                 problem, **options
@@ -129,15 +127,6 @@ def _in_use(problem: Problem) -> list[str]:
 
 
 def _solve(problem: Problem, whole: bool, **options: Any) -> xr.Dataset:
-    result = dataset.labelled_result(mj.solve(problem, **options), whole)
-    if options.get("constraints"):
-        return dataset.with_uncontrolled(result, problem)
-    # Solving with no controls takes the program that is compiled already.
-    method = chosen_method(problem, options.get("method"))
-    method = dataclasses.replace(
-        method,
-        integration_tolerance=1e-7 if working_dtype() == np.float64 else None,
-        max_steps=2**20,
+    return dataset.with_uncontrolled(
+        dataset.labelled_result(mj.solve(problem, **options), whole), problem
     )
-    idle = problem.with_strategy([[]] * result.sizes["scenario"])
-    return dataset.with_uncontrolled(result, mj.solve(idle, method))

@@ -6,6 +6,7 @@ import numpy as np
 
 from malariajax.climate.fit import SeasonalFit
 from malariajax.climate.record import UNITS, Climate, covering
+from malariajax.climate.sites import match_sites
 from malariajax.errors import InputError
 from malariajax.files.climate import read_climate
 from malariajax.runs.source import Source
@@ -40,11 +41,9 @@ def match_rows(
     """Give table rows the climate's names for their sites, and keep those of the chosen sites."""
     names = rows["site"].tolist()
     if study.sites or study.box:
-        known = {name.casefold() for name in climate.sites}
-        known |= {
-            alias.casefold() for alias, site in climate.aliases.items() if site in climate.sites
-        }
-        kept = np.array([name.casefold() in known for name in names])
+        kept = np.array(
+            [row is not None for row in match_sites(names, climate.sites, climate.aliases)]
+        )
         if not kept.any():
             raise InputError(f"{study.scenarios} has no row for the sites chosen.")
         rows = {key: column[kept] for key, column in rows.items()}

@@ -1,11 +1,14 @@
 """Calibration, on counts simulated from known values."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import malariajax as mj
 from malariajax.calibration import likelihood
+from malariajax.calibration.linearised import Linearised
 from tests.support import same_worker
 
 pytestmark = same_worker("calibration")
@@ -38,6 +41,20 @@ def test_the_likelihood_is_scipys():
     y, means = np.array([[0, 3, 40, np.nan]]), np.array([[0.5, 4, 30, 1]])
     expected = stats.nbinom.logpmf(y, 2.5, 2.5 / (2.5 + means))[0, :3].sum()
     assert likelihood.log_likelihood(y, means, np.array([2.5]))[0] == pytest.approx(expected)
+
+
+def test_slopes_are_those_of_the_closed_form(backend):
+    def weekly(values):
+        beta, first, days = values[0] / 2, values[1], 7.0 * np.arange(41)
+        growth = beta - 0.05
+        return 2000 * jnp.diff(jnp.log1p(first * beta / growth * jnp.expm1(growth * days)) / beta)
+
+    trials = np.random.default_rng(0).uniform([0.15, 0.001], [0.4, 0.1], (11, 2))
+    problem = MODEL.with_grid(horizon=280, intervals=40)
+    found = Linearised(problem, ("bites", "I"), "infections", {})(np.zeros(11, int), trials)
+    for ours, exact in zip(found, (weekly, jax.jacfwd(weekly)), strict=True):
+        expected = jax.vmap(exact)(trials)
+        np.testing.assert_allclose(ours, expected, rtol=1e-4, atol=1e-6 * expected.max())
 
 
 def test_values_are_recovered_and_intervals_cover_them_as_often_as_they_should():
@@ -93,3 +110,21 @@ def test_one_observation_sets_the_habitat():
     yearly = 1000 * run.outputs["infections"][:, -52:].sum(1) / people.mean(1)
     again = mj.match_burden(district, incidence=yearly)
     np.testing.assert_allclose(again.values["habitat"], found.values["habitat"][:2], rtol=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+@pytest.mark.parametrize("name", ["fit.nc", "fit.csv", "fit.zarr"])
+def test_a_fit_is_a_result_like_any_other(name, tmp_path):
+    cases = counts([0.2, 0.2])
+    cases.counts[0] = np.nan
+    found = mj.calibrate(MODEL, cases, FIT, spin_up=0, hold_out=0.25)
+    assert found.status.tolist() == [mj.Status.TOO_FEW_COUNTS, mj.Status.CONVERGED]
+    mj.save(found, tmp_path / name)
+    again = mj.load(tmp_path / name)
+    assert again.kind == "calibration"
+    np.testing.assert_array_equal(again.status, found.status)
+    np.testing.assert_allclose(again.fitted.sel(unknown="bites"), found.values["bites"])
+    if name != "fit.csv":
+        np.testing.assert_allclose(again.expected, found.expected)
+    mj.write_report(again, tmp_path / "fit.html")
+    assert "too few counts" in (tmp_path / "fit.html").read_text("utf-8")

@@ -80,3 +80,22 @@ def test_presets(command):
     assert "assumed" in command("presets district").out
     entry = json.loads(command("presets kenya-endemic --json").out)["parameters"]["mu_v"]
     assert (entry["value"], entry["unit"], entry["range"]) == (0.04, "1/day", "[0, inf)")
+
+
+@pytest.mark.parametrize(("unit", "year"), [("day", 365.25), ("weeks", 365.25 / 7), ("year", 1)])
+def test_a_yearly_discount_is_in_the_models_unit_of_time(command, unit, year):
+    Path(f"in_{unit}.py").write_text(f"""
+import malariajax as mj
+
+problem = mj.Problem(
+    lambda t, x, u, p: {{"x": u.u}},
+    lambda t, x, u, p: x.x,
+    initial_state={{"x": 1}},
+    controls={{"u": (0, 1)}},
+    quantities={{"time": mj.Quantity("time", "{unit}")}},
+    horizon={10 * year},
+    intervals=10,
+)
+""")
+    printed = json.loads(command(f"simulate in_{unit}.py:problem --discount 0.05 --json").out)
+    assert printed["objective"] == pytest.approx([year * -np.expm1(-0.5) / 0.05], rel=1e-6)

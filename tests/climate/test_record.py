@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import malariajax as mj
+from malariajax.climate.sites import match_sites
 
 EDGES = np.arange("2000-01", "2004-02", dtype="datetime64[M]").astype("datetime64[D]")
 MIDDLES = np.convolve((EDGES - EDGES[0]).astype(float), [0.5, 0.5], "valid")
@@ -37,3 +38,9 @@ def test_the_fit_recovers_a_signal_and_drives_a_model_from_any_date():
     fit = climate(truth(MIDDLES), [3, 4, 5]).fit(2, trend=True)
     signal = mj.preset("district").with_climate(fit, "2010-01-01").parameters["temperature"]
     np.testing.assert_allclose(jax.vmap(signal)(MIDDLES), truth(MIDDLES + 3653), rtol=1e-10)
+
+
+def test_a_site_is_found_by_a_name_or_an_alias_on_either_side():
+    sites, aliases = ["KEN", "Ghana", "a", "A"], {"Kenya": "KEN"}
+    wanted = ["ken", "KENYA", "GHA", "a", "A", "Mali"]
+    assert match_sites(wanted, sites, aliases, {"ghana": "GHA"}) == [0, 0, 1, 2, 3, None]

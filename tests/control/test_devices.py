@@ -14,7 +14,7 @@ from benchmarks.cases import Case, score
 from malariajax.control.batch import on_xla
 from malariajax.control.batch.job import Job, flatten
 from malariajax.control.optimise.evaluation import evaluate
-from malariajax.control.system.equations import separate
+from malariajax.control.system.separation import separate
 from malariajax.models.presets import PRESETS
 from tests.problems import tank_optimum
 from tests.support import by_model, run_python, schedules

@@ -59,3 +59,33 @@ def test_a_change_leaves_the_original_alone():
     values[0] = 9
     assert changed.parameters["warming"].tolist() == [1, 2]
     assert (changed.scenarios, district.scenarios) == (2, None)
+
+
+def test_parameters_can_be_asked_for_and_may_have_any_name():
+    def growth(t, x, u, p):
+        assert hasattr(p, "rate")
+        assert not hasattr(p, "absent")
+        return {"x": p.get("rate", 0) + p.get("absent", 10) + p.values + p.items + p["keys"]}
+
+    values = {"rate": 1, "values": 100, "items": 1000, "keys": 10_000}
+    problem = own(dynamics=growth, parameters=values)
+    for each in (problem, mj.discounted(problem, 0.1)):
+        assert mj.simulate(each).states["x"][-1] == pytest.approx(1 + 11_111)
+
+
+def test_a_transform_hides_nothing_among_the_users_parameters():
+    seen = set()
+
+    def drift(t, x, u, p):
+        seen.update(p)
+        return {"x": -u.u}
+
+    problem = own(
+        dynamics=drift,
+        running_cost=lambda t, x, u, p: x.x**2 + u.u**2,
+        terminal_cost=lambda x, p: x.x,
+        parameters={"a": 1},
+    )
+    solution = mj.solve(mj.discounted(problem, 0.1), constraints=[mj.Budget(0.05)])
+    assert solution.converged
+    assert seen == set(solution.problem.parameters) == {"a", "discount"}

@@ -52,3 +52,27 @@ def test_eight_members_share_a_plan(cvar):
     np.testing.assert_allclose(
         found.regret, found.objective - mj.solve(problem).objective, atol=1e-3
     )
+
+
+@pytest.mark.parametrize(
+    ("states", "scale"),
+    [
+        ({"S": 990, "I": 10}, [1, 2]),
+        ({"S": 0.99, "I": 0.01}, [1000, 2000]),
+        ({"S": 490, "I": 10, "S_v": 7000}, [2, 4]),
+        ({"S_h": 90, "I_h": 10, "larvae": 7000}, [10, 20]),
+    ],
+)
+def test_a_site_is_scaled_by_its_people_whatever_their_states_are_called(states, scale):
+    problem = mj.Problem(
+        lambda t, x, u, p: dict.fromkeys(x, 0.0),
+        lambda t, x, u, p: p.harm * (1 - u.nets) + u.nets**2,
+        initial_state=states,
+        controls={"nets": (0, 1)},
+        parameters={"harm": 1},
+        horizon=1,
+        intervals=2,
+    ).with_parameters(harm=[1, 1])
+    # The burden is 1 - u and the spend u², so this budget buys u = 1/4 at each site.
+    found = mj.allocate(problem, sum(scale) / 16, population=[1000, 2000])
+    np.testing.assert_allclose(found.objective, np.multiply(scale, 3 / 4 + 1 / 16), rtol=1e-3)

@@ -47,3 +47,11 @@ def test_uncertainty_is_summed_up_over_the_scenarios_that_converged():
     assert evpi.max() > 1
     pair = found.sel(strategy=["none", "nets"]).isel(scenario=0)
     assert mj.acceptability(pair, 1e4).probability.values.tolist() == [[0, 1]]
+
+
+def test_no_strategy_is_called_best_if_every_scenario_has_one_that_failed():
+    problem = mj.preset("osman").with_parameters(b=[0.3, 0.4])
+    found = mj.compare(problem, method=mj.Direct(max_iterations=1))
+    assert not found.converged.any()
+    with pytest.raises(mj.InputError, match="none can be called best"):
+        mj.acceptability(found)

@@ -9,7 +9,7 @@ import malariajax as mj
 from malariajax.control.batch.job import Job, flatten, traced
 from malariajax.control.optimise import driver, multistart
 from malariajax.control.solve import chosen_method
-from malariajax.control.system.equations import separate
+from malariajax.control.system.separation import separate
 from malariajax.native import lowering, machine
 from malariajax.native.compiler import compile_jaxpr
 from malariajax.native.machine import Target

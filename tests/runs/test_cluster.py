@@ -30,7 +30,8 @@ def client():
 def test_workers_run_a_model_from_a_file_in_float64(command, client, whole):
     assert command(f"{LINE} --scheduler {client.scheduler.address}").status == 0
     assert_same(mj.load("run.zarr"), whole)
-    assert max(client.run(lambda: len(on_native._LOADED)).values()) == 1
+    # One kernel solves, and one runs each scenario without control.
+    assert max(client.run(lambda: len(on_native._LOADED)).values()) == 2
 
 
 def test_a_killed_worker_changes_nothing(tmp_path, client, whole):

@@ -1,6 +1,8 @@
 """A store survives whatever stops its run."""
 
+import collections
 import contextlib
+import datetime
 import errno
 import functools
 import itertools
@@ -19,7 +21,7 @@ import xarray as xr
 
 import malariajax as mj
 from malariajax.control.problem.statement import derived
-from malariajax.control.system.equations import separate
+from malariajax.control.system.separation import separate
 from malariajax.runs.fingerprint import described
 from tests.runs.grids import LINE, VARY, assert_same, assert_truthful, run
 from tests.small_model import problem
@@ -191,10 +193,16 @@ def test_what_a_function_or_a_plan_holds_counts_as_an_input():
     for make in (policy, plan, lambda level: functools.partial(max, level), optax.adam):
         assert described(make(0.1)) == described(make(0.1)) != described(make(0.7))
 
+    holders = (set, frozenset, lambda pair: range(*pair), lambda pair: dict.fromkeys(pair).keys())
+    for make in (*holders, collections.deque, bytes, lambda pair: datetime.date(2020, *pair)):
+        reader = lambda pair, make=make: functools.partial(max, make(pair))
+        assert described(reader((1, 2))) == described(reader((1, 2))) != described(reader((1, 3)))
+    assert described({"a", "b", 3}) == described({3, "b", "a"})
+
     def equations(weights):
         weighted = jax.jit(lambda ill: (weights * ill).sum())
         cost = lambda t, x, u, p: weighted(x.I_h)
-        return separate(derived(problem, running_cost=cost), 1)[0].digest()
+        return separate(derived(problem, running_cost=cost), 1)[0].stored_hash()
 
     assert equations(np.ones(3)) == equations(np.ones(3)) != equations(np.full(3, 5.0))
 

@@ -9,17 +9,21 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+import malariajax as mj
 from malariajax import text
 from malariajax.calibration.cases import SPIN_UP
 from malariajax.cli import bundles, options, terminal
 from malariajax.cli.output import SOME_FAILED, Output
 from malariajax.config import configure
+from malariajax.control.status import Status
 from malariajax.errors import InputError
 from malariajax.files.results import check_destination, write_table
-from malariajax.report import others
+from malariajax.results import summary
 from malariajax.runs import fitting
 from malariajax.runs.source import find_source
 from malariajax.runs.study import Study
+
+PLACE, EXAMPLE = 60, "district --cases cases.csv --climate era5.nc"
 
 
 def _option(meaning: str, metavar: str, panel: str = "Calibration", **limits: Any) -> Any:
@@ -29,6 +33,8 @@ def _option(meaning: str, metavar: str, panel: str = "Calibration", **limits: An
 
 
 _ALONE = "Without a series of cases"
+_KEYS_OF_A_FIT = ("values", "intervals", "dispersion", "log_likelihood", "expected")
+_KEYS_OF_A_FIT += ("held_out_error", "seasonal_error")
 
 
 @bundles.bundling
@@ -85,7 +91,8 @@ def calibrate(
         Path | None, _option("A table of site and prevalence or incidence.", "TABLE", _ALONE)
     ] = None,
     out: Annotated[
-        Path | None, _option("Write a .csv table for --scenarios.", "FILE", "Output")
+        Path | None,
+        _option("Write a .csv table for --scenarios, or the whole fit as .nc.", "FILE", "Output"),
     ] = None,
 ) -> None:
     """Fit a model to each site's cases, or set its habitat from one observation."""
@@ -95,7 +102,7 @@ def calibrate(
         raise InputError("--draws, --states-on and --hold-out need --cases.")
     study = plain_study
     if out:
-        check_destination(out, (cases, observed, study.scenarios, *study.climate), (".csv",))
+        check_destination(out, (cases, observed, study.scenarios, *study.climate), (".csv", ".nc"))
     wanted = options.parse_fit(fit or ["habitat"])
     set_up = functools.cache(configure)
     with contextlib.redirect_stdout(sys.stderr):
@@ -113,7 +120,8 @@ def calibrate(
                     grid, counts, wanted, reporting=share if share[1:] else share[0], **settings
                 )
                 table = found.table(draws, states_on=states_on, seed=abs(seed))
-            content, digest = others.calibration_fields(found), others.calibration(found)
+            result, warnings = mj.to_dataset(found), found.warnings
+            content = {key: getattr(found, key) for key in _KEYS_OF_A_FIT}
             table = fitting.labelled(table, grid, np.isfinite(found.log_likelihood), max(draws, 1))
         else:
             one = {"prevalence": prevalence, "incidence": incidence}
@@ -121,11 +129,17 @@ def calibrate(
             terminal.print_notes(grid.notes)
             set_up()
             with terminal.busy(f"Matching {text.count(grid.size, 'site')}"):
-                content, table = fitting.match(grid, burden, wanted)
-            digest = others.fitted(content)
+                result, warnings, table = fitting.match(grid, burden, wanted)
+            content = {"values": {n: result["fitted"].sel(unknown=n).values for n in wanted}}
+    wants_table = out is not None and out.suffix.lower() == ".csv"
     if out:
-        write_table(table, out)
-    output.show(digest, content)
-    output.wrote(out, " Use it with --scenarios.")
-    output.write_page(digest)
-    raise typer.Exit(0 if content["converged"].all() else SOME_FAILED)
+        write_table(table, out) if wants_table else mj.save(result, out)
+    statuses = [Status(code).name.lower() for code in result["status"].values]
+    outcome = {name: result[name].values for name in ("site", "converged")}
+    digest = summary.summarise(result, summary.sample(result), result.sizes["scenario"])
+    output.show(digest, outcome | content | {"warnings": warnings, "status": statuses})
+    output.wrote(out, " Use it with --scenarios." if wants_table else "")
+    if output.report:
+        mj.write_report(result, output.report)
+        output.wrote(output.report)
+    raise typer.Exit(0 if result["converged"].all() else SOME_FAILED)

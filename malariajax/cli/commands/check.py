@@ -13,6 +13,8 @@ from malariajax.errors import require_known
 from malariajax.models.optima import LEAST_COSTS
 from malariajax.results.digest import Digest, Table
 
+PLACE, EXAMPLE = 120, "district --copies 4096"
+
 # The sum of the tolerances on optimality and on integration, rounded up in float32.
 _ALLOWED_ERROR, _ALLOWED_ERROR_IN_FLOAT32 = 2e-6, 1e-4
 

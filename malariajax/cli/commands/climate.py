@@ -1,6 +1,5 @@
 """`malariajax climate`: what was understood of climate files."""
 
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,8 +14,10 @@ from malariajax.climate.periods import DAYS_IN_A_YEAR
 from malariajax.climate.record import UNITS, Climate
 from malariajax.errors import InputError
 from malariajax.files.climate import read_climate
-from malariajax.results.digest import Digest, Table
+from malariajax.results.digest import Digest, Table, drawing
 from malariajax.text import count
+
+PLACE, EXAMPLE = 80, "era5.nc --box 7,10,-13,-11 --trend"
 
 _MOST_ROWS = 50
 
@@ -113,13 +114,7 @@ def _digest(record: Climate, fit: SeasonalFit | None) -> Digest:
     note = f"Showing {len(rows)} of {size:,} sites; --json gives all." * (len(rows) < size)
     periods = count(len(record.edges) - 1, record.period)
     title = f"{count(size, 'site')}, {periods} from {record.edges[0]} to {record.edges[-1] - 1}"
-    figures = {f"Mean {n} over the sites": partial(_draw, record, n) for n in record.variables}
+    figures = {
+        f"Mean {n} over the sites": drawing("climate_mean", record, n) for n in record.variables
+    }
     return Digest(title, [*said, *record.notes], [Table("Sites", columns, note)], figures=figures)
-
-
-def _draw(record: Climate, name: str, ax: Any) -> None:
-    from malariajax.plot import style
-
-    means = gaps.mean_present(record.variables[name], axis=0)
-    ax.plot(style.calendar(record.edges, style.axes(ax))[:-1], means, color=style.BLUE, lw=1)
-    ax.set_ylabel(style.with_unit(name, UNITS[name]))

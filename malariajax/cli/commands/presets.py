@@ -10,6 +10,8 @@ from malariajax.models.model import ASSUMED
 from malariajax.models.presets import PRESETS, find_preset
 from malariajax.results.digest import Digest, Table
 
+PLACE, EXAMPLE = 70, "district"
+
 
 @bundles.bundling
 def presets(

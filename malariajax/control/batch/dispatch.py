@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from malariajax.control.batch import on_native, on_xla
 from malariajax.control.batch.job import Backend, Call, Job, cores, flatten, traced
-from malariajax.control.batch.on_native import Program
+from malariajax.control.batch.on_native import Loaded
 from malariajax.control.problem.arrays import is_traced
 
 Progress = Callable[[int, int], object]
@@ -78,7 +78,7 @@ _in_one_program = jax.jit(on_xla.in_one_program, static_argnums=(0, 1))
 def _at_once(
     leaves: Sequence[ArrayLike],
     call: Call,
-    program: Program | None,
+    program: Loaded | None,
     rows: int,
     progress: Callable[[int], object] | None = None,
 ) -> list[np.ndarray]:
@@ -87,23 +87,23 @@ def _at_once(
     return program.kernel([np.asarray(leaf) for leaf in leaves], rows, cores(), progress)
 
 
-def _evaluate(*leaves: Array, call: Call, program: Program | None, rows: int) -> list[Array]:
+def _evaluate(*leaves: Array, call: Call, program: Loaded | None, rows: int) -> list[Array]:
     return jax.device_put(_at_once(leaves, call, program, rows))
 
 
-def _types(*_: Any, call: Call, program: Program | None, rows: int) -> list[ShapedArray]:
+def _types(*_: ShapedArray, call: Call, program: Loaded | None, rows: int) -> list[ShapedArray]:
     one_row: Sequence[Any] = (
         program.kernel.compiled.outputs if program else traced(call)[0].out_avals
     )
     return [ShapedArray((rows, *row.shape), row.dtype) for row in one_row]
 
 
-def _as_xla(*leaves: Array, call: Call, program: Program | None, rows: int) -> list[Array]:
+def _as_xla(*leaves: Array, call: Call, program: Loaded | None, rows: int) -> list[Array]:
     return on_xla.in_one_program(call, rows, *leaves)
 
 
 def _lower_for_cpu(
-    context: Any, *operands: Any, call: Call, program: Program | None, rows: int
+    context: Any, *operands: Any, call: Call, program: Loaded | None, rows: int
 ) -> Any:
     function = functools.partial(_as_xla, call=call, program=None, rows=rows)
     # An exported program must run where the kernel is not loaded.
@@ -113,7 +113,12 @@ def _lower_for_cpu(
 
 
 def _fold_into_rows(
-    leaves: Sequence[Array], axes: Sequence[int | None], *, call: Call, program: Any, rows: int
+    leaves: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    call: Call,
+    program: Loaded | None,
+    rows: int,
 ) -> tuple[list[Array], list[int]]:
     if any(axis is not None for axis in axes[: call.shared]):
         raise NotImplementedError("A method's settings cannot be batched with vmap.")
@@ -133,7 +138,12 @@ def _fold_into_rows(
 
 
 def _differentiate(
-    leaves: Sequence[Array], tangents: Sequence[Any], *, call: Call, program: Any, rows: int
+    leaves: Sequence[Array],
+    tangents: Sequence[Array],
+    *,
+    call: Call,
+    program: Loaded | None,
+    rows: int,
 ) -> tuple[list[Array], list[Array]]:
     function = functools.partial(_in_one_program, call, rows)
     changes = jax.jvp(function, tuple(leaves), tuple(map(ad.instantiate_zeros, tangents)))[1]

@@ -31,7 +31,7 @@ _PACKAGES_IN_THE_KEY = ("malariajax", "diffrax", "equinox")
 _LOCK = threading.RLock()
 
 
-class Program(NamedTuple):
+class Loaded(NamedTuple):
     """A kernel, and the structure of the results whose leaves it gives."""
 
     kernel: Kernel
@@ -42,7 +42,7 @@ class _Undescribable(Exception):
     """Only tracing can tell what this value does."""
 
 
-def program_for(call: Call, leaves: Sequence[Array], rows: int) -> Program | None:
+def program_for(call: Call, leaves: Sequence[Array], rows: int) -> Loaded | None:
     """The call's native program, or `None` if it is to run on XLA."""
     job = call.job
     if job.backend != "native" or len(job.devices or ()) > 1 or not machine.is_supported():
@@ -60,7 +60,7 @@ def program_for(call: Call, leaves: Sequence[Array], rows: int) -> Program | Non
 
 
 @functools.lru_cache(maxsize=256)
-def _program(call: Call, uniform: tuple[bool, ...], target: machine.Target) -> Program | None:
+def _program(call: Call, uniform: tuple[bool, ...], target: machine.Target) -> Loaded | None:
     key = f"{_described(call)} {uniform} {target}"
 
     def build() -> tuple[Compiled, Structure]:
@@ -73,14 +73,14 @@ def _program(call: Call, uniform: tuple[bool, ...], target: machine.Target) -> P
     try:
         if key not in _LOADED:
             compiled, structure = cache.cached(config.kernel_folder(), key, build)
-            _LOADED[key] = Program(Kernel(compiled), structure)
+            _LOADED[key] = Loaded(Kernel(compiled), structure)
     except Unsupported as operation:
         _give_notice(str(operation))
         return None
     return _LOADED[key]
 
 
-_LOADED: dict[str, Program] = {}
+_LOADED: dict[str, Loaded] = {}
 """By description, so that equal equations share a kernel even if their functions are new."""
 _NOTICED: set[str] = set()
 
@@ -109,7 +109,7 @@ def _described(call: Call) -> str:
             return f"{fingerprint(jaxpr)} {structure} {_versions()}"
 
 
-def _plainly(value: Any) -> Any:
+def _plainly(value: Any) -> object:
     """`value` in lists and texts, if it is made of plain data and of known packages' code."""
     if value is None or type(value) in (str, int, float, bool):
         return value

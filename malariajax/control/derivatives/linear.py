@@ -5,7 +5,7 @@ loop of unknown length. Stating both directions gives a function both modes. JAX
 `linear_call` does this too, but has no batching rule, which `jacfwd` and `jacrev` need.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -47,7 +47,7 @@ def linear_map(
     return outputs.unflatten(_linear.bind(*fixed, *linear, rule=rule))
 
 
-def _types(values: list[Any]) -> tuple[ShapedArray, ...]:
+def _types(values: list[Array]) -> tuple[ShapedArray, ...]:
     return tuple(ShapedArray(value.shape, value.dtype) for value in values)
 
 
@@ -56,7 +56,7 @@ def _apply(*arguments: Array, rule: _Rule) -> list[Array]:
     return [jnp.asarray(result) for result in results]
 
 
-def _transpose(cotangents: list[Any], *arguments: Any, rule: _Rule) -> list[Any]:
+def _transpose(cotangents: list[Array], *arguments: Any, rule: _Rule) -> Sequence[Array | None]:
     fixed, linear = arguments[: rule.fixed], arguments[rule.fixed :]
     types = _types([a.aval if ad.is_undefined_primal(a) else a for a in linear])
     flipped = _Rule(rule.backward, rule.forward, rule.fixed, types)

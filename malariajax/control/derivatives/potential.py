@@ -31,7 +31,9 @@ from malariajax.control.integrate.adjoint import Slopes
 from malariajax.control.integrate.forward import Path
 from malariajax.control.integrate.scenario import Scenario, Schedule, Steps
 from malariajax.control.integrate.tape import Step, Tape, forcings_of, rewind
-from malariajax.control.system.equations import Controls, Inputs, Scalar, States, System
+from malariajax.control.problem.named import Scalar
+from malariajax.control.system.equations import System
+from malariajax.control.system.inputs import Controls, Inputs, States
 from malariajax.control.transforms import penalty
 
 

@@ -19,14 +19,9 @@ from malariajax.control.batch.lanes import Count, most_in_any_lane
 from malariajax.control.integrate.forward import Path, with_final_costs
 from malariajax.control.integrate.scenario import Scenario, Schedule, Steps
 from malariajax.control.integrate.tape import march
-from malariajax.control.system.equations import (
-    Controls,
-    Forcing,
-    Parameters,
-    Scalar,
-    States,
-    System,
-)
+from malariajax.control.problem.named import Scalar
+from malariajax.control.system.equations import System
+from malariajax.control.system.inputs import Controls, Forcing, Parameters, States
 
 # Halving the steps divides the error by 16 on smooth problems and by 4 at a corner of the
 # forcing, so the finer run's error is a 15th to a 3rd of the difference. Summing the intervals'

@@ -19,7 +19,7 @@ from malariajax.control.batch.lanes import Count, row, unset, with_row
 from malariajax.control.integrate.forward import Path
 from malariajax.control.integrate.scenario import Interval, Scenario, Schedule
 from malariajax.control.integrate.tape import Step, Tape, advance, rewind
-from malariajax.control.system.equations import Controls, States
+from malariajax.control.system.inputs import Controls, States
 from malariajax.control.transforms import penalty
 
 

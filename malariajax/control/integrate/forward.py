@@ -23,7 +23,8 @@ from malariajax.control.batch.lanes import (
 )
 from malariajax.control.integrate.scenario import Interval, Scenario, Schedule, Steps
 from malariajax.control.integrate.tape import Forcings, Step, Tape, advance, march
-from malariajax.control.system.equations import Controls, Scalar, States
+from malariajax.control.problem.named import Scalar
+from malariajax.control.system.inputs import Controls, States
 from malariajax.control.transforms import penalty
 from malariajax.native.marks import unset_for_native_code
 

@@ -1,5 +1,8 @@
 """One step of the classical Runge-Kutta method, as a diffrax solver with its stages written out.
 
+    k1 = f(t, y)              k2 = f(t + h/2, y + h k1/2)      k3 = f(t + h/2, y + h k2/2)
+    k4 = f(t + h, y + h k3)   y ← y + h (k1 + 2 k2 + 2 k3 + k4) / 6            (Kutta 1901)
+
 diffrax's own Runge-Kutta solvers loop over a tableau, which costs several times the arithmetic
 of a small model.
 """
@@ -10,7 +13,7 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PyTree, ScalarLike
 
 from malariajax.control.system.layout import Parts
 
@@ -21,26 +24,26 @@ class RK4(diffrax.AbstractSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         """The order of convergence."""
         return 4
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: Any) -> None:
+    def init(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> None:
         """The method carries nothing between steps."""
 
-    def func(self, terms: Any, t0: Any, y0: PyTree, args: Any) -> PyTree:
+    def func(self, terms: diffrax.AbstractTerm, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
         """The vector field."""
         return terms.vf(t0, y0, args)
 
     def step(
         self,
-        terms: Any,
+        terms: diffrax.AbstractTerm,
         t0: Any,
         t1: Any,
         y0: PyTree,
-        args: Any,
+        args: PyTree,
         solver_state: None,
-        made_jump: Any,
+        made_jump: ScalarLike,
     ) -> tuple[PyTree, None, dict[str, PyTree], None, diffrax.RESULTS]:
         """Advance `y0` from `t0` to `t1`."""
         length, middle = terms.contr(t0, t1), (t0 + t1) / 2
@@ -64,13 +67,13 @@ class _StepTerm(diffrax.AbstractTerm):
     forcings: tuple[Parts, ...]
     length: Array
 
-    def vf(self, t: Any, y: PyTree, args: Any) -> PyTree:
+    def vf(self, t: Any, y: PyTree, args: PyTree) -> PyTree:
         return self.field(self.forcings[round(2 * t)], y)
 
-    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Array:
+    def contr(self, t0: Any, t1: Any, **kwargs: PyTree) -> Array:
         return self.length
 
-    def prod(self, vf: PyTree, control: Any) -> PyTree:
+    def prod(self, vf: PyTree, control: PyTree) -> PyTree:
         return jax.tree.map(lambda slope: control * slope, vf)
 
 

@@ -8,7 +8,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from malariajax.control.batch.lanes import Count, row, select
-from malariajax.control.system.equations import Inputs, Parameters, Scalar, System
+from malariajax.control.problem.named import Scalar
+from malariajax.control.system.equations import System
+from malariajax.control.system.inputs import Inputs, Parameters
 
 Schedule = Float[Array, "intervals controls"]
 Steps = Int[Array, " intervals"]

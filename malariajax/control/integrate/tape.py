@@ -15,14 +15,9 @@ from jaxtyping import Array, Int
 
 from malariajax.control.batch.lanes import Count, most_in_any_lane, row, unset, with_row
 from malariajax.control.integrate.scenario import Interval, Scenario
-from malariajax.control.system.equations import (
-    Controls,
-    Forcing,
-    Parameters,
-    Scalar,
-    States,
-    System,
-)
+from malariajax.control.problem.named import Scalar
+from malariajax.control.system.equations import System
+from malariajax.control.system.inputs import Controls, Forcing, Parameters, States
 
 Carried = TypeVar("Carried")
 Forcings = tuple[Forcing, Forcing, Forcing]

@@ -24,8 +24,11 @@ from malariajax.control.integrate.forward import Path
 from malariajax.control.integrate.scenario import Scenario, Steps
 from malariajax.control.optimise import optimality
 from malariajax.control.optimise.methods.base import Method, Point
+from malariajax.control.problem.arrays import AnyArray
+from malariajax.control.problem.named import Scalar
 from malariajax.control.status import Status
-from malariajax.control.system.equations import Inputs, Scalar, System
+from malariajax.control.system.equations import System
+from malariajax.control.system.inputs import Inputs
 from malariajax.control.transforms import penalty
 
 # Statuses of a scenario that is still under way. A fresh one has yet to be evaluated on its grid.
@@ -47,9 +50,9 @@ _WIDEST_RANGE = 1e3
 class Start(NamedTuple):
     """Where to begin. A batch adds a first axis to each array."""
 
-    controls: Float[Array, "*scenarios intervals controls"]
+    controls: Float[AnyArray, "*scenarios intervals controls"]
     """NaN where the user gave no guess."""
-    share: Float[Array, "*scenarios intervals controls"]
+    share: Float[AnyArray, "*scenarios intervals controls"]
     """Where there is no guess, how far to stand from the lower bound towards the upper."""
     steps: Int[Array, "*scenarios intervals"] | None = None
     """Those that an earlier solve found accurate, or 0."""
@@ -216,7 +219,7 @@ def _iterate(method: Method, scenario: Scenario, old: _Progress) -> _Progress:
 
     may_leave = old.checks == 0
     may_leave &= jnp.isfinite(old.coarse_tolerance) | (iterations >= _FIRST_CHECK)
-    settled = (residual <= method.limits.tolerance) | (iterations >= method.max_iterations)
+    settled = (residual <= method._limits.tolerance) | (iterations >= method.max_iterations)
     settled |= may_leave & (residual <= old.coarse_tolerance)
     settled |= ~jnp.isfinite(residual + path.objective)
     status = first_that_holds([(settled, _SETTLED), (stuck & ~fresh, _STUCK)], _ITERATING)
@@ -230,7 +233,7 @@ def _iterate(method: Method, scenario: Scenario, old: _Progress) -> _Progress:
 
 def _check(method: Method, scenario: Scenario, progress: _Progress) -> tuple[_Verdict, _Checked]:
     """Run the schedule on halved steps, then end the scenario or send it round again."""
-    (path, slopes, _), limits = progress.point, method.limits
+    (path, slopes, _), limits = progress.point, method._limits
     finite, checks = jnp.isfinite(path.objective), progress.checks
     steps = path.only_if(finite & (progress.status < 0)).steps
     fine, detail = accuracy.detailed_rollout(
@@ -256,7 +259,7 @@ def _check(method: Method, scenario: Scenario, progress: _Progress) -> tuple[_Ve
         (~accurate & exhausted, Status.INACCURATE),
         (~accurate, _FRESH),
         (progress.iterations >= method.max_iterations, Status.OUT_OF_ITERATIONS),
-        (last_chance | ((progress.status == _STUCK) & (checks > 1)), method.stuck_status),
+        (last_chance | ((progress.status == _STUCK) & (checks > 1)), method._stuck_status),
     ]
     status = first_that_holds(outcomes, _FRESH)
     going_on = (status == _FRESH) & (progress.iterations < method.max_iterations)
@@ -267,7 +270,7 @@ def _check(method: Method, scenario: Scenario, progress: _Progress) -> tuple[_Ve
     steps = jnp.where(regrids, refined, path.steps)
     # The path need not be evaluated afresh if there is much more to gain than the grid changes.
     similar = (progress.residual > 10 * error.total) & ~optimal & (4 * steps >= path.steps).all()
-    usable = (steps == path.steps).all() | (similar & method.steps_onto_new_grids)
+    usable = (steps == path.steps).all() | (similar & method._steps_onto_new_grids)
     status = jnp.where(going_on & (progress.status == _SETTLED) & usable, _ITERATING, status)
     return _Verdict(status, steps, checks + ~stays_coarse, error.total), checked
 

@@ -9,7 +9,8 @@ from malariajax.control.batch.lanes import Count
 from malariajax.control.integrate.forward import rollout
 from malariajax.control.integrate.scenario import Scenario, Schedule, Steps
 from malariajax.control.optimise.methods.base import examine
-from malariajax.control.system.equations import Inputs, System
+from malariajax.control.system.equations import System
+from malariajax.control.system.inputs import Inputs
 
 
 class Evaluation(NamedTuple):

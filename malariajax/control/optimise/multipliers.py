@@ -14,27 +14,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
-from malariajax.control.batch.job import Job, expand
 from malariajax.control.batch.lanes import Count, in_any_lane, select
-from malariajax.control.derivatives import linear
-from malariajax.control.derivatives import optimum as derivatives
-from malariajax.control.derivatives.linear import Moves
 from malariajax.control.optimise import driver
 from malariajax.control.optimise.driver import Optimum, Start
 from malariajax.control.optimise.methods.base import Method
+from malariajax.control.problem.named import Scalar
 from malariajax.control.status import Status
-from malariajax.control.system.equations import Inputs, Scalar, System
+from malariajax.control.system.equations import System
+from malariajax.control.system.inputs import Inputs
 from malariajax.control.transforms import penalty
-from malariajax.control.transforms.penalty import LIMIT, PRICE, WEIGHT, Table
+from malariajax.control.transforms.penalty import LIMIT, PRICE, WEIGHT, ByEdge
 
 _MOST_ROUNDS, _RUNNING = 30, -1
 # Strengths are weights in units of the cost over the squared limit.
-_FIRST_STRENGTH, _MOST_STRENGTH, _STRENGTH_FOR_SLOPES = 10.0, 1e10, 1e4
+_FIRST_STRENGTH, _MOST_STRENGTH = 10.0, 1e10
 # Where 1% more room would save ten thousand times the cost, the constraints cannot be met.
 HOPELESS_ELASTICITY = 1e6
-_ROUNDS_FOR_SLOPES = 5
 
 
 class _Round(NamedTuple):
@@ -43,14 +40,14 @@ class _Round(NamedTuple):
     best: Optimum
     strength: Scalar
     violation: Scalar
-    shift: Table
+    shift: ByEdge
     """What the finer run adds to each measure. The limits make room for it."""
 
 
 def optimise(history: int, system: System, method: Method, data: tuple[Inputs, Start]) -> Optimum:
     """Like `driver.optimise`, within the problem's limits."""
-    (inputs, start), (tolerance, integration_tolerance) = data, method.limits
-    limit, first_prices = (inputs.parameters[0][name] for name in (LIMIT, PRICE))
+    (inputs, start), (tolerance, integration_tolerance) = data, method._limits
+    limit, first_prices = (inputs.parameters.internal[name] for name in (LIMIT, PRICE))
     solve = jax.jit(functools.partial(driver.optimise, history, system))  # So it is traced once.
     rounding = 200 * jnp.finfo(limit.dtype).eps
 
@@ -71,11 +68,11 @@ def optimise(history: int, system: System, method: Method, data: tuple[Inputs, S
         tables = {
             LIMIT: jnp.where(opening, jnp.inf, limit - old.shift),
             PRICE: jnp.where(rounds == 1, first_prices, old.best.prices),
-            WEIGHT: _weights(old.best, limit, old.strength),
+            WEIGHT: penalty_weights(old.best, limit, old.strength),
         }
         controls = jnp.where(opening, start.controls, system.controls.gather(old.best.controls, 1))
         begin = Start(controls, start.share, jnp.where(rounds <= 1, 0, old.best.steps))
-        new = solve(inner_method(opening), (_with_tables(inputs, tables), begin), running)
+        new = solve(inner_method(opening), (with_tables(inputs, tables), begin), running)
 
         values = penalty.measure(system, system.states.gather(new.states, 1), inputs.parameters)
         extra = penalty.cost(values, *tables.values()).sum()
@@ -125,70 +122,23 @@ def optimise(history: int, system: System, method: Method, data: tuple[Inputs, S
     return best._replace(prices=jnp.where(priced, best.prices, jnp.nan))
 
 
-def tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: Inputs) -> Optimum:
-    """Like `derivatives.tangent`, with the prices moving so that binding limits stay binding."""
-    unchanged, (moves, given) = linear.no_change(optimum), linear.perturbed(changes)
-    if not given:
-        return unchanged
-    anchored = _anchored(expand(inputs, len(optimum.status)), optimum)
-    objective = derivatives.objective_tangent(job, moves, anchored, optimum, given)
-    others = _other_tangents(job, moves, anchored, optimum, given)
-    return unchanged._replace(objective=objective, **others)
-
-
-@jax.jit
-@jax.vmap
-def _anchored(inputs: Inputs, optimum: Optimum) -> Inputs:
-    """Put each binding limit exactly on its value, so that no weight moves the optimum."""
-    limit, held = inputs.parameters[0][LIMIT], lax.stop_gradient(optimum)
-    binds = (held.prices > 0) & (held.status == Status.CONVERGED.value)
-    weight = _weights(held, lax.stop_gradient(limit), _STRENGTH_FOR_SLOPES)
-    tables = {
-        LIMIT: jnp.where(binds, held.measured + (limit - lax.stop_gradient(limit)), jnp.inf),
-        PRICE: jnp.where(binds, optimum.prices, 0),
-        WEIGHT: jnp.where(binds, weight, 1),
-    }
-    return _with_tables(inputs, tables)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _other_tangents(
-    job: Job, moves: Moves, inputs: Inputs, optimum: Optimum, given: list[Array]
-) -> dict[str, PyTree]:
-    """The method of multipliers again, on the linearised problem."""
-    system, tables = job.system, inputs.parameters[0]
-    changes = linear.replaced(moves, jax.tree.map(jnp.zeros_like, inputs), given)
-    marked = _with_tables(jax.tree.structure(inputs).unflatten(moves), {PRICE: True})
-    moves = tuple(jax.tree.leaves(marked))
-    point = (jnp.nan_to_num(system.states.gather(optimum.states, 2)), inputs.parameters)
-    measure = jax.vmap(functools.partial(penalty.measure, system))
-
-    def again(price: Table, _: None) -> tuple[Table, dict[str, PyTree]]:
-        moving = linear.chosen(moves, _with_tables(changes, {PRICE: price}))
-        found = derivatives.other_tangents(job, moves, inputs, optimum, moving)
-        along = (system.states.gather(found["states"], 2), changes.parameters)
-        over = jax.jvp(measure, point, along)[1] - changes.parameters[0][LIMIT]
-        return price + jnp.where(tables[LIMIT] < jnp.inf, tables[WEIGHT] * over, 0), found
-
-    price, found = lax.scan(again, jnp.zeros_like(tables[PRICE]), length=_ROUNDS_FOR_SLOPES)
-    return jax.tree.map(lambda rounds: rounds[-1], found) | {"prices": price}
-
-
-def _with_tables(inputs: Inputs, tables: dict[str, PyTree]) -> Inputs:
-    named, rest = inputs.parameters
-    return inputs._replace(parameters=(named | tables, rest))
+def with_tables(inputs: Inputs, tables: dict[str, PyTree]) -> Inputs:
+    """`inputs` with these of the penalty's tables in place of its own."""
+    p = inputs.parameters
+    return inputs._replace(parameters=p._replace(internal=p.internal | tables))
 
 
 def _magnitude(optimum: Optimum) -> Scalar:
     return jnp.where(jnp.abs(optimum.objective) > 0, jnp.abs(optimum.objective), 1)
 
 
-def _scale(optimum: Optimum, limit: Table) -> Table:
+def _scale(optimum: Optimum, limit: ByEdge) -> ByEdge:
     """The size of each limit; or, for a limit of 0, that of all the measures or 1."""
     size = jnp.where(jnp.isfinite(limit), jnp.abs(limit), 0).max(axis=0, keepdims=True)
     fallback = jnp.maximum(jnp.abs(optimum.measured).max(), 1)
     return jnp.broadcast_to(jnp.where(size > 0, size, fallback), limit.shape)
 
 
-def _weights(optimum: Optimum, limit: Table, strength: ArrayLike) -> Table:
+def penalty_weights(optimum: Optimum, limit: ByEdge, strength: ArrayLike) -> ByEdge:
+    """The weights of a given strength, in units of the cost over each squared limit."""
     return _magnitude(optimum) * strength / _scale(optimum, limit) ** 2

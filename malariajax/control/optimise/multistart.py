@@ -2,13 +2,13 @@
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from malariajax.control.batch.job import compact, expand
 from malariajax.control.optimise.driver import Optimum, Start
-from malariajax.control.problem.arrays import namespace, working_dtype
+from malariajax.control.problem.arrays import AnyArray, namespace, working_dtype
 from malariajax.control.status import Status
-from malariajax.control.system.equations import Inputs
+from malariajax.control.system.inputs import Inputs
 
 # Heavy control keeps an epidemic small and its equations mild, so it is the safest first guess.
 _STEADY_SHARES = (0.9, 0.5, 1.0, 0.1)
@@ -19,7 +19,7 @@ _UNTRUSTED = [Status.INACCURATE.value, Status.INFEASIBLE.value, Status.CONSTRAIN
 
 
 def repeated(
-    inputs: Inputs, guess: Float[Array, "scenarios intervals controls"], starts: int
+    inputs: Inputs, guess: Float[AnyArray, "scenarios intervals controls"], starts: int
 ) -> tuple[Inputs, Start]:
     """Each scenario `starts` times. The first keeps the guess; the rest are the same for all."""
     _, intervals, controls = guess.shape
@@ -28,14 +28,14 @@ def repeated(
     shares[: len(_STEADY_SHARES)] = np.reshape(_STEADY_SHARES[:starts], (-1, 1, 1))
     shares = shares.astype(working_dtype())
     if starts == 1:
-        return inputs, Start(guess, shares)  # type: ignore
+        return inputs, Start(guess, shares)
     scenarios = max(map(len, jax.tree.leaves((inputs, guess))))
     repeat = lambda a: namespace(a).repeat(a, starts, 0)
     inputs = jax.tree.map(lambda a: a if len(a) == 1 else repeat(a), compact(inputs))
     guess = repeat(expand(guess, scenarios))
     first = (np.arange(len(guess)) % starts == 0)[:, None, None]
     guess = namespace(guess).where(first, guess, np.nan)
-    return inputs, Start(guess, np.tile(shares, (scenarios, 1, 1)))  # type: ignore
+    return inputs, Start(guess, np.tile(shares, (scenarios, 1, 1)))
 
 
 def best(tried: Optimum, starts: int) -> Optimum:

@@ -14,7 +14,8 @@ from jaxtyping import Array, Float
 from malariajax.control.integrate.adjoint import Slopes
 from malariajax.control.integrate.forward import Path
 from malariajax.control.integrate.scenario import Scenario, Schedule
-from malariajax.control.system.equations import Controls, Scalar, States
+from malariajax.control.problem.named import Scalar
+from malariajax.control.system.inputs import Controls, States
 
 # The Hamiltonian's curvature leaves out the coupling through the states, which may flatten the
 # objective, so the residual counts on only this share of it.

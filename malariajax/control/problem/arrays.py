@@ -4,6 +4,7 @@ Concrete values stay in NumPy, so that building a problem starts no backend and 
 """
 
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -23,7 +24,7 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def namespace(tree: PyTree) -> Any:
+def namespace(tree: PyTree) -> ModuleType:
     """`jax.numpy` if anything in `tree` is traced, else `numpy`."""
     return jnp if is_traced(tree) else np
 

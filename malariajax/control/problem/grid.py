@@ -1,15 +1,16 @@
 """The edges of a schedule's intervals."""
 
 import operator
-from typing import Any
 
 import numpy as np
 
-from malariajax.control.problem.arrays import AnyArray, as_floats, is_traced, namespace
+from malariajax.control.problem.arrays import AnyArray, Numbers, as_floats, is_traced, namespace
 from malariajax.errors import InputError
 
 
-def interval_edges(present: AnyArray, horizon: Any, intervals: Any, times: Any) -> AnyArray:
+def interval_edges(
+    present: AnyArray, horizon: Numbers | None, intervals: int | None, times: Numbers | None
+) -> AnyArray:
     """`times`, or the `present` edges with a new horizon or count where one is given."""
     if times is not None:
         if horizon is not None or intervals is not None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from malariajax import text
 from malariajax.control.problem.arrays import is_traced
@@ -34,7 +35,7 @@ class Printable:
 def brief(value: Any) -> str:
     """A number, the range of an array, or each of a dictionary's."""
     if isinstance(value, dict):
-        return ", ".join(f"{name} {brief(v)}" for name, v in value.items() if name[0] != "_")
+        return ", ".join(f"{name} {brief(v)}" for name, v in value.items())
     if not hasattr(value, "dtype"):
         return f"({type(value).__name__})"
     values = np.asarray(value)
@@ -52,7 +53,7 @@ def heading(name: str, scenarios: int | None) -> str:
     return name if scenarios is None else f"{name} of {text.count(scenarios, 'scenario')}"
 
 
-def verdict(status: Any) -> tuple[str, Rows]:
+def verdict(status: ArrayLike) -> tuple[str, Rows]:
     """How many converged, and for each way of failing its count and remedy."""
     codes, counts = np.unique(np.asarray(status), return_counts=True)
     failures = {

@@ -16,7 +16,8 @@ from malariajax.errors import InputError
 class Signal(eqx.Module):
     """A parameter that a model calls with the time: `p.temperature(t)`.
 
-    Each array field is a vector, or a matrix with one row a scenario.
+    To write one, subclass it as an Equinox module and define `__call__`. Each array field is a
+    vector, or a matrix with one row a scenario; `__call__` always sees one scenario's vector.
     """
 
     @abc.abstractmethod

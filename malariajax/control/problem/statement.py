@@ -1,7 +1,7 @@
 """The statement of an optimal control problem, for one scenario or a batch."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, Protocol, Self, TypeVar, cast
 
 import equinox as eqx
@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 from malariajax.control.problem import printing
 from malariajax.control.problem.arrays import AnyArray, Numbers, as_floats, is_traced, namespace
 from malariajax.control.problem.grid import interval_edges
+from malariajax.control.problem.named import Measure, Named, Rate, Rates, Scalar
 from malariajax.control.problem.quantity import Quantity
 from malariajax.control.problem.signal import Signal
 from malariajax.errors import InputError, require_known
@@ -22,13 +23,13 @@ Shape = tuple[int, ...]
 class TimeBound(eqx.Module):
     """Holds a bound's function, which is no array, outside the leaves of the problem."""
 
-    function: Callable[[Any, Any], ArrayLike] = eqx.field(static=True)
+    function: Callable[[Scalar, Named], ArrayLike] = eqx.field(static=True)
 
 
-Bound = Numbers | Callable[[Any, Any], ArrayLike] | TimeBound | None
+Bound = Numbers | Callable[[Scalar, Named], ArrayLike] | TimeBound | None
 
 
-class ClimateSource(Protocol):
+class SignalSource(Protocol):
     """Anything that gives signals by parameter name, counting time from a date."""
 
     def signals(self, start: Any = None, days: float = 0) -> Mapping[str, Signal]:
@@ -36,8 +37,8 @@ class ClimateSource(Protocol):
         ...
 
 
-END = "_end"
-"""A parameter that, where a problem has it, follows the horizon."""
+END = "end"
+"""An internal value that, where a problem has it, follows the horizon."""
 
 
 class Problem(printing.Printable, eqx.Module):
@@ -79,10 +80,13 @@ class Problem(printing.Printable, eqx.Module):
     bounds: dict[str, tuple[AnyArray | TimeBound, AnyArray | TimeBound]]
     in_use: dict[str, AnyArray]
     times: Float[AnyArray, " intervals+1"]
-    dynamics: Callable[..., Mapping[str, ArrayLike]] = eqx.field(static=True)
-    running_cost: Callable[..., ArrayLike] | None = eqx.field(static=True)
-    terminal_cost: Callable[..., ArrayLike] | None = eqx.field(static=True)
-    outputs: Callable[..., Mapping[str, ArrayLike]] | None = eqx.field(static=True)
+    # What transforms add, such as a constraint's limits. The user's functions never see these.
+    _internal: dict[str, AnyArray]
+    _internal_ranks: tuple[tuple[str, int], ...] = eqx.field(static=True)
+    dynamics: Rates = eqx.field(static=True)
+    running_cost: Rate | None = eqx.field(static=True)
+    terminal_cost: Measure | None = eqx.field(static=True)
+    outputs: Rates | None = eqx.field(static=True)
     state_names: tuple[str, ...] = eqx.field(static=True)
     control_names: tuple[str, ...] = eqx.field(static=True)
     # One scenario's shape for each name, which tells an array from a batch of numbers.
@@ -93,9 +97,9 @@ class Problem(printing.Printable, eqx.Module):
 
     def __init__(
         self,
-        dynamics: Callable[..., Mapping[str, ArrayLike]],
-        running_cost: Callable[..., ArrayLike] | None = None,
-        terminal_cost: Callable[..., ArrayLike] | None = None,
+        dynamics: Rates,
+        running_cost: Rate | None = None,
+        terminal_cost: Measure | None = None,
         *,
         initial_state: Mapping[str, Numbers],
         controls: Mapping[str, tuple[Bound, Bound]],
@@ -103,7 +107,7 @@ class Problem(printing.Printable, eqx.Module):
         intervals: int | None = None,
         times: Numbers | None = None,
         parameters: Mapping[str, Any] | None = None,
-        outputs: Callable[..., Mapping[str, ArrayLike]] | None = None,
+        outputs: Rates | None = None,
         quantities: Mapping[str, Quantity] | None = None,
     ):
         parameters = parameters or {}
@@ -120,6 +124,7 @@ class Problem(printing.Printable, eqx.Module):
         self.bounds = {name: _as_bounds(name, pair) for name, pair in controls.items()}
         self.in_use = {name: np.ones(()) for name in controls}
         self.times = interval_edges(np.linspace(0.0, 1.0, 101), horizon, intervals, times)
+        self._internal, self._internal_ranks = {}, ()
         self._quantities, self._measures = tuple((quantities or {}).items()), ()
 
         shapes = {
@@ -236,16 +241,18 @@ class Problem(printing.Printable, eqx.Module):
         What is not named stays: a new horizon alone stretches the present intervals.
         """
         new = _replace(self, times=interval_edges(self.times, horizon, intervals, times))
-        return derived(new, parameters={END: (new.horizon, ())}) if END in self.parameters else new
+        return derived(new, internal={END: (new.horizon, 0)}) if END in self._internal else new
 
-    def with_climate(self, climate: ClimateSource, start: Any = None) -> Self:
+    def with_climate(self, climate: SignalSource, start: Any = None) -> Self:
         """Drive the model by a climate, one scenario a site, with time 0 at the date `start`."""
         days = 0 if is_traced(self.times) else float(self.times[-1])
-        signals = {n: s for n, s in climate.signals(start, days).items() if n in self.parameters}
+        given = climate.signals(start, days)
+        expected = getattr(climate, "_expected", tuple(given))  # All that such a source can have.
+        signals = {name: signal for name, signal in given.items() if name in self.parameters}
         if not signals:
-            raise InputError("This model has no temperature or rain for a climate to drive.")
-        for name in {"temperature", "rain"} & set(self.parameters) - set(signals):
-            raise InputError(f"The climate has no {name}. Read a file of it with the others.")
+            raise InputError(f"This model has no {' or '.join(expected)} for a climate to drive.")
+        if missing := [name for name in expected if name in self.parameters and name not in given]:
+            raise InputError(f"The climate has no {missing[0]}. Read a file of it with the others.")
         return self.with_parameters(**signals)
 
     def shape_of(self, name: str) -> Shape:
@@ -267,7 +274,7 @@ class Problem(printing.Printable, eqx.Module):
         }
 
 
-Kind = TypeVar("Kind", bound=Problem)
+AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
 
 # These are not methods, because Equinox makes each call of a method slow.
@@ -282,6 +289,8 @@ def named_leaves(problem: Problem) -> Iterator[tuple[str, AnyArray, int]]:
     for _, flag in sorted(problem.in_use.items()):
         yield "the strategy", flag, 0
     yield "times", problem.times, 1
+    for name, rank in sorted(problem._internal_ranks):
+        yield name, problem._internal[name], rank
 
 
 def take(problem: Problem, rows: np.ndarray) -> Problem:
@@ -290,14 +299,26 @@ def take(problem: Problem, rows: np.ndarray) -> Problem:
     return jax.tree.structure(problem).unflatten(leaves)
 
 
+def with_values(problem: Problem, values: Mapping[str, Numbers]) -> Problem:
+    """The problem with these parameters and starting states."""
+    states = {name: v for name, v in values.items() if name in problem.state_names}
+    others = {name: v for name, v in values.items() if name not in states}
+    return problem.with_parameters(**others).with_initial_state(**states)
+
+
 def derived(
-    problem: Kind,
-    states: Mapping[str, tuple[Any, Shape]] | None = None,
-    parameters: Mapping[str, tuple[Any, Shape]] | None = None,
+    problem: AnyProblem,
+    states: Mapping[str, tuple[Numbers, Shape]] | None = None,
+    parameters: Mapping[str, tuple[Numbers, Shape]] | None = None,
+    internal: Mapping[str, tuple[Numbers, int]] | None = None,
     **fields: Any,
-) -> Kind:
-    """`problem` with other functions, and more states and parameters, each with its own shape."""
-    states, parameters = states or {}, parameters or {}
+) -> AnyProblem:
+    """`problem` with other functions in its `fields`, and with more values.
+
+    A state or parameter comes with its shape in one scenario, and an internal value with its rank.
+    """
+    states, parameters, internal = states or {}, parameters or {}, internal or {}
+    ranks = dict(problem._internal_ranks) | {name: rank for name, (_, rank) in internal.items()}
     values = lambda added: {name: as_floats(name, v) for name, (v, _) in added.items()}
     shapes = {name: (shape,) for name, (_, shape) in {**states, **parameters}.items()}
     grown = {
@@ -305,11 +326,13 @@ def derived(
         "initial_state": problem.initial_state | values(states),
         "state_names": tuple(dict.fromkeys((*problem.state_names, *states))),
         "_shapes": tuple((dict(problem._shapes) | shapes).items()),
+        "_internal": problem._internal | values(internal),
+        "_internal_ranks": tuple(ranks.items()),
     }
     return _replace(problem, **grown | fields)
 
 
-def _require(problem: Problem, kind: str, name: str, known: Any) -> None:
+def _require(problem: Problem, kind: str, name: str, known: Collection[str]) -> None:
     if name in known:
         return
     homes = {"with_initial_state": problem.state_names, "with_bounds": problem.control_names}
@@ -335,7 +358,7 @@ def _fitted(problem: Problem, name: str, value: AnyArray, shape: Shape) -> AnyAr
     return value
 
 
-def _replace(original: Kind, **fields: Any) -> Kind:
+def _replace(original: AnyProblem, **fields: Any) -> AnyProblem:
     problem = copy.copy(original)
     for name, value in fields.items():
         object.__setattr__(problem, name, value)
@@ -356,7 +379,7 @@ def _leaf_shapes(tree: PyTree) -> tuple[Shape, ...]:
     return tuple(leaf.shape for leaf in jax.tree.leaves(tree))
 
 
-def _as_parameter(name: str, value: Any) -> PyTree:
+def _as_parameter(name: str, value: PyTree) -> PyTree:
     if isinstance(value, Signal):
         return value
     if isinstance(value, Mapping | eqx.Module):
@@ -368,7 +391,7 @@ def _as_bounds(name: str, pair: Any) -> tuple[AnyArray | TimeBound, AnyArray | T
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(f"The bounds of {name} must be a pair (lower, upper), not {pair!r}.")
 
-    def convert(side: Any, absent: float) -> AnyArray | TimeBound:
+    def convert(side: Bound, absent: float) -> AnyArray | TimeBound:
         if isinstance(side, TimeBound):
             return side
         if callable(side):
@@ -378,6 +401,6 @@ def _as_bounds(name: str, pair: Any) -> tuple[AnyArray | TimeBound, AnyArray | T
     return convert(pair[0], -np.inf), convert(pair[1], np.inf)
 
 
-def _outputs_of(dynamics: Any) -> Any:
+def _outputs_of(dynamics: Rates) -> Any:
     outputs = getattr(dynamics, "outputs", None)
     return outputs if callable(outputs) else None

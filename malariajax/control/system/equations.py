@@ -4,33 +4,26 @@ import functools
 import hashlib
 import math
 import re
-import threading
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple, TypeVar, cast
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Var
 from jaxtyping import Array, Float, PyTree
 
-from malariajax.control.problem.arrays import is_traced, namespace, working_dtype
+from malariajax.control.problem.arrays import is_traced, working_dtype
+from malariajax.control.problem.named import Scalar
 from malariajax.control.problem.signal import Series, Signal
-from malariajax.control.problem.statement import Problem, Shape, TimeBound, named_leaves
+from malariajax.control.problem.statement import Problem, Shape, TimeBound
 from malariajax.control.system import tracing
+from malariajax.control.system.calling import call_everything
+from malariajax.control.system.inputs import Controls, Forcing, Inputs, Parameters, States
 from malariajax.control.system.layout import Layout, Parts
-from malariajax.errors import InputError, require_known
 from malariajax.native.fingerprint import fingerprint
 from malariajax.native.marks import unrolled
-
-Scalar = Float[Array, ""]
-States = Float[Array, " states"]
-Controls = Float[Array, " controls"]
-Forcing = Parts
-"""Everything in the equations that depends on time alone, at one time."""
-Parameters = tuple[dict[str, PyTree], list[Array]]
-"""The named parameters; then a policy's weights and any traced values closed over."""
 
 # Beyond this many states and controls, matrices written out entry by entry compile too slowly.
 _MOST_ENTRY_BY_ENTRY = 12
@@ -38,41 +31,6 @@ _MOST_ENTRY_BY_ENTRY = 12
 _HIGHEST_DERIVATIVE = 3
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-class Named(Mapping[str, Any]):
-    """What a model's functions get as `x`, `u` and `p`: values by attribute or by key."""
-
-    def __init__(self, kind: str, values: Mapping[str, Any]):
-        self._kind, self._values = kind, values
-
-    def __getitem__(self, name: str) -> Any:
-        require_known(self._kind, name, self._values)
-        return self._values[name]
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return self[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._values
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-
-class Inputs(NamedTuple):
-    """The numbers of a problem, apart from its equations."""
-
-    parameters: Parameters
-    initial_state: dict[str, Array]
-    bounds: dict[str, Any]
-    in_use: dict[str, Array]
-    times: Float[Array, "*scenarios intervals+1"]
 
 
 class System:
@@ -91,8 +49,8 @@ class System:
             tuple(jax.ShapeDtypeStruct(shape, scalar.dtype) for shape in layout.shapes)
             for layout in (self.states, self.controls)
         )
-        arguments = (scalar, x, u, (problem.parameters, policy[0]))
-        everything = functools.partial(_everything, problem, policy[1])
+        arguments = (scalar, x, u, Parameters(problem.parameters, problem._internal, policy[0]))
+        everything = functools.partial(call_everything, problem, policy[1])
         traced, shapes = jax.make_jaxpr(everything, return_shape=True)(*arguments)
         self._traced, self._jaxpr = traced, (jaxpr := traced.jaxpr)
         self._t, self._x, self._u, parameters = jax.tree.structure(arguments).unflatten(
@@ -125,12 +83,12 @@ class System:
         """Whether no rate depends on the time."""
         return not self._forcing
 
-    def digest(self) -> str:
-        """A hash of the equations that is the same in every process."""
-        digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(self._jaxpr)).encode())
+    def stored_hash(self) -> str:
+        """The hash of the equations that a store keeps, to check that a resumed run is the same."""
+        found = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(self._jaxpr)).encode())
         for value in (*self._constants.values(), *tracing.inner_constants(self._jaxpr)):
-            digest.update(np.asarray(value).tobytes())
-        return digest.hexdigest()
+            found.update(np.asarray(value).tobytes())
+        return found.hexdigest()
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -181,12 +139,12 @@ class System:
         slope = lambda index, x: self._moving(self._results["slopes"][index], forcing, x, levels, p)
         return largest_diagonal(slope, parts)
 
-    def policy(self, t: Array, x: Parts, p: PyTree) -> Parts | None:
+    def policy(self, t: Array, x: Parts, p: Parameters) -> Parts | None:
         """The controls that the feedback policy chooses, if there is one."""
         known = dict(zip((self._t, *self._x), (t, *x), strict=True))
         return self._evaluate(self._results["policy"], p, known)
 
-    def terminal_cost(self, x: Float[Array, " states"], p: PyTree) -> Float[Array, ""]:
+    def terminal_cost(self, x: Float[Array, " states"], p: Parameters) -> Float[Array, ""]:
         """The cost on the final state."""
         known = dict(zip(self._x, self.states.split(x), strict=True))
         return jnp.asarray(self._evaluate(self._results["terminal"], p, known))
@@ -196,7 +154,7 @@ class System:
         """Whether the problem has limits, and so the tables of `penalty`."""
         return bool(self._results["measures"])
 
-    def measures(self, x: Float[Array, " states"], p: PyTree) -> Float[Array, " measures"]:
+    def measures(self, x: Float[Array, " states"], p: Parameters) -> Float[Array, " measures"]:
         """The values that the constraints limit."""
         known = dict(zip(self._x, self.states.split(x), strict=True))
         return jnp.stack(self._evaluate(self._results["measures"], p, known))
@@ -234,12 +192,12 @@ class System:
 
     def longest_step(self, inputs: Inputs) -> Float[Array, ""]:
         """The longest step that skips none of the data in a signal."""
-        signals = [v for v in inputs.parameters[0].values() if isinstance(v, Signal)]
+        signals = [v for v in inputs.parameters.named.values() if isinstance(v, Signal)]
         return jnp.array([math.inf, *(signal.spacing() for signal in signals)]).min()
 
     def next_corners(self, inputs: Inputs) -> Float[Array, " intervals"] | None:
         """The first corner of any series after each interval's start, if there is a series."""
-        series = [v for v in inputs.parameters[0].values() if isinstance(v, Series)]
+        series = [v for v in inputs.parameters.named.values() if isinstance(v, Series)]
         starts = lax.stop_gradient(inputs.times[:-1])
         corners = [lax.stop_gradient(jax.vmap(each.next_corner)(starts)) for each in series]
         return functools.reduce(jnp.minimum, corners) if corners else None
@@ -263,14 +221,14 @@ class System:
             for control, slope in zip(jaxpr.invars, jaxpr.outvars, strict=False)
         )
 
-    def _inputs(self) -> list[Any]:
+    def _inputs(self) -> list[Var]:
         return [*self._u, *self._x, self._t, *self._parameters]
 
-    def _moving(self, wanted: PyTree, forcing: Parts, x: Parts, u: Parts, p: PyTree) -> Any:
+    def _moving(self, wanted: PyTree, forcing: Parts, x: Parts, u: Parts, p: Parameters) -> PyTree:
         known = zip((*self._forcing, *self._x, *self._u), (*forcing, *x, *u), strict=True)
         return self._evaluate(wanted, p, dict(known))
 
-    def _evaluate(self, wanted: PyTree, p: PyTree, known: dict) -> Any:
+    def _evaluate(self, wanted: PyTree, p: Parameters, known: dict) -> PyTree:
         known = (
             known | self._constants | dict(zip(self._parameters, jax.tree.leaves(p), strict=True))
         )
@@ -297,115 +255,5 @@ def largest_diagonal(slope: Callable[[int, Parts], Array], x: Parts) -> Scalar:
     return fastest
 
 
-def separate(problem: Problem, scenarios: int, policy: Any = None) -> tuple[System, Inputs]:
-    """Split a problem into its equations and its numbers, each with a first axis of scenarios."""
-    if not is_traced(problem.times):
-        for name, value in problem.parameters.items():
-            if isinstance(value, Signal):
-                value.check_covers(name, float(problem.times[0]), float(problem.times[-1]))
-    dtype, structure = working_dtype(), jax.tree.structure(problem)
-    leaves = [(leaf, leaf.shape[leaf.ndim - rank :]) for _, leaf, rank in named_leaves(problem)]
-    weights, rest = eqx.partition(policy, eqx.is_inexact_array)
-    abstract = (
-        structure.unflatten(jax.ShapeDtypeStruct(shape, dtype) for _, shape in leaves),
-        (jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, dtype), weights), rest),
-    )
-    key = (jax.tree.structure(abstract), *map(_hashable, jax.tree.leaves(abstract)))
-    with _SYSTEMS_LOCK:
-        system = _SYSTEMS.pop(key, None) or System(*abstract)
-        if not system.captured:  # Traced values must not outlive their trace.
-            _SYSTEMS[key] = system
-            if len(_SYSTEMS) > _MOST_SYSTEMS:
-                del _SYSTEMS[next(iter(_SYSTEMS))]
-
-    full = structure.unflatten(for_each_scenario(a, s, scenarios) for a, s in leaves)
-    unnamed = [for_each_scenario(a, a.shape, scenarios) for a in jax.tree.leaves(weights)]
-    unnamed += [jnp.broadcast_to(value, (scenarios, *value.shape)) for value in system.captured]
-    parameters = (full.parameters, unnamed)
-    return system, Inputs(parameters, full.initial_state, full.bounds, full.in_use, full.times)
-
-
-def for_each_scenario(value: Any, shape: Shape, scenarios: int) -> Array:
-    """Broadcast to one value a scenario, in the working precision, without copying."""
-    dtype = working_dtype()
-    if (
-        scenarios == 1
-        and type(value) is np.ndarray
-        and (value.shape, value.dtype) == (shape, dtype)
-    ):
-        # For one small scenario, `broadcast_to` would take as long as solving.
-        return cast("Array", value[None])
-    xp = namespace(value)
-    with np.errstate(over="ignore"):
-        return xp.broadcast_to(xp.asarray(value, dtype), (scenarios, *shape))
-
-
-_SYSTEMS: dict[Any, System] = {}  # Most recently used last.
-_SYSTEMS_LOCK = threading.RLock()
-_MOST_SYSTEMS = 256
-
-
-def _hashable(leaf: Any) -> Any:
-    return (leaf.shape, np.asarray(leaf).tobytes()) if eqx.is_array(leaf) else leaf
-
-
 def _layout(problem: Problem, names: tuple[str, ...]) -> Layout:
     return Layout(names, tuple(map(problem.shape_of, names)))
-
-
-def _everything(
-    problem: Problem, policy: Any, t: Array, x: Parts, u: Parts, numbers: tuple
-) -> dict[str, Any]:
-    """Call each of the user's functions, and check what comes back."""
-    states = Named("state", dict(zip(problem.state_names, x, strict=True)))
-    controls = Named("control", dict(zip(problem.control_names, u, strict=True)))
-    p = Named("parameter", numbers[0])
-
-    slopes = problem.dynamics(t, states, controls, p)
-    if not isinstance(slopes, Mapping) or set(slopes) != set(states):
-        came = ", ".join(map(str, slopes)) if isinstance(slopes, Mapping) else type(slopes).__name__
-        raise InputError(
-            f"dynamics must return a dictionary with the derivatives of {', '.join(states)}; "
-            f"it returned {came}."
-        )
-    cost = problem.running_cost(t, states, controls, p) if problem.running_cost else 0.0
-    terminal = problem.terminal_cost(states, p) if problem.terminal_cost else 0.0
-    outputs = problem.outputs(t, states, controls, p) if problem.outputs else {}
-
-    def bound(name: str, side: Any) -> Array | None:
-        if isinstance(side, TimeBound):
-            return _checked(f"A bound of {name}", side.function(t, p), problem.shape_of(name))
-        return None
-
-    chosen = None
-    if policy is not None:
-        levels = eqx.combine(numbers[1], policy)(t, states)
-        if not isinstance(levels, Mapping):
-            raise InputError("A policy must return a dictionary of control levels.")
-        for name in levels:
-            require_known("control", name, controls)
-        chosen = tuple(_checked(n, levels.get(n, 0.0), v.shape) for n, v in controls.items())
-
-    return {
-        "policy": chosen,
-        "slopes": tuple(
-            _checked(f"The derivative of {name}", slopes[name], value.shape)
-            for name, value in states.items()
-        ),
-        "cost": _checked("running_cost", cost, ()),
-        "terminal": _checked("terminal_cost", terminal, ()),
-        "measures": [
-            _checked("What a ceiling limits", f(states, p), ()) for f in problem._measures
-        ],
-        "outputs": {name: _checked(name, v, jnp.shape(v)) for name, v in outputs.items()},
-        "bounds": {name: [bound(name, s) for s in pair] for name, pair in problem.bounds.items()},
-    }
-
-
-def _checked(what: str, value: Any, shape: Shape) -> Array:
-    if value is None or jnp.shape(value) not in (shape, ()):
-        came = "None" if value is None else f"shape {jnp.shape(value)}"
-        raise InputError(
-            f"{what} must be {f'of shape {shape}' if shape else 'one number'}, not {came}."
-        )
-    return jnp.broadcast_to(jnp.asarray(value, working_dtype()), shape)

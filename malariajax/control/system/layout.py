@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from malariajax.control.problem.arrays import is_traced, namespace
+from malariajax.control.problem.arrays import AnyArray, is_traced, namespace
 from malariajax.control.problem.statement import Shape
 
 Parts = tuple[Array, ...]
@@ -40,7 +40,7 @@ class Layout(NamedTuple):
             for piece, shape in zip(pieces, self.shapes, strict=True)
         )
 
-    def join(self, parts: Sequence[Any], axis: int = 0) -> Array:
+    def join(self, parts: Sequence[AnyArray], axis: int = 0) -> Array:
         """The inverse of `split`, where `axis` counts from the front."""
         return namespace(parts).concatenate(
             [
@@ -58,7 +58,7 @@ class Layout(NamedTuple):
         """`named` in this layout's order, which JAX loses by sorting dictionaries."""
         return {name: named[name] for name in self.names}
 
-    def named(self, flat: Any) -> dict[str, Array]:
+    def named(self, flat: AnyArray) -> dict[str, Array]:
         """Cut the last axis of `flat` into a dictionary."""
         return dict(zip(self.names, self.split(flat, -1), strict=True))
 

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 
 from malariajax.native import arrays, scalars
-from malariajax.native.arrays import Buffer, Table, Value
+from malariajax.native.arrays import Buffer, Entries, Value
 from malariajax.native.ir import BOOL, Builder, Index, Scalar
 from malariajax.native.lowering import Site, lower, rule
 from malariajax.native.program import Variable
@@ -166,14 +166,16 @@ def _written_out(
 ) -> list[Value]:
     """A scan with no loop, so that its counter is a constant in each turn."""
     length, count, carried = int(site.params["length"]), len(first), list(first)
-    rows: dict[int, list[Table]] = {}
+    rows: dict[int, list[Entries]] = {}
     for index in range(length)[:: -1 if site.params["reverse"] else 1]:
         # Tables cannot be overwritten, so the body cannot spoil what its caller still needs.
         inputs = [*given, *carried, *(row_of(sequence, index) for sequence in sequences)]
         results = lower(site.builder, site.equation.bodies[0], list(map(arrays.tabulated, inputs)))
         carried, rows[index] = results[:count], list(map(arrays.tabulated, results[count:]))
     stacked = [
-        Table(v.shape, v.dtype, [entry for i in range(length) for entry in rows[i][place].entries])
+        Entries(
+            v.shape, v.dtype, [entry for i in range(length) for entry in rows[i][place].entries]
+        )
         for place, v in enumerate(site.equation.outputs[count:])
     ]
     return [*carried, *stacked]

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from jax.lax import GatherScatterMode
 
 from malariajax.native import arrays, scalars
-from malariajax.native.arrays import Buffer, Position, Shape, Table, Value
+from malariajax.native.arrays import Buffer, Entries, Position, Shape, Value
 from malariajax.native.ir import BOOL, Index, Scalar
 from malariajax.native.lowering import Site, rule
 from malariajax.native.scalars import clamped_index, index_sum
@@ -47,7 +47,7 @@ def _dynamic_slice(site: Site, x: Value, *starts: Value) -> Value:
 def _dynamic_update_slice(site: Site, x: Value, update: Value, *starts: Value) -> Value:
     corner, always = _corner(starts, x.shape, update.shape), site.builder.constant(1, BOOL)
     target = lambda _, position: (tuple(map(index_sum, corner, position)), always)
-    indices = Table((len(starts),), BOOL, [start.get(()) for start in starts])
+    indices = Entries((len(starts),), BOOL, [start.get(()) for start in starts])
     return _updated(site, x, indices, update, target, _COMBINERS["scatter"])
 
 
@@ -168,14 +168,14 @@ def _updated(
         return value if x.reads.keys().isdisjoint(value.reads) else arrays.stored(builder, value)
 
     indices, updates = apart_from_x(indices), apart_from_x(updates)
-    known = isinstance(indices, Table) and all(i.constant is not None for i in indices.entries)
+    known = isinstance(indices, Entries) and all(i.constant is not None for i in indices.entries)
     if known and few and site.is_small(x.shape):
         entries = {position: x.get(position) for position in arrays.every_position(x.shape)}
         for position in arrays.every_position(updates.shape):
             place, valid = target(indices, position)
             if valid.constant:
                 entries[place] = combine(entries[place], updates.get(position))  # pyright: ignore[reportArgumentType]
-        return Table(x.shape, x.dtype, list(entries.values()))
+        return Entries(x.shape, x.dtype, list(entries.values()))
 
     buffer: Buffer = site.take(x, x.varying or indices.varying or updates.varying, [])
     for position in arrays.positions(builder, updates.shape, [buffer.storage], few):

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from malariajax.native import arrays, scalars
-from malariajax.native.arrays import Buffer, Position, Shape, Table, Unset, Value, View
+from malariajax.native.arrays import Buffer, Entries, Position, Shape, Unset, Value, View
 from malariajax.native.ir import Index, Scalar
 from malariajax.native.lowering import Site, rule
 from malariajax.native.scalars import index_divmod, index_product, index_sum
@@ -54,8 +54,8 @@ def _reshape(site: Site, x: Value) -> Value:
     shape = site.shape
     if site.equation.name == "reshape" and site.params["dimensions"] is not None:
         x = _permuted(x, site.params["dimensions"])
-    if isinstance(x, Table):
-        return Table(shape, x.dtype, x.entries)
+    if isinstance(x, Entries):
+        return Entries(shape, x.dtype, x.entries)
     if isinstance(x, Buffer):
         return Buffer(site.builder, shape, x.storage)
     long_axes = [axis for axis, size in enumerate(shape) if size != 1]
@@ -127,13 +127,13 @@ def _unstack(site: Site, x: Value) -> list[Value]:
 def _assembled(site: Site, pieces: Sequence[tuple[Value, Placement]]) -> Value:
     """The result that these pieces cover. A later piece overwrites an earlier one."""
     shape = site.shape
-    if site.is_small(shape) or all(isinstance(piece, Table) for piece, _ in pieces):
+    if site.is_small(shape) or all(isinstance(piece, Entries) for piece, _ in pieces):
         entries = {
             place(position): piece.get(position)
             for piece, place in pieces
             for position in arrays.every_position(piece.shape)
         }
-        return Table(shape, site.dtype, [entries[p] for p in arrays.every_position(shape)])
+        return Entries(shape, site.dtype, [entries[p] for p in arrays.every_position(shape)])
     buffer = Buffer.blank(site.builder, shape, site.dtype, any(v.varying for v, _ in pieces))
     for piece, place in pieces:
         buffer.fill(piece, place)

@@ -12,12 +12,12 @@ from jaxtyping import PyTree
 from malariajax.control.batch.lanes import Count, Flag, in_any_lane, select
 from malariajax.control.integrate import adjoint
 from malariajax.control.integrate.adjoint import Slopes
-from malariajax.control.integrate.forward import Path, unset_path
+from malariajax.control.integrate.forward import Path, rollout, unset_path
 from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.integrate.tape import Tape
 from malariajax.control.optimise import optimality
+from malariajax.control.problem.named import Scalar
 from malariajax.control.status import Status
-from malariajax.control.system.equations import Scalar
 from malariajax.errors import InputError
 
 # Armijo's condition: a step must save this share of what its first-order model predicts.
@@ -38,6 +38,21 @@ class Point(NamedTuple):
     slopes: Slopes
     curvature: Schedule
 
+    @property
+    def controls(self) -> Schedule:
+        """The schedule, of shape (intervals, controls)."""
+        return self.path.controls
+
+    @property
+    def objective(self) -> Scalar:
+        """Its cost, or NaN if the integration failed."""
+        return self.path.objective
+
+    @property
+    def gradient(self) -> Schedule:
+        """The cost's derivative in each entry of the schedule."""
+        return self.slopes.gradient
+
 
 class Limits(NamedTuple):
     """A method's tolerances, once `solve` has filled in the defaults."""
@@ -47,7 +62,15 @@ class Limits(NamedTuple):
 
 
 class Method(eqx.Module):
-    """The base of all methods. It holds the limits that they share.
+    """The base of all methods. To write one, subclass it and define `init` and `step`.
+
+    Both are pure JAX functions of one scenario. `solve` supplies the batch, the stopping test, the
+    refinement of the steps, the constraints and the derivatives. A field that is not a number
+    must be static. `examples/own_method.py` is a whole method.
+
+    A `scenario` has the bounds `lower` and `upper`, the edges `times`, and `clip(controls)`. A
+    `point` has its `controls`, of shape (intervals, controls), their `objective` and `gradient`,
+    and the Hamiltonian's `curvature` in each.
 
     Attributes:
         tolerance: The greatest optimality residual that counts as converged. By default 1e-6,
@@ -63,9 +86,9 @@ class Method(eqx.Module):
     max_iterations: int = eqx.field(default=2000, kw_only=True)
     max_steps: int = eqx.field(default=2**20, kw_only=True)
 
-    stuck_status: ClassVar[Status] = Status.STALLED
+    _stuck_status: ClassVar[Status] = Status.STALLED
     """How a scenario ends if the method stays stuck."""
-    steps_onto_new_grids: ClassVar[bool] = False
+    _steps_onto_new_grids: ClassVar[bool] = False
     """Whether a step planned on one grid may be taken on the next, saving an evaluation."""
 
     def __check_init__(self):
@@ -75,9 +98,18 @@ class Method(eqx.Module):
                 raise InputError(f"{name} must be above 0, not {value}.")
 
     @property
-    def limits(self) -> Limits:
+    def _limits(self) -> Limits:
         """The two tolerances, during a solve."""
         return Limits(jnp.asarray(self.tolerance), jnp.asarray(self.integration_tolerance))
+
+    @staticmethod
+    def evaluate(scenario: Scenario, point: Point, controls: Schedule, fresh: Flag) -> Point:
+        """The point at other `controls`, clipped to the bounds, for use within `step`.
+
+        It costs one pass forwards and one back. If `fresh`, it is `point` itself, evaluated.
+        """
+        controls = select(fresh, point.controls, controls)
+        return examine(scenario, *rollout(scenario, controls, point.path.steps, fresh))
 
     @abc.abstractmethod
     def init(self, scenario: Scenario, point: Point) -> PyTree:
@@ -94,7 +126,7 @@ class Method(eqx.Module):
             point: The best point so far.
             state: What `init` or the last `step` returned.
             fresh: Whether `point` has only a schedule and steps, as at the start or on a new
-                grid. It must then be evaluated where it stands.
+                grid. It must then be evaluated where it stands, as `evaluate` does.
 
         Returns:
             The new best point, the new state, and whether the method is stuck.

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from malariajax.control.batch.lanes import Count, row, with_row
-from malariajax.control.system.equations import Controls
+from malariajax.control.system.inputs import Controls
 
 Square = Float[Array, "controls controls"]
 Gains = Float[Array, "controls states"]

@@ -16,7 +16,7 @@ from malariajax.control.integrate.forward import rollout
 from malariajax.control.integrate.scenario import Scenario, Schedule, Steps
 from malariajax.control.optimise import optimality
 from malariajax.control.optimise.methods.base import Point, Wander, alive, examine
-from malariajax.control.system.equations import Scalar
+from malariajax.control.problem.named import Scalar
 
 # After this many iterations without a better cost, steps are halved.
 _PATIENCE = 12

@@ -16,7 +16,7 @@ from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.integrate.tape import Tape
 from malariajax.control.optimise import optimality
 from malariajax.control.optimise.methods.base import Point, backtrack, examine
-from malariajax.control.system.equations import Scalar
+from malariajax.control.problem.named import Scalar
 
 # A longer memory saves few iterations, and reading it costs as much as integrating.
 _MEMORY = 2

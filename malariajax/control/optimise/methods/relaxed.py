@@ -1,4 +1,7 @@
-"""The textbook forward-backward sweep."""
+"""The textbook forward-backward sweep (Lenhart and Workman 2007, chapter 4).
+
+u ← (1 - relaxation) u + relaxation argmin H(t, x, u, λ)
+"""
 
 from typing import ClassVar
 
@@ -28,7 +31,7 @@ class RelaxedSweep(Method):
 
     relaxation: float = 0.5
 
-    stuck_status: ClassVar[Status] = Status.CYCLING
+    _stuck_status: ClassVar[Status] = Status.CYCLING
 
     def __check_init__(self):
         if isinstance(self.relaxation, int | float) and not 0 < self.relaxation <= 1:

@@ -27,7 +27,8 @@ from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.integrate.tape import Step, Tape, rewind
 from malariajax.control.optimise import optimality
 from malariajax.control.optimise.methods import box
-from malariajax.control.system.equations import Controls, Scalar, States
+from malariajax.control.problem.named import Scalar
+from malariajax.control.system.inputs import Controls, States
 from malariajax.control.transforms import penalty
 
 Matrix = Float[Array, "size size"]
@@ -156,8 +157,12 @@ def _derivatives(
     """The dynamics' Jacobian and the Hamiltonian's Hessian, in the states and then controls."""
     system, forcing = scenario.system, step.forcings[1]
 
+    def split(z: Array) -> tuple[States, Controls]:
+        x, u = jnp.split(z, [len(costate)])
+        return x, u
+
     def slopes_and_gradient(z: Array) -> tuple[States, Array]:
-        rates = lambda z: system.rates(forcing, *jnp.split(z, [len(costate)]), scenario.parameters)
+        rates = lambda z: system.rates(forcing, *split(z), scenario.parameters)
         (slopes, cost), back = jax.vjp(rates, z)
         return slopes, back((costate, jnp.ones_like(cost)))[0]
 

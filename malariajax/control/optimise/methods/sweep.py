@@ -1,4 +1,9 @@
-"""The second-order Pontryagin sweep."""
+"""The second-order Pontryagin sweep (Tassa, Mansard and Todorov 2014).
+
+    u_k ← clip(u_k + size change_k + gains_k (new x_k - x_k))
+
+The change and the gains come from `riccati`, and the size from a line search.
+"""
 
 from typing import ClassVar, NamedTuple
 
@@ -12,7 +17,7 @@ from malariajax.control.integrate.tape import Tape
 from malariajax.control.optimise import optimality
 from malariajax.control.optimise.methods.base import Method, Point, alive, backtrack
 from malariajax.control.optimise.methods.riccati import Policy, backward_sweep
-from malariajax.control.system.equations import Scalar
+from malariajax.control.problem.named import Scalar
 
 # A damping of 1 lets the gradient alone move a control across its range, and no further.
 _FIRST_DAMPING, _LEAST_DAMPING, _HOPELESS_DAMPING = 1.0, 1e-6, 1e8
@@ -41,7 +46,7 @@ class Sweep(Method):
 
     max_iterations: int = eqx.field(default=500, kw_only=True)
 
-    steps_onto_new_grids: ClassVar[bool] = True
+    _steps_onto_new_grids: ClassVar[bool] = True
 
     def init(self, scenario: Scenario, point: Point) -> _State:
         """No policy yet, and heavy damping."""

@@ -29,8 +29,10 @@ from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.optimise import optimality
 from malariajax.control.optimise.driver import Optimum
 from malariajax.control.problem.arrays import is_traced
+from malariajax.control.problem.named import Scalar
 from malariajax.control.status import Status
-from malariajax.control.system.equations import Inputs, Scalar, System
+from malariajax.control.system.equations import System
+from malariajax.control.system.inputs import Inputs
 
 Direction = tuple[list[Array], Results]
 """A change of the inputs that move, and of the potential's prices and pushes."""

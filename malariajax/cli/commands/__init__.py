@@ -1,0 +1,5 @@
+"""One file for each command. The command line finds them all.
+
+A file has a function of its own name, whose docstring is the help; its `PLACE` in the list of
+commands; and an `EXAMPLE` of its arguments.
+"""

@@ -1,0 +1,34 @@
+"""`malariajax icer`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import malariajax as mj
+from malariajax.cli import bundles
+from malariajax.cli.output import Output
+from malariajax.files.strategies import read_strategies
+from malariajax.results import findings, tables
+from malariajax.results.digest import Digest, drawing
+from malariajax.results.kinds.comparison import ranking_as_json
+
+PLACE, EXAMPLE = 90, "strategies.csv"
+
+
+@bundles.bundling
+def icer(
+    table: Annotated[Path, typer.Argument(help="With the columns strategy, cost and effect.")],
+    output: Output,
+    accuracy: Annotated[
+        float, typer.Option(metavar="EFFECT", help="Effects that differ by no more are ties.")
+    ] = 0,
+) -> None:
+    """Rank your own table of strategies by cost-effectiveness."""
+    ranked = mj.icer(read_strategies(table), accuracy)
+    figures = {"Cost against effect, with the frontier": drawing("cost_effectiveness", ranked)}
+    digest = Digest(
+        table.name, findings.ranking(ranked), [tables.ranking(ranked, {})], figures=figures
+    )
+    output.show(digest, {"strategies": ranking_as_json(ranked)})
+    output.write_page(digest)

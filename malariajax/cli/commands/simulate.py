@@ -1,0 +1,18 @@
+"""`malariajax simulate`."""
+
+from malariajax.cli import bundles
+from malariajax.cli.output import Output
+from malariajax.cli.planning import finish
+from malariajax.cli.running import RunSettings, run_study
+from malariajax.runs.study import Study
+
+PLACE, EXAMPLE = 20, "district --set spray=0.1 --vary nets=0:0.8:5"
+
+
+@bundles.bundling
+def simulate(study: Study, run: RunSettings, output: Output) -> None:
+    """Run each scenario with constant controls.
+
+    A control is at the level it is given, or at its upper bound if --controls names it, or at 0.
+    """
+    finish(run_study("simulate", study, run, lambda *_: {}), run, output, None)

@@ -1,0 +1,74 @@
+"""What a model's functions get as `x`, `u` and `p`. Free of JAX."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from malariajax.errors import InputError, require_known
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float
+
+    Scalar: TypeAlias = Float[Array, ""]
+    """One number of one scenario, such as the time."""
+    Amount: TypeAlias = Float[Array, "..."] | float
+    """A rate or a quantity in one scenario: one number, or an array if its state is one."""
+else:  # To name JAX's array type would import JAX.
+    Scalar = Amount = Any
+
+
+class UnknownName(InputError, KeyError, AttributeError):
+    """A name that is missing. Being all three lets `get` and `hasattr` work as usual."""
+
+    __str__ = InputError.__str__  # KeyError would put the message in quotes.
+
+
+class Named(Mapping[str, Any]):
+    """One scenario's states, controls or parameters, read as `x.prey` or `x["prey"]`.
+
+    A user's own name comes before a mapping's method, so `p.values` may be a parameter. Code that
+    must work for any model therefore uses only `in`, `[]` and iteration.
+    """
+
+    def __init__(
+        self, kind: str, values: Mapping[str, Any], internal: Mapping[str, Any] | None = None
+    ):
+        self._kind, self._values, self._internal = kind, values, internal or {}
+
+    def __getitem__(self, name: str) -> Any:
+        try:
+            require_known(self._kind, name, self._values)
+        except InputError as error:
+            raise UnknownName(str(error)) from None
+        return self._values[name]
+
+    def __getattribute__(self, name: str) -> Any:
+        if not name.startswith("_") and name in self._values:
+            return self._values[name]
+        return super().__getattribute__(name)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+Rate = Callable[[Scalar, Named, Named, Named], Amount]
+"""A function of `(t, x, u, p)` to one rate, such as a running cost."""
+Rates = Callable[[Scalar, Named, Named, Named], Mapping[str, Amount]]
+"""A function of `(t, x, u, p)` to rates by name, such as the dynamics."""
+Measure = Callable[[Named, Named], Amount]
+"""A function of `(x, p)`, such as a terminal cost."""
+
+
+def internal_value(p: Named, name: str) -> "Array":
+    """A value that a transform added to the problem. It is not among the user's parameters."""
+    return p._internal[name]

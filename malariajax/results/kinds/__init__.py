@@ -1,0 +1,1 @@
+"""One file for each kind of result, named as its attribute `kind` is. Free of JAX."""

@@ -1,0 +1,15 @@
+"""The best plan for each scenario, from `solve`."""
+
+from typing import TYPE_CHECKING
+
+from malariajax.results import figures, findings, tables
+from malariajax.results.kind import Kind
+
+if TYPE_CHECKING:
+    pass
+
+KIND = Kind(
+    findings=lambda good: findings.of_plans(good, "the best plan") + findings.of_calendar(good),
+    tables=lambda showing: [tables.of_scenarios(showing, tables.COSTS, tables.of_plans)],
+    figures=lambda shown, brief: figures.of_plans(shown, brief) | figures.over_scenarios(brief),
+)
