@@ -40,7 +40,10 @@ def draw(distributions: Mapping[str, Distribution], count: int, seed: int = 0) -
 
 
 def hypercube(count: int, size: int, seed: int) -> np.ndarray:
-    """Points of the unit box, with one in each of `count` slices along every axis."""
+    """Points of the unit box, with one in each of `count` slices along every axis.
+
+    SciPy's sampler gives other points for a seed, which would change the draws of stored studies.
+    """
     if not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"The number of draws must be a whole number from 1 up, not {count!r}.")
     generator = np.random.default_rng(seed)

@@ -268,7 +268,8 @@ def _secant(
     """The root of a falling function, its slope there, and whether it was found.
 
     Each value costs a year's integration, so it starts from the last grid's root and slope, and
-    needs one or two. optimistix has no secant method, and its bisection needs about twenty.
+    needs one or two. optimistix has no secant method, and with its Newton's method the R0 of 500
+    `district` climates takes 1.45 times as long.
     """
     tolerance = max(1e-5, float(jnp.finfo(x.dtype).eps) ** 0.5)
 

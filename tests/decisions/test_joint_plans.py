@@ -70,6 +70,7 @@ def test_a_site_is_scaled_by_its_people_whatever_their_states_are_called(states,
         initial_state=states,
         controls={"nets": (0, 1)},
         parameters={"harm": 1},
+        outputs=lambda t, x, u, p: {"spend": u.nets**2},
         horizon=1,
         intervals=2,
     ).with_parameters(harm=[1, 1])

@@ -180,9 +180,9 @@ def _conjugate_gradients(
 ) -> Direction:
     """`hessian(direction + push)`, for the push on the free controls that zeroes their gradient.
 
-    With lineax's solver the Hessian, the largest program here, would be compiled three times: for
-    the right-hand side, in the loop, and for the result. Here the first turn applies `direction`
-    itself and later turns add to the result. If it does not converge, the result is NaN.
+    The first turn applies `direction` itself and later turns add to the result, so the Hessian, the
+    largest program here, is compiled once. With lineax's solver, a derivative of `district`'s plan
+    takes 1.9 times as long at first and 1.3 times after. Without convergence, the result is NaN.
     """
     zero = jax.tree.map(jnp.zeros_like, direction)
     most = _TURNS_FOR_EACH_UNKNOWN * (diagonal.size + 1)
