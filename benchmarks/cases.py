@@ -168,8 +168,10 @@ def score(case: Case, schedules: np.ndarray, weather: Callable | None = None) ->
         return np.ravel([*slopes, cost])
 
     y = np.repeat([*case.start, 0.0], case.size)
-    for k, span in enumerate(zip(case.times[:-1], case.times[1:], strict=True)):
-        levels = schedules[:, k].T
+    # A record's corners are edges too, or the integrator would spend most of its steps on them.
+    corners = case.records.days.clip(*case.times[[0, -1]]) if case.records else []
+    for span in pairwise(np.union1d(case.times, corners)):
+        levels = schedules[:, np.searchsorted(case.times, span[0], "right") - 1].T
         y = solve_ivp(field, span, y, "DOP853", rtol=1e-11, atol=1e-14, args=(levels,)).y[:, -1]
     return np.where(usable, y[-case.size :], np.inf)
 

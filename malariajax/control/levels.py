@@ -91,7 +91,8 @@ def _from_dataset(stored: Any, problem: Problem) -> dict[str, Any]:
 
 
 def _layout(problem: Problem) -> Layout:
-    return Layout(problem.control_names, tuple(map(problem.shape_of, problem.control_names)))
+    names = problem.control_names
+    return Layout(names, tuple(Problem.shape_of(problem, name) for name in names))
 
 
 def _on_grid(controls: dict[str, Any], old: Any, axis: int, problem: Problem) -> dict[str, Any]:

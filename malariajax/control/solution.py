@@ -111,7 +111,7 @@ class Solution(Simulation):
     iterations: Int[Array, "*scenarios"]
     history: History | None
     shadow_prices: dict[str, Float[Array, "..."]]
-    # These three are integrals over each interval.
+    # These three are integrals over each interval, and may be NumPy's arrays.
     _gradient: dict[str, Array]
     _marginal_cost: dict[str, Array]
     _curvature: dict[str, Array]

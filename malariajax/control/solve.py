@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from malariajax.config import mention_float32
-from malariajax.control.batch.dispatch import Progress, hand_over, run
+from malariajax.control.batch.dispatch import Progress, first_row, hand_over, run
 from malariajax.control.batch.job import Device, Job, compact
 from malariajax.control.derivatives import constrained, unconstrained
 from malariajax.control.levels import Levels, read_levels
@@ -19,6 +19,7 @@ from malariajax.control.optimise.methods.base import Method
 from malariajax.control.optimise.methods.direct import Direct
 from malariajax.control.optimise.methods.sweep import Sweep
 from malariajax.control.problem.arrays import AnyArray, is_traced, working_dtype
+from malariajax.control.problem.modules import assembled
 from malariajax.control.problem.statement import Problem
 from malariajax.control.solution import History, Solution
 from malariajax.control.status import Status
@@ -28,6 +29,7 @@ from malariajax.control.system.separation import separate
 from malariajax.control.transforms.constraints import Constraint, constrain
 from malariajax.errors import InputError
 
+_NOT_SHOWN = ("gradient", "marginal_cost", "curvature", "steps", "history", "measured", "prices")
 # The optimality residual and the integration error that each precision can meet.
 _TOLERANCES = {"float64": (1e-6, 1e-6), "float32": (5e-5, 3e-5)}
 # Beyond this many states and controls, the sweep's cubic cost outweighs its few iterations.
@@ -80,7 +82,7 @@ def solve(
         raise InputError(f"method must be a Method, such as Sweep() or Direct(), not {method!r}.")
     mention_float32()
     system, inputs = separate(whole, scenarios or 1)
-    method = _with_tolerances(method or default_method(system))
+    method = _with_tolerances(method) if method else _ready_default(system)
     recorded = int(method.max_iterations) + 1 if history else 0
     optimise = multipliers.optimise if limited else driver.optimise
     job = Job(optimise, recorded, system, tuple(devices) if devices else None)
@@ -91,28 +93,34 @@ def solve(
         found = _differentiable(job, starts, method, inputs, controls)
     else:
         found = _best_of_starts(job, starts, method, inputs, controls, progress)
-    extras = (found.status == Status.CONVERGED.value, found.history[..., 0], found.history[..., 1])
+    converged = found.status == Status.CONVERGED.value
+    course = History(found.history[..., 0], found.history[..., 1]) if history else None
     prices = limited.shadow_prices(found.prices) if limited else {}
-    found, prices, (converged, *course) = hand_over((found, prices, extras), scenarios)
+    # Each array that goes to JAX has a fixed cost, so what users do not see stays where it is.
+    integrals = (found.gradient, found.marginal_cost, found.curvature)
+    gradient, marginal_cost, curvature = integrals if scenarios else first_row(integrals)
+    shown = found._replace(**dict.fromkeys(_NOT_SHOWN))
+    found, converged, course, prices = hand_over((shown, converged, course, prices), scenarios)
     states = lambda named: {name: named[name] for name in problem.state_names}
     controls = system.controls.ordered
-    return Solution(
-        problem,
-        found.objective,
-        controls(found.controls),
-        states(found.states),
-        found.outputs,
-        found.status,
-        converged,
-        states(found.costates),
-        found.residual,
-        found.integration_error,
-        found.iterations,
-        History(*course) if history else None,
-        prices,
-        found.gradient,
-        found.marginal_cost,
-        found.curvature,
+    return assembled(
+        Solution,
+        problem=problem,
+        objective=found.objective,
+        controls=controls(found.controls),
+        states=states(found.states),
+        outputs=found.outputs,
+        status=found.status,
+        converged=converged,
+        costates=states(found.costates),
+        residual=found.residual,
+        integration_error=found.integration_error,
+        iterations=found.iterations,
+        history=course,
+        shadow_prices=prices,
+        _gradient=gradient,
+        _marginal_cost=marginal_cost,
+        _curvature=curvature,
         backend=str(found.backend),
     )
 
@@ -131,10 +139,24 @@ def tolerances_of(method: Method) -> tuple[float, float]:
 
 def default_method(system: System, limited: bool = False) -> Method:
     """The quickest reliable method for a problem of this form."""
+    return _default_class(system, limited)()
+
+
+def _default_class(system: System, limited: bool) -> type[Method]:
     if limited or system.constrained:  # The sweep takes the penalty's curvature exactly.
-        return Direct() if system.states.size > _MOST_FOR_CONSTRAINED_SWEEP else Sweep()
+        return Direct if system.states.size > _MOST_FOR_CONSTRAINED_SWEEP else Sweep
     large = system.states.size + system.controls.size > _MOST_FOR_SWEEP
-    return Direct() if large or system.cost_curves_in_every_control else Sweep()
+    return Direct if large or system.cost_curves_in_every_control else Sweep
+
+
+def _ready_default(system: System) -> Method:
+    return _with_default_settings(_default_class(system, limited=False), working_dtype())
+
+
+@functools.cache
+def _with_default_settings(kind: type[Method], _precision: np.dtype) -> Method:
+    """Kept, since making a method takes a tenth as long as solving one small scenario."""
+    return _with_tolerances(kind())
 
 
 def _with_tolerances(method: Method) -> Method:

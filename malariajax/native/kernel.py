@@ -46,7 +46,7 @@ class Kernel:
         launch[[Field.ROWS, Field.THREADS, Field.WORKSPACE]] = rows, threads, _address(workspace)
         launch[Field.ARRAYS :] = [
             *map(_address, (*given, *results)),
-            *(a.size // len(a) if len(a) > 1 else 0 for a in (*given, *results)),
+            *[a.size // rows if len(a) > 1 else 0 for a in (*given, *results)],
         ]
 
         def run(*_held: object) -> None:
@@ -109,7 +109,10 @@ def _laid_out(array: np.ndarray, row: RowType, rows: int) -> np.ndarray:
 
 
 def _address(array: np.ndarray) -> int:
-    return array.__array_interface__["data"][0]
+    try:  # Three times as quick as the general way, and a call has some eighty arrays.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # pyright: ignore[reportArgumentType]
+    except (TypeError, ValueError):  # It is read-only, or empty.
+        return array.__array_interface__["data"][0]
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

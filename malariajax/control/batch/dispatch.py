@@ -64,14 +64,17 @@ def hand_over(results: PyTree, scenarios: int | None) -> PyTree:
         return jax.device_put(results)
     # One call of a program moves many small arrays sooner than `device_put`. Under a
     # transformation, though, it would tie every derivative to all the others.
-    return _first_row(results) if is_traced(results) else _first_row_at_once(results)
+    leaves, structure = jax.tree.flatten(first_row(results))
+    return structure.unflatten(leaves if is_traced(leaves) else _moved_at_once(leaves))
 
 
-def _first_row(results: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: a[0], results)
+def first_row(results: PyTree) -> PyTree:
+    """The results of the first scenario."""
+    leaves, structure = jax.tree.flatten(results)
+    return structure.unflatten([leaf[0, ...] for leaf in leaves])
 
 
-_first_row_at_once = jax.jit(_first_row)
+_moved_at_once = jax.jit(lambda leaves: leaves)
 _in_one_program = jax.jit(on_xla.in_one_program, static_argnums=(0, 1))
 
 

@@ -97,7 +97,8 @@ def traced(call: Call) -> tuple[ClosedJaxpr, Structure]:
 def compact(data: PyTree) -> PyTree:
     """`data` with a single row for each NumPy array that only repeats one."""
     repeats = lambda a: isinstance(a, np.ndarray) and not a.strides[0]
-    return jax.tree.map(lambda a: a[:1] if repeats(a) else a, data)
+    leaves, structure = jax.tree.flatten(data)
+    return structure.unflatten([a[:1] if repeats(a) else a for a in leaves])
 
 
 def expand(data: PyTree, rows: int | None = None) -> PyTree:

@@ -7,7 +7,6 @@ described so. It is traced, and looked for under the hash of its jaxpr.
 
 import dataclasses
 import functools
-import math
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
@@ -50,8 +49,8 @@ def program_for(call: Call, leaves: Sequence[Array], rows: int) -> Loaded | None
     if devices_of(job)[0].platform != "cpu":
         return None
     uniform = tuple(
-        place < call.shared or (math.prod(shape) >= _LEAST_ENTRIES_READ_IN_PLACE and len(leaf) == 1)
-        for place, (leaf, (shape, _)) in enumerate(zip(leaves, call.types, strict=True))
+        place < call.shared or (leaf.size >= _LEAST_ENTRIES_READ_IN_PLACE and len(leaf) == 1)
+        for place, leaf in enumerate(leaves)
     )
     # One scenario alone would only fill the other lanes, and the processor's cache, with copies.
     target = machine.host() if rows > 1 else machine.host()._replace(width=1)

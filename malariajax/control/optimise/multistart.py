@@ -23,12 +23,13 @@ def repeated(
 ) -> tuple[Inputs, Start]:
     """Each scenario `starts` times. The first keeps the guess; the rest are the same for all."""
     _, intervals, controls = guess.shape
+    if starts == 1:
+        share = np.full((1, intervals, controls), _STEADY_SHARES[0], working_dtype())
+        return inputs, Start(guess, share)
     phase = np.arange(intervals) * _RANDOM_PHASES // intervals
     shares = np.random.default_rng(0).random((starts, _RANDOM_PHASES, controls))[:, phase]
     shares[: len(_STEADY_SHARES)] = np.reshape(_STEADY_SHARES[:starts], (-1, 1, 1))
     shares = shares.astype(working_dtype())
-    if starts == 1:
-        return inputs, Start(guess, shares)
     scenarios = max(map(len, jax.tree.leaves((inputs, guess))))
     repeat = lambda a: namespace(a).repeat(a, starts, 0)
     inputs = jax.tree.map(lambda a: a if len(a) == 1 else repeat(a), compact(inputs))

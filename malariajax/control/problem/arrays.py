@@ -21,7 +21,9 @@ Numbers = ArrayLike | Sequence[Any]
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is being traced by a JAX transformation."""
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+    # Asking whether a value is a `Tracer` is slow, and most leaves are NumPy's.
+    leaves = (leaf for leaf in jax.tree.leaves(tree) if type(leaf) is not np.ndarray)
+    return any(isinstance(leaf, Tracer) for leaf in leaves)
 
 
 def namespace(tree: PyTree) -> ModuleType:

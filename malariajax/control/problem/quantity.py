@@ -41,8 +41,8 @@ class Quantity:
     def check(self, name: str, values: ArrayLike) -> None:
         """Raise if a value is out of range."""
         values = np.asarray(values)
-        wrong = np.argwhere(np.atleast_1d(self.excludes(values)))
-        if len(wrong):
+        if (excluded := self.excludes(values)).any():
+            wrong = np.argwhere(np.atleast_1d(excluded))
             value = np.atleast_1d(values)[tuple(wrong[0])]
             place = f" at position {', '.join(map(str, wrong[0]))}" if values.size > 1 else ""
             raise InputError(

@@ -1,6 +1,5 @@
 """The statement of an optimal control problem, for one scenario or a batch."""
 
-import copy
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, Protocol, Self, TypeVar, cast
 
@@ -12,6 +11,7 @@ from jaxtyping import ArrayLike, Float, PyTree
 from malariajax.control.problem import printing
 from malariajax.control.problem.arrays import AnyArray, Numbers, as_floats, is_traced, namespace
 from malariajax.control.problem.grid import interval_edges
+from malariajax.control.problem.modules import assembled
 from malariajax.control.problem.named import Measure, Named, Rate, Rates, Scalar
 from malariajax.control.problem.quantity import Quantity
 from malariajax.control.problem.signal import Signal
@@ -167,10 +167,10 @@ class Problem(printing.Printable, eqx.Module):
 
     def with_parameters(self, /, **values: Any) -> Self:
         """Change parameters. Each is one value, or one a scenario along a first axis."""
-        changed = {}
+        changed, present, shapes_of = {}, self.parameters, dict(self._shapes)
         for name, value in values.items():
-            _require(self, "parameter", name, self.parameters)
-            value, old = _as_parameter(name, value), self.parameters[name]
+            _require(self, "parameter", name, present)
+            value, old = _as_parameter(name, value), present[name]
             if isinstance(old, Signal):
                 if not isinstance(value, Signal):
                     raise InputError(f"{name} varies in time, so it needs a Series or Harmonics.")
@@ -179,11 +179,11 @@ class Problem(printing.Printable, eqx.Module):
             leaves, structure = jax.tree.flatten(value)
             if structure != jax.tree.structure(old):
                 raise InputError(f"{name} must have the same structure as the value it replaces.")
-            shapes = dict(self._shapes)[name]
+            shapes = shapes_of[name]
             changed[name] = structure.unflatten(
                 _fitted(self, name, leaf, shape) for leaf, shape in zip(leaves, shapes, strict=True)
             )
-        return _replace(self, parameters=self.parameters | changed)
+        return _replace(self, parameters=present | changed)
 
     def with_initial_state(self, /, **values: Numbers) -> Self:
         """Change starting values. Each is one value, or one a scenario along a first axis."""
@@ -283,8 +283,11 @@ def named_leaves(problem: Problem) -> Iterator[tuple[str, AnyArray, int]]:
     shapes = dict(problem._shapes)
     for group in (problem.parameters, problem.initial_state, problem.bounds):
         for name, value in sorted(group.items()):
+            own = shapes[name]
+            if type(value) is np.ndarray:  # The usual case, and much quicker than a pytree.
+                yield name, value, len(own[0])
+                continue
             for index, leaf in enumerate(jax.tree.leaves(value)):
-                own = shapes[name]
                 yield name, leaf, len(own[index % len(own)]) if own else 1
     for _, flag in sorted(problem.in_use.items()):
         yield "the strategy", flag, 0
@@ -345,7 +348,7 @@ def _require(problem: Problem, kind: str, name: str, known: Collection[str]) -> 
 
 def _fitted(problem: Problem, name: str, value: AnyArray, shape: Shape) -> AnyArray:
     """Check a value's range, and that it has one scenario's shape or a batch of them."""
-    if value.ndim == 0:
+    if value.ndim == 0 and shape:
         value = namespace(value).broadcast_to(value, shape)
     if shape not in (value.shape, value.shape[1:]) or value.size == 0:
         wanted = f"an array of shape {shape}" if shape else "one number"
@@ -359,9 +362,7 @@ def _fitted(problem: Problem, name: str, value: AnyArray, shape: Shape) -> AnyAr
 
 
 def _replace(original: AnyProblem, **fields: Any) -> AnyProblem:
-    problem = copy.copy(original)
-    for name, value in fields.items():
-        object.__setattr__(problem, name, value)
+    problem = assembled(type(original), **vars(original) | fields)
     _ = problem.scenarios  # Raises if the batch sizes now differ.
     return problem
 

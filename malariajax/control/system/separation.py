@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Hashable
-from typing import cast
 
 import equinox as eqx
 import jax
@@ -20,25 +19,35 @@ from malariajax.control.system.inputs import Inputs, Parameters
 def separate(problem: Problem, scenarios: int, policy: PyTree = None) -> tuple[System, Inputs]:
     """Split a problem into its equations and its numbers, each with a first axis of scenarios."""
     if not is_traced(problem.times):
+        span = float(problem.times[0]), float(problem.times[-1])
         for name, value in problem.parameters.items():
-            if isinstance(value, Signal):
-                value.check_covers(name, float(problem.times[0]), float(problem.times[-1]))
+            if type(value) is not np.ndarray and isinstance(value, Signal):
+                type(value).check_covers(value, name, *span)  # Equinox is slow to bind a method.
     dtype, structure = working_dtype(), jax.tree.structure(problem)
     leaves = [(leaf, leaf.shape[leaf.ndim - rank :]) for _, leaf, rank in named_leaves(problem)]
-    weights, rest = eqx.partition(policy, eqx.is_inexact_array)
-    abstract = (
-        structure.unflatten(jax.ShapeDtypeStruct(shape, dtype) for _, shape in leaves),
-        (jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, dtype), weights), rest),
-    )
-    key = (jax.tree.structure(abstract), *map(_hashable, jax.tree.leaves(abstract)))
+    weights, rest = (None, None) if policy is None else eqx.partition(policy, eqx.is_inexact_array)
+
+    def trace() -> System:
+        type_of = lambda shape: jax.ShapeDtypeStruct(shape, dtype)
+        abstract = structure.unflatten(type_of(shape) for _, shape in leaves)
+        return System(abstract, (jax.tree.map(lambda a: type_of(a.shape), weights), rest))
+
+    shapes = (*(shape for _, shape in leaves), *(a.shape for a in jax.tree.leaves(weights)))
+    form_of_policy = (jax.tree.structure((weights, rest)), *map(_hashable, jax.tree.leaves(rest)))
+    key = (structure, shapes, dtype, form_of_policy)
     with _SYSTEMS_LOCK:
-        system = _SYSTEMS.pop(key, None) or System(*abstract)
+        system = _SYSTEMS.pop(key, None) or trace()
         if not system.captured:  # Traced values must not outlive their trace.
             _SYSTEMS[key] = system
             if len(_SYSTEMS) > _MOST_SYSTEMS:
                 del _SYSTEMS[next(iter(_SYSTEMS))]
 
-    full = structure.unflatten(for_each_scenario(a, s, scenarios) for a, s in leaves)
+    # For one small scenario, `broadcast_to` would take as long as solving.
+    is_ready = lambda a: scenarios == 1 and type(a) is np.ndarray and a.dtype == dtype
+    full = structure.unflatten(
+        a[None] if is_ready(a) and a.shape == shape else for_each_scenario(a, shape, scenarios)
+        for a, shape in leaves
+    )
     unnamed = [for_each_scenario(a, a.shape, scenarios) for a in jax.tree.leaves(weights)]
     unnamed += [jnp.broadcast_to(value, (scenarios, *value.shape)) for value in system.captured]
     parameters = Parameters(full.parameters, full._internal, unnamed)
@@ -47,17 +56,9 @@ def separate(problem: Problem, scenarios: int, policy: PyTree = None) -> tuple[S
 
 def for_each_scenario(value: ArrayLike, shape: Shape, scenarios: int) -> Array:
     """Broadcast to one value a scenario, in the working precision, without copying."""
-    dtype = working_dtype()
-    if (
-        scenarios == 1
-        and type(value) is np.ndarray
-        and (value.shape, value.dtype) == (shape, dtype)
-    ):
-        # For one small scenario, `broadcast_to` would take as long as solving.
-        return cast("Array", value[None])
     xp = namespace(value)
     with np.errstate(over="ignore"):
-        return xp.broadcast_to(xp.asarray(value, dtype), (scenarios, *shape))
+        return xp.broadcast_to(xp.asarray(value, working_dtype()), (scenarios, *shape))
 
 
 _SYSTEMS: dict[Hashable, System] = {}  # Most recently used last.
