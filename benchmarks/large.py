@@ -18,7 +18,7 @@ from benchmarks.timing import race, timed
 _PRESET = "kenya-endemic"
 
 
-def throughput(size: int = 50_000) -> list[dict[str, Any]]:
+def throughput(size: int = 20_000) -> list[dict[str, Any]]:
     """Full results: kept in memory, streamed, and streamed from a local Dask cluster."""
     from distributed import Client, LocalCluster
 

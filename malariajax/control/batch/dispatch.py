@@ -5,6 +5,7 @@ XLA's own operations anywhere else. An outer `vmap` adds to its scenarios.
 """
 
 import functools
+import gc
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -87,6 +88,8 @@ def _at_once(
 ) -> list[np.ndarray]:
     if program is None:
         return on_xla.chunk_by_chunk(call, leaves, rows, progress)
+    if rows > 1:
+        gc.collect(0)  # JAX lets go of an earlier result that it adopted only at a collection.
     return program.kernel([np.asarray(leaf) for leaf in leaves], rows, cores(), progress)
 
 

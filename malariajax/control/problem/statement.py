@@ -176,6 +176,9 @@ class Problem(printing.Printable, eqx.Module):
                     raise InputError(f"{name} varies in time, so it needs a Series or Harmonics.")
                 changed[name] = value
                 continue
+            if type(value) is type(old) is np.ndarray:
+                changed[name] = _fitted(self, name, value, shapes_of[name][0])
+                continue
             leaves, structure = jax.tree.flatten(value)
             if structure != jax.tree.structure(old):
                 raise InputError(f"{name} must have the same structure as the value it replaces.")
@@ -183,7 +186,9 @@ class Problem(printing.Printable, eqx.Module):
             changed[name] = structure.unflatten(
                 _fitted(self, name, leaf, shape) for leaf, shape in zip(leaves, shapes, strict=True)
             )
-        return _replace(self, parameters=present | changed)
+        if all(type(v) is np.ndarray and (v.shape,) == shapes_of[n] for n, v in changed.items()):
+            return assembled(type(self), **vars(self) | {"parameters": present | changed})
+        return _replace(self, parameters=present | changed)  # Checks the sizes of batches.
 
     def with_initial_state(self, /, **values: Numbers) -> Self:
         """Change starting values. Each is one value, or one a scenario along a first axis."""
