@@ -30,17 +30,19 @@ def draw(results: dict[str, Any], folder: Path) -> None:
 def _work_and_precision(peers: dict[str, Any]) -> Figure:
     figure = Figure((3 + 4 * len(peers), 5), layout="constrained")
     panels = figure.subplots(1, len(peers), sharey=True, squeeze=False)[0]
+    # A solver has one look in every panel, though not every panel has every solver.
+    solvers = list(dict.fromkeys(row["solver"] for one in peers.values() for row in one["entries"]))
+    legend = {}
     for axes, (preset, found) in zip(panels, peers.items(), strict=True):
-        for index, (name, rows) in enumerate(
-            pd.DataFrame(found["entries"]).groupby("solver", sort=False)
-        ):
-            style = {"marker": _MARKERS[index % 9], "color": _COLOURS[index % 8], "label": name}
-            size = 14 if index == 0 else 6
-            axes.loglog(rows.ms_a_scenario, rows.worst_excess.clip(1e-10), ls="", ms=size, **style)
+        for name, rows in pd.DataFrame(found["entries"]).groupby("solver", sort=False):
+            index = solvers.index(name)
+            style = {"marker": _MARKERS[index % 9], "color": _COLOURS[index % 8]}
+            points = (rows.ms_a_scenario, rows.worst_excess.clip(1e-10))
+            (legend[name],) = axes.loglog(*points, ls="", ms=14 if index == 0 else 6, **style)
         axes.axhline(ACCURACY, color="0.7", lw=1, zorder=0)
         axes.set(title=preset, xlabel="ms a scenario, warm, on all cores")
     panels[0].set_ylabel("worst cost above the optimum, as a share of it")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    figure.legend(legend.values(), legend, loc="outside right center", frameon=False)
     return figure
 
 
