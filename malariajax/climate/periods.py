@@ -13,6 +13,8 @@ Date = str | datetime.date | np.datetime64
 
 PERIODS = ("day", "week", "month")
 DAYS_IN_A_YEAR = 365.25
+# NumPy is withdrawing sums of a date and a bare number.
+DAY, MONTH, YEAR = np.timedelta64(1, "D"), np.timedelta64(1, "M"), np.timedelta64(1, "Y")
 
 _YEAR_IN = {
     ("hour", "hr", "h"): 24 * DAYS_IN_A_YEAR,
@@ -65,10 +67,10 @@ def edges_over(first: np.datetime64, last: np.datetime64, period: str) -> np.nda
     Weeks start on the weekday of `first`.
     """
     if period == "month":
-        months = np.arange(first.astype("datetime64[M]"), last.astype("datetime64[M]") + 2)
-        return months.astype("datetime64[D]")
-    length = 7 if period == "week" else 1
-    return np.arange(first, last + length + 1, length)
+        first, last = first.astype("datetime64[M]"), last.astype("datetime64[M]")
+        return np.arange(first, last + 2 * MONTH, MONTH).astype("datetime64[D]")
+    length = 7 * DAY if period == "week" else DAY
+    return np.arange(first, last + length + DAY, length)
 
 
 def middles(edges: np.ndarray, origin: np.datetime64) -> np.ndarray:
@@ -81,7 +83,7 @@ def seasons(edges: np.ndarray, period: str) -> np.ndarray:
     """Each period's place in the year, from 0: its month, its week or its day."""
     if period == "month":
         return edges[:-1].astype("datetime64[M]").astype(int) % 12
-    days = edges[:-1] + (3 if period == "week" else 0)
+    days = edges[:-1] + (3 if period == "week" else 0) * DAY
     into_year = (days - days.astype("datetime64[Y]")).astype(int)
     return np.minimum(into_year // 7, 51) if period == "week" else np.minimum(into_year, 364)
 

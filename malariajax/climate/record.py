@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from malariajax.climate import gaps, periods
 from malariajax.climate.fit import SeasonalFit, fit_seasons
-from malariajax.climate.periods import Date, as_date
+from malariajax.climate.periods import DAY, Date, as_date
 from malariajax.climate.sites import find_sites
 from malariajax.errors import InputError
 
@@ -60,7 +60,7 @@ class Climate:
     def with_average_year(self, start: Date | None = None, end: Date | None = None) -> Self:
         """Fill long gaps with the site's mean for the time of year, reaching out to these dates."""
         first = self.edges[0] if start is None else min(as_date(start), self.edges[0])
-        last = self.edges[-1] - 1 if end is None else max(as_date(end), self.edges[-1] - 1)
+        last = self.edges[-1] - DAY if end is None else max(as_date(end), self.edges[-1] - DAY)
         if self.period == "week":
             first -= (first - self.edges[0]).astype(int) % 7
         edges = periods.edges_over(first, last, self.period)
@@ -107,8 +107,9 @@ def window(climate: Climate, start: np.datetime64, days: float) -> Climate:
     edges = climate.edges
     if start < edges[0] or (edges[-1] - start).astype(int) < days:
         raise InputError(
-            f"The climate covers {edges[0]} to {edges[-1] - 1}, but the horizon of {days:g} days "
-            f"runs from {start} to {start + int(np.ceil(days)) - 1}. Choose another --start, a "
+            f"The climate covers {edges[0]} to {edges[-1] - DAY}, but the horizon of {days:g} days "
+            f"runs from {start} to {start + (int(np.ceil(days)) - 1) * DAY}. "
+            "Choose another --start, a "
             f"shorter --horizon, or {_REMEDY}."
         )
     middles = periods.middles(edges, start)
@@ -133,7 +134,7 @@ def covering(climate: Climate, start: np.datetime64, days: float, lead: float) -
     """Like `window`, and `lead` days earlier too, for which the average year may stand in."""
     if not lead:
         return window(climate, start, days)
-    notes, early = window(climate, start, days).notes, start - int(np.ceil(lead))
+    notes, early = window(climate, start, days).notes, start - int(np.ceil(lead)) * DAY
     if early < climate.edges[0]:
         notes += ("The spin-up begins before the record, so it uses the average year.",)
     longer = window(climate.with_average_year(early), early, days + int(np.ceil(lead)))

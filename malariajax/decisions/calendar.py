@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from malariajax.climate.periods import Date, as_date
+from malariajax.climate.periods import DAY, MONTH, Date, as_date
 from malariajax.errors import InputError, require_known
 from malariajax.labelled.axes import Result, as_dataset
 
@@ -35,7 +35,8 @@ def calendar_plan(
 
     require_known("calendar period", period, MONTHS_IN)
     first, times = as_date(start), np.asarray(problem.times)
-    months = np.arange(*((first + int(d)).astype("datetime64[M]") + 1 for d in (0, np.ptp(times))))
+    ends = [(first + int(d) * DAY).astype("datetime64[M]") + MONTH for d in (0, np.ptp(times))]
+    months = np.arange(ends[0], ends[1], MONTH)
     turns = months[months.astype(int) % MONTHS_IN[period] == 0].astype("datetime64[D]")
     days = times[0] + (turns - first).astype(float)
     edges = [times[0], *days[days < times[-1]], times[-1]]
@@ -75,7 +76,7 @@ def plan_table(result: Result) -> "pd.DataFrame":
     if "date" in result.coords and np.diff(result["time"].values).min() >= 1:
         # A day belongs to the interval that holds its start.
         days = (result["date"].values + np.timedelta64(86399, "s")).astype("datetime64[D]")
-        ends = {"first_day": days[:-1], "last_day": days[1:] - 1}
+        ends = {"first_day": days[:-1], "last_day": days[1:] - DAY}
     else:
         edges = result["date" if "date" in result.coords else "time"].values
         ends = {"start": edges[:-1], "end": edges[1:]}

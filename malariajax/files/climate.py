@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from malariajax.climate import gaps, periods
-from malariajax.climate.periods import Date, as_date
+from malariajax.climate.periods import DAY, Date, as_date
 from malariajax.climate.record import UNITS, Climate
 from malariajax.climate.sites import UNNAMED
 from malariajax.errors import InputError, require_known
@@ -159,7 +159,7 @@ def _merged(parts: list[Climate], sheets: list[Sheet]) -> Climate:
     period, first = coarsest.period, min(part.edges[0] for part in parts)
     if period == "week":
         first -= (first - coarsest.edges[0]).astype(int) % 7
-    edges = periods.edges_over(first, max(part.edges[-1] for part in parts) - 1, period)
+    edges = periods.edges_over(first, max(part.edges[-1] for part in parts) - DAY, period)
     aliases = {alias: site for part in reversed(parts) for alias, site in part.aliases.items()}
     names = [[aliases.get(site, site) for site in part.sites] for part in parts]
     row_of = {site: row for row, site in enumerate(dict.fromkeys(s for n in names for s in n))}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from malariajax.climate.periods import period_of
+from malariajax.climate.periods import DAY, MONTH, YEAR, period_of
 from malariajax.errors import InputError
 from malariajax.files import vocabulary
 from malariajax.files.table import TextTable
@@ -129,14 +129,15 @@ def table_dates(table: TextTable, named: str | None, order: str | None) -> Dates
         return Dates(starts.astype("datetime64[D]"), "year")
     named_months = [_month_in(cell) for cell in table.columns[month]]
     numbers = named_months if all(named_months) else _whole_numbers(table, month, range(1, 13))
-    starts = starts.astype("datetime64[M]") + (np.array(numbers) - 1)
+    starts = starts.astype("datetime64[M]") + (np.array(numbers) - 1) * MONTH
     day = heading("day")
     return _days_into(table, day, starts) if day else Dates(starts.astype("datetime64[D]"), "month")
 
 
 def _days_into(table: TextTable, column: str, starts: np.ndarray) -> Dates:
-    days = starts.astype("datetime64[D]") + (_whole_numbers(table, column, range(1, 367)) - 1)
-    for row in np.flatnonzero(days >= (starts + 1).astype("datetime64[D]"))[:1]:
+    days = starts.astype("datetime64[D]") + (_whole_numbers(table, column, range(1, 367)) - 1) * DAY
+    ends = starts + (YEAR if starts.dtype == "datetime64[Y]" else MONTH)
+    for row in np.flatnonzero(days >= ends.astype("datetime64[D]"))[:1]:
         raise table.fault(row, column, f"is no day of {starts[row]}.")
     return Dates(days, None)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from malariajax.climate.periods import DAY, MONTH
 from malariajax.climate.sites import UNNAMED, name_of
 from malariajax.errors import InputError
 from malariajax.files import dates, vocabulary
@@ -212,14 +213,16 @@ def _dated_columns(
     if by_row.period == "year":
         named = {h: m for h, text in spelled.items() if (m := vocabulary.month_number(text))}
         named = named or (numbered if sorted(numbered.values()) == [*range(1, 13)] else {})
-        return {h: (months + m - 1).astype("datetime64[D]") for h, m in named.items()}, "month"
+        return {
+            h: (months + (m - 1) * MONTH).astype("datetime64[D]") for h, m in named.items()
+        }, "month"
     if len(numbered) < 28:
         return {}, None
     spread = {}
     for heading, day in numbered.items():
-        days = months.astype("datetime64[D]") + (day - 1)
+        days = months.astype("datetime64[D]") + (day - 1) * DAY
         spread[heading] = np.where(
-            days.astype("datetime64[M]") == months, days, np.datetime64("NaT")
+            days.astype("datetime64[M]") == months, days, np.datetime64("NaT", "D")
         )
     return spread, "day"
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from malariajax.climate.periods import DAY, MONTH, YEAR
 from malariajax.climate.record import check_size
 from malariajax.climate.sites import UNNAMED, find_sites, name_of
 from malariajax.errors import InputError
@@ -119,16 +120,17 @@ def _days(path: Path, dataset: Any, time: Any) -> np.ndarray:
     if not all(1000 < stamp.year < 9999 for stamp in stamps):
         raise InputError(f"{path} has dates in the year {stamps[0].year}. Give it real years.")
     years = np.array([stamp.year - 1970 for stamp in stamps], "datetime64[Y]")
-    months = years.astype("datetime64[M]") + np.array([stamp.month - 1 for stamp in stamps])
+    months = years.astype("datetime64[M]") + np.array([stamp.month - 1 for stamp in stamps]) * MONTH
     days = months.astype("datetime64[D]")
     if not monthly and stamps[0].calendar in ("360_day", "all_leap"):
-        length = ((years + 1).astype("datetime64[D]") - years.astype("datetime64[D]")).astype(int)
+        firsts = years.astype("datetime64[D]")
+        length = ((years + YEAR).astype("datetime64[D]") - firsts).astype(int)
         share = np.array([s.dayofyr - 0.5 for s in stamps]) / (
             360 if "360" in stamps[0].calendar else 366
         )
-        days = years.astype("datetime64[D]") + (share * length).astype(int)
+        days = firsts + (share * length).astype(int) * DAY
     elif not monthly:
-        days = days + np.array([stamp.day - 1 for stamp in stamps])
+        days = days + np.array([stamp.day - 1 for stamp in stamps]) * DAY
     if len({(stamp.year, stamp.month, stamp.day) for stamp in stamps}) < len(stamps):
         raise InputError(f"{path} has several steps a day. Reduce it to daily means and totals.")
     return days

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from malariajax.climate import periods
+from malariajax.climate.periods import DAY
 from malariajax.climate.record import check_size
 from malariajax.climate.sites import inside
 from malariajax.errors import InputError, require_known
@@ -103,7 +104,9 @@ def calendar(
         len(edges) - 1 if choices.end is None else np.searchsorted(edges[:-1], choices.end, "right")
     )
     if first >= stop:
-        raise InputError(f"{name} covers {edges[0]} to {edges[-1] - 1}, none of the dates chosen.")
+        raise InputError(
+            f"{name} covers {edges[0]} to {edges[-1] - DAY}, none of the dates chosen."
+        )
     index = np.searchsorted(edges, days, "right") - 1
     return (
         edges[first : stop + 1],

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from malariajax.climate.periods import DAY
 from malariajax.plot import plans, style
 from malariajax.results.figures import main_outcome
 
@@ -58,6 +59,6 @@ def pickable(result: xr.Dataset, picks: dict[str, np.ndarray]) -> dict[str, Any]
     marks = np.linspace(edges[0], edges[-1], 3)
     ticks = [f"{'day ' * (result['time'].units == 'day')}{mark:,g}" for mark in marks]
     if "start" in result.attrs:
-        ticks = [str(np.datetime64(result.start) + int(mark - edges[0])) for mark in marks]
+        ticks = [str(np.datetime64(result.start) + int(mark - edges[0]) * DAY) for mark in marks]
     places = (np.append(edges[:-1:step], edges[-1]) - edges[0]) / np.ptp(edges)
     return {"places": places.round(5).tolist(), "ticks": ticks, "strips": strips}

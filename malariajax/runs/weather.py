@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from malariajax.climate.fit import SeasonalFit
+from malariajax.climate.periods import DAY
 from malariajax.climate.record import UNITS, Climate, covering
 from malariajax.climate.sites import match_sites
 from malariajax.errors import InputError
@@ -67,6 +68,6 @@ def over(study: Study, climate: Climate, start: np.datetime64, days: float, lead
     if fit := fitted(study, climate):
         return Weather(climate, fit)
     if study.fill:
-        climate = climate.with_average_year(start, start + int(np.ceil(days)))
+        climate = climate.with_average_year(start, start + int(np.ceil(days)) * DAY)
     record = covering(climate, start, days, lead)
     return Weather(record, record)

@@ -199,3 +199,17 @@ def test_cases(tmp_path):
     (tmp_path / "a.csv").write_text("date,cases\n2023-01,5\n2023-02,0.5\n")
     with pytest.raises(mj.InputError, match=r"line 3: cases '0\.5' is not a count"):
         mj.read_cases(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize(
+    ("headings", "dates", "period"),
+    [
+        ("year,month,day", ["2021,2,28", "2021,2,29"], "2021-02"),
+        ("year,doy", ["2021,365", "2021,366"], "2021"),
+    ],
+)
+def test_a_day_beyond_its_month_or_year_is_refused(tmp_path, headings, dates, period):
+    rows = [f"{headings},temp_c,rain_mm", *(f"{date},25,3" for date in dates)]
+    (tmp_path / "a.csv").write_text("\n".join(rows))
+    with pytest.raises(mj.InputError, match=rf"is no day of {period}\."):
+        mj.read_climate(tmp_path / "a.csv")

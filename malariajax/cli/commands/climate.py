@@ -10,7 +10,7 @@ from malariajax.cli import bundles, options, terminal
 from malariajax.cli.output import Output
 from malariajax.climate import gaps
 from malariajax.climate.fit import SeasonalFit
-from malariajax.climate.periods import DAYS_IN_A_YEAR
+from malariajax.climate.periods import DAY, DAYS_IN_A_YEAR
 from malariajax.climate.record import UNITS, Climate
 from malariajax.errors import InputError
 from malariajax.files.climate import read_climate
@@ -113,7 +113,7 @@ def _digest(record: Climate, fit: SeasonalFit | None) -> Digest:
         columns |= {heading: column[rows] for heading, column in figures.items()}
     note = f"Showing {len(rows)} of {size:,} sites; --json gives all." * (len(rows) < size)
     periods = count(len(record.edges) - 1, record.period)
-    title = f"{count(size, 'site')}, {periods} from {record.edges[0]} to {record.edges[-1] - 1}"
+    title = f"{count(size, 'site')}, {periods} from {record.edges[0]} to {record.edges[-1] - DAY}"
     figures = {
         f"Mean {n} over the sites": drawing("climate_mean", record, n) for n in record.variables
     }
