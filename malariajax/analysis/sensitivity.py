@@ -12,7 +12,7 @@ from malariajax.analysis.transmission import Constants
 from malariajax.control.optimise.methods.base import Method
 from malariajax.control.problem.arrays import as_floats, working_dtype
 from malariajax.control.problem.statement import Problem
-from malariajax.control.solve import default_method, solve
+from malariajax.control.solve import default_method_class, solve
 from malariajax.control.system.separation import separate
 from malariajax.errors import InputError, require_known
 
@@ -58,7 +58,7 @@ def sensitivity(
     numbers = {n: v for n, v in problem.parameters.items() if hasattr(v, "ndim")}
     method = None
     if of == "cost" and working_dtype() == np.float64:
-        kind = type(default_method(separate(problem, problem.scenarios or 1)[0]))
+        kind = default_method_class(separate(problem, problem.scenarios or 1)[0])
         method = kind(tolerance=_TOLERANCE_FOR_SLOPES, integration_tolerance=1e-8)
 
     def scaled_by(factors: Array) -> tuple[Array, Array]:

@@ -82,7 +82,7 @@ def solve(
         raise InputError(f"method must be a Method, such as Sweep() or Direct(), not {method!r}.")
     mention_float32()
     system, inputs = separate(whole, scenarios or 1)
-    method = _with_tolerances(method) if method else _ready_default(system)
+    method = _chosen(system, method)
     recorded = int(method.max_iterations) + 1 if history else 0
     optimise = multipliers.optimise if limited else driver.optimise
     job = Job(optimise, recorded, system, tuple(devices) if devices else None)
@@ -127,8 +127,7 @@ def solve(
 
 def chosen_method(problem: Problem, method: Method | None, limited: bool = False) -> Method:
     """The method that `solve` would use, with its tolerances filled in."""
-    system = separate(problem, problem.scenarios or 1)[0]
-    return _with_tolerances(method or default_method(system, limited))
+    return _chosen(separate(problem, problem.scenarios or 1)[0], method, limited)
 
 
 def tolerances_of(method: Method) -> tuple[float, float]:
@@ -137,25 +136,23 @@ def tolerances_of(method: Method) -> tuple[float, float]:
     return residual, error
 
 
-def default_method(system: System, limited: bool = False) -> Method:
+def default_method_class(system: System, limited: bool = False) -> type[Method]:
     """The quickest reliable method for a problem of this form."""
-    return _default_class(system, limited)()
-
-
-def _default_class(system: System, limited: bool) -> type[Method]:
     if limited or system.constrained:  # The sweep takes the penalty's curvature exactly.
         return Direct if system.states.size > _MOST_FOR_CONSTRAINED_SWEEP else Sweep
     large = system.states.size + system.controls.size > _MOST_FOR_SWEEP
     return Direct if large or system.cost_curves_in_every_control else Sweep
 
 
-def _ready_default(system: System) -> Method:
-    return _with_default_settings(_default_class(system, limited=False), working_dtype())
+def _chosen(system: System, method: Method | None, limited: bool = False) -> Method:
+    if method:
+        return _with_tolerances(method)
+    return _with_default_settings(default_method_class(system, limited), working_dtype())
 
 
 @functools.cache
 def _with_default_settings(kind: type[Method], _precision: np.dtype) -> Method:
-    """Kept, since making a method takes a tenth as long as solving one small scenario."""
+    """Kept, since Equinox is slow to make a module."""
     return _with_tolerances(kind())
 
 
