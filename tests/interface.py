@@ -46,6 +46,12 @@ COMMANDS_WITH_JSON = [
     "calibrate district --climate climate.csv --observed seen.csv",
     "calibrate district --climate climate.csv --cases cases.csv --starts 1 --spin-up 100",
     "papers osman",
+    "presets programme",
+    "solve osman --yearly-budget 20",
+    "solve osman --free-horizon 50:150",
+    "evaluate places.csv rounds.csv",
+    "evaluate places.csv rounds.csv --vary rain_scale=0.8:1.2:2",
+    "plan places.csv --budget 2e5 --interventions smc",
 ]
 
 
@@ -122,6 +128,8 @@ def _write_inputs():
     pd.DataFrame(cases).to_csv("cases.csv", index=False)
     Path("seen.csv").write_text("site,prevalence\nA,0.1\n")
     Path("sites.csv").write_text("name,population,b\nA,100,0.3\nB,300,0.5\n")
+    Path("places.csv").write_text("site,population,prevalence\nA,1e5,0.3\nB,2e5,0.1\n")
+    Path("rounds.csv").write_text("site,date,product,coverage\nA,2027-05,pbo,0.6\n")
     Path("strategies.csv").write_text("strategy,cost,effect\na,0,0\nb,9,1\nc,10,2\n")
 
 

@@ -49,12 +49,13 @@ def test_flags_and_their_defaults_remain(release):
         assert flags.items() <= present[command].items()
 
 
+def worker_for(line):
+    groups = {"calibrate": "calibration", "evaluate": "programme", "plan": "programme"}
+    return same_worker(groups.get(line.split()[0], "osman"))
+
+
 @pytest.mark.parametrize(
-    "line",
-    [
-        pytest.param(line, marks=same_worker("calibration" if "calibrate" in line else "osman"))
-        for line in interface.COMMANDS_WITH_JSON
-    ],
+    "line", [pytest.param(line, marks=worker_for(line)) for line in interface.COMMANDS_WITH_JSON]
 )
 def test_json_keys_remain(line):
     released = {key for release in RELEASES.values() for key in release["json"].get(line, ())}
