@@ -1,10 +1,11 @@
 """Small files of kinds that are easily misread, each with its right value."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 import malariajax as mj
-from tests.support import real_file
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 
@@ -48,9 +49,7 @@ CASES = {
 
 
 def fault(name):
-    if not (folder := real_file(".").parent / "faults" / "files").exists():
-        pytest.skip("These files are not at hand; see tests/DATA.md.")
-    return folder / name
+    return Path(__file__).with_name("faults") / name
 
 
 def check(record, right, values, **found):
