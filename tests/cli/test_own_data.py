@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import malariajax as mj
 from tests.support import real_file, same_worker
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 
 
-def write_climate(years=3):
-    months = pd.date_range("2015-01-01", periods=12 * years, freq="MS")
+def write_climate(years=3, start="2015-01-01"):
+    months = pd.date_range(start, periods=12 * years, freq="MS")
     season = np.cos(np.arange(len(months)) * np.pi / 6)
     frames = [
         pd.DataFrame(
@@ -74,14 +75,21 @@ def test_observed_prevalences_become_scenarios_at_their_sites(command):
     )
     table = pd.read_csv("a.csv")
     assert table.site.tolist() == ["High", "Low"]
-    np.testing.assert_allclose(
-        table.I_h / (table.S_h + table.I_h + table.R_h), [0.05, 0.15], rtol=0.3
-    )
     line = "simulate district --climate climate.csv --scenarios a.csv --json"
     assert "--fill average-year" in command(line).err
     printed = json.loads(command(f"{line} --fill average-year").out)
     assert printed["scenarios"]["habitat"] == pytest.approx(table.habitat.tolist())
     assert printed["converged"] == [True, True]
+
+    # Run the ten years before the start again, day by day, in a record that has them all.
+    write_climate(years=12, start="2004-01-01")
+    climate = mj.read_climate("climate.csv").select(["High", "Low"])
+    past = mj.preset("district").with_grid(times=np.arange(-3652, 1))
+    past = past.with_climate(climate, "2015-01-01").with_parameters(habitat=table.habitat.values)
+    states = mj.simulate(past).states
+    prevalence = states["I_h"] / (states["S_h"] + states["I_h"] + states["R_h"])
+    np.testing.assert_allclose(prevalence[:, -365:].mean(axis=1), [0.05, 0.15], rtol=1e-3)
+    np.testing.assert_allclose(states["I_h"][:, -1], table.I_h, rtol=1e-2)
 
 
 @same_worker("calibration")

@@ -101,7 +101,8 @@ def test_holding_the_vaccine_at_mid_month_changes_totals_little(plan):
 
 @pytest.mark.thorough
 def test_the_cap_on_infections_changes_little():
-    assert max(transcription_errors({}, eir=200.0).values()) < 5e-3
+    errors = transcription_errors({}, eir=200.0)
+    assert max(errors.values()) < 2e-3, errors
 
 
 def random_values(rng):
