@@ -14,6 +14,8 @@ import jax
 import numpy as np
 import xarray as xr
 
+from malariajax.control.system.free_variables import names_in
+
 _DEEPEST, _MOST_ENTRIES = 12, 100
 
 
@@ -78,7 +80,7 @@ def _seen_by(function: Any) -> list[Any]:
     function = inspect.unwrap(function)
     if not inspect.isfunction(function):
         return [getattr(function, "__dict__", None)]
-    code, names = _code(function.__code__)
+    code, names = _code(function.__code__), names_in(function.__code__)
     # An installed library's globals are the same whenever its version is.
     own = "site-packages" not in function.__code__.co_filename
     shared = {n: function.__globals__[n] for n in names if own and n in function.__globals__}
@@ -86,11 +88,7 @@ def _seen_by(function: Any) -> list[Any]:
     return [code, shared, cells, function.__defaults__, function.__kwdefaults__]
 
 
-def _code(code: CodeType) -> tuple[list[Any], list[str]]:
-    """The instructions and constants, and the names used, with those of functions within."""
-    parts, names = [code.co_code.hex(), code.co_names], list(code.co_names)
-    for constant in code.co_consts:
-        part, more = _code(constant) if isinstance(constant, CodeType) else (constant, [])
-        parts.append(part)
-        names += more
-    return parts, names
+def _code(code: CodeType) -> list[Any]:
+    """The instructions, names and constants, with those of the functions within."""
+    constants = [_code(each) if isinstance(each, CodeType) else each for each in code.co_consts]
+    return [code.co_code.hex(), code.co_names, *constants]

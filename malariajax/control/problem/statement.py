@@ -47,6 +47,8 @@ FUNCTIONS = dict.fromkeys(
 ) | {"terminal_cost": MEASURE}
 """The fields that hold a problem's equations, and the arguments that each takes."""
 
+_problems_stated = 0
+
 
 class Problem(printing.Printable, QuickModule):
     """An ODE, its controls and a cost to minimise. Immutable: each `with_` method gives a copy.
@@ -134,6 +136,8 @@ class Problem(printing.Printable, QuickModule):
         jump_cost: Rate | None = None,
         jump_outputs: Rates | None = None,
     ):
+        global _problems_stated
+        _problems_stated += 1
         parameters = parameters or {}
         self.parameters = {name: as_parameter(name, v) for name, v in parameters.items()}
         self._starting = initial_state if callable(initial_state) else None
@@ -316,6 +320,11 @@ class Problem(printing.Printable, QuickModule):
 
 
 AnyProblem = TypeVar("AnyProblem", bound=Problem)
+
+
+def problems_stated() -> int:
+    """How many times this process has called `Problem`. Copies with changes do not count."""
+    return _problems_stated
 
 
 def named_leaves(problem: Problem) -> Iterator[tuple[str, AnyArray, int]]:

@@ -1,6 +1,5 @@
 """Parting a problem into its equations, which shape a program, and its numbers, which do not."""
 
-import threading
 from collections.abc import Hashable
 
 import equinox as eqx
@@ -13,6 +12,7 @@ from malariajax.control.problem.arrays import AnyArray, is_traced, namespace, wo
 from malariajax.control.problem.parts import Shape
 from malariajax.control.problem.signal import Signal
 from malariajax.control.problem.statement import Problem, named_leaves
+from malariajax.control.system.cache import system_for
 from malariajax.control.system.equations import System
 from malariajax.control.system.inputs import Inputs, Parameters
 
@@ -28,20 +28,14 @@ def separate(problem: Problem, scenarios: int, policy: PyTree = None) -> tuple[S
     leaves = [(leaf, leaf.shape[leaf.ndim - rank :]) for _, leaf, rank in named_leaves(problem)]
     weights, rest = (None, None) if policy is None else eqx.partition(policy, eqx.is_inexact_array)
 
-    def trace() -> System:
-        type_of = lambda shape: jax.ShapeDtypeStruct(shape, dtype)
-        abstract = structure.unflatten(type_of(shape) for _, shape in leaves)
-        return System(abstract, (jax.tree.map(lambda a: type_of(a.shape), weights), rest))
+    def without_numbers() -> tuple[Problem, tuple[PyTree, PyTree]]:
+        types = (jax.ShapeDtypeStruct(shape, dtype) for _, shape in leaves)
+        weight_types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, dtype), weights)
+        return structure.unflatten(types), (weight_types, rest)
 
     shapes = (*(shape for _, shape in leaves), *(a.shape for a in jax.tree.leaves(weights)))
     form_of_policy = (jax.tree.structure((weights, rest)), *map(_hashable, jax.tree.leaves(rest)))
-    key = (structure, shapes, dtype, form_of_policy)
-    with _SYSTEMS_LOCK:
-        system = _SYSTEMS.pop(key, None) or trace()
-        if not system.captured:  # Traced values must not outlive their trace.
-            _SYSTEMS[key] = system
-            if len(_SYSTEMS) > _MOST_SYSTEMS:
-                del _SYSTEMS[next(iter(_SYSTEMS))]
+    system = system_for((structure, shapes, dtype, form_of_policy), without_numbers)
 
     # For one small scenario, `broadcast_to` would take as long as solving.
     is_ready = lambda a: scenarios == 1 and type(a) is np.ndarray and a.dtype == dtype
@@ -71,11 +65,6 @@ def for_each_scenario(value: ArrayLike, shape: Shape, scenarios: int) -> Array:
     xp = namespace(value)
     with np.errstate(over="ignore"):
         return xp.broadcast_to(xp.asarray(value, working_dtype()), (scenarios, *shape))
-
-
-_SYSTEMS: dict[Hashable, System] = {}  # Most recently used last.
-_SYSTEMS_LOCK = threading.RLock()
-_MOST_SYSTEMS = 256
 
 
 def _hashable(leaf: PyTree) -> Hashable:
