@@ -17,6 +17,7 @@ from malariajax.control.problem.statement import Problem, take, with_values
 from malariajax.control.simulate import simulate
 from malariajax.control.status import Status
 from malariajax.errors import InputError
+from malariajax.labelled.dataset import dataset_of
 from malariajax.models.model import humans
 
 OBSERVATIONS = {
@@ -47,14 +48,18 @@ class Match(NamedTuple):
         """How each scenario ended, as a `Status`."""
         return np.where(self.converged, Status.CONVERGED, Status.OUT_OF_REACH)
 
-    def _warnings(self, observation: str) -> list[list[str]]:
-        advice = "No value in the range gives this {}; the range gives {:.3g} to {:.3g}."
-        pairs = zip(self.converged, self.reachable, strict=True)
-        return [[] if done else [advice.format(observation, *ends)] for done, ends in pairs]
 
-    def _dataset(self) -> xr.Dataset:
-        sites = [str(row) for row in range(len(self.converged))]
-        return record.of_values(sites, self.values, self.status, self._warnings("burden"))
+def warnings_of(match: Match, observation: str) -> list[list[str]]:
+    """For each scenario that was not matched, what its range can give of the `observation`."""
+    advice = "No value in the range gives this {}; the range gives {:.3g} to {:.3g}."
+    pairs = zip(match.converged, match.reachable, strict=True)
+    return [[] if done else [advice.format(observation, *ends)] for done, ends in pairs]
+
+
+@dataset_of.register
+def _(match: Match) -> xr.Dataset:
+    sites = [str(row) for row in range(len(match.converged))]
+    return record.of_values(sites, match.values, match.status, warnings_of(match, "burden"))
 
 
 def match_burden(

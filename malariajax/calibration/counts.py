@@ -39,6 +39,7 @@ from malariajax.control.simulate import simulate
 from malariajax.control.status import Status, explain
 from malariajax.control.system.separation import separate
 from malariajax.errors import InputError, require_known
+from malariajax.labelled.dataset import dataset_of, variable
 
 REPORTING = "reporting"
 
@@ -89,9 +90,6 @@ class Calibration:
     def message(self) -> str | list[str]:
         """Each site's status in words, with the remedy."""
         return explain(self.status)
-
-    def _dataset(self) -> xr.Dataset:
-        return record.of_counts(self)
 
     def table(
         self, draws: int = 0, *, states_on: Date | None = None, seed: int = 0
@@ -274,3 +272,22 @@ def _held_out_errors(cases: Cases, training: Counts, means: Counts) -> list[np.n
     seasons = periods.seasons(cases.edges, periods.period_of(cases.edges) or "month")
     seasonal = gaps.by_season(training, seasons, seasons.max() + 1)[:, seasons]
     return [gaps.mean_present(np.abs(held - guess), axis=1) for guess in (means, seasonal)]
+
+
+@dataset_of.register
+def _(fit: Calibration) -> xr.Dataset:
+    """A fit to counts of cases, with its uncertainty and the counts themselves."""
+    low, high = np.stack(list(fit.intervals.values()), axis=-1).transpose(1, 0, 2)
+    result = record.of_values(fit.cases.sites, fit.values, fit.status, fit.warnings).assign(
+        fitted_low=variable(low, "low end of the 95% interval", "unknown"),
+        fitted_high=variable(high, "high end of the 95% interval", "unknown"),
+        dispersion=variable(fit.dispersion, "the k in a count's variance m + m²/k"),
+        log_likelihood=variable(fit.log_likelihood, "of the periods that were fitted"),
+        held_out_error=variable(fit.held_out_error, "mean absolute error in the periods held out"),
+        seasonal_error=variable(fit.seasonal_error, "the same for the seasonal mean"),
+        counts=variable(fit.cases.counts, "cases counted", "case_period"),
+        expected=variable(fit.expected, "mean count under the fit", "case_period"),
+    )
+    edges = fit.cases.edges
+    periods = ("case_period", edges[:-1].astype("datetime64[s]"), {"end": str(edges[-1])})
+    return result.assign_coords(case_period=periods)

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float, Int
 
 from malariajax.control.batch.dispatch import run
 from malariajax.control.batch.job import Job, compact
-from malariajax.control.integrate.course import Options, course_of
+from malariajax.control.integrate.course import Options
 from malariajax.control.integrate.scenario import Schedule
+from malariajax.control.integrate.simulation_job import course_of
 from malariajax.control.levels import read_levels
 from malariajax.control.problem.statement import Problem
 from malariajax.control.status import Status

@@ -39,7 +39,7 @@ class SeasonalFit:
     sites: tuple[str, ...]
     origin: np.datetime64
     terms: Mapping[str, Terms]
-    _expected = ("temperature", "rain")
+    signal_names = ("temperature", "rain")
 
     def signals(self, start: Date | None = None, days: float = 0) -> dict[str, "Harmonics"]:
         """Each variable as a function of days since `start`, by default the origin."""

@@ -45,7 +45,7 @@ class Climate:
     aliases: Mapping[str, str] = field(default_factory=dict)
     positions: Float[np.ndarray, "sites 2"] | None = None
     notes: tuple[str, ...] = ()
-    _expected = tuple(UNITS)
+    signal_names = tuple(UNITS)
 
     def __repr__(self) -> str:
         span = f"{text.count(len(self.edges) - 1, self.period)} from {self.edges[0]}"

@@ -15,7 +15,7 @@ from malariajax.control.problem.arrays import is_traced
 from malariajax.control.problem.modules import assembled
 from malariajax.control.problem.named import Named, Scalar
 from malariajax.control.problem.statement import Problem, derived, take
-from malariajax.control.solution import Solution
+from malariajax.control.solution import Solution, constraint_excess, objective_gradient
 from malariajax.control.solve import solve
 from malariajax.control.switching.moves import Slopes, rounded
 from malariajax.control.switching.rules import AtMostOne, Lever, OnOff, Plan, Rulebook
@@ -209,9 +209,11 @@ class _Patterns:
             part = pairs[first : first + _BATCH]
             # A few sizes of batch, so that XLA compiles few programs.
             found = jax.device_get(self.solve(part + part[-1:] * (-len(part) % 16)))
-            slopes = np.stack([found._gradient[name] for name in self.names], axis=-1)
+            slopes = np.stack([objective_gradient(found)[name] for name in self.names], axis=-1)
             self._slopes.update(zip(part, np.nan_to_num(slopes, posinf=0, neginf=0), strict=False))
-            unmet = UNMET * (1 + np.nan_to_num(np.asarray(found._excess, float), nan=np.inf))
+            unmet = UNMET * (
+                1 + np.nan_to_num(np.asarray(constraint_excess(found), float), nan=np.inf)
+            )
             values += np.where(found.converged, found.objective, unmet)[: len(part)].tolist()
         return values
 

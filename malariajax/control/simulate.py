@@ -16,7 +16,8 @@ from malariajax.control.batch.job import Device, Job
 from malariajax.control.derivatives import linear
 from malariajax.control.derivatives.lasting import as_body_of
 from malariajax.control.derivatives.linear import Moves
-from malariajax.control.integrate.course import Course, Options, course_of
+from malariajax.control.integrate.course import Course, Options
+from malariajax.control.integrate.simulation_job import course_of
 from malariajax.control.integrate.timing import with_timing
 from malariajax.control.levels import Levels, read_levels
 from malariajax.control.problem.arrays import is_traced, working_dtype

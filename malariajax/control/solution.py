@@ -196,6 +196,21 @@ def _per_unit_time(
     return {name: divided(name) for name in problem.control_names}
 
 
+def remedy_flags(solution: Solution) -> Int[Array, "*scenarios"] | int:
+    """What was tried beyond a first solve, as the bits of `Remedy`."""
+    return solution._tried
+
+
+def objective_gradient(solution: Solution) -> dict[str, Array]:
+    """The objective's derivative in each control's level in each interval."""
+    return solution._gradient
+
+
+def constraint_excess(solution: Solution) -> Float[Array, "*scenarios"] | float:
+    """The greatest share by which a constraint is broken."""
+    return solution._excess
+
+
 def marginal_rates(solution: Solution) -> tuple[dict[str, Array], dict[str, Array]]:
     """A concrete solution's marginal cost and benefit, by NumPy, which compiles nothing."""
     cost, gradient = jax.tree.map(np.asarray, (solution._marginal_cost, solution._gradient))

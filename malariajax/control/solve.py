@@ -15,7 +15,7 @@ from malariajax.control.derivatives.lasting import as_body_of
 from malariajax.control.integrate.timing import with_timing
 from malariajax.control.levels import Levels, by_name, read_levels
 from malariajax.control.optimise import attempts, choice
-from malariajax.control.optimise.methods.base import Method
+from malariajax.control.optimise.methods.base import Method, tolerances_of
 from malariajax.control.optimise.optimum import Optimum
 from malariajax.control.problem.arrays import AnyArray, is_traced, namespace
 from malariajax.control.problem.modules import assembled
@@ -140,9 +140,9 @@ def chosen_method(problem: Problem, method: Method | None, limited: bool = False
     return choice.chosen(separate(problem, problem.scenarios or 1)[0], method, limited)
 
 
-def tolerances_of(method: Method) -> tuple[float, float]:
+def accepted_errors(method: Method) -> tuple[float, float]:
     """The residual and the integration error that `method` accepts, with defaults filled in."""
-    residual, error = map(float, choice.with_tolerances(method)._limits)
+    residual, error = map(float, tolerances_of(choice.with_tolerances(method)))
     return residual, error
 
 

@@ -8,7 +8,8 @@ import numpy as np
 from malariajax.climate.periods import DAY, MONTH, Date, as_date
 from malariajax.decisions.rounds_table import rounds_table
 from malariajax.errors import InputError, require_known
-from malariajax.labelled.axes import Result, as_dataset, true_times
+from malariajax.labelled.axes import Result, true_times
+from malariajax.labelled.conversion import as_dataset
 
 if TYPE_CHECKING:
     import pandas as pd

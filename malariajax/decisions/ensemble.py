@@ -9,12 +9,12 @@ import numpy as np
 from malariajax.control.batch.dispatch import run
 from malariajax.control.batch.job import Job
 from malariajax.control.integrate.timing import with_timing
-from malariajax.control.optimise import driver, multipliers, multistart, optimality, readings
+from malariajax.control.optimise import driver, multipliers, multistart, optimality, working_set
 from malariajax.control.optimise.evaluation import Evaluation, evaluate
 from malariajax.control.optimise.methods.base import Method
 from malariajax.control.problem.arrays import working_dtype
 from malariajax.control.problem.statement import Problem
-from malariajax.control.solve import tolerances_of
+from malariajax.control.solve import accepted_errors
 from malariajax.control.system.inputs import Inputs
 from malariajax.control.system.separation import separate
 from malariajax.control.transforms.penalty import Tables
@@ -51,7 +51,7 @@ class Ensemble:
         self.system, inputs = separate(problem, problem.scenarios or 1)
         self._job, self.method = Job(evaluate, None, self.system), method
         self.inputs = with_timing(self._job, jax.tree.map(lambda a: a[rows], inputs))
-        self.tolerance, _ = tolerances_of(method)
+        self.tolerance, _ = accepted_errors(method)
         self.shape = (len(rows), problem.intervals, self.system.controls.size)
         self.steps = np.zeros(self.shape[:2], np.int32)
         lower, upper = map(np.asarray, self.system.bounds_of_each(self.inputs))
@@ -119,7 +119,7 @@ class Limits:
 
     def __init__(self, tables: Tables):
         self.tables, self.violation, self.is_hopeless = tables, np.inf, False
-        self._in_use, self._strength = _first_in_use(tables), multipliers.FIRST_STRENGTH
+        self._in_use, self._strength = _first_in_use(tables), multipliers.FIRST_PENALTY
 
     def update(self, found: Evaluation, unit_cost: float, tolerance: float) -> None:
         """Move the prices and weights after a round."""
@@ -144,10 +144,10 @@ def _judged(tables: Tables, found: Evaluation, in_use: jax.Array, tolerance: flo
         assert found.readings is not None
         assert found.scale is not None
         prices, relative = tables.slope(found.readings), tables.excess(found.readings) / found.scale
-        violation = readings.violation(tables, relative, prices)
-        return prices, violation, readings.now_in_use(in_use, relative, tolerance)  # pyright: ignore[reportArgumentType]
+        violation = working_set.violation(tables, relative, prices)
+        return prices, violation, working_set.now_in_use(in_use, relative, tolerance)  # pyright: ignore[reportArgumentType]
 
     return jax.vmap(one)(tables, found, in_use)
 
 
-_gap, _first_in_use = jax.jit(optimality.gap), jax.jit(jax.vmap(readings.first_in_use))
+_gap, _first_in_use = jax.jit(optimality.gap), jax.jit(jax.vmap(working_set.first_in_use))

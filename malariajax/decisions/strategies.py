@@ -15,7 +15,7 @@ from malariajax.control.problem.arrays import is_traced, working_dtype
 from malariajax.control.problem.statement import Problem, take
 from malariajax.control.simulate import without_control
 from malariajax.control.solution import Simulation
-from malariajax.control.solve import chosen_method, solve, tolerances_of
+from malariajax.control.solve import accepted_errors, chosen_method, solve
 from malariajax.control.status import Status
 from malariajax.control.transforms.constraints import constrain, require_fixed_horizon
 from malariajax.control.transforms.costs import SPEND, with_spend
@@ -114,7 +114,7 @@ def compare(
     require_known("effect", effect, harms)
     averted = {name: idle.totals[name] - totals[1][name] for name in harms}
     spend_error, effect_error = (
-        abs(totals[1][name] - totals[0][name]) + tolerances_of(method)[1] * abs(totals[1][name])
+        abs(totals[1][name] - totals[0][name]) + accepted_errors(method)[1] * abs(totals[1][name])
         for name in (SPEND, effect)
     )
     ranked = map(frontier, totals[1][SPEND], averted[effect], spend_error, effect_error)
@@ -185,7 +185,7 @@ def _solve_twice(
     """
     floor, (tolerance, integration_tolerance) = (
         200 * np.finfo(working_dtype()).eps,
-        tolerances_of(method),
+        accepted_errors(method),
     )
     tighter = dataclasses.replace(
         method,

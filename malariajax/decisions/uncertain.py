@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from malariajax.decisions.frontier import INFEASIBLE, frontier, with_ranking
 from malariajax.errors import InputError
-from malariajax.labelled.axes import as_dataset
+from malariajax.labelled.conversion import as_dataset
 
 if TYPE_CHECKING:
     import pandas as pd

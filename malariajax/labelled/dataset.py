@@ -16,7 +16,14 @@ from malariajax.control.problem.parts import TimeBound
 from malariajax.control.problem.signal import Signal
 from malariajax.control.problem.statement import Problem
 from malariajax.control.simulate import without_control
-from malariajax.control.solution import ARC_KINDS, Simulation, Solution, arc_kinds, marginal_rates
+from malariajax.control.solution import (
+    ARC_KINDS,
+    Simulation,
+    Solution,
+    arc_kinds,
+    marginal_rates,
+    remedy_flags,
+)
 from malariajax.control.status import FORMAT_VERSION, Remedy, Status
 from malariajax.control.system.layout import entries_of
 from malariajax.control.transforms.costs import SPEND, with_spend
@@ -33,12 +40,19 @@ Variable = tuple[tuple[str, ...], np.ndarray, dict[str, Any]]
 
 def to_dataset(result: Result) -> xr.Dataset:
     """A solution, simulation or calibration with labelled axes. One scenario is a batch of one."""
-    if isinstance(result, Simulation):
-        return labelled_result(result, whole=True)
-    if hasattr(result, "_dataset"):
-        return result._dataset()
+    return dataset_of(result)
+
+
+@functools.singledispatch
+def dataset_of(result: Result) -> xr.Dataset:
+    """`to_dataset` by the result's class. The module that defines a result registers it here."""
     kind = type(result).__name__
     raise InputError(f"Expected the result of solve, simulate or calibrate, not {kind}.")
+
+
+@dataset_of.register
+def _(result: Simulation) -> xr.Dataset:
+    return labelled_result(result, whole=True)
 
 
 def labelled_result(result: Simulation, whole: bool) -> xr.Dataset:
@@ -126,7 +140,7 @@ def _convergence(result: Solution) -> dict[str, Variable]:
         "+".join(str(each.name).lower() for each in Remedy(n)) for n in range(2 ** len(Remedy))
     ]
     tried, meanings = (
-        np.resize(result._tried, np.size(result.status)).astype(np.int8),
+        np.resize(remedy_flags(result), np.size(result.status)).astype(np.int8),
         flags([n or "none" for n in names]),
     )
     variables["tried"] = variable(tried, "what was tried beyond a first solve", **meanings)

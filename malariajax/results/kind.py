@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from malariajax.errors import InputError
-from malariajax.labelled.axes import Result, as_dataset
+from malariajax.labelled.axes import Result
+from malariajax.labelled.conversion import as_dataset
 from malariajax.results import kinds
 from malariajax.results.digest import Figures, Table
 

@@ -133,7 +133,7 @@ def match(
     import pandas as pd
 
     from malariajax.calibration import record
-    from malariajax.calibration.burden import match_burden
+    from malariajax.calibration.burden import match_burden, warnings_of
     from malariajax.runs.execute import constant_levels, problem_of
 
     problem, levels = problem_of(grid)
@@ -143,7 +143,7 @@ def match(
         problem, fit=wanted, controls=constant_levels(grid, problem, levels), **burden
     )
     sites = grid.columns.get("site", np.full(grid.size, UNNAMED)).tolist()
-    warnings = found._warnings(kind)
+    warnings = warnings_of(found, kind)
     table = pd.DataFrame(found.values | found.states).iloc[np.flatnonzero(found.converged)]
     result = record.of_values(sites, found.values, found.status, warnings)
     return result, warnings, labelled(table, grid, found.converged, 1)

@@ -9,7 +9,7 @@ from tests.support import COUNTRIES, real_file
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 
 DAILY = {"units": {"rain": "mm/day"}}
-READINGS = [  # Files, options, sites, periods, °C, mm a day.
+VALUES_PER_WINDOW = [  # Files, options, sites, periods, °C, mm a day.
     (COUNTRIES, {}, 49, 312, 24.8883, 2.8850),
     ("climate/era5land_monthly_sierra_leone_1990_2025.nc", {}, 922, 428, 25.5533, 6.5311),
     ("climate/kenya_47_counties_daily_2019.csv", {}, 47, 365, 22.1718, 3.6725),
@@ -26,7 +26,7 @@ READINGS = [  # Files, options, sites, periods, °C, mm a day.
 ]
 
 
-@pytest.mark.parametrize("reading", READINGS, ids=lambda reading: reading[0])
+@pytest.mark.parametrize("reading", VALUES_PER_WINDOW, ids=lambda reading: reading[0])
 def test_climate(reading):
     files, options, sites, periods, *means = reading
     climate = mj.read_climate(*map(real_file, files.split()), **options)

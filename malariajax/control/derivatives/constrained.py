@@ -22,7 +22,7 @@ from malariajax.control.derivatives.linear import Moves
 from malariajax.control.optimise.optimum import Optimum
 from malariajax.control.status import Status
 from malariajax.control.system.inputs import Inputs
-from malariajax.control.transforms.penalty import ByReading, Tables
+from malariajax.control.transforms.penalty import ConstraintValues, Tables
 
 _STRENGTH, _ROUNDS = 1e4, 5
 
@@ -59,14 +59,14 @@ def _anchored(inputs: Inputs, optimum: Optimum) -> Inputs:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _other_tangents(
     job: Job, moves: Moves, inputs: Inputs, optimum: Optimum, given: list[Array]
-) -> tuple[dict[str, PyTree], ByReading]:
+) -> tuple[dict[str, PyTree], ConstraintValues]:
     """The method of multipliers again, on the linearised problem."""
     changes = linear.replaced(moves, jax.tree.map(jnp.zeros_like, inputs), given)
     tables, limit_change = Tables.of(inputs.parameters), Tables.of(changes.parameters).limit
     marked = jax.tree.structure(inputs).unflatten(moves).with_internal({"price": True})
     moves = tuple(jax.tree.leaves(marked))
 
-    def again(price: ByReading, _: None) -> tuple[ByReading, dict[str, PyTree]]:
+    def again(price: ConstraintValues, _: None) -> tuple[ConstraintValues, dict[str, PyTree]]:
         moving = linear.chosen(moves, changes.with_internal({"price": price}))
         found = unconstrained.other_tangents(job, moves, inputs, optimum, moving)
         over = jnp.where(tables.weight > 0, found["limits"] - limit_change, 0)

@@ -29,7 +29,7 @@ from malariajax.control.derivatives import linear
 from malariajax.control.derivatives.linear import Moves
 from malariajax.control.integrate import accuracy, adjoint, peaks
 from malariajax.control.integrate.accuracy import Detail, Integrals
-from malariajax.control.integrate.adjoint import Slopes
+from malariajax.control.integrate.adjoint import Sensitivities
 from malariajax.control.integrate.forward import Path
 from malariajax.control.integrate.peaks import Readings
 from malariajax.control.integrate.scenario import Interval, Scenario, Schedule, Steps
@@ -37,7 +37,7 @@ from malariajax.control.integrate.tape import Step, Tape, rewind, step_of
 from malariajax.control.problem.named import Scalar
 from malariajax.control.system.equations import System
 from malariajax.control.system.inputs import Controls, Inputs, States
-from malariajax.control.transforms.penalty import ByReading
+from malariajax.control.transforms.penalty import ConstraintValues
 
 
 class Results(NamedTuple):
@@ -48,7 +48,7 @@ class Results(NamedTuple):
     states: Float[Array, "intervals+1 states"]
     costates: Float[Array, "intervals+1 states"]
     detail: Detail
-    readings: ByReading | None
+    readings: ConstraintValues | None
 
 
 class Anchor(NamedTuple):
@@ -102,7 +102,7 @@ def gradient(
 
 def _sweep_back(
     scenario: Scenario, moves: Moves, path: Path, prices: Results | None
-) -> tuple[Slopes, list[Array]]:
+) -> tuple[Sensitivities, list[Array]]:
     """The backward pass, also for the parameters and times that move."""
     system, in_parameters, time_moves = scenario.system, moves[:-1], moves[-1]
     moving, zero = linear.chosen(in_parameters, scenario.parameters), jnp.zeros_like(path.objective)
@@ -155,4 +155,4 @@ def _sweep_back(
     (_, by_input, _), sums = lax.scan(cross_back, first, (indices, *by_interval), reverse=True)  # pyright: ignore[reportArgumentType]
     if time_moves:
         by_input.append(jnp.pad(sums.by_edge[0], (0, 1)) + jnp.pad(sums.by_edge[1], (1, 0)))
-    return Slopes(sums.by_control, jnp.concatenate([sums.costate, last[None]])), by_input
+    return Sensitivities(sums.by_control, jnp.concatenate([sums.costate, last[None]])), by_input

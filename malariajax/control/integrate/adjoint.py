@@ -28,7 +28,7 @@ Transition = Callable[[States, Controls], tuple[States, Scalar]]
 """From the states and controls before a step or a jump, to the states after it and its cost."""
 
 
-class Slopes(NamedTuple):
+class Sensitivities(NamedTuple):
     """The objective's derivatives along a path.
 
     Attributes:
@@ -40,18 +40,18 @@ class Slopes(NamedTuple):
     costates: Float[Array, "intervals+1 states"]
 
     @classmethod
-    def unset(cls, path: Path) -> "Slopes":
+    def unset(cls, path: Path) -> "Sensitivities":
         """Room for the slopes along `path`."""
         return cls(unset(path.controls), unset(path.states))
 
-    def ending_in(self, costate: States) -> "Slopes":
+    def ending_in(self, costate: States) -> "Sensitivities":
         """Fill in the last edge."""
         return self._replace(costates=with_row(self.costates, len(self.gradient), costate))
 
-    def write(self, index: Count, adjoint: "Adjoint") -> "Slopes":
+    def write(self, index: Count, adjoint: "Adjoint") -> "Sensitivities":
         """Fill in one interval."""
         gradient = with_row(self.gradient, index, adjoint.gradient)
-        return Slopes(gradient, with_row(self.costates, index, adjoint.costate))
+        return Sensitivities(gradient, with_row(self.costates, index, adjoint.costate))
 
 
 class Adjoint(NamedTuple):
@@ -61,10 +61,12 @@ class Adjoint(NamedTuple):
     gradient: Controls
 
 
-def slopes(scenario: Scenario, path: Path, tape: Tape) -> Slopes:
+def sensitivities(scenario: Scenario, path: Path, tape: Tape) -> Sensitivities:
     """The gradient with respect to the schedule, and the costates."""
 
-    def cross_back(done: Count, loop: tuple[States, Slopes, Tape]) -> tuple[States, Slopes, Tape]:
+    def cross_back(
+        done: Count, loop: tuple[States, Sensitivities, Tape]
+    ) -> tuple[States, Sensitivities, Tape]:
         (costate, found, tape), index = loop, scenario.intervals - 1 - done
         (interval, x, u), now = crossing(scenario, path, index), scenario.during(index)
 
@@ -83,7 +85,7 @@ def slopes(scenario: Scenario, path: Path, tape: Tape) -> Slopes:
         return adjoint.costate, found.write(index, adjoint), tape
 
     last = final_costate(scenario, path)
-    first = (last, Slopes.unset(path), tape)
+    first = (last, Sensitivities.unset(path), tape)
     found = lax.fori_loop(jnp.int32(0), jnp.int32(scenario.intervals), cross_back, first)[1]
     return found.ending_in(last)
 

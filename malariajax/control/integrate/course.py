@@ -1,13 +1,8 @@
-"""The job that `simulate` runs on each scenario. Only tracing it loads diffrax."""
+"""What goes into a simulation of one scenario, and what comes out."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxtyping import Array, Float
-
-from malariajax.control.batch.lanes import Count
-from malariajax.control.integrate.scenario import Schedule
-from malariajax.control.system.equations import System
-from malariajax.control.system.inputs import Inputs
+from jaxtyping import Array
 
 if TYPE_CHECKING:
     import diffrax
@@ -33,12 +28,3 @@ class Course(NamedTuple):
     controls: dict[str, Array]
     states: dict[str, Array]
     outputs: dict[str, Array]
-
-
-def course_of(
-    options: Options, system: System, tolerances: Float[Array, " 2"], data: tuple[Inputs, Schedule]
-) -> tuple[Course, Count]:
-    """One scenario's course and status, at a relative and an absolute tolerance."""
-    from malariajax.control.integrate.adaptive import integrate
-
-    return integrate(options, system, tolerances, data)

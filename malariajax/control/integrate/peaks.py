@@ -18,7 +18,7 @@ from malariajax.control.integrate.scenario import Interval, Scenario
 from malariajax.control.integrate.tape import Step, advance
 from malariajax.control.problem.named import Scalar
 from malariajax.control.system.inputs import Controls, States
-from malariajax.control.transforms.penalty import FIRSTS, LASTS, READINGS, Tables
+from malariajax.control.transforms.penalty import FIRSTS, LASTS, VALUES_PER_WINDOW, Tables
 
 Readings = Float[Array, "measures readings"]
 Result = TypeVar("Result")
@@ -111,7 +111,9 @@ def _stretches(
     duration, width = interval.end - interval.start, tables.closes - tables.opens
 
     def place(shares: Array) -> Array:
-        share = tables.opens + width * jnp.asarray(shares, width.dtype).reshape(1, READINGS)
+        share = tables.opens + width * jnp.asarray(shares, width.dtype).reshape(
+            1, VALUES_PER_WINDOW
+        )
         return (interval.start + duration * share - begins) / jnp.where(length > 0, length, 1)
 
     first, last = place(FIRSTS), place(LASTS)  # pyright: ignore[reportArgumentType]

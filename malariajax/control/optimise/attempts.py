@@ -19,14 +19,14 @@ from jax import lax
 from malariajax.control.batch.lanes import Count, Flag, in_any_lane, row, select
 from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.optimise import (
-    doubts,
     driver,
+    minimum_checks,
     multipliers,
     multistart,
     optimality,
-    softening,
+    smoothing,
 )
-from malariajax.control.optimise.methods.base import Method
+from malariajax.control.optimise.methods.base import Method, tolerances_of, traits_of
 from malariajax.control.optimise.optimum import (
     HALTED,
     Optimum,
@@ -85,8 +85,8 @@ def optimise(
     """The function of a batch's job: solve one scenario, and record `history` iterations."""
     (inputs, given, effort), solve = data, _solver(history, system)
     scenario, retries = Scenario.of(system, inputs), jnp.asarray(method.retry) > 0
-    tolerance, dtype = method._limits.tolerance, inputs.times.dtype
-    first_strength = jnp.asarray(multipliers.FIRST_STRENGTH, dtype)
+    tolerance, dtype = tolerances_of(method).tolerance, inputs.times.dtype
+    first_strength = jnp.asarray(multipliers.FIRST_PENALTY, dtype)
     given = given._replace(strength=first_strength)
     has_guess = system.constrained & ~jnp.isnan(given.controls).all()
     others, strengths = map(jnp.asarray, multistart.others(given.share.shape, system.constrained))
@@ -98,7 +98,7 @@ def optimise(
             ~is_first & (old.plan == _OTHER_START) & (old.best.status == Status.CONVERGED.value)
         )
         new = solve(within_reach_of(old.best, method, has_rival), (inputs, old.start), running)
-        new = doubts.unless_it_crosses_a_jump(scenario, new)
+        new = minimum_checks.unless_it_crosses_a_jump(scenario, new)
         improves = running & (is_first | multistart.is_better(new, old.best, tolerance))
         tried = old.best.tried | new.tried | jnp.where(is_first, 0, row(_REMEDIES, old.plan))  # pyright: ignore[reportArgumentType]
         apart = jnp.abs(new.objective - old.best.objective) / multistart.margin(old.best, tolerance)
@@ -111,14 +111,16 @@ def optimise(
 
         is_probed = running & (has(Status.CONVERGED) | retries & has(*HALTED))
         enough = jnp.where(is_probed, multistart.margin(best, tolerance), jnp.inf)
-        dips = doubts.dips(scenario, best, enough)
+        dips = minimum_checks.dips(scenario, best, enough)
         dips_matter = dips.savings.sum() > enough
-        may_be_saddle = is_probed & (dips_matter | doubts.has_symmetry(scenario, best))
+        may_be_saddle = is_probed & (dips_matter | minimum_checks.has_symmetry(scenario, best))
         # A better start that ran out of its ration of steps goes on without one.
         is_nudged = may_be_saddle | has_rival & improves & has(Status.INACCURATE)
 
         has_crawled = has(Status.CONVERGED) & (best.iterations > _crawl(system, method))
-        has_halted = retries & has(*HALTED) & (effort.is_last_method | method._is_sure_footed)
+        has_halted = (
+            retries & has(*HALTED) & (effort.is_last_method | traits_of(method).is_sure_footed)
+        )
         is_rugged = old.is_rugged | has_crawled | has_halted | dips_matter | has_differed
         is_unchecked = retries & (old.starts < _second_opinions(scenario))
         is_lost = retries & has(*_LOST) & (old.starts < _OTHER_STARTS_AFTER_A_LOSS)
@@ -172,8 +174,8 @@ def _solver(history: int, system: System) -> Solver:
     """One attempt. `jit` lets each loop trace what it calls only once."""
     within_limits = multipliers.optimise if system.constrained else driver.optimise
     solve = jax.jit(functools.partial(within_limits, history, system))
-    if system.is_softened:
-        return jax.jit(functools.partial(softening.optimise, solve, system))
+    if system.is_smoothed:
+        return jax.jit(functools.partial(smoothing.optimise, solve, system))
     return solve
 
 
@@ -198,11 +200,13 @@ def _looks_rugged(scenario: Scenario) -> Flag:
 
 def _crawl(system: System, method: Method) -> float:
     """More iterations than this mean a plateau. A loop of solves takes many in any case."""
-    return np.inf if system.constrained or system.is_softened else method._usual_iterations()
+    return (
+        np.inf if system.constrained or system.is_smoothed else traits_of(method).usual_iterations
+    )
 
 
 def _probe(
-    scenario: Scenario, plan: Count, controls: Schedule, dips: doubts.Dips, nudge: Schedule
+    scenario: Scenario, plan: Count, controls: Schedule, dips: minimum_checks.Dips, nudge: Schedule
 ) -> Schedule:
     """The schedule to start from, or NaN for another start."""
     is_deepest = (jnp.arange(scenario.intervals) == dips.savings.argmax())[:, None]

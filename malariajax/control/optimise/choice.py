@@ -13,7 +13,7 @@ from malariajax.control.batch.job import Job, expand
 from malariajax.control.batch.lanes import in_any_lane
 from malariajax.control.optimise import multistart
 from malariajax.control.optimise.attempts import Effort
-from malariajax.control.optimise.methods.base import Method
+from malariajax.control.optimise.methods.base import Method, tolerances_of
 from malariajax.control.optimise.methods.direct import Direct
 from malariajax.control.optimise.methods.sweep import Sweep
 from malariajax.control.optimise.optimum import Optimum, Start
@@ -124,7 +124,9 @@ def _with_second_opinion(
         new = run(job, second, (inputs, start._replace(controls=controls), own)).results
         is_polished = is_near & (new.status == Status.CONVERGED.value)
         is_polished &= new.objective <= old.objective
-        wins = is_wanted & (is_polished | multistart.is_better(new, old, method._limits.tolerance))
+        wins = is_wanted & (
+            is_polished | multistart.is_better(new, old, tolerances_of(method).tolerance)
+        )
         pick = functools.partial(where, wins)
         tried = xp.where(is_wanted, old.tried | new.tried | Remedy.OTHER_METHOD.value, old.tried)
         return jax.tree.map(pick, new, old)._replace(tried=tried)

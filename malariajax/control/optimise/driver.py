@@ -18,19 +18,19 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from malariajax.control.batch.lanes import Count, Flag, in_any_lane, row, select
 from malariajax.control.integrate import accuracy
 from malariajax.control.integrate.accuracy import Detail
-from malariajax.control.integrate.adjoint import Slopes
+from malariajax.control.integrate.adjoint import Sensitivities
 from malariajax.control.integrate.forward import Path
 from malariajax.control.integrate.peaks import Peaks
 from malariajax.control.integrate.scenario import Scenario, Steps
 from malariajax.control.optimise import optimality
-from malariajax.control.optimise.methods.base import Method, Point
+from malariajax.control.optimise.methods.base import Method, Point, tolerances_of, traits_of
+from malariajax.control.optimise.objective_scale import Stakes
 from malariajax.control.optimise.optimum import Limited, Optimum, Start
-from malariajax.control.optimise.stakes import Stakes
 from malariajax.control.problem.named import Scalar
 from malariajax.control.status import Status
 from malariajax.control.system.equations import System
 from malariajax.control.system.inputs import Inputs
-from malariajax.control.transforms.penalty import ByReading, Tables
+from malariajax.control.transforms.penalty import ConstraintValues, Tables
 
 # Statuses of a scenario that is still under way. A fresh one has yet to be evaluated on its grid.
 _FRESH, _ITERATING, _SETTLED, _STUCK = -1, -2, -3, -4
@@ -76,7 +76,7 @@ class _Checked(NamedTuple):
     states: Float[Array, "intervals+1 states"]
     detail: Detail
     error: Scalar
-    readings: ByReading | None
+    readings: ConstraintValues | None
 
 
 class _Verdict(NamedTuple):
@@ -172,7 +172,7 @@ def _begin(
     path = Path(controls, states, unknown(), unknown(intervals + 1), steps, peaks)
     stakes = Stakes.unknown(path.objective)
     stakes = stakes if start.stake is None else stakes._replace(greatest=start.stake)
-    point = Point(path, Slopes(schedule, states), schedule)
+    point = Point(path, Sensitivities(schedule, states), schedule)
     usable = wanted & (lower <= upper).all()
     status = jnp.where(usable, _FRESH, Status.CROSSED_BOUNDS.value).astype(jnp.int32)
     leave_at = jnp.asarray(jnp.inf, controls.dtype)
@@ -191,13 +191,15 @@ def _iterate(method: Method, scenario: Scenario, old: _Progress) -> _Progress:
     point, state, stuck = method.step(scenario, point, old.method_state, fresh)
     path, iterations = point.path, old.iterations + ~fresh
 
-    gap = jnp.abs(optimality.gap(scenario, path.controls, point.slopes.gradient, point.curvature))
+    gap = jnp.abs(
+        optimality.gap(scenario, path.controls, point.sensitivities.gradient, point.curvature)
+    )
     stakes = old.stakes.beginning_at(path)
     residual = gap / stakes.magnitude(path, gap)
 
     may_leave = old.checks == 0
     may_leave &= jnp.isfinite(old.coarse_tolerance) | (iterations >= _FIRST_CHECK)
-    settled = (residual <= method._limits.tolerance) | (iterations >= method.max_iterations)
+    settled = (residual <= tolerances_of(method).tolerance) | (iterations >= method.max_iterations)
     settled |= may_leave & (residual <= old.coarse_tolerance)
     settled |= ~jnp.isfinite(residual + path.objective)
     status = first_that_holds([(settled, _SETTLED), (stuck & ~fresh, _STUCK)], _ITERATING)
@@ -211,7 +213,7 @@ def _iterate(method: Method, scenario: Scenario, old: _Progress) -> _Progress:
 
 def _check(method: Method, scenario: Scenario, progress: _Progress) -> tuple[_Verdict, _Checked]:
     """Run the schedule on halved steps, then end the scenario or send it round again."""
-    (path, slopes, _), limits = progress.point, method._limits
+    (path, slopes, _), limits = progress.point, tolerances_of(method)
     finite, checks = jnp.isfinite(path.objective), progress.checks
     steps = path.only_if(finite & (progress.status < 0)).steps
     fine, detail = accuracy.detailed_rollout(
@@ -241,7 +243,10 @@ def _check(method: Method, scenario: Scenario, progress: _Progress) -> tuple[_Ve
         (~accurate & exhausted, Status.INACCURATE),
         (~accurate, _FRESH),
         (progress.iterations >= method.max_iterations, Status.OUT_OF_ITERATIONS),
-        (last_chance | ((progress.status == _STUCK) & (checks > 1)), method._stuck_status),
+        (
+            last_chance | ((progress.status == _STUCK) & (checks > 1)),
+            traits_of(method).stuck_status,
+        ),
     ]
     status = first_that_holds(outcomes, _FRESH)
     going_on = (status == _FRESH) & (progress.iterations < method.max_iterations)
@@ -252,7 +257,7 @@ def _check(method: Method, scenario: Scenario, progress: _Progress) -> tuple[_Ve
     steps = jnp.where(regrids, refined, path.steps)
     # The path need not be evaluated afresh if there is much more to gain than the grid changes.
     similar = (progress.residual > 10 * error.total) & ~optimal & (4 * steps >= path.steps).all()
-    usable = (steps == path.steps).all() | (similar & method._steps_onto_new_grids)
+    usable = (steps == path.steps).all() | (similar & traits_of(method).steps_onto_new_grids)
     status = jnp.where(going_on & (progress.status == _SETTLED) & usable, _ITERATING, status)
     return _Verdict(status, steps, checks + ~stays_coarse, error.total, stakes), checked
 

@@ -8,11 +8,11 @@ from jaxtyping import Array, Float
 from malariajax.control.batch.lanes import Count
 from malariajax.control.integrate.forward import rollout
 from malariajax.control.integrate.scenario import Scenario, Schedule, Steps
-from malariajax.control.optimise import readings
+from malariajax.control.optimise import working_set
 from malariajax.control.optimise.methods.base import examine
 from malariajax.control.system.equations import System
 from malariajax.control.system.inputs import Inputs
-from malariajax.control.transforms.penalty import ByMeasure, ByReading
+from malariajax.control.transforms.penalty import ByMeasure, ConstraintValues
 
 
 class Evaluation(NamedTuple):
@@ -21,7 +21,7 @@ class Evaluation(NamedTuple):
     objective: Float[Array, "*scenarios"]
     gradient: Float[Array, "*scenarios intervals controls"]
     curvature: Float[Array, "*scenarios intervals controls"]
-    readings: ByReading | None = None
+    readings: ConstraintValues | None = None
     scale: ByMeasure | None = None
 
 
@@ -35,5 +35,5 @@ def evaluate(
     path, found = point.path, Evaluation(point.objective, point.gradient, point.curvature)
     if path.peaks is None:
         return found
-    scale = readings.scale(scenario, path.states, path.controls)
+    scale = working_set.scale(scenario, path.states, path.controls)
     return found._replace(readings=path.peaks.readings, scale=scale)

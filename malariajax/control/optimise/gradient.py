@@ -35,5 +35,5 @@ def _gradient(_: None, system: System, steps: Count, data: tuple[Inputs, Schedul
     multiple = scenario.step_multiple
     planned = jnp.maximum(multiple * ((steps + multiple - 1) // multiple), scenario.fewest_steps)
     path, tape = rollout(scenario, data[1], planned, jnp.asarray(False))
-    found = adjoint.slopes(scenario, alive(path), tape).gradient
+    found = adjoint.sensitivities(scenario, alive(path), tape).gradient
     return jnp.where(jnp.isfinite(path.objective), found, jnp.nan)

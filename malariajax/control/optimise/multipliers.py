@@ -17,10 +17,10 @@ from jax import lax
 
 from malariajax.control.batch.lanes import Count, Flag, in_any_lane, select
 from malariajax.control.integrate.scenario import Scenario
-from malariajax.control.optimise import doubts, driver, readings
-from malariajax.control.optimise.methods.base import Method
+from malariajax.control.optimise import driver, minimum_checks, working_set
+from malariajax.control.optimise.methods.base import Method, tolerances_of
 from malariajax.control.optimise.optimum import RUNNING, Optimum, Start, blank, within_reach_of
-from malariajax.control.optimise.readings import InUse
+from malariajax.control.optimise.working_set import InUse
 from malariajax.control.problem.named import Scalar
 from malariajax.control.status import Status
 from malariajax.control.system.equations import System
@@ -29,7 +29,7 @@ from malariajax.control.transforms.penalty import Tables
 
 _MOST_ROUNDS = 60
 # Strengths are weights in units of the cost over the squared limit.
-FIRST_STRENGTH, _STRONG_ENOUGH_TO_HOLD, _MOST_STRENGTH = 1.0, 1e4, 1e10
+FIRST_PENALTY, _STRONG_ENOUGH_TO_HOLD, _MOST_STRENGTH = 1.0, 1e4, 1e10
 # The strength grows by this factor unless the violation has fallen by as much.
 GROWTH = 4
 # A round is solved to this share of the last violation, and never more roughly than this.
@@ -55,7 +55,7 @@ def optimise(
     history: int, system: System, method: Method, data: tuple[Inputs, Start], wanted: Flag
 ) -> Optimum:
     """Like `driver.optimise`, within the problem's limits."""
-    (inputs, start), one = data, jnp.ones_like(method._limits.tolerance)
+    (inputs, start), one = data, jnp.ones_like(tolerances_of(method).tolerance)
     given, scenario = Tables.of(inputs.parameters), Scenario.of(system, inputs)
     solve = jax.jit(functools.partial(driver.optimise, history, system))  # So it is traced once.
     steps = jnp.zeros(scenario.intervals, jnp.int32) if start.steps is None else start.steps
@@ -70,12 +70,12 @@ def optimise(
         new = solve(_method_for(old, method), (tables.into(inputs), begin), running)
         # Rounds that fail across a jump would go on failing, on ever finer steps.
         has_failed = running & (old.number > 0) & (new.status != Status.CONVERGED.value)
-        new = doubts.unless_it_crosses_a_jump(scenario, new, has_failed)
+        new = minimum_checks.unless_it_crosses_a_jump(scenario, new, has_failed)
         return select(running, _judged(scenario, method, old, tables, new), old)
 
-    strength = FIRST_STRENGTH * one if start.strength is None else start.strength
+    strength = FIRST_PENALTY * one if start.strength is None else start.strength
     nothing = blank(solve, method, (inputs, first_start), wanted)
-    first = _Round(jnp.int32(0), nothing, strength, one, readings.first_in_use(given), one)
+    first = _Round(jnp.int32(0), nothing, strength, one, working_set.first_in_use(given), one)
     is_busy = lambda at: in_any_lane(at.best.status == RUNNING)
     best = lax.while_loop(is_busy, again, first).best
     is_priced = (best.status != Status.INFEASIBLE.value) & jnp.isfinite(best.objective)
@@ -85,7 +85,7 @@ def optimise(
 
 def _method_for(last: _Round, method: Method) -> Method:
     """The settings of the next round. Far from the limits, a rough solve will do."""
-    tolerance, integration_tolerance = method._limits
+    tolerance, integration_tolerance = tolerances_of(method)
     rough = jnp.minimum(_SHARE_OF_VIOLATION * last.violation, _ROUGHEST)
     rough = jnp.where(last.number <= 1, _ROUGHEST, rough)
     rough = jnp.maximum(rough, 200 * jnp.finfo(tolerance.dtype).eps)
@@ -115,10 +115,13 @@ def _judged(
     scenario: Scenario, method: Method, old: _Round, tables: Tables, new: Optimum
 ) -> _Round:
     """Where a scenario stands once a round with these `tables` has given `new`."""
-    (tolerance, integration_tolerance), given = method._limits, Tables.of(scenario.parameters)
+    (tolerance, integration_tolerance), given = (
+        tolerances_of(method),
+        Tables.of(scenario.parameters),
+    )
     is_opening, found, system = old.number == 0, new.limited, scenario.system
     states, controls = system.states.gather(new.states, 1), system.controls.gather(new.controls, 1)
-    scale = readings.scale(scenario, states, controls)
+    scale = working_set.scale(scenario, states, controls)
     # If all of a subject is squeezed towards a limit of 0, its size is no more than its violation.
     # Weights in those units would overshoot the price.
     excess = jnp.where(given.limit == 0, found.finer, 0)
@@ -129,7 +132,7 @@ def _judged(
     rise = objective - old.best.objective
     unit_cost = jnp.where(is_opening, _unit_cost(new), jnp.fmax(old.unit_cost, rise))
 
-    violation = readings.violation(given, relative, prices)
+    violation = working_set.violation(given, relative, prices)
     is_met, was_met = ~is_opening & (violation <= tolerance / 3), old.violation <= tolerance
     is_solved = (new.residual <= tolerance) & (new.integration_error <= integration_tolerance)
     has_failed = ~is_opening & (new.status != Status.CONVERGED.value)
@@ -155,7 +158,9 @@ def _judged(
     )
     is_slow = (old.number > 1) & ~is_met & (violation > old.violation / GROWTH)
     strength = jnp.minimum(jnp.where(is_slow, GROWTH, 1) * old.strength, _MOST_STRENGTH)
-    in_use = jnp.where(is_opening, old.in_use, readings.now_in_use(old.in_use, relative, tolerance))
+    in_use = jnp.where(
+        is_opening, old.in_use, working_set.now_in_use(old.in_use, relative, tolerance)
+    )
     after = _Round(old.number + 1, best, strength, violation, in_use, unit_cost)
 
     # A weak penalty may not hold a cost that falls without end, and steps that suited the last

@@ -5,7 +5,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from malariajax.control.batch.job import compact, expand
-from malariajax.control.optimise.multipliers import FIRST_STRENGTH
+from malariajax.control.optimise.multipliers import FIRST_PENALTY
 from malariajax.control.optimise.optimum import Optimum, Start
 from malariajax.control.problem.arrays import AnyArray, namespace, working_dtype
 from malariajax.control.status import Status
@@ -18,11 +18,11 @@ _RANDOM_PHASES, _OTHER_STARTS, _MOST_ALONE = 6, 8, 3
 _GENTLE, FIRM = 0.03, 30.0
 # Under constraints, each other start's place among the `shares`, and its first penalty's strength.
 _CONSTRAINED_STARTS = (
-    (2, FIRST_STRENGTH),
+    (2, FIRST_PENALTY),
     (1, _GENTLE),
     (2, FIRM),
     *((place, _GENTLE) for place in range(2, _OTHER_STARTS + 1)),
-    *((place, FIRST_STRENGTH) for place in (1, 4)),
+    *((place, FIRST_PENALTY) for place in (1, 4)),
 )
 # One result must beat another by this many times what the tolerance leaves open.
 _MARGIN, _WORST_USABLE_ERROR = 5, 1e-3

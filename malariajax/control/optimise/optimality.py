@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from malariajax.control.batch.lanes import Count, row
-from malariajax.control.integrate.adjoint import Slopes
+from malariajax.control.integrate.adjoint import Sensitivities
 from malariajax.control.integrate.forward import Path
 from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.problem.named import Scalar
@@ -50,7 +50,7 @@ def hamiltonian(
     return value
 
 
-def curvature(scenario: Scenario, path: Path, slopes: Slopes) -> Schedule:
+def curvature(scenario: Scenario, path: Path, slopes: Sensitivities) -> Schedule:
     """Each control's second derivative of the Hamiltonian, integrated over each interval."""
 
     def diagonal(index: Count) -> Controls:

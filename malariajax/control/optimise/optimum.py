@@ -14,7 +14,7 @@ from malariajax.control.optimise.methods.base import Method
 from malariajax.control.problem.arrays import AnyArray
 from malariajax.control.status import Status
 from malariajax.control.system.inputs import Inputs
-from malariajax.control.transforms.penalty import ByMeasure, ByReading
+from malariajax.control.transforms.penalty import ByMeasure, ConstraintValues
 
 RUNNING = -1
 """The status of a scenario that a loop of solves has not finished with."""
@@ -41,11 +41,11 @@ class Start(NamedTuple):
 class Limited(NamedTuple):
     """How a schedule stands to the constraints."""
 
-    readings: ByReading
+    readings: ConstraintValues
     """On the steps that were optimised."""
-    finer: ByReading
+    finer: ConstraintValues
     """On the halved steps."""
-    prices: ByReading
+    prices: ConstraintValues
     scale: ByMeasure
 
 

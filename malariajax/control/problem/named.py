@@ -100,3 +100,8 @@ def in_this_interval(p: Named, name: str) -> "Array":
 def internal_value(p: Named, name: str) -> "Array":
     """A value that a transform added to the problem. It is not among the user's parameters."""
     return p._internal[name]
+
+
+def with_internal_value(p: Named, name: str, value: "Array") -> Named:
+    """The parameters with one internal value changed."""
+    return Named(p._kind, p._values, {**p._internal, name: value})

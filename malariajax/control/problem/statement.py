@@ -40,6 +40,8 @@ class SignalSource(Protocol):
         ...
 
 
+Measures = tuple[Callable[..., tuple[ArrayLike, ...]], ...]
+
 END = "end"
 """An internal value that, where a problem has it, follows the horizon."""
 FUNCTIONS = dict.fromkeys(
@@ -115,7 +117,7 @@ class Problem(printing.Printable, QuickModule):
     _shapes: tuple[tuple[str, tuple[Shape, ...]], ...] = eqx.field(static=True)
     _quantities: tuple[tuple[str, Quantity], ...] = eqx.field(static=True)
     # For each constraint, from `(t, x, u, p)` to its measures and their sizes.
-    _measures: tuple[Callable[..., tuple[ArrayLike, ...]], ...] = eqx.field(static=True)
+    _measures: Measures = eqx.field(static=True)
 
     def __init__(
         self,
@@ -289,7 +291,8 @@ class Problem(printing.Printable, QuickModule):
         """Drive the model by a climate, one scenario a site, with time 0 at the date `start`."""
         days = 0 if is_traced(self.times) else float(np.max(self.times))
         given = climate.signals(start, days)
-        expected = getattr(climate, "_expected", tuple(given))  # All that such a source can have.
+        # All that such a source can have.
+        expected = getattr(climate, "signal_names", tuple(given))
         signals = {name: signal for name, signal in given.items() if name in self.parameters}
         if not signals:
             raise InputError(f"This model has no {' or '.join(expected)} for a climate to drive.")
@@ -345,6 +348,21 @@ def named_leaves(problem: Problem) -> Iterator[tuple[str, AnyArray, int]]:
         yield name, problem._internal[name], rank
 
 
+def internal_values(problem: Problem) -> dict[str, AnyArray]:
+    """What transforms have added to a problem, such as a constraint's limits, by name."""
+    return problem._internal
+
+
+def measures_of(problem: Problem) -> Measures:
+    """For each constraint, the function from `(t, x, u, p)` to its measures and their sizes."""
+    return problem._measures
+
+
+def starting_function(problem: Problem) -> StateFunction | None:
+    """The function from the parameters to the starting values that `initial_state` lacks."""
+    return problem._starting
+
+
 def take(problem: Problem, rows: np.ndarray) -> Problem:
     """The scenarios at `rows`. What all scenarios share stays shared."""
     leaves = [leaf[rows] if leaf.ndim > rank else leaf for _, leaf, rank in named_leaves(problem)]
@@ -370,12 +388,14 @@ def derived(
     parameters: Mapping[str, tuple[Numbers | Signal, Shape]] | None = None,
     internal: Mapping[str, tuple[Numbers, int]] | None = None,
     controls: Mapping[str, tuple[Bound, Bound]] | None = None,
+    quantities: Mapping[str, Quantity] | None = None,
+    measures: Measures | None = None,
     **fields: Any,
 ) -> AnyProblem:
     """`problem` with other functions in its `fields`, and with more values.
 
     A state or parameter comes with its shape in one scenario, and an internal value with its rank.
-    A control is one number, and comes with its bounds.
+    A control is one number, and comes with its bounds. `measures` replace the problem's own.
     """
     states, parameters, internal = states or {}, parameters or {}, internal or {}
     bounds = {name: as_bounds(name, pair) for name, pair in (controls or {}).items()}
@@ -395,6 +415,8 @@ def derived(
         "_shapes": tuple((dict(problem._shapes) | shapes).items()),
         "_internal": problem._internal | values(internal),
         "_internal_ranks": tuple(ranks.items()),
+        "_quantities": (*problem._quantities, *(quantities or {}).items()),
+        "_measures": problem._measures if measures is None else measures,
     }
     return _replace(problem, **grown | fields)
 

@@ -12,7 +12,11 @@ from malariajax.control.problem.arrays import working_dtype
 from malariajax.control.problem.named import Named, Scalar
 from malariajax.control.problem.parts import BOUND_ON_STATES, Shape, TimeBound
 from malariajax.control.problem.signatures import IN_TIME, RATE
-from malariajax.control.problem.statement import Problem
+from malariajax.control.problem.statement import (
+    Problem,
+    measures_of,
+    starting_function,
+)
 from malariajax.control.system.inputs import Parameters
 from malariajax.control.system.layout import Parts
 from malariajax.errors import InputError, require_known
@@ -61,14 +65,14 @@ def call_everything(
     breaks = problem.breaks(p) if callable(problem.breaks) else problem.breaks
     results = {
         "policy": chosen,
-        "slopes": tuple(
+        "derivatives": tuple(
             _checked(f"The derivative of {name}", slopes[name], value.shape)
             for name, value in zip(states, x, strict=True)
         ),
         "cost": cost,
         "terminal": _checked("terminal_cost", terminal, ()),
         "measures": [
-            _in_order("A limit that moves", f, IN_TIME, *point) for f in problem._measures
+            _in_order("A limit that moves", f, IN_TIME, *point) for f in measures_of(problem)
         ],
         "outputs": outputs,
         "bounds": {name: [bound(name, s) for s in pair] for name, pair in problem.bounds.items()},
@@ -83,7 +87,8 @@ def call_everything(
 def _computed_start(problem: Problem, p: Named) -> dict[str, Array]:
     """The starting values that are a function of the parameters, and have not been replaced."""
     names = [name for name in problem.state_names if name not in problem.initial_state]
-    values = problem._starting(p) if names and problem._starting else {}
+    function = starting_function(problem)
+    values = function(p) if names and function else {}
     return {name: _checked(name, values[name], problem.shape_of(name)) for name in names}
 
 

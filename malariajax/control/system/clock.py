@@ -16,7 +16,7 @@ from malariajax.control.system.inputs import Parameters
 from malariajax.control.system.layout import Parts
 from malariajax.control.system.tracing import Trace
 
-_INTEGRATED = ("slopes", "cost", "outputs", "policy", "measures", "breaks")
+_INTEGRATED = ("derivatives", "cost", "outputs", "policy", "measures", "breaks")
 _SHIFTS = {"add", "sub", "convert_element_type", "copy", "broadcast_in_dim"}
 _SCALINGS = {"mul", "div", "neg"}
 _SHAPING = {"exp", "tanh", "logistic", "sin", "cos", "erf"}
@@ -120,7 +120,7 @@ class Clock:
 
     def after(self, elapsed: Scalar, x: Parts, p: Parameters) -> Parts:
         """The states, with those that count time moved on."""
-        slopes = {place: self._trace.results["slopes"][place] for place in self._timers}
+        slopes = {place: self._trace.results["derivatives"][place] for place in self._timers}
         slopes = self._trace.evaluate(slopes, p)
         return tuple(a + elapsed * slopes[i] if i in slopes else a for i, a in enumerate(x))
 
@@ -170,7 +170,7 @@ class Clock:
 def _timers(trace: Trace) -> list[int]:
     """The places of the states that grow at a fixed rate, and can time a pulse or a cycle."""
     found, jump = [], trace.results["jump"]
-    for place, (state, slope) in enumerate(zip(trace.x, trace.results["slopes"], strict=True)):
+    for place, (state, slope) in enumerate(zip(trace.x, trace.results["derivatives"], strict=True)):
         if isinstance(slope, Var):
             is_steady = slope not in trace.moving and slope not in trace.timed
         else:

@@ -17,7 +17,10 @@ from malariajax.control.problem.arrays import working_dtype
 from malariajax.control.problem.named import Scalar
 from malariajax.control.problem.parts import Shape, TimeBound
 from malariajax.control.problem.signal import Series, Signal
-from malariajax.control.problem.statement import Problem
+from malariajax.control.problem.statement import (
+    Problem,
+    internal_values,
+)
 from malariajax.control.system import clock, form, kinks, tracing
 from malariajax.control.system.calling import call_everything
 from malariajax.control.system.inputs import Controls, Forcing, Inputs, Parameters, States
@@ -53,15 +56,20 @@ class System:
             tuple(jax.ShapeDtypeStruct(shape, scalar.dtype) for shape in layout.shapes)
             for layout in (self.states, self.controls)
         )
-        arguments = (scalar, x, u, Parameters(problem.parameters, problem._internal, policy[0]))
+        arguments = (
+            scalar,
+            x,
+            u,
+            Parameters(problem.parameters, internal_values(problem), policy[0]),
+        )
         everything = functools.partial(call_everything, problem, policy[1])
         trace, self.captured = Trace.of(everything, arguments)
-        self.is_softened = kinks.BAND in problem._internal
-        self.trace = trace = kinks.softened(trace) if self.is_softened else trace
+        self.is_smoothed = kinks.BAND in internal_values(problem)
+        self.trace = trace = kinks.smoothed(trace) if self.is_smoothed else trace
         self._results = results = trace.results
         outputs = {n: tracing.type_of(v).shape for n, v in results["outputs"].items()}
         self.outputs = Layout(tuple(outputs), tuple(outputs.values()))
-        self._forcing = trace.forcing([results[key] for key in ("slopes", "cost", "outputs")])
+        self._forcing = trace.forcing([results[key] for key in ("derivatives", "cost", "outputs")])
 
         # An integrator calls each of these many times, and `jit` traces and differentiates it once.
         self.forcing, self.rates = _traced_once(self._forcing_at), _traced_once(self._rates)
@@ -134,14 +142,14 @@ class System:
         self, forcing: Forcing, x: Parts, u: Parts, p: Parameters
     ) -> tuple[Parts, Scalar]:
         """Each state's derivative, and the running cost."""
-        return self._moving((self._results["slopes"], self._results["cost"]), forcing, x, u, p)
+        return self._moving((self._results["derivatives"], self._results["cost"]), forcing, x, u, p)
 
     def all_rates(
         self, forcing: Forcing, x: Parts, u: Parts, p: Parameters
     ) -> tuple[Parts, Scalar, Parts]:
         """Those and the outputs' rates, with what they share computed once."""
         results = self._results
-        wanted = (results["slopes"], results["cost"], tuple(results["outputs"].values()))
+        wanted = (results["derivatives"], results["cost"], tuple(results["outputs"].values()))
         return self._moving(wanted, forcing, x, u, p)
 
     def output_rates(self, forcing: Forcing, x: Parts, u: Parts, p: Parameters) -> Parts:
@@ -168,7 +176,9 @@ class System:
 
     def _fastest_rate(self, forcing: Forcing, x: States, u: Controls, p: Parameters) -> Scalar:
         parts, levels = self.states.split(x), self.controls.split(u)
-        slope = lambda index, x: self._moving(self._results["slopes"][index], forcing, x, levels, p)
+        slope = lambda index, x: self._moving(
+            self._results["derivatives"][index], forcing, x, levels, p
+        )
         return largest_diagonal(slope, parts)
 
     @property

@@ -25,7 +25,7 @@ def cost_curves_in_every_control(trace: Trace) -> bool:
 
 def acts_without_slope(trace: Trace) -> list[bool]:
     """For each control, whether a derivative or cost depends on it but has no slope in it."""
-    keys = ("slopes", "cost", "jump", "jump_cost")
+    keys = ("derivatives", "cost", "jump", "jump_cost")
     wanted = jax.tree.leaves([trace.results.get(key) for key in keys])
 
     def changes(along: Parts, t: Array, x: Parts, u: Parts, p: PyTree) -> list[list[Array]]:

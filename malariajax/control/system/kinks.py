@@ -1,4 +1,4 @@
-"""Equations whose kinks can be rounded off, for `optimise.softening`.
+"""Equations whose kinks can be rounded off, for `optimise.smoothing`.
 
 Every kink of `abs`, `maximum`, `minimum`, `clip` or `where` is that of `max(y, 0)`, which is the
 greatest `s y` over slopes `0 ≤ s ≤ 1`. Taking `band (s - slope)² / 2` from that gives a function
@@ -31,7 +31,7 @@ BAND, SLOPE = "kink band", "kink slope"
 """The internal tables: a band for each kink, and a slope for each interval and kink."""
 
 _CORNERS, _ROOTS = {"abs", "max", "min", "clamp", "select_n"}, {"sqrt", "cbrt", "pow"}
-_RESULTS = {"flow": ("slopes", "cost"), "jump": ("jump", "jump_cost"), "end": ("terminal",)}
+_RESULTS = {"flow": ("derivatives", "cost"), "jump": ("jump", "jump_cost"), "end": ("terminal",)}
 
 
 class Sides(NamedTuple):
@@ -51,7 +51,7 @@ def count(trace: Trace) -> int:
     return sum(map(_entries, _find(trace.flattened)))
 
 
-def softened(trace: Trace) -> Trace:
+def smoothed(trace: Trace) -> Trace:
     """The equations with each kink rounded as the tables say, and the result `kinks`."""
     trace = trace.flattened
     places, tables = _find(trace), trace.parameters.internal

@@ -11,7 +11,11 @@ from jaxtyping import Array, ArrayLike, PyTree
 from malariajax.control.problem.arrays import AnyArray, is_traced, namespace, working_dtype
 from malariajax.control.problem.parts import Shape
 from malariajax.control.problem.signal import Signal
-from malariajax.control.problem.statement import Problem, named_leaves
+from malariajax.control.problem.statement import (
+    Problem,
+    internal_values,
+    named_leaves,
+)
 from malariajax.control.system.cache import system_for
 from malariajax.control.system.equations import System
 from malariajax.control.system.inputs import Inputs, Parameters
@@ -45,7 +49,7 @@ def separate(problem: Problem, scenarios: int, policy: PyTree = None) -> tuple[S
     )
     unnamed = [for_each_scenario(a, a.shape, scenarios) for a in jax.tree.leaves(weights)]
     unnamed += [jnp.broadcast_to(value, (scenarios, *value.shape)) for value in system.captured]
-    parameters = Parameters(full.parameters, full._internal, unnamed)
+    parameters = Parameters(full.parameters, internal_values(full), unnamed)
     return system, Inputs(parameters, full.initial_state, full.bounds, full.in_use, full.times)
 
 

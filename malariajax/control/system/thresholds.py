@@ -25,7 +25,7 @@ class Thresholds:
         if not trace.moves_through(tracing.STEPWISE):
             return
         self._trace = trace = trace.flattened
-        rates = jax.tree.leaves([trace.results[key] for key in ("slopes", "cost")])
+        rates = jax.tree.leaves([trace.results[key] for key in ("derivatives", "cost")])
         self._steps = [each.outvars[0] for each in _steps(trace, rates, _steered_states(trace))]
 
     def __bool__(self) -> bool:
@@ -60,7 +60,7 @@ class Branching:
             return
         self._trace = trace = trace.flattened
         results = trace.results
-        self._rates = [*results["slopes"], results["cost"], *results["outputs"].values()]
+        self._rates = [*results["derivatives"], results["cost"], *results["outputs"].values()]
         wanted = [*self._rates, *(results["policy"] or ())]
         steps = _steps(trace, wanted, trace.x + trace.u * bool(results["policy"]))
         self._steps = [equation for equation in steps if tracing.is_float(equation.invars[0])]
@@ -111,7 +111,11 @@ def _steered_states(trace: Trace) -> list[Var]:
     changes = [
         tracing.variables(
             jax.tree.leaves(
-                [own[place] for own in (trace.results["slopes"], trace.results.get("jump")) if own]
+                [
+                    own[place]
+                    for own in (trace.results["derivatives"], trace.results.get("jump"))
+                    if own
+                ]
             )
         )
         for place in range(len(trace.x))

@@ -10,7 +10,11 @@ from jaxtyping import Array, PyTree
 from malariajax.control.problem.arrays import AnyArray, as_floats, is_traced, namespace
 from malariajax.control.problem.parts import Shape, TimeBound
 from malariajax.control.problem.signal import Signal
-from malariajax.control.problem.statement import Problem, derived
+from malariajax.control.problem.statement import (
+    Problem,
+    derived,
+    internal_values,
+)
 from malariajax.control.transforms import counters, subjects
 from malariajax.control.transforms.costs import with_spend
 from malariajax.control.transforms.counters import Blind, Counter
@@ -22,8 +26,15 @@ from malariajax.control.transforms.limits import (
     FreeHorizon,
     Limit,
     SpendLimit,
+    period_of,
+    sign_of,
 )
-from malariajax.control.transforms.penalty import READINGS, ByMeasure, ByReading, Tables
+from malariajax.control.transforms.penalty import (
+    VALUES_PER_WINDOW,
+    ByMeasure,
+    ConstraintValues,
+    Tables,
+)
 from malariajax.control.transforms.subjects import Measured
 from malariajax.errors import InputError
 
@@ -51,7 +62,7 @@ class Constrained(NamedTuple):
     budgets: tuple[str, ...]
     has_free_horizon: bool
 
-    def shadow_prices(self, prices: ByReading) -> dict[str, Array]:
+    def shadow_prices(self, prices: ConstraintValues) -> dict[str, Array]:
         """What raising each limit by 1, wherever it holds, would save. A budget of 0 has none."""
         found, first, xp = {}, 0, namespace((prices, self.problem))
         for name, part in self.parts.items():
@@ -62,9 +73,9 @@ class Constrained(NamedTuple):
             found[name] = own.reshape(*own.shape[:-1], *part.shape) + 0.0
         return found
 
-    def excess(self, readings: ByReading, scale: ByMeasure) -> Array:
+    def excess(self, readings: ConstraintValues, scale: ByMeasure) -> Array:
         """By what share of its size the worst reading misses its limit."""
-        xp, tables = namespace((readings, self.problem)), self.problem._internal
+        xp, tables = namespace((readings, self.problem)), internal_values(self.problem)
         limit, least = (
             xp.broadcast_to(tables[name], scale.shape) for name in ("limit", "least_price")
         )
@@ -79,7 +90,7 @@ def constrain(problem: Problem, constraints: Constraint | Sequence[Constraint]) 
     budgets = [each for each in constraints if isinstance(each, SpendLimit)]
     free = next((each for each in constraints if isinstance(each, FreeHorizon)), None)
     problem = with_spend(problem) if any(each.of == SPEND for each in budgets) else problem
-    periods = {each.name: period for each in budgets if (period := each._period(problem))}
+    periods = {each.name: period for each in budgets if (period := period_of(each, problem))}
     shares = counters.period_shares(problem, *next(iter(periods.values()))) if periods else None
 
     parts, counting, signals = {}, [], {}
@@ -105,7 +116,7 @@ def constrain(problem: Problem, constraints: Constraint | Sequence[Constraint]) 
             larger,
             parameters=signals,
             internal={name: (table, 3) for name, table in tables._asdict().items()},
-            _measures=tuple(part.measure for part in parts.values()),
+            measures=tuple(part.measure for part in parts.values()),
         )
     if free:
         _check_dates(constraints, periods)
@@ -159,11 +170,11 @@ def _part_of_limit(problem: Problem, limit: Limit) -> _Part:
     if isinstance(given, Signal | TimeBound):
         moving, given = given.function if isinstance(given, TimeBound) else _signal_name(limit), 0
     is_once = limit.final or limit.start == limit.end
-    levels = limit._sign * _levels(
+    levels = sign_of(limit) * _levels(
         problem, limit.name, as_floats(limit.name, given), shape, is_once
     )
     least_price = -math.inf if isinstance(limit, Equality) else 0.0
-    measure = Measured(Blind(rate), limit._sign, moving)
+    measure = Measured(Blind(rate), sign_of(limit), moving)
     return _Part(measure, shape, levels, *_window(problem, limit), least_price)
 
 
@@ -262,14 +273,14 @@ def _tables(parts: list[_Part], intervals: int) -> Tables:
         *xp.broadcast_arrays(opens <= closes, table), elsewhere
     )
     guess = within(side_by_side([part.first_price for part in parts]), 0.0)
-    nothing = np.zeros((*opens.shape[:2], READINGS))
+    nothing = np.zeros((*opens.shape[:2], VALUES_PER_WINDOW))
     columns: list[Any] = [
         within(side_by_side([part.limit for part in parts]), np.inf),
         opens,
         closes,
         side_by_side([part.least_price for part in parts]),
         np.ones(opens.shape),
-        xp.pad(guess, [(0, 0)] * (guess.ndim - 1) + [(0, READINGS - 1)]),
+        xp.pad(guess, [(0, 0)] * (guess.ndim - 1) + [(0, VALUES_PER_WINDOW - 1)]),
         nothing,
         nothing,
     ]

@@ -71,10 +71,7 @@ def discounted(problem: AnyProblem, rate: Numbers) -> AnyProblem:
         internal={END: (problem.horizon, 0)},
         **functions,
         terminal_cost=problem.terminal_cost and _DiscountedAtEnd(problem.terminal_cost),
-        _quantities=(
-            *problem._quantities,
-            (DISCOUNT, Quantity("discount rate", f"1/{time_unit}", 0)),
-        ),
+        quantities={DISCOUNT: Quantity("discount rate", f"1/{time_unit}", 0)},
     )
 
 

@@ -21,11 +21,17 @@ from malariajax.control.problem.named import (
     Rates,
     Scalar,
     internal_value,
+    with_internal_value,
     without,
 )
 from malariajax.control.problem.parts import TimeBound
 from malariajax.control.problem.signal import Signal
-from malariajax.control.problem.statement import END, Problem, derived
+from malariajax.control.problem.statement import (
+    END,
+    Problem,
+    derived,
+    measures_of,
+)
 from malariajax.control.transforms.limits import FreeHorizon
 from malariajax.errors import InputError
 
@@ -58,7 +64,7 @@ def with_free_horizon(problem: Problem, free: FreeHorizon) -> Problem:
         jump=_Stretching(timed(problem.jump), is_jump=True),
         jump_cost=timed(problem.jump_cost),
         jump_outputs=timed(problem.jump_outputs),
-        _measures=tuple(map(timed, problem._measures)),
+        measures=tuple(map(timed, measures_of(problem))),
     )
 
 
@@ -122,7 +128,7 @@ class _AtTrueEnd:
 
     def __call__(self, x: Named, p: Named) -> Amount:
         end = _true_time(internal_value(p, _EDGES)[-1], x[_STRETCH], p)
-        p = Named(p._kind, p._values, {**p._internal, END: end})
+        p = with_internal_value(p, END, end)
         return self.function(without(x, _PREFIX), p)
 
 

@@ -155,3 +155,13 @@ class FreeHorizon(eqx.Module):
 
 
 Constraint = Limit | SpendLimit | FreeHorizon
+
+
+def sign_of(limit: Limit) -> int:
+    """The factor on a constraint's value and limit that makes it a ceiling: 1 or -1."""
+    return limit._sign
+
+
+def period_of(limit: SpendLimit, problem: Problem) -> tuple[str, float] | None:
+    """The name and length of the period that a budget holds for, or `None` for the horizon."""
+    return limit._period(problem)

@@ -21,11 +21,11 @@ from malariajax.control.batch.lanes import Count, row
 from malariajax.control.system.inputs import Inputs, Parameters
 
 ByMeasure = Float[Array, "*scenarios intervals measures 1"]
-ByReading = Float[Array, "*scenarios intervals measures readings"]
+ConstraintValues = Float[Array, "*scenarios intervals measures readings"]
 
 FIRSTS, LASTS = np.array([1, 0, 0, 1 / 3, 2 / 3]), np.array([1, 0, 1 / 3, 2 / 3, 1])
 """Where each reading begins and ends, as a share of the window."""
-READINGS, AT_ENDS = len(FIRSTS), 2
+VALUES_PER_WINDOW, AT_ENDS = len(FIRSTS), 2
 
 
 class Tables(NamedTuple):
@@ -47,9 +47,9 @@ class Tables(NamedTuple):
     closes: ByMeasure
     least_price: ByMeasure
     scale: ByMeasure
-    price: ByReading
-    weight: ByReading
-    shift: ByReading
+    price: ConstraintValues
+    weight: ConstraintValues
+    shift: ConstraintValues
 
     @classmethod
     def of(cls, p: Parameters) -> "Tables":
@@ -64,16 +64,16 @@ class Tables(NamedTuple):
         """The rows of one interval."""
         return jax.tree.map(lambda table: row(table, index), self)
 
-    def excess(self, readings: ByReading) -> ByReading:
+    def excess(self, readings: ConstraintValues) -> ConstraintValues:
         """How far each reading is above its limit; 0 where there is none."""
         return jnp.where(self.limit == jnp.inf, 0, readings + self.shift - self.limit)
 
-    def slope(self, readings: ByReading) -> ByReading:
+    def slope(self, readings: ConstraintValues) -> ConstraintValues:
         """The cost's derivative in each reading, which is also its next price."""
         pressed = jnp.maximum(self.price + self.weight * self.excess(readings), self.least_price)
         return jnp.where(self.weight > 0, pressed, 0)
 
-    def cost(self, readings: ByReading) -> ByReading:
+    def cost(self, readings: ConstraintValues) -> ConstraintValues:
         """The cost of each reading."""
         over, is_used = self.excess(readings), self.weight > 0
         price, weight = self.price, jnp.where(is_used, self.weight, 1)

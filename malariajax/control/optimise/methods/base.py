@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from malariajax.control.batch.lanes import Count, Flag, in_any_lane, select
 from malariajax.control.integrate import adjoint
-from malariajax.control.integrate.adjoint import Slopes
+from malariajax.control.integrate.adjoint import Sensitivities
 from malariajax.control.integrate.forward import Path, rollout, unset_path
 from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.integrate.tape import Tape
@@ -31,12 +31,12 @@ class Point(NamedTuple):
 
     Attributes:
         path: The schedule, its states and its cost.
-        slopes: The objective's gradient, and the costates.
+        sensitivities: The objective's gradient, and the costates.
         curvature: Each control's second derivative of the Hamiltonian, over each interval.
     """
 
     path: Path
-    slopes: Slopes
+    sensitivities: Sensitivities
     curvature: Schedule
 
     @property
@@ -52,14 +52,27 @@ class Point(NamedTuple):
     @property
     def gradient(self) -> Schedule:
         """The cost's derivative in each entry of the schedule."""
-        return self.slopes.gradient
+        return self.sensitivities.gradient
 
 
-class Limits(NamedTuple):
+class Tolerances(NamedTuple):
     """A method's tolerances, once `solve` has filled in the defaults."""
 
     tolerance: Scalar
     integration_tolerance: Scalar
+
+
+class Traits(NamedTuple):
+    """What the loops around a method need to know of it. The defaults suit any method."""
+
+    stuck_status: Status = Status.STALLED
+    """How a scenario ends if the method stays stuck."""
+    steps_onto_new_grids: bool = False
+    """Whether a step planned on one grid may be taken on the next, saving an evaluation."""
+    is_sure_footed: bool = False
+    """Whether its failure more likely comes from the start than from the method."""
+    usual_iterations: float = math.inf
+    """More than this many suggest a plateau, on which it may have stopped too soon."""
 
 
 class Method(eqx.Module):
@@ -90,27 +103,14 @@ class Method(eqx.Module):
     max_steps: int = eqx.field(default=2**20, kw_only=True)
     retry: bool = eqx.field(default=False, kw_only=True)
 
-    _stuck_status: ClassVar[Status] = Status.STALLED
-    """How a scenario ends if the method stays stuck."""
-    _steps_onto_new_grids: ClassVar[bool] = False
-    """Whether a step planned on one grid may be taken on the next, saving an evaluation."""
-    _is_sure_footed: ClassVar[bool] = False
-    """Whether its failure more likely comes from the start than from the method."""
-
     def __check_init__(self):
         for name in ("tolerance", "integration_tolerance", "max_iterations", "max_steps"):
             value = getattr(self, name)
             if isinstance(value, int | float) and not value > 0:
                 raise InputError(f"{name} must be above 0, not {value}.")
 
-    @property
-    def _limits(self) -> Limits:
-        """The two tolerances, during a solve."""
-        return Limits(jnp.asarray(self.tolerance), jnp.asarray(self.integration_tolerance))
-
-    def _usual_iterations(self) -> float:
-        """More than this many suggest a plateau, on which it may have stopped too soon."""
-        return math.inf
+    def _traits(self) -> Traits:
+        return Traits()
 
     @staticmethod
     def evaluate(scenario: Scenario, point: Point, controls: Schedule, fresh: Flag) -> Point:
@@ -143,6 +143,16 @@ class Method(eqx.Module):
         """
 
 
+def tolerances_of(method: Method) -> Tolerances:
+    """A method's two tolerances, during a solve."""
+    return Tolerances(jnp.asarray(method.tolerance), jnp.asarray(method.integration_tolerance))
+
+
+def traits_of(method: Method) -> Traits:
+    """A method's traits, which are no part of the interface of a user's own method."""
+    return method._traits()
+
+
 class Wander(NamedTuple):
     """Where a method that does not always descend has got to."""
 
@@ -164,7 +174,7 @@ class Wander(NamedTuple):
 
 def examine(scenario: Scenario, path: Path, tape: Tape) -> Point:
     """Find the slopes and curvature along a path, from what `rollout` returned."""
-    slopes = adjoint.slopes(scenario, alive(path), tape)
+    slopes = adjoint.sensitivities(scenario, alive(path), tape)
     return Point(path, slopes, optimality.curvature(scenario, path, slopes))
 
 

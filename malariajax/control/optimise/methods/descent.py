@@ -54,7 +54,10 @@ def step(
     fresh: Flag,
 ) -> tuple[Point, State, Flag]:
     """One update. The optimiser may climb, so the best point met is kept apart from its own."""
-    here, gradient = state.wander.here.path.only_if(~fresh), state.wander.here.slopes.gradient
+    here, gradient = (
+        state.wander.here.path.only_if(~fresh),
+        state.wander.here.sensitivities.gradient,
+    )
     # A control held by its bound must not build up momentum against it.
     held = jnp.where(gradient > 0, here.controls <= scenario.lower, here.controls >= scenario.upper)
     scaled = jnp.where(held, 0, gradient * state.units / state.magnitude)
@@ -92,7 +95,7 @@ def _objective_and_gradient(
     scenario: Scenario, steps: Steps, controls: Schedule
 ) -> tuple[Scalar, Schedule]:
     path, tape = rollout(scenario, controls, steps, jnp.asarray(False))
-    gradient = adjoint.slopes(scenario, alive(path), tape).gradient
+    gradient = adjoint.sensitivities(scenario, alive(path), tape).gradient
     within = (controls >= scenario.lower) & (controls <= scenario.upper)
     return path.objective, jnp.where(within & (scenario.lower < scenario.upper), gradient, 0)
 

@@ -8,7 +8,7 @@ from jaxtyping import PyTree
 from malariajax.control.batch.lanes import Flag
 from malariajax.control.integrate.scenario import Scenario
 from malariajax.control.optimise.methods import quasi_newton
-from malariajax.control.optimise.methods.base import Method, Point
+from malariajax.control.optimise.methods.base import Method, Point, Traits
 from malariajax.errors import InputError
 
 if TYPE_CHECKING:
@@ -36,8 +36,8 @@ class Direct(Method):
                 f"Direct needs an optax optimiser such as optax.adam(0.05), not {self.optimizer!r}."
             )
 
-    def _usual_iterations(self) -> float:
-        return 1000 if self.optimizer is None else super()._usual_iterations()
+    def _traits(self) -> Traits:
+        return Traits(usual_iterations=1000) if self.optimizer is None else Traits()
 
     def init(self, scenario: Scenario, point: Point) -> PyTree:
         """An empty memory, or the optimiser's first state."""

@@ -47,7 +47,7 @@ def step(
     scenario: Scenario, point: Point, memory: Memory, fresh: Flag
 ) -> tuple[Point, Memory, Flag]:
     """One step. If it fails the memory is cleared, and with no memory the method is stuck."""
-    old, gradient = point.path, point.slopes.gradient
+    old, gradient = point.path, point.sensitivities.gradient
     direction = _direction(scenario, point, memory)
 
     def trial(size: Scalar) -> tuple[Path, Tape, Scalar]:
@@ -56,14 +56,14 @@ def step(
 
     found = backtrack(scenario, trial, old, (~fresh).astype(gradient.dtype), _MOST_TRIALS)
     new = examine(scenario, found.path, found.tape)
-    latest = Pair(new.path.controls - old.controls, new.slopes.gradient - gradient)
+    latest = Pair(new.path.controls - old.controls, new.sensitivities.gradient - gradient)
     filled = jnp.where(found.size > 0, jnp.minimum(memory.filled + 1, _MEMORY), 0)
     remembered = Memory((latest, *memory.pairs[:-1]), filled)
     return new, select(fresh, memory, remembered), (found.size == 0) & (memory.filled == 0)
 
 
 def _direction(scenario: Scenario, point: Point, memory: Memory) -> Schedule:
-    controls, gradient = point.path.controls, point.slopes.gradient
+    controls, gradient = point.path.controls, point.sensitivities.gradient
     above, below = controls > scenario.lower, controls < scenario.upper
     free = jnp.where(gradient > 0, above, below) | (above & below)
     dot = lambda a, b: jnp.where(free, a * b, 0).sum()
@@ -109,4 +109,4 @@ def _first_hessian(
     coupling = jnp.where((coupling > 0) | (curvature > 0), coupling, unexplained.sum() / size.sum())
     learnt = curvature + jnp.where(is_usable & (coupling > 0), coupling, 0) * metric
     # Without curvature of either kind, a control goes as far as its range.
-    return jnp.where(learnt > 0, learnt, jnp.abs(point.slopes.gradient) * (1 / reach))
+    return jnp.where(learnt > 0, learnt, jnp.abs(point.sensitivities.gradient) * (1 / reach))

@@ -3,15 +3,13 @@
 u ← (1 - relaxation) u + relaxation argmin H(t, x, u, λ)
 """
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 
 from malariajax.control.batch.lanes import Flag, select
 from malariajax.control.integrate.forward import rollout
 from malariajax.control.integrate.scenario import Scenario
 from malariajax.control.optimise import optimality
-from malariajax.control.optimise.methods.base import Method, Point, Wander, examine
+from malariajax.control.optimise.methods.base import Method, Point, Traits, Wander, examine
 from malariajax.control.status import Status
 from malariajax.errors import InputError
 
@@ -31,7 +29,8 @@ class RelaxedSweep(Method):
 
     relaxation: float = 0.5
 
-    _stuck_status: ClassVar[Status] = Status.CYCLING
+    def _traits(self) -> Traits:
+        return Traits(stuck_status=Status.CYCLING)
 
     def __check_init__(self):
         if isinstance(self.relaxation, int | float) and not 0 < self.relaxation <= 1:

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float
 
 from malariajax.control.batch.lanes import Count, row, unset, with_row
 from malariajax.control.integrate import adjoint, peaks
-from malariajax.control.integrate.adjoint import Adjoint, Slopes
+from malariajax.control.integrate.adjoint import Adjoint, Sensitivities
 from malariajax.control.integrate.forward import Path
 from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.integrate.tape import Step, Tape, advance, rewind
@@ -72,14 +72,14 @@ class _Between(NamedTuple):
 
     costate: States
     to_go: _Quadratic
-    slopes: Slopes
+    slopes: Sensitivities
     policy: Policy
     tape: Tape
 
 
 def backward_sweep(
     scenario: Scenario, path: Path, tape: Tape, damping: Scalar
-) -> tuple[Slopes, Policy]:
+) -> tuple[Sensitivities, Policy]:
     """The objective's slopes along `path`, and the policy that minimises its quadratic model."""
     system, p = scenario.system, scenario.parameters
     reach = optimality.reach(scenario, path.controls)
@@ -132,7 +132,7 @@ def backward_sweep(
     last = adjoint.final_costate(scenario, path)
     to_go = _Quadratic(jnp.zeros_like(last), jax.hessian(system.terminal_cost)(path.states[-1], p))
     policy = unset(Policy.none(path))._replace(saving=jnp.zeros_like(damping))
-    first = _Between(last, to_go, Slopes.unset(path), policy, tape)
+    first = _Between(last, to_go, Sensitivities.unset(path), policy, tape)
     found = lax.fori_loop(jnp.int32(0), jnp.int32(scenario.intervals), cross_back, first)
     return found.slopes.ending_in(last), found.policy
 

@@ -5,7 +5,7 @@
 The change and the gains come from `riccati`, and the size from a line search.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from malariajax.control.integrate.forward import Feedback, Move, Path, rollout
 from malariajax.control.integrate.scenario import Scenario
 from malariajax.control.integrate.tape import Tape
 from malariajax.control.optimise import optimality
-from malariajax.control.optimise.methods.base import Method, Point, alive, backtrack
+from malariajax.control.optimise.methods.base import Method, Point, Traits, alive, backtrack
 from malariajax.control.optimise.methods.riccati import Policy, backward_sweep
 from malariajax.control.problem.named import Scalar
 
@@ -46,11 +46,8 @@ class Sweep(Method):
 
     max_iterations: int = eqx.field(default=500, kw_only=True)
 
-    _steps_onto_new_grids: ClassVar[bool] = True
-    _is_sure_footed: ClassVar[bool] = True
-
-    def _usual_iterations(self) -> float:
-        return 30
+    def _traits(self) -> Traits:
+        return Traits(steps_onto_new_grids=True, is_sure_footed=True, usual_iterations=30)
 
     def init(self, scenario: Scenario, point: Point) -> _State:
         """No policy yet, and heavy damping."""

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from malariajax.control.batch.lanes import Count, Flag, in_any_lane, row, select
 from malariajax.control.integrate.scenario import Scenario, Schedule, Steps
 from malariajax.control.optimise import driver, optimality
-from malariajax.control.optimise.methods.base import Method
+from malariajax.control.optimise.methods.base import Method, tolerances_of
 from malariajax.control.optimise.optimum import RUNNING, Optimum, Solver, Start, blank
 from malariajax.control.problem.named import Scalar
 from malariajax.control.status import Remedy, Status
@@ -51,7 +51,7 @@ def optimise(
     solve: Solver, system: System, method: Method, data: tuple[Inputs, Start], wanted: Flag
 ) -> Optimum:
     """Like `solve`, on softened equations."""
-    (inputs, start), (tolerance, integration_tolerance) = data, method._limits
+    (inputs, start), (tolerance, integration_tolerance) = data, tolerances_of(method)
     scenario = Scenario.of(system, inputs, method.max_steps)
 
     example = system.kink_sides(
@@ -133,7 +133,8 @@ def _method_for(system: System, method: Method, band: Scalar, crossed: int) -> M
         return method
     least = 200 * jnp.finfo(band.dtype).eps
     tolerance = jnp.minimum(
-        jnp.maximum(band**1.5 * method._limits.tolerance, least), method._limits.tolerance
+        jnp.maximum(band**1.5 * tolerances_of(method).tolerance, least),
+        tolerances_of(method).tolerance,
     )
     return dataclasses.replace(method, tolerance=tolerance)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from malariajax.control.integrate.forward import Path
 from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.optimise import optimality
-from malariajax.control.optimise.methods.base import Limits, Point
+from malariajax.control.optimise.methods.base import Point, Tolerances
 from malariajax.control.problem.named import Scalar
 from malariajax.control.transforms.penalty import Tables
 
@@ -63,7 +63,12 @@ class Stakes(NamedTuple):
         )
 
     def measured(
-        self, scenario: Scenario, point: Point, marginal_cost: Schedule, gap: Scalar, limits: Limits
+        self,
+        scenario: Scenario,
+        point: Point,
+        marginal_cost: Schedule,
+        gap: Scalar,
+        limits: Tolerances,
     ) -> tuple["Stakes", Scalar]:
         """The stakes at `point`, and what the integration error there is a share of."""
         path, reach = point.path, optimality.reach(scenario, point.controls)

@@ -12,19 +12,25 @@ from jaxtyping import Array, Bool, Float
 from malariajax.control.batch.lanes import Count, row
 from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.problem.named import Scalar
-from malariajax.control.transforms.penalty import AT_ENDS, READINGS, ByMeasure, ByReading, Tables
+from malariajax.control.transforms.penalty import (
+    AT_ENDS,
+    VALUES_PER_WINDOW,
+    ByMeasure,
+    ConstraintValues,
+    Tables,
+)
 
 InUse = Bool[Array, "intervals measures readings"]
 
 
 def first_in_use(tables: Tables) -> InUse:
     """Those at the windows' ends, and any that has a price."""
-    order = np.arange(READINGS).reshape(1, 1, -1)
+    order = np.arange(VALUES_PER_WINDOW).reshape(1, 1, -1)
     is_own = (order == 0) | (order < AT_ENDS) & (tables.opens < tables.closes)
     return (is_own | (tables.price != 0)) & (tables.limit != jnp.inf)
 
 
-def now_in_use(in_use: InUse, relative: ByReading, tolerance: Scalar) -> InUse:
+def now_in_use(in_use: InUse, relative: ConstraintValues, tolerance: Scalar) -> InUse:
     """Add each measure's greatest reading, if it is over the limit and over all those in use.
 
     `relative` is each reading's excess, as a share of its limit.
@@ -34,7 +40,7 @@ def now_in_use(in_use: InUse, relative: ByReading, tolerance: Scalar) -> InUse:
     return in_use | is_greatest & (relative > jnp.maximum(highest_in_use, 0) + tolerance / 10)
 
 
-def violation(tables: Tables, relative: ByReading, prices: ByReading) -> Scalar:
+def violation(tables: Tables, relative: ConstraintValues, prices: ConstraintValues) -> Scalar:
     """The greatest relative excess. A reading with a price must not be below its limit either."""
     is_held = (prices > 0) | (tables.least_price < 0)
     return jnp.where(is_held, jnp.abs(relative), relative).max()
