@@ -12,7 +12,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from benchmarks import equations
-from malariajax.models.presets import PRESETS
+from malariajax.presets import PRESETS
 
 # Each is drawn evenly between its limits.
 RANGES = {

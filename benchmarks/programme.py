@@ -13,11 +13,11 @@ from benchmarks.solvers import cores
 from benchmarks.timing import race, timed
 from malariajax.control.optimise.gradient import gradients
 from malariajax.control.problem.statement import take
-from malariajax.files.sites import read_sites
-from malariajax.models.programme.preset import SEASONS
-from malariajax.models.programme.sites import Span
-from malariajax.runs.evaluation import accurately
-from malariajax.runs.territory import Territory
+from malariajax.programmes.evaluation import accurately
+from malariajax.programmes.model.preset import SEASONS
+from malariajax.programmes.scenarios import Territory
+from malariajax.programmes.sites import Span
+from malariajax.programmes.tables.sites import read_sites
 
 _SEASON = (0.2846, -0.3179, -0.3314, -0.0018, 0.2931, 0.1165, -0.0618)
 _EIRS, _MONTHS = np.linspace(15, 25, 128), np.arange(36)

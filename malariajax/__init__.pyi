@@ -13,7 +13,6 @@ from .calibration.burden import match_burden as match_burden
 from .calibration.cases import Cases as Cases
 from .calibration.counts import Calibration as Calibration
 from .calibration.counts import calibrate as calibrate
-from .calibration.prevalence import fit_prevalence as fit_prevalence
 from .climate.harmonics import Harmonics as Harmonics
 from .climate.record import Climate as Climate
 from .config import configure as configure
@@ -42,7 +41,6 @@ from .control.transforms.limits import FreeHorizon as FreeHorizon
 from .decisions.allocation import allocate as allocate
 from .decisions.budget import Budget as Budget
 from .decisions.calendar import calendar_plan as calendar_plan
-from .decisions.calendar import plan_table as plan_table
 from .decisions.frontier import icer as icer
 from .decisions.shared import shared_plan as shared_plan
 from .decisions.strategies import compare as compare
@@ -50,20 +48,22 @@ from .decisions.uncertain import acceptability as acceptability
 from .decisions.uncertain import cost_effectiveness as cost_effectiveness
 from .errors import InputError as InputError
 from .files.cases import read_cases as read_cases
-from .files.climate import read_climate as read_climate
-from .files.results import load as load
-from .files.results import save as save
+from .files.climate.reader import read_climate as read_climate
+from .files.results.formats import load as load
+from .files.results.formats import save as save
 from .labelled.dataset import to_dataset as to_dataset
 from .models.compartments import Compartments as Compartments
 from .models.compartments import Flow as Flow
 from .models.model import prevalence as prevalence
-from .models.presets import preset as preset
-from .models.programme.problem import programme as programme
 from .models.workalemahu import workalemahu_thresholds as workalemahu_thresholds
+from .presets import preset as preset
+from .programmes.evaluation import evaluate as evaluate
+from .programmes.fitting.prevalence import fit_prevalence as fit_prevalence
+from .programmes.model.problem import programme as programme
+from .programmes.planning.national import national_plan as national_plan
 from .report.page import write_report as write_report
-from .runs.batch import run as run
-from .runs.evaluation import evaluate as evaluate
-from .runs.national import national_plan as national_plan
-from .runs.restoring import restore as restore
+from .report.plan_table import plan_table as plan_table
+from .studies.batch import run as run
+from .studies.restoring import restore as restore
 
 __version__: str

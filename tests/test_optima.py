@@ -9,8 +9,8 @@ import pytest
 
 import malariajax as mj
 from benchmarks.cases import Case, score
+from malariajax import presets
 from malariajax.config import chosen_backend
-from malariajax.models import presets
 from malariajax.models.optima import LEAST_COSTS
 from tests.support import COUNTRIES, ROOT, by_model, real_file, same_worker, schedules
 

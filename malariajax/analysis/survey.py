@@ -26,8 +26,8 @@ from malariajax.control.system.separation import starting_values
 from malariajax.errors import InputError, require_known
 from malariajax.labelled import dataset
 from malariajax.labelled.dataset import stacked, variable
+from malariajax.models.catalogue import COMPARTMENT_PRESETS
 from malariajax.models.model import Model
-from malariajax.models.presets import PRESETS
 
 Variables = dict[str, Any]
 
@@ -190,7 +190,10 @@ def _elimination(problem: Problem, size: int, years: int) -> tuple:
 
 
 def _threshold(problem: Problem, size: int) -> tuple:
-    plan, models = solve(problem), [p.model for p in PRESETS.values() if isinstance(p.model, Model)]
+    plan, models = (
+        solve(problem),
+        [p.model for p in COMPARTMENT_PRESETS if isinstance(p.model, Model)],
+    )
     along = {"instantaneous_r0": instantaneous_r0(plan)}
     own = next((m.thresholds for m in models if m.flows is problem.dynamics.flows), None)  # pyright: ignore[reportFunctionMemberAccess]
     along |= {f"published_threshold_{name}": v for name, v in (own(plan) if own else {}).items()}

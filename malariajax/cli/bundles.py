@@ -13,7 +13,7 @@ from malariajax.cli.output import Output
 from malariajax.cli.running import MethodChoice, RunSettings
 from malariajax.cli.territory import territory_options
 from malariajax.errors import InputError
-from malariajax.runs.study import Study, split_strategy
+from malariajax.studies.study import Study, split_strategy
 
 _of_method = functools.partial(options.option, "Method")
 _of_run = functools.partial(options.option, "Large runs")

@@ -10,9 +10,9 @@ from malariajax.cli import options
 from malariajax.cli.planning import Budget, BurdenOnly
 from malariajax.control.problem.named import Amount, Named, Scalar
 from malariajax.errors import InputError, require_known
-from malariajax.runs.grid import Grid
-from malariajax.runs.source import find_constraints
-from malariajax.runs.study import Study
+from malariajax.studies.grid import Grid
+from malariajax.studies.source import find_constraints
+from malariajax.studies.study import Study
 
 if TYPE_CHECKING:
     from malariajax.control.problem.statement import Problem

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from malariajax.cli import terminal
 from malariajax.control.status import explain
-from malariajax.files.results import check_destination
+from malariajax.files.results.formats import check_destination
 from malariajax.labelled.axes import summaries
 from malariajax.results import summary, tables
 from malariajax.results.digest import Digest

@@ -9,10 +9,11 @@ import typer
 from malariajax.cli import options
 from malariajax.cli.output import Output
 from malariajax.cli.running import RunSettings
-from malariajax.decisions.calendar import MONTHS_IN, plan_table
+from malariajax.decisions.calendar import MONTHS_IN
 from malariajax.errors import InputError, require_known
-from malariajax.files.results import check_destination, write_table
-from malariajax.runs.grid import Grid
+from malariajax.files.results.formats import check_destination, write_table
+from malariajax.report.plan_table import plan_table
+from malariajax.studies.grid import Grid
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any
 from malariajax.cli import terminal
 from malariajax.config import configure
 from malariajax.errors import InputError
-from malariajax.files.results import check_destination, is_store
-from malariajax.runs import cluster, limits
-from malariajax.runs.grid import Grid, build_grid
-from malariajax.runs.operations import OPERATIONS
-from malariajax.runs.source import find_source
-from malariajax.runs.study import Study
+from malariajax.files.results.formats import check_destination, is_store
+from malariajax.runs import cluster
+from malariajax.studies import limits
+from malariajax.studies.grid import Grid, build_grid
+from malariajax.studies.operations import OPERATIONS
+from malariajax.studies.source import find_source
+from malariajax.studies.study import Study
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -91,9 +92,9 @@ def run_study(
         if command != "allocate" and "population" in grid.decision_names:
             terminal.print_notes(["Only allocate scales to population; here it is just a label."])
         with running(run, set_up) as settings:
-            from malariajax.runs.execute import first_problem
             from malariajax.runs.stream import run_task
-            from malariajax.runs.task import Task
+            from malariajax.studies.execute import first_problem
+            from malariajax.studies.task import Task
 
             task = Task(command, grid, options(first_problem(grid), grid), run.keep)
             with terminal.progress(OPERATIONS[command].doing) as progress:

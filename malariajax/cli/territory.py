@@ -12,14 +12,14 @@ import typer
 from malariajax.cli import options, terminal
 from malariajax.cli.running import RunSettings
 from malariajax.errors import InputError
-from malariajax.files.climate import read_climate
-from malariajax.files.results import check_destination
-from malariajax.files.sites import read_sites
-from malariajax.models.programme.sites import Span
-from malariajax.runs.grid import build_grid
-from malariajax.runs.source import find_source
-from malariajax.runs.study import Study
-from malariajax.runs.territory import Territory
+from malariajax.files.climate.reader import read_climate
+from malariajax.files.results.formats import check_destination
+from malariajax.programmes.scenarios import Territory
+from malariajax.programmes.sites import Span
+from malariajax.programmes.tables.sites import read_sites
+from malariajax.studies.grid import build_grid
+from malariajax.studies.source import find_source
+from malariajax.studies.study import Study
 
 _DRAWS = 32
 

@@ -141,9 +141,12 @@ def _judged(tables: Tables, found: Evaluation, in_use: jax.Array, tolerance: flo
     """Each member's next prices, its violation, and its readings in use."""
 
     def one(tables: Tables, found: Evaluation, in_use: jax.Array) -> tuple:
-        assert found.readings is not None
+        assert found.constraint_values is not None
         assert found.scale is not None
-        prices, relative = tables.slope(found.readings), tables.excess(found.readings) / found.scale
+        prices, relative = (
+            tables.next_prices(found.constraint_values),
+            tables.excess(found.constraint_values) / found.scale,
+        )
         violation = working_set.violation(tables, relative, prices)
         return prices, violation, working_set.now_in_use(in_use, relative, tolerance)  # pyright: ignore[reportArgumentType]
 

@@ -14,8 +14,7 @@ from malariajax.control.problem.statement import Problem
 from malariajax.control.system.separation import starting_values
 from malariajax.errors import InputError
 from malariajax.models.compartments import Compartments
-from malariajax.models.people import people_among
-from malariajax.models.programme.problem import MonthlyProblem
+from malariajax.models.people import HasPopulationParameter, people_among
 
 _SUSCEPTIBLE = re.compile(r"s(.?|\d+|_.*|us.*|.*_h)", re.IGNORECASE)
 
@@ -38,7 +37,7 @@ def populations(problem: Problem, given: ArrayLike | None) -> Populations:
 
 def _people_in(problem: Problem, must_know: bool) -> Float[np.ndarray, " sites"]:
     """The sum of the people's starting states; or 1, where those are shares of the people."""
-    if isinstance(problem, MonthlyProblem):
+    if isinstance(problem, HasPopulationParameter):
         return np.ones(problem.scenarios or 1) * np.asarray(problem.parameters["population"])
     flows = edges_of(problem) if isinstance(problem.dynamics, Compartments) else ()
     names, one = people_among(problem.state_names, flows), np.ones(problem.scenarios or 1)

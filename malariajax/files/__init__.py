@@ -1,1 +1,1 @@
-"""Reading tables and climate, and writing results."""
+"""Reading users' files, and storing results. Each folder is a stage."""

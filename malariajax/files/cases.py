@@ -8,8 +8,8 @@ import numpy as np
 from malariajax.calibration.cases import Cases
 from malariajax.climate.periods import Date, as_date
 from malariajax.errors import InputError, require_known
-from malariajax.files.forms import table_sheets
-from malariajax.files.sheet import Choices, Sheet
+from malariajax.files.series.forms import table_sheets
+from malariajax.files.series.sheet import Choices, Sheet
 
 
 def read_cases(

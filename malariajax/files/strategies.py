@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from malariajax.errors import InputError
-from malariajax.files import vocabulary
-from malariajax.files.table import read_table
+from malariajax.files.tables import vocabulary
+from malariajax.files.tables.table import read_table
 
 _HEADINGS = {
     "strategy": ("strategy", "strategies", "name", "intervention", "strategie", "estrategia"),

@@ -23,6 +23,10 @@ class Link(Protocol):
         ...
 
 
+class HasPopulationParameter:
+    """Marks a problem whose states are shares of its parameter `population`."""
+
+
 def people_among(states: Iterable[str], flows: Sequence[Link] = ()) -> list[str]:
     """The states that count people, in order.
 

@@ -5,7 +5,6 @@ renamed, so a reader never sees half of one; an entry that fails its check is co
 """
 
 import contextlib
-import functools
 import hashlib
 import os
 import pickle
@@ -17,6 +16,8 @@ from typing import TypeVar
 import jax
 import llvmlite
 import numpy as np
+
+from malariajax.version import source_hash
 
 Entry = TypeVar("Entry")
 
@@ -37,13 +38,6 @@ def cached(folder: Path | None, key: str, make: Callable[[], Entry]) -> Entry:
     with contextlib.suppress(OSError):  # A full or read-only disk costs time and nothing else.
         _write_atomically(path, [hashlib.sha256(content).digest(), content])
     return entry
-
-
-@functools.cache
-def source_hash(package: Path) -> str:
-    """A hash of a package's code, which unlike its version changes with every edit."""
-    sources = (path.read_bytes() for path in sorted(package.rglob("*.py")))
-    return hashlib.sha256(b"\0".join(sources)).hexdigest()
 
 
 def _write_atomically(path: Path, parts: Iterable[bytes]) -> None:

@@ -7,8 +7,8 @@ from matplotlib.patches import Patch
 
 from malariajax.errors import require_known
 from malariajax.labelled.axes import Result
-from malariajax.models.programme.structure import INTERVENTIONS
 from malariajax.plot import style
+from malariajax.programmes.model.structure import INTERVENTIONS
 from malariajax.results.rounds import WORDS
 
 _COLOURS = {

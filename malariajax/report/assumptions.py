@@ -9,7 +9,7 @@ import xarray as xr
 
 from malariajax import text
 from malariajax.models.model import Preset, Value
-from malariajax.models.presets import PRESETS
+from malariajax.presets import PRESETS
 from malariajax.results.digest import Table
 
 _GIVEN = "given for this run"

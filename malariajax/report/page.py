@@ -14,7 +14,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from malariajax import text
-from malariajax.files import atomic, results
+from malariajax.files.results import atomic, formats
 from malariajax.labelled.axes import Result
 from malariajax.plot import style
 from malariajax.plot.figures import draw
@@ -29,7 +29,7 @@ _LONGEST_CELL = 200
 def write_report(result: Result, path: str | os.PathLike[str]) -> None:
     """Write a page on a solution, a calibration, or any result's dataset. It works offline."""
     path = Path(path)
-    results.check_destination(path, endings=(".html", ".htm"))
+    formats.check_destination(path, endings=(".html", ".htm"))
     if hasattr(result, "problem"):
         from malariajax.labelled.dataset import against_no_control
 

@@ -1,1 +1,1 @@
-"""Turning a description of a study into a batch of scenarios, and running it."""
+"""Streaming any task chunk by chunk: into memory or a store, here or on a cluster."""

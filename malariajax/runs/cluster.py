@@ -10,22 +10,30 @@ import sys
 import threading
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import malariajax
 from malariajax.errors import InputError, import_extra
-
-if TYPE_CHECKING:
-    from malariajax.runs.stream import Task
+from malariajax.runs.task import Task
+from malariajax.version import source_hash
 
 _SECONDS_TO_CONNECT = 15
 _CHUNKS_AHEAD_OF_A_THREAD, _TASKS_KEPT = 2, 4
 
 # A worker keeps each task, so that its functions keep their identity and compile once.
-_TASKS: dict[str, "Task"] = {}
+_TASKS: dict[str, Task] = {}
 _LOCK = threading.Lock()
+
+
+class _Header(NamedTuple):
+    """What a worker must know before it unpickles a task."""
+
+    task_hash: str
+    package: str
+    """The client's version and source."""
+    float64: bool
 
 
 def connect(address: str) -> Any:
@@ -39,15 +47,15 @@ def connect(address: str) -> Any:
         ) from None
 
 
-def compute(client: Any, task: "Task", pieces: Iterable[np.ndarray], width: int) -> Iterator[tuple]:
+def compute(client: Any, task: Task, pieces: Iterable[np.ndarray], width: int) -> Iterator[tuple]:
     """Each piece with its results, as they finish. Dask runs a lost worker's pieces again."""
     distributed = import_extra("distributed", "dask")
     payload, pieces = _pickled(task), iter(pieces)
-    header = (hashlib.sha256(payload).hexdigest(), malariajax.__version__, task.float64)
+    header = _Header(hashlib.sha256(payload).hexdigest(), _installed(), task.float64)
     with warnings.catch_warnings():
         # Unlike scattered data, this survives the loss of every worker.
         warnings.filterwarnings("ignore", "Sending large graph")
-        shared = client.submit(bytes, payload, key=f"malariajax-task-{header[0]}")
+        shared = client.submit(bytes, payload, key=f"malariajax-task-{header.task_hash}")
     running, finished = {}, distributed.as_completed(loop=client.loop)
 
     def top_up() -> None:
@@ -80,19 +88,18 @@ def compute(client: Any, task: "Task", pieces: Iterable[np.ndarray], width: int)
             future.release()
 
 
-def run_on_worker(
-    header: tuple[str, str, bool], payload: bytes, rows: np.ndarray, width: int
-) -> Any:
+def run_on_worker(header: _Header, payload: bytes, rows: np.ndarray, width: int) -> Any:
     """One chunk's results."""
     import dask.config
 
-    key, version, float64 = header
+    key, package, float64 = header
+    if package != _installed():
+        raise InputError(
+            f"A worker has malariajax {_installed()}, not {package}. Install the same code "
+            "there, and start the workers again."
+        )
     with _LOCK:
         if key not in _TASKS:
-            if version != malariajax.__version__:
-                raise InputError(
-                    f"A worker has malariajax {malariajax.__version__}, not {version}."
-                )
             if dask.config.get("distributed.worker.multiprocessing-method") == "fork":
                 raise InputError(
                     "JAX can hang in a forked worker. Set Dask's "
@@ -106,7 +113,12 @@ def run_on_worker(
     return task(rows, width)
 
 
-def _pickled(task: "Task") -> bytes:
+def _installed() -> str:
+    """This process's code. Two commits can have one version, so the source's hash counts too."""
+    return f"{malariajax.__version__} (source {source_hash()[:12]})"
+
+
+def _pickled(task: Task) -> bytes:
     """A model's own file travels with the task, since workers may not see it."""
     import cloudpickle
 

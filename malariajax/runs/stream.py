@@ -6,36 +6,21 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from malariajax.control.status import Status
-from malariajax.files import results, store
+from malariajax.files.results import formats, store
 from malariajax.runs import cluster
-from malariajax.runs.operations import JOINT
+from malariajax.runs.task import Task
 
 Progress = Callable[[int, int, int], object]
 """Told how many scenarios are done, how many there are, and how many did not converge."""
 
 # While one chunk is being prepared or labelled, the other keeps the cores busy.
 _CHUNKS_AT_ONCE = 2
-
-
-class Task(Protocol):
-    """Work on independent scenarios. `runs.task.Task` explains each member."""
-
-    @property
-    def command(self) -> str: ...  # noqa: D102
-    @property
-    def float64(self) -> bool: ...  # noqa: D102
-    @property
-    def total(self) -> int: ...  # noqa: D102
-    def __call__(self, rows: np.ndarray, width: int = 0) -> xr.Dataset: ...  # noqa: D102
-    def chunk(self) -> int: ...  # noqa: D102
-    def inputs(self) -> dict[str, Any]: ...  # noqa: D102
-    def complete(self, result: xr.Dataset) -> xr.Dataset: ...  # noqa: D102
 
 
 def run_task(
@@ -50,7 +35,7 @@ def run_task(
 ) -> xr.Dataset:
     """Run what is left of `task`. A store is returned unread."""
     total, tell = task.total, progress or (lambda *_: None)
-    most = task.chunk() if chunk is None or task.command in JOINT else chunk
+    most = task.chunk() if chunk is None or task.is_joint else chunk
     size = math.ceil(total / math.ceil(total / most))
     spans = lambda: ((start, min(start + size, total)) for start in range(0, total, size))
 
@@ -66,7 +51,7 @@ def run_task(
                 done, failed = done + len(rows), failed + int((~part["converged"].values).sum())
                 tell(done, total, failed)
 
-    if out is None or not results.is_store(out):
+    if out is None or not formats.is_store(out):
         parts = {rows[0]: part for rows, part in work((np.arange(*s) for s in spans()), 0, 0)}
         whole = [parts.pop(first) for first in sorted(parts)]
         same = {
@@ -77,7 +62,7 @@ def run_task(
         }
         result = task.complete(xr.concat(whole, "scenario", **same) if whole[1:] else whole[0])  # pyright: ignore[reportArgumentType, reportCallIssue]
         if out:
-            results.save(result, out)
+            formats.save(result, out)
         return result
 
     with store.opened(out, task.inputs(), overwrite, retry) as target:
@@ -94,7 +79,7 @@ def run_task(
             if not target.exists:
                 target.create(task.complete(part), total, size)
             target.write(rows, part)
-    return results.load(out)
+    return formats.load(out)
 
 
 def _here(task: Task, pieces: Iterable[np.ndarray], width: int) -> Iterator[tuple]:

@@ -116,3 +116,8 @@ problem = mj.Problem(
 """)
     printed = json.loads(command(f"simulate in_{unit}.py:problem --discount 0.05 --json").out)
     assert printed["objective"] == pytest.approx([year * -np.expm1(-0.5) / 0.05], rel=1e-6)
+
+
+def test_the_version_is_printed_and_cited(command):
+    assert command("--version").out == f"malariajax {mj.__version__}\n"
+    assert f"version: {mj.__version__}\n" in (ROOT / "CITATION.cff").read_text()

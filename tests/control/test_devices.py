@@ -15,7 +15,7 @@ from malariajax.control.batch import on_xla
 from malariajax.control.batch.job import Job, flatten
 from malariajax.control.optimise.evaluation import evaluate
 from malariajax.control.system.separation import separate
-from malariajax.models.presets import PRESETS
+from malariajax.presets import PRESETS
 from tests.problems import tank_optimum
 from tests.support import by_model, run_python, schedules
 

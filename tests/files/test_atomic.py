@@ -5,7 +5,7 @@ import errno
 import pytest
 
 from malariajax import InputError
-from malariajax.files import atomic
+from malariajax.files.results import atomic
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):

@@ -9,7 +9,7 @@ import xarray as xr
 import xlwt
 
 import malariajax as mj
-from malariajax.files import cells
+from malariajax.files.tables import cells
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
 

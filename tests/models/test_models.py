@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import malariajax as mj
 from benchmarks import equations
-from malariajax.models.presets import PRESETS
+from malariajax.presets import PRESETS
 from tests.support import by_model
 
 ONE_OF_EACH = ["okosun", "okosun-vaccine", "sitrs", "kenya-endemic", "osman", "district"]

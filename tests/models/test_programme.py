@@ -6,10 +6,10 @@ import pytest
 
 import malariajax as mj
 from benchmarks import programme_numpy
-from malariajax.models.programme.people import COMPARTMENTS
-from malariajax.models.programme.problem import problem_of, seasons
-from malariajax.models.programme.structure import MONTH, SPECIES, VACCINES, Structure
-from malariajax.models.programme.values import PARAMETERS
+from malariajax.programmes.model.people import COMPARTMENTS
+from malariajax.programmes.model.problem import problem_of, seasons
+from malariajax.programmes.model.structure import MONTH, SPECIES, VACCINES, Structure
+from malariajax.programmes.model.values import PARAMETERS
 
 MONTHS = 36
 SEASON = {

@@ -12,18 +12,11 @@ import pytest
 import malariajax as mj
 from malariajax.control.problem.named import Named
 from malariajax.control.problem.statement import on_edges
-from malariajax.models.programme import (
-    ages,
-    mosquitoes,
-    nets,
-    outcomes,
-    people,
-    spray,
-    vaccine,
-)
-from malariajax.models.programme.equations import Equations
-from malariajax.models.programme.problem import problem_of, seasons
-from malariajax.models.programme.structure import VACCINES, YEAR, Structure
+from malariajax.programmes.interventions import nets, spray, vaccine
+from malariajax.programmes.model import ages, mosquitoes, outcomes, people
+from malariajax.programmes.model.equations import Equations
+from malariajax.programmes.model.problem import problem_of, seasons
+from malariajax.programmes.model.structure import VACCINES, YEAR, Structure
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "programme.json").read_text())
 RUNS = REFERENCE["runs"]

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import malariajax as mj
-from malariajax.decisions import choice
-from malariajax.runs import national
+from malariajax.decisions import knapsack
+from malariajax.programmes.planning import national
 from tests.support import ROOT, real_file, same_worker
 
 pytestmark = [
@@ -136,10 +136,10 @@ def test_a_stopped_search_goes_on(tmp_path, monkeypatch):
 def test_the_choice_is_the_best_of_all(seed):
     draw, site = np.random.default_rng(seed).uniform, np.arange(5).repeat(4)
     use = draw(size=(2, 20)) * (np.arange(20) % 4 > 0)
-    menu = choice.Menu(site, 3 - use.sum(axis=0) * draw(0.5, 1, 20), use, draw(1, 2, 2))
+    menu = knapsack.Menu(site, 3 - use.sum(axis=0) * draw(0.5, 1, 20), use, draw(1, 2, 2))
     every = [np.arange(0, 20, 4) + picks for picks in itertools.product(range(4), repeat=5)]
     least = min(menu.value[p].sum() for p in every if (use[:, p].sum(axis=1) <= menu.limits).all())
-    found = choice.choose(menu, choice.relax(menu))
+    found = knapsack.choose(menu, knapsack.relax(menu))
     assert menu.value[found.chosen].sum() == pytest.approx(least, rel=1e-5)
     assert found.bound <= least + 1e-9
 

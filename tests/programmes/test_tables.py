@@ -5,10 +5,10 @@ import openpyxl
 import pytest
 
 from malariajax.errors import InputError
-from malariajax.files.rounds import read_rounds
-from malariajax.files.sites import read_sites
-from malariajax.files.terms import read_terms
-from malariajax.models.programme.sites import Span
+from malariajax.programmes.sites import Span
+from malariajax.programmes.tables.constraints import read_terms
+from malariajax.programmes.tables.rounds import read_rounds
+from malariajax.programmes.tables.sites import read_sites
 
 SPAN = Span.of("2027-01-01", 3)
 SITES = "country,site,population,prevalence\nGHA,Central,1000,0.2\n"

@@ -9,6 +9,7 @@ import pytest
 
 import malariajax as mj
 from malariajax.control.batch import on_native
+from malariajax.runs import cluster
 from tests.runs.grids import LINE, assert_same, run
 from tests.support import same_worker
 
@@ -41,6 +42,12 @@ def test_a_killed_worker_changes_nothing(tmp_path, client, whole):
     assert_same(run(tmp_path / "a.zarr", client=client, progress=kill), whole)
     client.wait_for_workers(2)
     assert min(before) not in client.run(os.getpid).values()
+
+
+def test_a_worker_with_other_code_of_the_same_version_is_refused(tmp_path, client, monkeypatch):
+    monkeypatch.setattr(cluster, "source_hash", lambda: "0" * 64)
+    with pytest.raises(mj.InputError, match=r"A worker has malariajax .* not .*source 0{12}"):
+        run(tmp_path / "a.zarr", client=client)
 
 
 def test_a_missing_extra_names_itself(command, monkeypatch):

@@ -15,8 +15,8 @@ from malariajax.cli.planning import (
 )
 from malariajax.cli.running import MethodChoice, RunSettings, run_study
 from malariajax.errors import InputError
-from malariajax.runs.grid import Grid
-from malariajax.runs.study import Study
+from malariajax.studies.grid import Grid
+from malariajax.studies.study import Study
 
 PLACE, EXAMPLE = 50, "district --climate africa.csv --start 2014-01-01 --budget 2e7"
 

@@ -13,8 +13,8 @@ from malariajax.cli import bundles, options
 from malariajax.cli.output import Output
 from malariajax.cli.running import RunSettings, run_study
 from malariajax.errors import InputError, require_known
-from malariajax.runs.grid import Grid, target_of
-from malariajax.runs.study import Study
+from malariajax.studies.grid import Grid, target_of
+from malariajax.studies.study import Study
 
 PLACE, EXAMPLE = 30, "okosun-backward --find bifurcation,elimination"
 

@@ -17,11 +17,11 @@ from malariajax.cli.output import SOME_FAILED, Output
 from malariajax.config import configure
 from malariajax.control.status import Status
 from malariajax.errors import InputError
-from malariajax.files.results import check_destination, write_table
+from malariajax.files.results.formats import check_destination, write_table
 from malariajax.results import summary
-from malariajax.runs import fitting
-from malariajax.runs.source import find_source
-from malariajax.runs.study import Study
+from malariajax.studies import fitting
+from malariajax.studies.source import find_source
+from malariajax.studies.study import Study
 
 PLACE, EXAMPLE = 60, "district --cases cases.csv --climate era5.nc"
 

@@ -13,7 +13,7 @@ from malariajax.climate.fit import SeasonalFit
 from malariajax.climate.periods import DAY, DAYS_IN_A_YEAR
 from malariajax.climate.record import UNITS, Climate
 from malariajax.errors import InputError
-from malariajax.files.climate import read_climate
+from malariajax.files.climate.reader import read_climate
 from malariajax.results.digest import Digest, Table, drawing
 from malariajax.text import count
 

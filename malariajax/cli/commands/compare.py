@@ -10,8 +10,8 @@ from malariajax.cli.limits import LimitChoice
 from malariajax.cli.output import Output
 from malariajax.cli.running import MethodChoice, RunSettings, run_study
 from malariajax.errors import InputError, require_known
-from malariajax.runs.grid import Grid
-from malariajax.runs.study import Study, split_strategy
+from malariajax.studies.grid import Grid
+from malariajax.studies.study import Study, split_strategy
 
 PLACE, EXAMPLE = 40, "kenya-endemic --draw cost_nets=gamma:2.5:1 --draws 50"
 

@@ -9,7 +9,7 @@ from malariajax.cli import bundles, terminal
 from malariajax.cli.output import Output
 from malariajax.cli.running import RunSettings, running
 from malariajax.cli.territory import TerritoryChoice
-from malariajax.files.rounds import read_rounds
+from malariajax.programmes.tables.rounds import read_rounds
 
 PLACE, EXAMPLE = 6, "sites.csv plan.csv --start 2027-01-01 --report plan.html"
 
@@ -32,7 +32,7 @@ def evaluate(
         rounds, notes = read_rounds(plan, chosen.sites, chosen.span, territory.dates)
         terminal.print_notes(notes)
     with running(site_run) as settings, terminal.progress("Evaluating") as progress:
-        from malariajax.runs.evaluation import Evaluation
+        from malariajax.programmes.evaluation import Evaluation
         from malariajax.runs.stream import run_task
 
         result = run_task(Evaluation(chosen, rounds), site_run.out, progress=progress, **settings)

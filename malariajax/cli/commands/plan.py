@@ -15,11 +15,11 @@ from malariajax.cli.output import Output
 from malariajax.cli.planning import plan_option
 from malariajax.cli.running import RunSettings, running
 from malariajax.cli.territory import TerritoryChoice
-from malariajax.decisions.rounds_table import rounds_table
 from malariajax.errors import InputError
-from malariajax.files.results import TABLE_VERSION, check_destination, write_table
-from malariajax.files.terms import read_terms
-from malariajax.files.workbook import write_workbook
+from malariajax.files.results.formats import TABLE_VERSION, check_destination, write_table
+from malariajax.files.results.workbook import write_workbook
+from malariajax.programmes.tables.constraints import read_terms
+from malariajax.programmes.tables.written import rounds_table
 from malariajax.results import summary
 from malariajax.results.digest import Table
 
@@ -113,7 +113,7 @@ def plan(
     )
     terminal.print_notes(notes)
     with running(site_run) as settings, _output_kept_clean():
-        from malariajax.runs.national import plan_for
+        from malariajax.programmes.planning.national import plan_for
 
         result = plan_for(chosen, terms, site_run.out, terminal.progress, **settings)
     for path in tables or ():

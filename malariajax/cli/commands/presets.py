@@ -7,7 +7,7 @@ import typer
 from malariajax.cli import bundles
 from malariajax.cli.output import Output
 from malariajax.models.model import ASSUMED
-from malariajax.models.presets import PRESETS, find_preset
+from malariajax.presets import PRESETS, find_preset
 from malariajax.results.digest import Digest, Table
 
 PLACE, EXAMPLE = 70, "district"

@@ -4,7 +4,7 @@ from malariajax.cli import bundles
 from malariajax.cli.output import Output
 from malariajax.cli.planning import finish
 from malariajax.cli.running import RunSettings, run_study
-from malariajax.runs.study import Study
+from malariajax.studies.study import Study
 
 PLACE, EXAMPLE = 20, "district --set spray=0.1 --vary nets=0:0.8:5"
 

@@ -15,8 +15,8 @@ from malariajax.cli.planning import (
 )
 from malariajax.cli.running import MethodChoice, RunSettings, run_study
 from malariajax.errors import InputError
-from malariajax.runs.grid import Grid
-from malariajax.runs.study import Study
+from malariajax.studies.grid import Grid
+from malariajax.studies.study import Study
 
 PLACE, EXAMPLE = 10, "district --vary warming=0:4:5 --out plans.nc --report plans.html"
 

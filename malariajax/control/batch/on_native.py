@@ -11,7 +11,6 @@ import threading
 import warnings
 from collections.abc import Mapping, Sequence
 from importlib import metadata
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +22,7 @@ from malariajax.native import cache, machine
 from malariajax.native.fingerprint import fingerprint
 from malariajax.native.kernel import Kernel
 from malariajax.native.signature import Compiled, Unsupported
+from malariajax.version import source_hash
 
 # An array this large that all scenarios share is read where it lies, not copied into each lane.
 _LEAST_ENTRIES_READ_IN_PLACE = 4096
@@ -133,5 +133,5 @@ def _plainly(value: Any) -> object:
 
 @functools.cache
 def _versions() -> str:
-    own = cache.source_hash(Path(config.__file__).parent)
+    own = source_hash()
     return f"{own} {[metadata.version(package) for package in _PACKAGES_IN_THE_KEY[1:]]}"

@@ -52,7 +52,7 @@ def _anchored(inputs: Inputs, optimum: Optimum) -> Inputs:
         least_price=jnp.full_like(tables.least_price, -jnp.inf),
         price=jnp.where(binds, optimum.limited.prices, 0),
         weight=jnp.where(binds, _STRENGTH * held.magnitude / held.limited.scale**2, 0),
-        shift=jnp.where(binds, lax.stop_gradient(tables.limit) - held.limited.readings, 0),
+        shift=jnp.where(binds, lax.stop_gradient(tables.limit) - held.limited.constraint_values, 0),
     ).into(inputs)
 
 

@@ -48,7 +48,7 @@ class Results(NamedTuple):
     states: Float[Array, "intervals+1 states"]
     costates: Float[Array, "intervals+1 states"]
     detail: Detail
-    readings: ConstraintValues | None
+    constraint_values: ConstraintValues | None
 
 
 class Anchor(NamedTuple):
@@ -96,7 +96,7 @@ def gradient(
     slopes, by_input = _sweep_back(scenario, in_equations, path, extra)
     by_control = slopes.gradient if extra is None else slopes.gradient + extra.controls
     (by_input,) = back((by_control, slopes.costates[0], by_input))
-    readings = path.peaks and path.peaks.readings
+    readings = path.peaks and path.peaks.constraint_values
     return by_input, Results(controls, by_control, path.states, slopes.costates, detail, readings)
 
 
@@ -148,7 +148,9 @@ def _sweep_back(
 
     terminal_cost = lambda x, values: system.terminal_cost(x, with_moving(values))
     last, by_parameter = jax.grad(terminal_cost, (0, 1))(path.states[-1], moving)
-    by_interval = (prices.states[:-1], prices.detail, prices.readings) if prices else (None,) * 3
+    by_interval = (
+        (prices.states[:-1], prices.detail, prices.constraint_values) if prices else (None,) * 3
+    )
     last = last if prices is None else last + prices.states[-1]
     indices = jnp.arange(scenario.intervals, dtype=jnp.int32)
     first = (last, by_parameter, Tape.blank(scenario, keeps_steps=False))

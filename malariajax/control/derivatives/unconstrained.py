@@ -86,7 +86,7 @@ def other_tangents(
     states, controls = system.states, system.controls
     schedule, trajectory = controls.gather(optimum.controls, 2), states.gather(optimum.states, 2)
     outputs = jnp.zeros((*schedule.shape[:2], system.outputs.size), schedule.dtype)
-    readings = optimum.limits and optimum.limits.readings
+    readings = optimum.limits and optimum.limits.constraint_values
     like = Results(schedule, schedule, trajectory, trajectory, Detail(outputs, schedule), readings)
     types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (changes, like))
     zeros = lambda tree: jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), tree)
@@ -105,7 +105,7 @@ def other_tangents(
         "costates": states.named(found.costates),
         "outputs": system.outputs.named(found.detail.outputs),
         "marginal_cost": controls.named(found.detail.marginal_cost),
-        **({} if readings is None else {"limits": found.readings}),
+        **({} if readings is None else {"limits": found.constraint_values}),
     }
 
 

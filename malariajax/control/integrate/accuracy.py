@@ -146,9 +146,9 @@ def estimate(
     of_states = (jnp.abs(drift) * (1 / sizes)).max(axis=1)[1:]
     if fine.peaks is not None and coarse.peaks is not None:
         tables = Tables.of(scenario.parameters)
-        moved = jnp.abs(fine.peaks.readings - coarse.peaks.readings)
-        is_near = (tables.limit < jnp.inf) & (tables.excess(fine.peaks.readings) > -moved)
-        size = jnp.maximum(tables.scale, jnp.abs(fine.peaks.readings))
+        moved = jnp.abs(fine.peaks.constraint_values - coarse.peaks.constraint_values)
+        is_near = (tables.limit < jnp.inf) & (tables.excess(fine.peaks.constraint_values) > -moved)
+        size = jnp.maximum(tables.scale, jnp.abs(fine.peaks.constraint_values))
         of_states = jnp.maximum(of_states, jnp.where(is_near, moved / size, 0).max(axis=(1, 2)))
     of_states *= _ERROR_PER_DIFFERENCE / _STATE_ALLOWANCE
     return Error(jnp.maximum(jnp.maximum(parts.sum(), plain), of_states.max()), parts, of_states)

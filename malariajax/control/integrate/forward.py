@@ -173,7 +173,7 @@ def with_final_costs(scenario: Scenario, path: Path) -> Path:
     terminal = scenario.system.terminal_cost(path.states[-1], scenario.parameters)
     costs = with_row(path.costs, scenario.intervals, terminal)
     if path.peaks is not None:
-        penalties = Tables.of(scenario.parameters).cost(path.peaks.readings)
+        penalties = Tables.of(scenario.parameters).cost(path.peaks.constraint_values)
         costs += jnp.append(penalties.sum(axis=(1, 2)), 0)
     return path._replace(objective=costs.sum(), costs=costs)
 

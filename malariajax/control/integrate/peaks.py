@@ -27,7 +27,7 @@ Result = TypeVar("Result")
 class Peaks(NamedTuple):
     """Each reading, and the step in which it was taken: by interval, or in one."""
 
-    readings: Float[Array, "*intervals measures readings"]
+    constraint_values: Float[Array, "*intervals measures readings"]
     steps: Int[Array, "*intervals measures readings"]
 
     @classmethod
@@ -54,9 +54,9 @@ class Peaks(NamedTuple):
 
         def raised() -> Peaks:
             new = _greatest(_cubic(scenario, interval, number, step, end, u), first, last)
-            is_higher = is_met & ((new > self.readings) | jnp.isnan(new))
+            is_higher = is_met & ((new > self.constraint_values) | jnp.isnan(new))
             steps = jnp.where(is_higher, number, self.steps)
-            return Peaks(jnp.where(is_higher, new, self.readings), steps)
+            return Peaks(jnp.where(is_higher, new, self.constraint_values), steps)
 
         return lax.cond(in_any_lane(is_met.any()), raised, lambda: self)
 
@@ -89,7 +89,7 @@ def if_charged(
 ) -> Result:
     """`change(value)` if the step's charge has a slope, and else `value`, which takes no time."""
     readings, steps = (row(table, interval.index) for table in peaks)
-    is_pressed = _tables(scenario, interval).slope(readings) != 0
+    is_pressed = _tables(scenario, interval).next_prices(readings) != 0
     is_charged: Flag = (is_pressed & (steps == number)).any()
 
     def changed(value: Result) -> Result:

@@ -76,7 +76,7 @@ class _Checked(NamedTuple):
     states: Float[Array, "intervals+1 states"]
     detail: Detail
     error: Scalar
-    readings: ConstraintValues | None
+    constraint_values: ConstraintValues | None
 
 
 class _Verdict(NamedTuple):
@@ -121,9 +121,11 @@ def optimise(
     # A failed scenario has no schedule to offer, and its guess must not be taken for one.
     known = lambda a: jnp.where(jnp.isfinite(checked.objective), a, jnp.nan)
     limits = None
-    if path.peaks is not None and checked.readings is not None:
+    if path.peaks is not None and checked.constraint_values is not None:
         tables = Tables.of(inputs.parameters)
-        limits = Limited(path.peaks.readings, checked.readings, tables.price, tables.scale)
+        limits = Limited(
+            path.peaks.constraint_values, checked.constraint_values, tables.price, tables.scale
+        )
     return Optimum(
         checked.objective,
         controls(known(path.controls)),
@@ -224,7 +226,7 @@ def _check(method: Method, scenario: Scenario, progress: _Progress) -> tuple[_Ve
     )
     progress = progress._replace(stakes=stakes)
     error = accuracy.estimate(scenario, path, fine, slopes.costates, magnitude)
-    readings = fine.peaks and fine.peaks.readings
+    readings = fine.peaks and fine.peaks.constraint_values
     checked = _Checked(fine.objective, fine.states, detail, error.total, readings)
     checked = jax.tree.map(lambda a: jnp.where(finite, a, jnp.nan), checked)
 

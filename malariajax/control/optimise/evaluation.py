@@ -21,7 +21,7 @@ class Evaluation(NamedTuple):
     objective: Float[Array, "*scenarios"]
     gradient: Float[Array, "*scenarios intervals controls"]
     curvature: Float[Array, "*scenarios intervals controls"]
-    readings: ConstraintValues | None = None
+    constraint_values: ConstraintValues | None = None
     scale: ByMeasure | None = None
 
 
@@ -36,4 +36,4 @@ def evaluate(
     if path.peaks is None:
         return found
     scale = working_set.scale(scenario, path.states, path.controls)
-    return found._replace(readings=path.peaks.readings, scale=scale)
+    return found._replace(constraint_values=path.peaks.constraint_values, scale=scale)

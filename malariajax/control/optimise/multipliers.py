@@ -107,7 +107,7 @@ def _tables_for(last: _Round, given: Tables) -> Tables:
         price=jnp.where(is_early, given.price, found.prices),
         weight=jnp.where(last.in_use & ~is_opening, weight, 0),
         # The limits make room for what the finer run adds.
-        shift=jnp.where(is_early, 0, found.finer - found.readings),
+        shift=jnp.where(is_early, 0, found.finer - found.constraint_values),
     )
 
 
@@ -127,7 +127,10 @@ def _judged(
     excess = jnp.where(given.limit == 0, found.finer, 0)
     is_squeezed = (excess.max(axis=(0, 2), keepdims=True) > scale / 2) & (given.limit == 0)
     scale = jnp.where(is_squeezed & ~is_opening, jnp.maximum(scale, tables.scale), scale)
-    prices, relative = tables.slope(found.readings), given.excess(found.finer) / scale
+    prices, relative = (
+        tables.next_prices(found.constraint_values),
+        given.excess(found.finer) / scale,
+    )
     objective = new.objective - tables.cost(found.finer).sum()
     rise = objective - old.best.objective
     unit_cost = jnp.where(is_opening, _unit_cost(new), jnp.fmax(old.unit_cost, rise))

@@ -101,7 +101,7 @@ def _worth_of_limits(scenario: Scenario, path: Path) -> Scalar | float:
     if path.peaks is None:
         return 0.0
     tables = Tables.of(scenario.parameters)
-    return (jnp.abs(tables.slope(path.peaks.readings)) * tables.scale).sum()
+    return (jnp.abs(tables.next_prices(path.peaks.constraint_values)) * tables.scale).sum()
 
 
 def _variation(scenario: Scenario, path: Path) -> Scalar:

@@ -41,7 +41,7 @@ class Start(NamedTuple):
 class Limited(NamedTuple):
     """How a schedule stands to the constraints."""
 
-    readings: ConstraintValues
+    constraint_values: ConstraintValues
     """On the steps that were optimised."""
     finer: ConstraintValues
     """On the halved steps."""

@@ -68,7 +68,7 @@ class Tables(NamedTuple):
         """How far each reading is above its limit; 0 where there is none."""
         return jnp.where(self.limit == jnp.inf, 0, readings + self.shift - self.limit)
 
-    def slope(self, readings: ConstraintValues) -> ConstraintValues:
+    def next_prices(self, readings: ConstraintValues) -> ConstraintValues:
         """The cost's derivative in each reading, which is also its next price."""
         pressed = jnp.maximum(self.price + self.weight * self.excess(readings), self.least_price)
         return jnp.where(self.weight > 0, pressed, 0)

@@ -1,0 +1,1 @@
+"""From tables and NetCDF files to a climate in our units."""

@@ -1,0 +1,1 @@
+"""Writing and loading results: NetCDF, CSV, Zarr and Excel."""

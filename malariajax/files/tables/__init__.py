@@ -1,0 +1,1 @@
+"""From a file's cells to a tidy table of texts, with its dates and units."""

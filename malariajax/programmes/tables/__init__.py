@@ -1,0 +1,1 @@
+"""The tables that a programme reads and writes. docs/programmes.md describes them."""
