@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 import malariajax as mj
-from malariajax.control.integrate.adjoint import Slopes
+from malariajax.control.integrate.adjoint import Sensitivities
 from malariajax.control.integrate.forward import unset_path
 from malariajax.control.integrate.scenario import Scenario
 from malariajax.control.optimise.methods.base import Point
@@ -71,7 +71,7 @@ def _program_text() -> str:
     def blank(inputs: Any) -> tuple:
         scenario = Scenario.of(system, inputs, 2**20)
         path = unset_path(scenario)
-        point = Point(path, Slopes.unset(path), path.controls)
+        point = Point(path, Sensitivities.unset(path), path.controls)
         return scenario, point, mj.Sweep().init(scenario, point), jnp.asarray(False)
 
     arguments = jax.eval_shape(jax.vmap(blank), inputs)

@@ -12,7 +12,7 @@ from malariajax.errors import InputError, require_known
 FORMAT_VERSION = 1
 
 _PATHS = ("scenarios", "climate", "cases", "observed", "out", "report", "plan", "constraints")
-_PATHS += ("promised",)
+_PATHS += ("promised", "own-interventions")
 _OF_SITES = ("evaluate", "plan")
 # Options that a reader could wrongly take to be in force for a command that lacks them.
 _LIMITS = ("budget", "yearly-budget", "stock", "ceiling", "floor", "equality", "free-horizon")

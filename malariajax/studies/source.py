@@ -1,25 +1,21 @@
 """Where a study's problem comes from: a preset, or a user's own Python file."""
 
-import hashlib
-import importlib.util
 import math
-import sys
-import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from malariajax.control.problem.quantity import Quantity
-from malariajax.errors import InputError, require_known
+from malariajax.errors import InputError
 from malariajax.presets import find_preset
+from malariajax.studies.user_file import file_and_name, load
 
 if TYPE_CHECKING:
     from malariajax.control.problem.statement import Problem
 
-Loaded = TypeVar("Loaded")
 
 _ANY_NUMBER = Quantity("")
 
@@ -51,9 +47,9 @@ class Source:
 def find_source(name: str, before_jax: Callable[[], None]) -> Source:
     """A preset by name, or a problem named like `my_model.py:problem`."""
     if name.endswith(".py") or name.rpartition(":")[0].endswith(".py"):
-        path, attribute = _file_and_name(name, "problem")
+        path, attribute = file_and_name(name, "problem")
         before_jax()
-        return source_of(_load(path, attribute, _traced_problem), path)
+        return source_of(load(path, attribute, _traced_problem), path)
 
     preset = find_preset(name)
     model = preset.model
@@ -82,16 +78,7 @@ def find_constraints(name: str) -> list[Any]:
             raise InputError(f"{attribute} must be a list of constraints, such as mj.Ceiling.")
         return values
 
-    return _load(*_file_and_name(name, "constraints"), listed)
-
-
-def _file_and_name(text: str, default: str) -> tuple[Path, str]:
-    file, _, attribute = text.rpartition(":") if ".py:" in text else (text, "", default)
-    if not (file.endswith(".py") and Path(file).is_file()):
-        raise InputError(
-            f"Cannot read {file}: there is no such {'' if file.endswith('.py') else 'Python '}file."
-        )
-    return Path(file), attribute
+    return load(*file_and_name(name, "constraints"), listed)
 
 
 def _traced_problem(attribute: str, problem: Any) -> "Problem":
@@ -103,28 +90,6 @@ def _traced_problem(attribute: str, problem: Any) -> "Problem":
         raise InputError(f"{attribute} is a {type(problem).__name__}, not a Problem.")
     separate(problem, problem.scenarios or 1)
     return problem
-
-
-def _load(path: Path, attribute: str, checked: Callable[[str, Any], Loaded]) -> Loaded:
-    """Run the file, and take from it a value or what a function of no arguments returns."""
-    # A name of its own, so that a file called model.py or random.py displaces nothing.
-    name = f"_malariajax_model_{hashlib.sha256(bytes(path.resolve())).hexdigest()[:8]}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None
-    assert spec.loader is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    sys.path.append(str(path.resolve().parent))
-    try:
-        spec.loader.exec_module(module)
-        require_known("name", attribute, [key for key in vars(module) if not key.startswith("_")])
-        value = getattr(module, attribute)
-        return checked(attribute, value() if callable(value) else value)
-    except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [f.lineno for f in frames if Path(f.filename).resolve() == path.resolve()]
-        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-        place = f"{path}, line {lines[-1]}" if lines else path
-        raise InputError(f"{place}: {kind}{str(error).partition(chr(10))[0]}") from None
 
 
 def source_of(problem: "Problem", path: Path | None = None) -> Source:

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+import malariajax as mj
 from tests.support import COUNTRIES, ROOT, real_file, same_worker
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
