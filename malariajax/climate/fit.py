@@ -15,8 +15,18 @@ if TYPE_CHECKING:
     from malariajax.climate.harmonics import Harmonics
 
 
+# Even daily data get no more harmonics than this. The last has a period of half a month.
+_MOST_HARMONICS = 24
+# A fit needs data that span this many years: one for the seasons, or two to tell a trend from them.
+_YEARS_WITHOUT_A_TREND = 1
+_YEARS_WITH_A_TREND = 2
+# Values stand at the middles of their periods, so twelve months span only 0.92 years. A span may
+# therefore fall short by this much.
+_SHORTFALL_IN_YEARS = 0.15
+
+
 class Terms(NamedTuple):
-    """One variable's fit at each site: the arguments of `Harmonics`, and what they leave."""
+    """One variable's fit at each site: the arguments of `Harmonics`, and the fit's error."""
 
     mean: Float[np.ndarray, " sites"]
     trend: Float[np.ndarray, " sites"]
@@ -46,12 +56,20 @@ class SeasonalFit:
         from malariajax.climate.harmonics import Harmonics
 
         shift = 0 if start is None else (as_date(start) - self.origin).astype(int)
-        rows, signals = 0 if len(self.sites) == 1 else slice(None), {}
-        for name, (mean, trend, cosines, sines, _) in self.terms.items():
-            waves = (cosines - 1j * sines) * _turns(np.array(shift), cosines.shape[1])
-            level = mean + trend * shift
+        rows = 0 if len(self.sites) == 1 else slice(None)  # One site is one scenario, not a batch.
+        signals = {}
+        for name, terms in self.terms.items():
+            # a cos θ + b sin θ is the real part of (a - ib) exp(iθ), so to shift time's origin,
+            # turn the complex amplitude a - ib by the angle of the shift.
+            amplitudes = terms.cosines - 1j * terms.sines
+            amplitudes = amplitudes * _phasors(np.array(shift), terms.cosines.shape[1])
+            mean = terms.mean + terms.trend * shift
             signals[name] = Harmonics(
-                level[rows], waves.real[rows], -waves.imag[rows], DAYS_IN_A_YEAR, trend[rows]
+                mean=mean[rows],
+                cosines=amplitudes.real[rows],
+                sines=-amplitudes.imag[rows],
+                period=DAYS_IN_A_YEAR,
+                trend=terms.trend[rows],
             )
         return signals
 
@@ -63,31 +81,76 @@ def fit_seasons(
     harmonics: int,
     trend: bool,
 ) -> SeasonalFit:
-    """Fit the values that are present, each at the middle of its period."""
-    times = periods.middles(edges, edges[0])
-    most = min(int(DAYS_IN_A_YEAR / np.diff(edges).astype(int).mean() / 2 - 0.25), 24)
+    """The least-squares fit of a mean, harmonics and perhaps a trend, for each variable and site.
+
+    Each value stands at the middle of its period, and missing values are left out.
+    """
+    most = _most_harmonics(edges)
     if not 0 <= harmonics <= most:
         raise InputError(f"These periods allow 0 to {most} harmonics, not {harmonics}.")
-    waves, years = _turns(times, harmonics), times / DAYS_IN_A_YEAR
-    design = np.column_stack([np.ones_like(times), years * trend, np.real(waves), np.imag(waves)])
-    least_years, terms = 2 if trend else 1, {}
+
+    days = periods.middles(edges, edges[0])
+    years = days / DAYS_IN_A_YEAR
+    phasors = _phasors(days, harmonics)
+    # Without a trend its column is 0, so that the coefficients keep their places.
+    trend_column = years if trend else np.zeros_like(years)
+    columns = [np.ones_like(years), trend_column, np.real(phasors), np.imag(phasors)]
+    design = np.column_stack(columns)
+
+    terms = {}
     for name, values in variables.items():
-        found, errors = np.empty((len(sites), design.shape[1])), np.empty(len(sites))
-        for row, series in enumerate(values):
-            known = ~np.isnan(series)
-            if known.sum() <= design.shape[1] - 1 or np.ptp(years[known]) < least_years - 0.15:
+        for site, series in zip(sites, values, strict=True):
+            if not _is_enough(years[~np.isnan(series)], design.shape[1], trend):
                 raise InputError(
-                    f"{sites[row]} has too little {name} for this fit, which needs "
+                    f"{site} has too little {name} for this fit, which needs "
                     f"{'two years' if trend else 'a year'} of it."
                 )
-            found[row] = np.linalg.lstsq(design[known], series[known])[0]
-            errors[row] = np.sqrt(np.mean((design[known] @ found[row] - series[known]) ** 2))
-        cosines, sines = np.split(found[:, 2:], 2, axis=1)
-        terms[name] = Terms(
-            found[:, 0], trend * found[:, 1] / DAYS_IN_A_YEAR, cosines, sines, errors
-        )
-    return SeasonalFit(sites, edges[0], terms)
+        terms[name] = _least_squares(design, values, trend)
+    return SeasonalFit(sites=sites, origin=edges[0], terms=terms)
 
 
-def _turns(times: np.ndarray, harmonics: int) -> np.ndarray:
-    return np.exp(2j * np.pi * times[..., None] / DAYS_IN_A_YEAR * np.arange(1, harmonics + 1))
+def _most_harmonics(edges: np.ndarray) -> int:
+    """How many harmonics periods with these edges can show: under half their number in a year."""
+    periods_in_a_year = DAYS_IN_A_YEAR / np.diff(edges).astype(int).mean()
+    # At exactly half, the Nyquist limit, a harmonic's sine cannot be told from its cosine. Taking
+    # off a quarter leaves that one out, even if the mean period is a little short.
+    return min(int(periods_in_a_year / 2 - 0.25), _MOST_HARMONICS)
+
+
+def _is_enough(years: np.ndarray, coefficients: int, trend: bool) -> bool:
+    """Whether values at these times are enough in number, and far enough apart, for a fit."""
+    if len(years) < coefficients:
+        return False
+    years_needed = _YEARS_WITH_A_TREND if trend else _YEARS_WITHOUT_A_TREND
+    return bool(np.ptp(years) >= years_needed - _SHORTFALL_IN_YEARS)
+
+
+def _least_squares(
+    design: Float[np.ndarray, "periods coefficients"],
+    values: Float[np.ndarray, "sites periods"],
+    trend: bool,
+) -> Terms:
+    """Each site's fit. The design's columns are 1, the years, the cosines and the sines."""
+    coefficients = np.empty((len(values), design.shape[1]))
+    rms_error = np.empty(len(values))
+    for row, series in enumerate(values):
+        present = ~np.isnan(series)
+        coefficients[row] = np.linalg.lstsq(design[present], series[present])[0]
+        errors = design[present] @ coefficients[row] - series[present]
+        rms_error[row] = np.sqrt(np.mean(errors**2))
+
+    change_in_a_year = coefficients[:, 1] if trend else np.zeros(len(values))
+    cosines, sines = np.split(coefficients[:, 2:], 2, axis=1)
+    return Terms(
+        mean=coefficients[:, 0],
+        trend=change_in_a_year / DAYS_IN_A_YEAR,
+        cosines=cosines,
+        sines=sines,
+        rms_error=rms_error,
+    )
+
+
+def _phasors(days: np.ndarray, harmonics: int) -> np.ndarray:
+    """exp(2πi k days / year), on a new last axis for the harmonics k = 1, 2, ..."""
+    orders = np.arange(1, harmonics + 1)
+    return np.exp(2j * np.pi * days[..., None] / DAYS_IN_A_YEAR * orders)

@@ -1,33 +1,51 @@
-"""Filling the gaps in values by site and period."""
+"""Filling in missing values, which are NaN, in tables by site and period."""
 
 import numpy as np
+from jaxtyping import Float, Int
 
-# The longest run of missing periods that counts as short.
+Table = Float[np.ndarray, "sites periods"]
+
 SHORT = {"day": 5, "week": 2, "month": 2}
+"""By kind of period, the longest run of missing values that counts as a short gap."""
 
 
-def bridged(values: np.ndarray, longest: int) -> np.ndarray:
-    """`values` with each gap of up to `longest` periods joined by a line, or held at an end."""
-    values, places = values.copy(), np.arange(values.shape[1])
-    for row in np.flatnonzero(np.isnan(values).any(axis=1)):
-        known = np.flatnonzero(~np.isnan(values[row]))
-        if len(known):
-            ends = np.concatenate([[-1], known, [len(places)]])
-            run = np.diff(ends)[np.searchsorted(known, places)] - 1
-            short = np.isnan(values[row]) & (run <= longest)
-            values[row, short] = np.interp(places[short], known, values[row, known])
+def bridged(values: Table, longest: int) -> Table:
+    """A copy of `values` with each run of up to `longest` missing values filled in.
+
+    A gap between two values gets a straight line, and one at an end gets the nearest value.
+    """
+    values = values.copy()
+    columns = np.arange(values.shape[1])
+    rows_with_gaps = np.flatnonzero(np.isnan(values).any(axis=1))
+    for row in rows_with_gaps:
+        is_missing = np.isnan(values[row])
+        present = np.flatnonzero(~is_missing)
+        if not len(present):
+            continue
+        # Gap i lies before the i-th value that is present, and the last gap lies after them all.
+        gap_lengths = np.diff(present, prepend=-1, append=len(columns)) - 1
+        gap_of_column = np.searchsorted(present, columns)
+        fill = is_missing & (gap_lengths[gap_of_column] <= longest)
+        values[row, fill] = np.interp(columns[fill], present, values[row, present])
     return values
 
 
-def by_season(values: np.ndarray, seasons: np.ndarray, count: int) -> np.ndarray:
-    """Each site's mean in each of `count` places in the year; NaN where it has no value."""
+def by_season(
+    values: Table, seasons: Int[np.ndarray, " periods"], count: int
+) -> Float[np.ndarray, "sites count"]:
+    """Each site's mean at each of `count` times of year, or NaN where it has no value.
+
+    `seasons` gives each period's time of year, such as its month, counted from 0.
+    """
     means = np.full((len(values), count), np.nan)
     for season in np.unique(seasons):
-        means[:, season] = mean_present(values[:, seasons == season], axis=1)
+        in_season = values[:, seasons == season]
+        means[:, season] = mean_present(in_season, axis=1)
     return means
 
 
 def mean_present(values: np.ndarray, axis: int | None = None) -> np.ndarray:
-    """Like `numpy.nanmean`, but silent where there is no value."""
+    """The mean of the values that are not NaN. Unlike `numpy.nanmean`, it does not warn of none."""
+    count = (~np.isnan(values)).sum(axis)
     with np.errstate(invalid="ignore"):
-        return np.nansum(values, axis) / (~np.isnan(values)).sum(axis)
+        return np.nansum(values, axis) / count

@@ -10,6 +10,9 @@ from malariajax.control.problem.arrays import AnyArray, Numbers, as_floats
 from malariajax.control.problem.signal import EVENLY_SAMPLED, Signal
 from malariajax.errors import InputError
 
+# For angles up to π/4, the first term after these is below float64's rounding error.
+_TAYLOR_TERMS = 9
+
 
 class Harmonics(Signal):
     """`mean + trend t + Σ cosines[k-1] cos(2πkt/period) + sines[k-1] sin(2πkt/period)`.
@@ -19,7 +22,7 @@ class Harmonics(Signal):
     Args:
         mean: The level at time 0, without the seasons.
         cosines: The amplitude of each harmonic's cosine, starting from the first.
-        sines: The same for the sines.
+        sines: The amplitude of each harmonic's sine.
         period: The length of the year.
         trend: The change of the level per unit of time.
     """
@@ -41,37 +44,57 @@ class Harmonics(Signal):
         self.mean = as_floats("mean", mean)[..., None]
         self.period = as_floats("period", period)[..., None]
         self.trend = as_floats("trend", trend)[..., None]
-        self.cosines, self.sines = as_floats("cosines", cosines), as_floats("sines", sines)
-        if not self.cosines.ndim or self.cosines.shape[-1:] != self.sines.shape[-1:]:
+        self.cosines = as_floats("cosines", cosines)
+        self.sines = as_floats("sines", sines)
+        have_same_length = self.cosines.shape[-1:] == self.sines.shape[-1:]
+        if self.cosines.ndim == 0 or not have_same_length:
             raise InputError("cosines and sines must be lists of the same length.")
 
     @jax.named_scope(EVENLY_SAMPLED)
     def __call__(self, t: ArrayLike) -> Float[Array, ""]:
         """The value at time `t`, for one scenario."""
-        first_cos, first_sin = _circle(jnp.asarray(t) * (1 / self.period[0]))
-        value, cos, sin = self.mean[0] + self.trend[0] * t, first_cos, first_sin
+        turns = jnp.asarray(t) * (1 / self.period[0])
+        first_cos, first_sin = _cos_and_sin(turns)
+        value = self.mean[0] + self.trend[0] * t
+        cos = first_cos
+        sin = first_sin
         for k in range(len(self.cosines)):
             value += self.cosines[k] * cos + self.sines[k] * sin
-            cos, sin = cos * first_cos - sin * first_sin, sin * first_cos + cos * first_sin
+            # The formulas for a sum of angles give the next harmonic.
+            next_cos = cos * first_cos - sin * first_sin
+            sin = sin * first_cos + cos * first_sin
+            cos = next_cos
         return jnp.asarray(value)
 
     def spacing(self) -> ArrayLike:
-        """A quarter of the shortest period."""
-        return self.period[0] / (4 * len(self.cosines)) if len(self.cosines) else math.inf
+        """The longest step that an integration may take: a quarter of the shortest wave."""
+        harmonics = len(self.cosines)
+        if not harmonics:
+            return math.inf
+        return self.period[0] / (4 * harmonics)
 
 
-def _circle(turns: Array) -> tuple[Array, Array]:
-    """The cosine and sine of `turns` whole turns, to rounding error.
+def _cos_and_sin(turns: Array) -> tuple[Array, Array]:
+    """The cosine and sine of 2π × `turns`, to rounding error.
 
     XLA does not vectorise `cos` on the CPU, where it would cost more than the rest of a model.
     This takes Taylor series at a quarter of the reduced angle, and doubles that angle twice.
     """
-    angle = (turns - jnp.floor(turns + 0.5)) * (math.pi / 2)
-    square, cos, sin = angle * angle, 0.0, 0.0
-    for k in reversed(range(9)):
-        cos = cos * square + (-1) ** k / math.factorial(2 * k)
-        sin = sin * square + (-1) ** k / math.factorial(2 * k + 1)
-    sin *= angle
+    from_nearest_turn = turns - jnp.floor(turns + 0.5)
+    quarter_angle = from_nearest_turn * (math.pi / 2)
+    square = quarter_angle * quarter_angle
+
+    # Horner's rule, in the square of the angle.
+    cos = 0.0
+    sin = 0.0
+    for k in reversed(range(_TAYLOR_TERMS)):
+        sign = (-1) ** k
+        cos = cos * square + sign / math.factorial(2 * k)
+        sin = sin * square + sign / math.factorial(2 * k + 1)
+    sin *= quarter_angle
+
     for _ in range(2):
-        cos, sin = (cos - sin) * (cos + sin), 2 * sin * cos
+        doubled_cos = (cos - sin) * (cos + sin)
+        sin = 2 * sin * cos
+        cos = doubled_cos
     return cos, sin  # pyright: ignore[reportReturnType]

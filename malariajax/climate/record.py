@@ -19,8 +19,9 @@ if TYPE_CHECKING:
 
 UNITS = {"temperature": "°C", "rain": "mm/day"}
 MOST_VALUES = 100_000_000
+"""The most values that one variable may have. In float64, that is 800 MB."""
 
-_SEASONS = {"day": 365, "week": 52, "month": 12}
+_PERIODS_IN_A_YEAR = {"day": 365, "week": 52, "month": 12}
 _REMEDY = "--fill average-year (in Python, with_average_year)"
 
 
@@ -48,16 +49,18 @@ class Climate:
     signal_names = tuple(UNITS)
 
     def __repr__(self) -> str:
-        span = f"{text.count(len(self.edges) - 1, self.period)} from {self.edges[0]}"
-        means = (
-            f"{n} averages {gaps.mean_present(v):.3g} {UNITS[n]}" for n, v in self.variables.items()
-        )
-        return "\n  ".join(
-            [f"Climate of {text.count(len(self.sites), 'site')}, {span}", *means, *self.notes]
-        )
+        sites = text.count(len(self.sites), "site")
+        length = text.count(len(self.edges) - 1, self.period)
+        lines = [f"Climate of {sites}, {length} from {self.edges[0]}"]
+        for name, values in self.variables.items():
+            lines.append(f"{name} averages {gaps.mean_present(values):.3g} {UNITS[name]}")
+        return "\n  ".join([*lines, *self.notes])
 
     def select(self, sites: str | Sequence[str]) -> Self:
-        """Only the named sites, in the order given. `"8.5,-13.2"` names the nearest to a point."""
+        """The climate of only the named sites, in the order given.
+
+        A latitude and longitude, such as `"8.5,-13.2"`, names the site nearest to that point.
+        """
         wanted = [sites] if isinstance(sites, str) else sites
         rows = find_sites(wanted, self.sites, self.aliases, self.positions)
         return replace(
@@ -68,27 +71,49 @@ class Climate:
         )
 
     def with_average_year(self, start: Date | None = None, end: Date | None = None) -> Self:
-        """Fill long gaps with the site's mean for the time of year, reaching out to these dates."""
-        first = self.edges[0] if start is None else min(as_date(start), self.edges[0])
-        last = self.edges[-1] - DAY if end is None else max(as_date(end), self.edges[-1] - DAY)
-        if self.period == "week":
-            first -= (first - self.edges[0]).astype(int) % 7
-        edges = periods.edges_over(first, last, self.period)
+        """The climate with its gaps filled in, and extended to `start` and `end` if need be.
+
+        A short gap is bridged by a line. Long gaps and the extensions get the site's mean for the
+        time of year.
+        """
+        edges = self._edges_reaching(start, end)
         check_size(len(self.sites), len(edges))
-        seasons, offset = periods.seasons(edges, self.period), np.searchsorted(edges, self.edges[0])
-        own, variables, count = slice(offset, offset + len(self.edges) - 1), {}, 0
+        seasons = periods.seasons(edges, self.period)
+        offset = np.searchsorted(edges, self.edges[0])
+        on_record = slice(offset, offset + len(self.edges) - 1)
+        short = gaps.SHORT[self.period]
+
+        variables = {}
+        added = 0
         for name, given in self.variables.items():
-            year = gaps.by_season(given, seasons[own], _SEASONS[self.period])
-            values = gaps.bridged(given, gaps.SHORT[self.period])
-            variables[name] = filled = gaps.bridged(year, gaps.SHORT[self.period])[:, seasons]
-            filled[:, own] = np.where(np.isnan(values), filled[:, own], values)
-            count += int((~np.isnan(filled)).sum() - (~np.isnan(given)).sum())
-        note = (
-            (f"{count:,} values were filled in, from the average year if the gap was long.",)
-            if count
-            else ()
-        )
-        return replace(self, edges=edges, variables=variables, notes=self.notes + note)
+            average_year = gaps.by_season(
+                given, seasons[on_record], _PERIODS_IN_A_YEAR[self.period]
+            )
+            filled = gaps.bridged(average_year, short)[:, seasons]
+            observed = gaps.bridged(given, short)
+            is_long_gap = np.isnan(observed)
+            filled[:, on_record] = np.where(is_long_gap, filled[:, on_record], observed)
+            variables[name] = filled
+            added += np.count_nonzero(~np.isnan(filled)) - np.count_nonzero(~np.isnan(given))
+
+        notes = self.notes
+        if added:
+            note = f"{added:,} values were filled in, from the average year if the gap was long."
+            notes += (note,)
+        return replace(self, edges=edges, variables=variables, notes=notes)
+
+    def _edges_reaching(self, start: Date | None, end: Date | None) -> np.ndarray:
+        """The edges of the record's periods, continued each way until they cover these dates."""
+        first_day = self.edges[0]
+        last_day = self.edges[-1] - DAY
+        if start is not None:
+            first_day = min(as_date(start), first_day)
+        if end is not None:
+            last_day = max(as_date(end), last_day)
+        if self.period == "week":  # Go back to the weekday on which the record's weeks start.
+            days_into_week = (first_day - self.edges[0]).astype(int) % 7
+            first_day -= days_into_week * DAY
+        return periods.edges_over(first_day, last_day, self.period)
 
     def fit(self, harmonics: int = 2, trend: bool = False) -> SeasonalFit:
         """Fit each site's seasons, and perhaps a trend. The fit can drive a model at any date."""
@@ -102,57 +127,100 @@ class Climate:
         """
         from malariajax.control.problem.signal import Series
 
-        origin, variables = self.edges[0] if start is None else as_date(start), {}
+        origin = self.edges[0] if start is None else as_date(start)
         if days > 0 and self.edges[0] <= origin < self.edges[-1]:
-            window(self, origin, min(days, (self.edges[-1] - origin).astype(int)))
-        for name, values in self.variables.items():
-            values = gaps.bridged(values, gaps.SHORT[self.period])
-            variables[name] = values[0] if len(self.sites) == 1 else values
-        middles, span = periods.middles(self.edges, origin), self.edges[[0, -1]] - origin
-        return {name: Series(middles, v, span.astype(float)) for name, v in variables.items()}
+            days_on_record = (self.edges[-1] - origin).astype(int)
+            window(self, origin, min(days, days_on_record))  # This is only to raise on a long gap.
+
+        middles = periods.middles(self.edges, origin)
+        span = (self.edges[[0, -1]] - origin).astype(float)
+        signals = {}
+        for name, given in self.variables.items():
+            values = gaps.bridged(given, gaps.SHORT[self.period])
+            if len(self.sites) == 1:
+                values = values[0]
+            signals[name] = Series(middles, values, span)
+        return signals
 
 
 def window(climate: Climate, start: np.datetime64, days: float) -> Climate:
-    """What `days` days from `start` draw on, with short gaps filled. Raises on long ones."""
-    edges = climate.edges
-    if start < edges[0] or (edges[-1] - start).astype(int) < days:
-        raise InputError(
-            f"The climate covers {edges[0]} to {edges[-1] - DAY}, but the horizon of {days:g} days "
-            f"runs from {start} to {start + (int(np.ceil(days)) - 1) * DAY}. "
-            "Choose another --start, a "
-            f"shorter --horizon, or {_REMEDY}."
-        )
-    middles = periods.middles(edges, start)
-    if len(middles) < 2:
-        raise InputError("A climate needs at least two periods to drive a model.")
-    first = min(max(int(np.searchsorted(middles, 0, "right")) - 1, 0), len(middles) - 2)
-    stop = max(min(int(np.searchsorted(middles, days)) + 1, len(middles)), first + 2)
-    variables, notes = {}, climate.notes
+    """The part of a climate that a horizon of `days` days from `start` needs, with no gaps.
+
+    Short gaps are bridged. It raises on a long one, or if the record does not cover the horizon.
+    """
+    _check_covers(climate, start, days)
+    needed = _periods_needed(climate.edges, start, days)
+    edges = climate.edges[needed.start : needed.stop + 1]
+
+    variables = {}
+    notes = climate.notes
     for name, values in climate.variables.items():
-        variables[name] = filled = gaps.bridged(values, gaps.SHORT[climate.period])[:, first:stop]
-        for site, place in np.argwhere(np.isnan(filled))[:1]:
+        filled = gaps.bridged(values, gaps.SHORT[climate.period])[:, needed]
+        still_missing = np.argwhere(np.isnan(filled))
+        if len(still_missing):
+            site, period = still_missing[0]
             raise InputError(
-                f"{climate.sites[site]} has a long gap in its {name} at {edges[first + place]}. "
+                f"{climate.sites[site]} has a long gap in its {name} at {edges[period]}. "
                 f"Choose other sites or dates or, if it has data for that time of year, {_REMEDY}."
             )
-        if count := int(np.isnan(values[:, first:stop]).sum()):
-            notes += (f"{count:,} missing values of {name} were filled from their neighbours.",)
-    return replace(climate, edges=edges[first : stop + 1], variables=variables, notes=notes)
+        variables[name] = filled
+        added = np.count_nonzero(np.isnan(values[:, needed]))
+        if added:
+            notes += (f"{added:,} missing values of {name} were filled from their neighbours.",)
+    return replace(climate, edges=edges, variables=variables, notes=notes)
+
+
+def _check_covers(climate: Climate, start: np.datetime64, days: float) -> None:
+    """Raise unless the record covers a horizon of `days` days from `start`."""
+    first_edge = climate.edges[0]
+    last_edge = climate.edges[-1]
+    if start < first_edge or (last_edge - start).astype(int) < days:
+        last_day = start + (int(np.ceil(days)) - 1) * DAY
+        raise InputError(
+            f"The climate covers {first_edge} to {last_edge - DAY}, but the horizon of {days:g} "
+            f"days runs from {start} to {last_day}. Choose another --start, a shorter --horizon, "
+            f"or {_REMEDY}."
+        )
+
+
+def _periods_needed(edges: np.ndarray, start: np.datetime64, days: float) -> slice:
+    """The periods whose values a horizon of `days` days from `start` is interpolated between.
+
+    Values stand at the middles of their periods. These run from the last middle at or before the
+    horizon's start to the first at or after its end, within the record, and are at least two.
+    """
+    middles = periods.middles(edges, start)
+    count = len(middles)
+    if count < 2:
+        raise InputError("A climate needs at least two periods to drive a model.")
+    before_start = int(np.searchsorted(middles, 0, "right")) - 1
+    after_end = int(np.searchsorted(middles, days))
+    first = int(np.clip(before_start, 0, count - 2))
+    last = int(np.clip(after_end, first + 1, count - 1))
+    return slice(first, last + 1)
 
 
 def covering(climate: Climate, start: np.datetime64, days: float, lead: float) -> Climate:
-    """Like `window`, and `lead` days earlier too, for which the average year may stand in."""
+    """The part of a climate that covers `days` days from `start`, and `lead` days before it.
+
+    The record itself must cover the first. The average year may stand in over the lead, which is
+    a model's spin-up.
+    """
+    without_lead = window(climate, start, days)
     if not lead:
-        return window(climate, start, days)
-    notes, early = window(climate, start, days).notes, start - int(np.ceil(lead)) * DAY
-    if early < climate.edges[0]:
+        return without_lead
+
+    lead_days = int(np.ceil(lead))
+    lead_start = start - lead_days * DAY
+    notes = without_lead.notes
+    if lead_start < climate.edges[0]:
         notes += ("The spin-up begins before the record, so it uses the average year.",)
-    longer = window(climate.with_average_year(early), early, days + int(np.ceil(lead)))
-    return replace(longer, notes=notes)
+    with_lead = window(climate.with_average_year(lead_start), lead_start, days + lead_days)
+    return replace(with_lead, notes=notes)
 
 
 def check_size(sites: int, count: int) -> None:
-    """Raise if so many sites and periods would be too many to hold."""
+    """Raise if a table of `sites` sites by `count` periods would be too large to hold."""
     if sites * count > MOST_VALUES:
         raise InputError(
             f"{sites:,} sites by {count:,} periods is over the limit of {MOST_VALUES:,} values. "
