@@ -1,6 +1,7 @@
 """Setting one parameter from one observation, for users who have no series of cases."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from jaxtyping import Bool, Float, Int
 from scipy.optimize import elementwise
 
 from malariajax.calibration import record
-from malariajax.calibration.cases import SPIN_UP_WITHOUT_CASES
+from malariajax.calibration.cases import LONGEST_SPIN_UP, SPIN_UP_WITHOUT_CASES
+from malariajax.calibration.linearised import ATOL, RTOL
 from malariajax.calibration.unknowns import Unknowns, Wanted, ranges_of, require_any_grid
 from malariajax.climate.periods import DAYS_IN_A_YEAR
 from malariajax.control.problem.quantity import Quantity
@@ -25,7 +27,12 @@ OBSERVATIONS = {
     "incidence": Quantity("new infections", "1/(1,000 people year)", 0, above_low=True),
 }
 
+# The spin-up is cut into intervals of about a week, and the burden is taken over the last 52.
 _WEEKS = 52
+# The search stops at a relative error in the burden, or at a bracket's width in the unit interval.
+_SEARCH_TOLERANCES = {"fatol": 1e-5, "xatol": 1e-9}
+# A narrow bracket may hold a discontinuity and not a root, so a match must also be this close.
+_LARGEST_MISMATCH = 1e-3
 
 
 class Match(NamedTuple):
@@ -50,14 +57,20 @@ class Match(NamedTuple):
 
 
 def warnings_of(match: Match, observation: str) -> list[list[str]]:
-    """For each scenario that was not matched, what its range can give of the `observation`."""
-    advice = "No value in the range gives this {}; the range gives {:.3g} to {:.3g}."
-    pairs = zip(match.converged, match.reachable, strict=True)
-    return [[] if done else [advice.format(observation, *ends)] for done, ends in pairs]
+    """Each scenario's warnings: if unmatched, what its range can give of the `observation`."""
+    warnings = []
+    for converged, (least, greatest) in zip(match.converged, match.reachable, strict=True):
+        warning = (
+            f"No value in the range gives this {observation}; "
+            f"the range gives {least:.3g} to {greatest:.3g}."
+        )
+        warnings.append([] if converged else [warning])
+    return warnings
 
 
 @dataset_of.register
-def _(match: Match) -> xr.Dataset:
+def _dataset_of_match(match: Match) -> xr.Dataset:
+    """A match as a stored result, with the scenarios' numbers as the names of its sites."""
     sites = [str(row) for row in range(len(match.converged))]
     return record.of_values(sites, match.values, match.status, warnings_of(match, "burden"))
 
@@ -82,48 +95,113 @@ def match_burden(
         spin_up: How many days the model runs up to time 0.
     """
     require_any_grid(problem)
-    if (prevalence is None) == (incidence is None):
-        raise InputError("Give either a prevalence or an incidence.")
-    kind, observed = ("prevalence", prevalence) if incidence is None else ("incidence", incidence)
-    OBSERVATIONS[kind].check(kind, observed)
-    unknowns = Unknowns.within(ranges_of(problem, fit))
-    if len(unknowns.names) != 1:
+    kind, observed = _observation(prevalence, incidence)
+    unknown = Unknowns.within(ranges_of(problem, fit))
+    if len(unknown.names) != 1:
         raise InputError("One observation can set one parameter, no more.")
     if "I_h" not in problem.state_names or (kind == "incidence" and problem.outputs is None):
         raise InputError("This needs a state I_h and, for incidence, an output called infections.")
-    if not DAYS_IN_A_YEAR <= spin_up < 1e5:
+    if not DAYS_IN_A_YEAR <= spin_up < LONGEST_SPIN_UP:
         raise InputError(f"The spin-up must be from a year to 100,000 days, not {spin_up:g}.")
     size = problem.scenarios or np.size(observed)
     if np.size(observed) not in (1, size):
         raise InputError(f"There are {np.size(observed)} values of {kind} for {size} scenarios.")
     observed = np.broadcast_to(np.asarray(observed, float), size)
+
     weeks = int(np.ceil(spin_up / DAYS_IN_A_YEAR * _WEEKS))
-    problem = problem.with_grid(times=np.arange(-weeks, 1) * (spin_up / weeks))
-    days = _WEEKS * spin_up / weeks
-
-    def run(point: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        values = {unknowns.names[0]: unknowns.values(point[:, None])[:, 0]}
-        levels = {n: np.broadcast_to(v, size)[rows, None] for n, v in (controls or {}).items()}
-        course = simulate(with_values(take(problem, rows), values), levels, rtol=1e-7, atol=1e-9)
-        year = {name: np.asarray(v)[:, -_WEEKS:] for name, v in course.states.items()}
-        if kind == "prevalence":
-            return (year["I_h"] / humans(year)).mean(axis=1), year
-        new = np.asarray(course.outputs["infections"])[:, -_WEEKS:] / humans(year)
-        return 1000 * new.sum(axis=1) * DAYS_IN_A_YEAR / days, year
-
-    def miss(point: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        return run(point, rows.astype(int))[0] / observed[rows.astype(int)] - 1
-
-    rows, ends = np.arange(size), (np.zeros(size), np.ones(size))
-    root = elementwise.find_root(
-        miss, ends, args=(rows,), tolerances={"fatol": 1e-5, "xatol": 1e-9}
+    times = np.arange(-weeks, 1) * (spin_up / weeks)
+    levels = {name: np.broadcast_to(level, size) for name, level in (controls or {}).items()}
+    model = _BurdenModel(
+        problem=problem.with_grid(times=times),
+        levels=levels,
+        unknown=unknown,
+        kind=kind,
+        days_observed=_WEEKS * spin_up / weeks,
     )
-    converged = root.success & (np.abs(root.f_x) < 1e-3)
-    point = np.where(converged, root.x, 0)
-    known = lambda values: np.where(converged, values, np.nan)
+    return _match(model, observed)
+
+
+def _observation(prevalence: Any, incidence: Any) -> tuple[str, Any]:
+    """The name of the one burden that was given, and its checked values."""
+    if (prevalence is None) == (incidence is None):
+        raise InputError("Give either a prevalence or an incidence.")
+    kind = "prevalence" if incidence is None else "incidence"
+    observed = prevalence if incidence is None else incidence
+    OBSERVATIONS[kind].check(kind, observed)
+    return kind, observed
+
+
+class _LastYear(NamedTuple):
+    """The end of a spin-up, for each scenario that was run."""
+
+    burden: Float[np.ndarray, " scenarios"]
+    final_states: dict[str, Float[np.ndarray, " scenarios"]]
+
+
+@dataclass(frozen=True)
+class _BurdenModel:
+    """The burden as a function of one parameter, which is given as a point of the unit interval."""
+
+    problem: Problem
+    """The problem over the spin-up, in intervals of about a week."""
+    levels: dict[str, Float[np.ndarray, " scenarios"]]
+    unknown: Unknowns
+    kind: str
+    """`prevalence` or `incidence`."""
+    days_observed: float
+    """The length of the last `_WEEKS` intervals, which is about a year."""
+
+    def values(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The parameter's values at these points, under its name."""
+        (name,) = self.unknown.names
+        as_column = self.unknown.values(points[:, None])
+        return {name: as_column.ravel()}
+
+    def run(self, points: np.ndarray, rows: np.ndarray) -> _LastYear:
+        """The burden and the final states of the scenarios at `rows`, each at its own point."""
+        problem = with_values(take(self.problem, rows), self.values(points))
+        levels = {name: level[rows, None] for name, level in self.levels.items()}
+        simulation = simulate(problem, levels, rtol=RTOL, atol=ATOL)
+        states = {name: _last_year(values) for name, values in simulation.states.items()}
+
+        if self.kind == "prevalence":
+            burden = (states["I_h"] / humans(states)).mean(axis=1)
+        else:
+            infections_a_person = _last_year(simulation.outputs["infections"]) / humans(states)
+            for_a_thousand = 1000 * infections_a_person.sum(axis=1)
+            burden = for_a_thousand * DAYS_IN_A_YEAR / self.days_observed
+        final_states = {name: values[:, -1] for name, values in states.items()}
+        return _LastYear(burden, final_states)
+
+
+def _last_year(weekly: Any) -> np.ndarray:
+    """The last year of each scenario's weekly values."""
+    return np.asarray(weekly)[:, -_WEEKS:]
+
+
+def _match(model: _BurdenModel, observed: Float[np.ndarray, " scenarios"]) -> Match:
+    """Find each scenario's parameter by a bracketing search between the ends of its range."""
+
+    def relative_error(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        # SciPy passes only the scenarios that it is still searching, and may cast their rows.
+        rows = rows.astype(int)
+        return model.run(points, rows).burden / observed[rows] - 1
+
+    rows = np.arange(len(observed))
+    ends = (np.zeros(len(rows)), np.ones(len(rows)))
+    root = elementwise.find_root(relative_error, ends, args=(rows,), tolerances=_SEARCH_TOLERANCES)
+    converged = root.success & (np.abs(root.f_x) < _LARGEST_MISMATCH)
+
+    def if_matched(values: np.ndarray) -> np.ndarray:
+        return np.where(converged, values, np.nan)
+
+    points = np.where(converged, root.x, 0)  # A failed search may end at NaN, which cannot be run.
+    final_states = model.run(points, rows).final_states
+    burden_at_ends = np.column_stack([model.run(end, rows).burden for end in ends])
     return Match(
-        {unknowns.names[0]: known(unknowns.values(point[:, None])[:, 0])},
-        {name: known(v[:, -1].clip(0)) for name, v in run(point, rows)[1].items()},
-        converged,
-        np.sort(np.column_stack([run(end, rows)[0] for end in ends])),
+        values={name: if_matched(values) for name, values in model.values(points).items()},
+        # Integration error can leave a state just below 0, from which no problem could start.
+        states={name: if_matched(values.clip(0)) for name, values in final_states.items()},
+        converged=converged,
+        reachable=np.sort(burden_at_ends),
     )

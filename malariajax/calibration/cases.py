@@ -11,8 +11,12 @@ from malariajax import text
 from malariajax.climate.sites import find_sites
 from malariajax.errors import InputError
 
-SPIN_UP, SPIN_UP_WITHOUT_CASES = 730.0, 3652.5
-"""How many days a model runs by default before it is compared with data."""
+SPIN_UP = 730.0
+"""The days that a model runs by default before the first count of cases: two years."""
+SPIN_UP_WITHOUT_CASES = 3652.5
+"""The days that a model runs by default when it is matched to one observation: ten years."""
+LONGEST_SPIN_UP = 1e5
+"""A spin-up of this many days, over 270 years, is taken for a mistake."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,33 +38,40 @@ class Cases:
     notes: tuple[str, ...] = ()
 
     def __post_init__(self):
-        object.__setattr__(self, "edges", np.asarray(self.edges).astype("datetime64[D]"))
-        object.__setattr__(self, "counts", np.atleast_2d(np.asarray(self.counts, float)))
-        wanted = (len(self.sites), len(self.edges) - 1)
-        if self.counts.shape != wanted or np.any(self.counts < 0):
-            raise InputError(
-                f"counts must have shape {wanted}, sites by periods, and none below 0."
-            )
+        edges = np.asarray(self.edges).astype("datetime64[D]")
+        counts = np.atleast_2d(np.asarray(self.counts, float))
+        # The class is frozen, so its fields cannot be assigned in the usual way.
+        object.__setattr__(self, "edges", edges)
+        object.__setattr__(self, "counts", counts)
+
+        shape = (len(self.sites), len(edges) - 1)
+        if counts.shape != shape or np.any(counts < 0):
+            raise InputError(f"counts must have shape {shape}, sites by periods, and none below 0.")
 
     def __repr__(self) -> str:
-        sites, periods = (
-            text.count(len(self.sites), "site"),
-            text.count(len(self.edges) - 1, "period"),
-        )
-        title = f"{np.nansum(self.counts):,.0f} cases at {sites}, in {periods} from {self.edges[0]}"
+        total = np.nansum(self.counts)
+        sites = text.count(len(self.sites), "site")
+        periods = text.count(len(self.edges) - 1, "period")
+        title = f"{total:,.0f} cases at {sites}, in {periods} from {self.edges[0]}"
         return "\n  ".join([title, *self.notes])
 
     def select(self, sites: str | Sequence[str]) -> Self:
-        """Only the named sites, in the order given."""
-        rows = find_sites([sites] if isinstance(sites, str) else sites, self.sites, self.aliases)
-        return replace(self, sites=tuple(self.sites[row] for row in rows), counts=self.counts[rows])
+        """The cases of only the named sites, in the order given."""
+        wanted = [sites] if isinstance(sites, str) else sites
+        rows = find_sites(wanted, self.sites, self.aliases)
+        names = tuple(self.sites[row] for row in rows)
+        return replace(self, sites=names, counts=self.counts[rows])
 
 
 def sites_in_climate(cases: Cases, sites: Sequence[str], aliases: Mapping[str, str]) -> list[str]:
-    """The climate's site for each site of the cases. A climate with one site serves them all."""
+    """For each site of the cases, the one of a climate's `sites` that matches it by name or alias.
+
+    A climate with one site serves them all.
+    """
     if len(sites) == 1:
         return [sites[0]] * len(cases.sites)
     try:
-        return [sites[row] for row in find_sites(cases.sites, sites, aliases, None, cases.aliases)]
+        rows = find_sites(cases.sites, sites, aliases, wanted_aliases=cases.aliases)
     except InputError as error:
         raise InputError(f"The climate lacks a site of the cases. {error}") from None
+    return [sites[row] for row in rows]

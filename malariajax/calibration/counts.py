@@ -2,30 +2,28 @@
 
     count ~ NegativeBinomial(mean = reporting × the period's output, variance = mean + mean² / k)
 
-`likelihood` finds the maximum, and `uncertainty` the intervals around it.
+`multistart` and `likelihood` find the maximum, and `uncertainty` the intervals around it.
 """
 
-import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from jaxtyping import Bool, Float, Int
-from scipy.stats import qmc
 
-from malariajax.calibration import likelihood, record, uncertainty
-from malariajax.calibration.cases import SPIN_UP, Cases, sites_in_climate
+from malariajax.calibration import record, uncertainty
+from malariajax.calibration.cases import LONGEST_SPIN_UP, SPIN_UP, Cases, sites_in_climate
 from malariajax.calibration.likelihood import Counts, Estimate
 from malariajax.calibration.linearised import ATOL, RTOL, Linearised
+from malariajax.calibration.multistart import CountModel, best_fits
 from malariajax.calibration.unknowns import (
     Range,
     Unknowns,
     Wanted,
     checked_range,
-    present_value,
     ranges_of,
     require_any_grid,
 )
@@ -42,8 +40,11 @@ from malariajax.errors import InputError, require_known
 from malariajax.labelled.dataset import dataset_of, variable
 
 REPORTING = "reporting"
+"""The name of the share of the output that is counted, when it is among the unknowns."""
 
 _SHARE = Quantity("", low=0, high=1, above_low=True)
+# The spin-up is cut into intervals of at most a month, in days.
+_LONGEST_SPIN_UP_INTERVAL = 31
 _FAILED_AT_EVERY_START = (
     "The model failed at every start. Check this site's values, or narrow the ranges."
 )
@@ -58,12 +59,13 @@ class Calibration:
         values: The best value of each unknown, `reporting` among them if it was fitted.
         intervals: The low and high end of each unknown's 95% interval.
         dispersion: The k in a count's variance m + m²/k.
-        log_likelihood: Of the periods that were fitted.
+        log_likelihood: The log likelihood of the periods that were fitted.
         expected: The mean count in every period, held out or not.
         converged: Whether the likelihood is at a maximum.
         warnings: Why a site failed, or why its values may mislead.
         held_out_error: The mean absolute error in the periods held out.
-        seasonal_error: The same for the fitted periods' mean count at that time of year.
+        seasonal_error: That error for a simple rival: the fitted periods' mean count at the same
+            time of year.
     """
 
     cases: Cases
@@ -101,23 +103,41 @@ class Calibration:
             states_on: Add each state at the period's edge nearest to this date, to plan from it.
             seed: For the draws.
         """
-        rows = np.repeat(np.arange(len(self.cases.sites)), max(draws, 1))
         values = self._sample(draws, seed) if draws else self.values
-        kept = np.isfinite(self.log_likelihood)[rows]
-        rows, values = rows[kept], {n: v.ravel()[kept] for n, v in values.items() if n != REPORTING}
-        if states_on is not None and len(rows):
-            edge = edge_nearest(self.cases, states_on) - len(self.cases.edges)
-            problem = with_values(take(self._problem, rows), values)
-            levels = {name: level[rows] for name, level in self._controls.items()}
-            states = simulate(problem, levels, rtol=RTOL, atol=ATOL).states
-            scalars = [name for name in states if not problem.shape_of(name)]
-            values |= {name: np.asarray(states[name])[..., edge].clip(0) for name in scalars}
-        return pd.DataFrame({"site": np.array(self.cases.sites)[rows], **values})
+        site_of_row = np.repeat(np.arange(len(self.cases.sites)), max(draws, 1))
+        kept = np.isfinite(self.log_likelihood)[site_of_row]
+        site_of_row = site_of_row[kept]
+
+        columns = {}
+        for name, by_site in values.items():
+            if name != REPORTING:  # It is no value of the model, so a scenario cannot set it.
+                columns[name] = by_site.ravel()[kept]
+        if states_on is not None and len(site_of_row):
+            columns |= self._states_on(states_on, site_of_row, columns)
+        return pd.DataFrame({"site": np.array(self.cases.sites)[site_of_row], **columns})
+
+    def _states_on(
+        self, date: Date, sites: np.ndarray, values: Mapping[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """Each scalar state at the edge nearest to `date`, for these sites under these values."""
+        # The spin-up's edges come before those of the cases, so count from the end.
+        edge = _edge_nearest(self.cases, date) - len(self.cases.edges)
+        problem = with_values(take(self._problem, sites), values)
+        levels = {name: level[sites] for name, level in self._controls.items()}
+        simulation = simulate(problem, levels, rtol=RTOL, atol=ATOL)
+
+        states = {}
+        for name, course in simulation.states.items():
+            if not problem.shape_of(name):
+                # Integration error can leave a state just below 0.
+                states[name] = np.asarray(course)[..., edge].clip(0)
+        return states
 
 
-def edge_nearest(cases: Cases, date: Date) -> int:
-    """The index of the edge nearest to a date within the record."""
-    day, edges = as_date(date), cases.edges
+def _edge_nearest(cases: Cases, date: Date) -> int:
+    """The index of the edge of a period that is nearest to a date within the record."""
+    day = as_date(date)
+    edges = cases.edges
     if not edges[0] <= day <= edges[-1]:
         raise InputError(f"The states are known from {edges[0]} to {edges[-1]}, not on {day}.")
     return int(np.abs(edges - day).argmin())
@@ -155,130 +175,169 @@ def calibrate(
         starts: How many starting points to try at each site.
     """
     require_any_grid(problem)
-    if working_dtype() != np.float64:
-        raise InputError("Calibration needs float64. Call malariajax.configure() first.")
-    if not (0 <= spin_up < 1e5 and 0 <= hold_out < 1 and starts >= 1):
-        raise InputError("spin_up must be 0 to 100,000, hold_out 0 to below 1, and starts 1 up.")
-    sites, count = cases.counts.shape
+    _check_settings(spin_up, hold_out, starts)
+    sites = len(cases.sites)
     if problem.scenarios not in (None, sites):
         raise InputError(f"The problem has {problem.scenarios} scenarios for {sites} sites.")
-    ranges = ranges_of(problem, fit)
-    names = tuple(ranges)
+    model_ranges = ranges_of(problem, fit)
+    unknowns = _with_reporting(model_ranges, reporting)
+
+    problem = _over_the_record(problem, cases, climate, spin_up)
+    system, _ = separate(problem, problem.scenarios or 1)
+    require_known("output", output, system.outputs.names)
+    levels = _levels_by_site(controls or {}, sites)
+
+    model = CountModel(
+        linearised=Linearised(problem, tuple(model_ranges), output, levels),
+        unknowns=unknowns,
+        fixed_share=None if np.ndim(reporting) else cast("float", reporting),
+        counts=_without_held_out(cases.counts, hold_out),
+    )
+    best, converged = best_fits(model, problem, starts)
+    return _calibration(cases, model, best, converged, problem, levels)
+
+
+def _check_settings(spin_up: float, hold_out: float, starts: int) -> None:
+    """Raise unless JAX computes in float64 and these settings of `calibrate` are in range."""
+    if working_dtype() != np.float64:
+        raise InputError("Calibration needs float64. Call malariajax.configure() first.")
+    if not (0 <= spin_up < LONGEST_SPIN_UP and 0 <= hold_out < 1 and starts >= 1):
+        raise InputError("spin_up must be 0 to 100,000, hold_out 0 to below 1, and starts 1 up.")
+
+
+def _with_reporting(model_ranges: Mapping[str, Range], reporting: float | Range) -> Unknowns:
+    """The unknowns: the model's own, and then the reporting share if a range is given for it."""
+    ranges = dict(model_ranges)
     if np.ndim(reporting):
         ranges[REPORTING] = checked_range(REPORTING, reporting, _SHARE)
     else:
         _SHARE.check(REPORTING, reporting)
     if not ranges:
         raise InputError("There is nothing to fit.")
-    unknowns = Unknowns.within(ranges)
-    problem = _over_the_record(problem, cases, climate, spin_up)
-    require_known("output", output, separate(problem, problem.scenarios or 1)[0].outputs.names)
-    levels = {
-        n: np.broadcast_to(v, sites).astype(float)[:, None] for n, v in (controls or {}).items()
-    }
-
-    training = np.where(np.arange(count) < round(count * (1 - hold_out)), cases.counts, np.nan)
-    usable = ((~np.isnan(training)).sum(axis=1) > len(ranges) + 1) & (np.nansum(training, 1) > 0)
-    site_of = np.repeat(np.arange(sites), starts)
-    run = Linearised(problem, names, output, levels)
-
-    def predict(rows: np.ndarray, point: np.ndarray) -> tuple[Counts, np.ndarray]:
-        values = unknowns.values(point)
-        totals, slopes = (a[:, -count:] for a in run(site_of[rows], values[:, : len(names)]))
-        totals = np.where(usable[site_of[rows], None], totals, np.nan)
-        share = values[:, -1:] if REPORTING in ranges else np.full((1, 1), reporting)
-        slopes = np.dstack([share[..., None] * slopes, totals])[..., : len(ranges)]
-        return share * totals, slopes * unknowns.slopes(point)[:, None]
-
-    first = _starting_points(problem, unknowns, names, sites, starts)
-    if REPORTING in ranges:  # Start where the totals agree.
-        values, means = unknowns.values(first), predict(np.arange(len(first)), first)[0]
-        with np.errstate(all="ignore"):
-            ratio = np.nansum(training, 1)[site_of] / (means * ~np.isnan(training[site_of])).sum(1)
-        values[:, -1] *= np.nan_to_num(ratio, nan=1, posinf=1)
-        first = unknowns.point(values)
-    tried, at_maximum = likelihood.maximise(predict, training[site_of], first)
-    merit = (tried.log_likelihood + 0.01 * at_maximum).reshape(sites, starts)
-    winners = merit.argmax(axis=1) + starts * np.arange(sites)
-    best, converged = Estimate(*(a[winners] for a in tried)), at_maximum[winners]
-
-    warnings = uncertainty.cautions(best, training, unknowns.names)
-    outcomes = {
-        Status.CONVERGED: converged,
-        Status.TOO_FEW_COUNTS: ~usable,
-        Status.NOT_FINITE: ~np.isfinite(best.log_likelihood),
-    }
-    status = np.select(list(outcomes.values()), list(outcomes), Status.NO_MAXIMUM)
-    for row in np.flatnonzero(~converged):
-        failed = status[row] == Status.NOT_FINITE
-        warnings[row].insert(0, _FAILED_AT_EVERY_START if failed else Status(status[row]).message)
-    for row in np.flatnonzero((unknowns.values(best.point)[:, -1] == 1) & (REPORTING in ranges)):
-        warnings[row].append("Every infection would be counted: is the population too small?")
-    by_name = functools.partial(_by_name, unknowns, np.isfinite(best.log_likelihood))
-    spread = uncertainty.half_widths(best, training)[:, None] * np.array([[-1], [1]])
-    held_out_error, seasonal_error = _held_out_errors(cases, training, best.means)
-    return Calibration(
-        cases,
-        by_name(best.point),
-        by_name((best.point[:, None] + spread).clip(0, 1)),
-        np.where(np.isfinite(best.log_likelihood), best.dispersion, np.nan),
-        best.log_likelihood,
-        best.means,
-        converged,
-        warnings,
-        held_out_error,
-        seasonal_error,
-        lambda draws, seed: by_name(uncertainty.draws(best, training, draws, seed)),
-        problem,
-        levels,
-        _cause=status,
-    )
+    return Unknowns.within(ranges)
 
 
 def _over_the_record(
     problem: Problem, cases: Cases, climate: Climate | None, spin_up: float
 ) -> Problem:
-    """The problem with an interval for each period, after some for the spin-up."""
-    edges = (cases.edges - cases.edges[0]).astype(float)
-    before = np.linspace(-spin_up, 0, int(np.ceil(spin_up / min(edges[1], 31))) + 1)[:-1]
-    problem = problem.with_grid(times=np.concatenate([before, edges]))
+    """The problem with an interval for each period of the cases, after some for the spin-up.
+
+    Time 0 is the cases' first day. A climate, if there is one, drives it at the cases' sites.
+    """
+    first_day = cases.edges[0]
+    edges = (cases.edges - first_day).astype(float)
+    # The spin-up's intervals are no longer than the first period.
+    longest_interval = min(edges[1], _LONGEST_SPIN_UP_INTERVAL)
+    spin_up_intervals = int(np.ceil(spin_up / longest_interval))
+    spin_up_edges = np.linspace(-spin_up, 0, spin_up_intervals + 1)[:-1]
+    problem = problem.with_grid(times=np.concatenate([spin_up_edges, edges]))
     if climate is None:
         return problem
+
     climate = climate.select(sites_in_climate(cases, climate.sites, climate.aliases))
-    return problem.with_climate(
-        covering(climate, cases.edges[0], edges[-1], spin_up), cases.edges[0]
+    climate = covering(climate, first_day, days=edges[-1], lead=spin_up)
+    return problem.with_climate(climate, first_day)
+
+
+def _levels_by_site(controls: Mapping[str, Any], sites: int) -> dict[str, np.ndarray]:
+    """Each constant level as a schedule with one row a site and one column for all intervals."""
+    schedules = {}
+    for name, level in controls.items():
+        by_site = np.broadcast_to(level, sites).astype(float)
+        schedules[name] = by_site[:, None]
+    return schedules
+
+
+def _without_held_out(counts: Counts, hold_out: float) -> Counts:
+    """The counts, with NaN in the share `hold_out` of the periods at the end."""
+    total = counts.shape[1]
+    is_fitted = np.arange(total) < round(total * (1 - hold_out))
+    return np.where(is_fitted, counts, np.nan)
+
+
+def _calibration(
+    cases: Cases,
+    model: CountModel,
+    best: Estimate,
+    converged: Bool[np.ndarray, " sites"],
+    problem: Problem,
+    levels: Mapping[str, np.ndarray],
+) -> Calibration:
+    """The result of `calibrate`, from each site's best fit."""
+    unknowns = model.unknowns
+    fitted_counts = model.counts
+    has_fit = np.isfinite(best.log_likelihood)
+    status = np.select(
+        [converged, ~model.has_enough_counts, ~has_fit],
+        [Status.CONVERGED, Status.TOO_FEW_COUNTS, Status.NOT_FINITE],
+        default=Status.NO_MAXIMUM,
+    )
+
+    def values_at(points: np.ndarray) -> dict[str, np.ndarray]:
+        """The values by name at points whose first axis is the sites; NaN where a site failed."""
+        values = unknowns.values(points)
+        values[~has_fit] = np.nan
+        return {name: values[..., column] for column, name in enumerate(unknowns.names)}
+
+    def sample(draws: int, seed: int) -> dict[str, np.ndarray]:
+        return values_at(uncertainty.draws(best, fitted_counts, draws, seed))
+
+    half_widths = uncertainty.half_widths(best, fitted_counts)
+    interval_ends = np.stack([best.point - half_widths, best.point + half_widths], axis=1)
+    held_out = np.where(np.isnan(fitted_counts), cases.counts, np.nan)
+    return Calibration(
+        cases=cases,
+        values=values_at(best.point),
+        intervals=values_at(interval_ends.clip(0, 1)),
+        dispersion=np.where(has_fit, best.dispersion, np.nan),
+        log_likelihood=best.log_likelihood,
+        expected=best.means,
+        converged=converged,
+        warnings=_warnings(model, best, status),
+        held_out_error=_mean_absolute_error(held_out, best.means),
+        seasonal_error=_mean_absolute_error(held_out, _seasonal_means(fitted_counts, cases.edges)),
+        _sample=sample,
+        _problem=problem,
+        _controls=levels,
+        _cause=status,
     )
 
 
-def _starting_points(
-    problem: Problem, unknowns: Unknowns, names: tuple[str, ...], sites: int, starts: int
-) -> np.ndarray:
-    """For each site, the problem's own values and then points spread over the middle of the box."""
-    values = np.tile(unknowns.high, (sites, 1))
-    for index, name in enumerate(names):
-        values[:, index] = present_value(problem, name)
-    spread = 0.15 + 0.7 * qmc.LatinHypercube(len(unknowns.names), rng=0).random(max(starts - 1, 1))
-    others = np.tile(spread[: starts - 1], (sites, 1, 1))
-    return np.hstack([unknowns.point(values)[:, None], others]).reshape(sites * starts, -1)
+def _warnings(model: CountModel, best: Estimate, status: np.ndarray) -> list[list[str]]:
+    """For each site, why its fit failed if it did, and then why its values may mislead."""
+    warnings = uncertainty.cautions(best, model.counts, model.unknowns.names)
+    for site in np.flatnonzero(status != Status.CONVERGED):
+        cause = Status(status[site])
+        message = _FAILED_AT_EVERY_START if cause == Status.NOT_FINITE else cause.message
+        warnings[site].insert(0, message)
+
+    if model.fixed_share is None:
+        fitted_share = model.unknowns.values(best.point)[:, -1]
+        for site in np.flatnonzero(fitted_share == 1):
+            warnings[site].append("Every infection would be counted: is the population too small?")
+    return warnings
 
 
-def _by_name(unknowns: Unknowns, found: np.ndarray, points: np.ndarray) -> dict[str, np.ndarray]:
-    values = np.where(found, unknowns.values(points).T, np.nan)
-    return {name: column.T for name, column in zip(unknowns.names, values, strict=True)}
+def _seasonal_means(counts: Counts, edges: np.ndarray) -> Counts:
+    """For each period, the site's mean count at that time of year."""
+    period = periods.period_of(edges) or "month"
+    seasons = periods.seasons(edges, period)
+    by_season = gaps.by_season(counts, seasons, seasons.max() + 1)
+    return by_season[:, seasons]
 
 
-def _held_out_errors(cases: Cases, training: Counts, means: Counts) -> list[np.ndarray]:
-    held = np.where(np.isnan(training), cases.counts, np.nan)
-    seasons = periods.seasons(cases.edges, periods.period_of(cases.edges) or "month")
-    seasonal = gaps.by_season(training, seasons, seasons.max() + 1)[:, seasons]
-    return [gaps.mean_present(np.abs(held - guess), axis=1) for guess in (means, seasonal)]
+def _mean_absolute_error(counts: Counts, predictions: Counts) -> Float[np.ndarray, " sites"]:
+    """Each site's mean absolute error, over the counts that are present."""
+    return gaps.mean_present(np.abs(counts - predictions), axis=1)
 
 
 @dataset_of.register
-def _(fit: Calibration) -> xr.Dataset:
-    """A fit to counts of cases, with its uncertainty and the counts themselves."""
-    low, high = np.stack(list(fit.intervals.values()), axis=-1).transpose(1, 0, 2)
-    result = record.of_values(fit.cases.sites, fit.values, fit.status, fit.warnings).assign(
+def _dataset_of_calibration(fit: Calibration) -> xr.Dataset:
+    """A fit to counts of cases as a stored result, with its intervals and the counts themselves."""
+    low = np.column_stack([ends[:, 0] for ends in fit.intervals.values()])
+    high = np.column_stack([ends[:, 1] for ends in fit.intervals.values()])
+    result = record.of_values(fit.cases.sites, fit.values, fit.status, fit.warnings)
+    result = result.assign(
         fitted_low=variable(low, "low end of the 95% interval", "unknown"),
         fitted_high=variable(high, "high end of the 95% interval", "unknown"),
         dispersion=variable(fit.dispersion, "the k in a count's variance m + m²/k"),
@@ -289,5 +348,5 @@ def _(fit: Calibration) -> xr.Dataset:
         expected=variable(fit.expected, "mean count under the fit", "case_period"),
     )
     edges = fit.cases.edges
-    periods = ("case_period", edges[:-1].astype("datetime64[s]"), {"end": str(edges[-1])})
-    return result.assign_coords(case_period=periods)
+    first_days = edges[:-1].astype("datetime64[s]")
+    return result.assign_coords(case_period=("case_period", first_days, {"end": str(edges[-1])}))

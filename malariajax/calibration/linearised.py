@@ -1,7 +1,7 @@
-"""A model's output in each period, with its slopes in the values that are being fitted."""
+"""A model's output in each period, with its Jacobian in the values that are being fitted."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +20,24 @@ from malariajax.control.system.equations import System
 from malariajax.control.system.inputs import Inputs
 from malariajax.control.system.separation import separate
 
-RTOL, ATOL = 1e-7, 1e-9
+# The relative and absolute tolerances of every simulation in a calibration. They are empirical.
+RTOL = 1e-7
+ATOL = 1e-9
 
-# A trial that needs more steps than this is too far off to be worth finishing.
-_MOST_STEPS_A_DAY, _SPARE_STEPS_IN_AN_INTERVAL = 50, 20
+# A trial that needs more steps than these allow is too far off to be worth finishing.
+_MOST_STEPS_A_DAY = 50
+_SPARE_STEPS_IN_AN_INTERVAL = 20
 
 
-class _Wanted(NamedTuple):
-    """What shapes the program."""
+class Linearisation(NamedTuple):
+    """The output of some trials. One that failed has NaN for its totals, and 0 for its Jacobian."""
+
+    totals: Float[np.ndarray, "trials intervals"]
+    jacobian: Float[np.ndarray, "trials intervals unknowns"]
+
+
+class _ProgramOptions(NamedTuple):
+    """What shapes the compiled program, beside the equations."""
 
     integration: Options
     unknowns: tuple[str, ...]
@@ -35,7 +45,14 @@ class _Wanted(NamedTuple):
 
 
 class Linearised:
-    """Runs a problem at trial values of some parameters and starting states, as one batch."""
+    """Runs a problem at trial values of some parameters and starting states, as one batch.
+
+    Args:
+        problem: One scenario, or one for each site.
+        unknowns: The names of the parameters and starting states that trials set.
+        output: The output to total over each interval.
+        levels: The controls' levels, as `simulate` takes them.
+    """
 
     def __init__(
         self,
@@ -46,37 +63,56 @@ class Linearised:
     ):
         schedules, sites = read_levels(problem, levels, 0.0)
         system, inputs = separate(problem, sites or 1)
-        days = float(np.ptp(problem.times)) / problem.intervals
-        integration = Options(None, int(_MOST_STEPS_A_DAY * days) + _SPARE_STEPS_IN_AN_INTERVAL)
-        self._job = Job(_totals_and_slopes, _Wanted(integration, unknowns, output), system)
+        days_in_an_interval = float(np.ptp(problem.times)) / problem.intervals
+        max_steps = int(_MOST_STEPS_A_DAY * days_in_an_interval) + _SPARE_STEPS_IN_AN_INTERVAL
+        options = _ProgramOptions(Options(solver=None, max_steps=max_steps), unknowns, output)
+        self._job = Job(_totals_and_jacobian, options, system)
         self._by_site = compact((inputs, schedules))
 
     def __call__(
         self, sites: Int[np.ndarray, " trials"], values: Float[np.ndarray, "trials unknowns"]
-    ) -> tuple[
-        Float[np.ndarray, "trials intervals"], Float[np.ndarray, "trials intervals unknowns"]
-    ]:
-        """Each trial's output and slopes. One that fails has NaN for its output, and no slope."""
-        inputs, schedules = jax.tree.map(lambda a: a if len(a) == 1 else a[sites], self._by_site)
-        return run(self._job, np.array([RTOL, ATOL]), (inputs, schedules, values)).results
+    ) -> Linearisation:
+        """The output's totals and their Jacobian, for each trial's site and values."""
+
+        def for_each_trial(by_site: np.ndarray) -> np.ndarray:
+            is_shared = len(by_site) == 1
+            return by_site if is_shared else by_site[sites]
+
+        inputs, schedules = jax.tree.map(for_each_trial, self._by_site)
+        tolerances = np.array([RTOL, ATOL])
+        ran = run(self._job, tolerances, (inputs, schedules, values))
+        return Linearisation(*ran.results)
 
 
-def _totals_and_slopes(
-    wanted: _Wanted, system: System, tolerances: Array, data: tuple[Inputs, Schedule, Array]
-) -> tuple[Array, Array]:
-    inputs, schedule, values = data
+def _totals_and_jacobian(
+    options: _ProgramOptions,
+    system: System,
+    tolerances: Array,
+    trial: tuple[Inputs, Schedule, Array],
+) -> tuple[Float[Array, " intervals"], Float[Array, "intervals unknowns"]]:
+    """One trial's total output in each interval, and the Jacobian of that in the trial's values."""
+    inputs, schedule, values = trial
+    unknowns = len(values)
+    if not unknowns:  # Only the reporting share is fitted, but `jacfwd` cannot take an empty array.
+        values = jnp.zeros(1)
 
-    def totals(values: Array) -> tuple[Array, tuple[Array, Array]]:
-        trial, p = dict(zip(wanted.unknowns, values, strict=False)), inputs.parameters
-        tried = lambda group: {name: trial.get(name, value) for name, value in group.items()}
-        moved = inputs._replace(
-            parameters=p._replace(named=tried(p.named)), initial_state=tried(inputs.initial_state)
-        )
-        course, status = course_of(wanted.integration, system, tolerances, (moved, schedule))
-        return course.outputs[wanted.output], (course.outputs[wanted.output], status)
+    def totals_at(values: Array) -> tuple[Array, tuple[Array, Array]]:
+        by_name = dict(zip(options.unknowns, values, strict=False))
+        scenario = (_with_values(inputs, by_name), schedule)
+        course, status = course_of(options.integration, system, tolerances, scenario)
+        totals = course.outputs[options.output]
+        return totals, (totals, status)
 
-    # With only the reporting share to fit, there are no values, which `jacfwd` cannot take.
-    slopes, (found, status) = jax.jacfwd(totals, has_aux=True)(
-        values if len(values) else jnp.zeros(1)
-    )
-    return found, jnp.where(status == Status.CONVERGED.value, slopes[:, : len(values)], 0)
+    jacobian, (totals, status) = jax.jacfwd(totals_at, has_aux=True)(values)
+    converged = status == Status.CONVERGED.value
+    return totals, jnp.where(converged, jacobian[:, :unknowns], 0)
+
+
+def _with_values(inputs: Inputs, values: Mapping[str, Array]) -> Inputs:
+    """`inputs`, with `values` in place of the parameters and starting states of those names."""
+
+    def updated(group: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: values.get(name, value) for name, value in group.items()}
+
+    parameters = inputs.parameters._replace(named=updated(inputs.parameters.named))
+    return inputs._replace(parameters=parameters, initial_state=updated(inputs.initial_state))

@@ -14,10 +14,12 @@ def of_values(
     status: np.ndarray,
     warnings: list[list[str]],
 ) -> xr.Dataset:
-    """What every fit has: each site's values, and how it ended."""
+    """The dataset that every kind of fit starts from: each site's values, status and warnings."""
+    fitted = np.column_stack(list(values.values()))
+    warning_texts = [" ".join(of_site) for of_site in warnings]
     variables = outcome(status) | {
-        "fitted": variable(np.column_stack(list(values.values())), "best value", "unknown"),
-        "warnings": variable([" ".join(own) for own in warnings], "why its values may mislead"),
+        "fitted": variable(fitted, "best value", "unknown"),
+        "warnings": variable(warning_texts, "why its values may mislead"),
     }
     coordinates = {
         "scenario": np.arange(len(sites)),

@@ -11,13 +11,19 @@ from malariajax.errors import InputError, require_known
 
 Range = tuple[float, float]
 Wanted = Sequence[str] | Mapping[str, Range | None]
+"""The names to fit, or a range for each. None asks for the default range."""
 
-# Much larger values make a model stiff, and so its fit slow.
-_DEFAULT_FACTORS = (1e-3, 30)
+# The default range, as multiples of the present value. Much larger values make a model stiff, and
+# so its fit slow.
+_LEAST_MULTIPLE = 1e-3
+_GREATEST_MULTIPLE = 30
 
 
 class Unknowns(NamedTuple):
-    """Maps a unit box to values: on a log scale, unless the range reaches down to 0."""
+    """The values that are fitted, and the map to them from the unit box in which a search works.
+
+    Each axis of the box spans one range: on a log scale, unless the range reaches down to 0.
+    """
 
     names: tuple[str, ...]
     low: np.ndarray
@@ -25,46 +31,65 @@ class Unknowns(NamedTuple):
 
     @classmethod
     def within(cls, ranges: Mapping[str, Range]) -> "Unknowns":
-        """From each name's least and greatest value."""
-        low, high = np.array([*ranges.values()], float).reshape(-1, 2).T
+        """The unknowns that have these least and greatest values, by name."""
+        low = np.array([low for low, _ in ranges.values()], float)
+        high = np.array([high for _, high in ranges.values()], float)
         return cls(tuple(ranges), low, high)
 
     def values(self, point: np.ndarray) -> np.ndarray:
-        """The values at points of the box."""
-        straight = self.low + point * (self.high - self.low)
-        curved = self.low * np.exp(point * self._log_ratio())
-        return np.where(self.low > 0, curved, straight).clip(self.low, self.high)
+        """The values at points of the box. The last axis runs over the unknowns."""
+        on_linear_scale = self.low + point * (self.high - self.low)
+        on_log_scale = self.low * np.exp(point * self._log_width)
+        values = np.where(self._has_log_scale, on_log_scale, on_linear_scale)
+        return values.clip(self.low, self.high)  # Rounding could pass an end.
 
-    def slopes(self, point: np.ndarray) -> np.ndarray:
-        """The derivative of `values`."""
-        return np.where(self.low > 0, self.values(point) * self._log_ratio(), self.high - self.low)
+    def derivatives(self, point: np.ndarray) -> np.ndarray:
+        """The derivative of each value with respect to its own coordinate of the box."""
+        on_log_scale = self.values(point) * self._log_width
+        return np.where(self._has_log_scale, on_log_scale, self.high - self.low)
 
     def point(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `values`, or the nearest to it."""
+        """The point of the box that has these values, or the nearest if they are out of range."""
         values = values.clip(self.low, self.high)
+        on_linear_scale = (values - self.low) / (self.high - self.low)
         with np.errstate(all="ignore"):
-            curved = np.log(values / self.low) / self._log_ratio()
-        return np.where(self.low > 0, curved, (values - self.low) / (self.high - self.low))
+            on_log_scale = np.log(values / self.low) / self._log_width
+        return np.where(self._has_log_scale, on_log_scale, on_linear_scale)
 
-    def _log_ratio(self) -> np.ndarray:
-        return np.log(np.divide(self.high, self.low, np.ones_like(self.low), where=self.low > 0))
+    @property
+    def _has_log_scale(self) -> np.ndarray:
+        return self.low > 0
+
+    @property
+    def _log_width(self) -> np.ndarray:
+        """log(high / low) for an unknown on a log scale, and 0 for any other."""
+        ones = np.ones_like(self.low)
+        return np.log(np.divide(self.high, self.low, out=ones, where=self._has_log_scale))
 
 
 def ranges_of(problem: Problem, wanted: Wanted) -> dict[str, Range]:
-    """Check each name and range. One not given is set around the present value."""
-    wanted = [wanted] if isinstance(wanted, str) else wanted
-    given, ranges = wanted if isinstance(wanted, Mapping) else dict.fromkeys(wanted), {}
+    """The checked range of each name to fit. By default, it lies around the present value."""
+    if isinstance(wanted, str):
+        wanted = [wanted]
+    given = wanted if isinstance(wanted, Mapping) else dict.fromkeys(wanted)
+
+    ranges = {}
     for name, limits in given.items():
-        value, valid = present_value(problem, name), problem.quantities.get(name, Quantity(""))
+        value = present_value(problem, name)
+        valid = problem.quantities.get(name, Quantity(""))
         if limits is None:
-            if not (value > 0).all():
-                raise InputError(f"{name} is not above 0, so it needs a range: {name}=LOW:HIGH.")
-            limits = (
-                max(value.min() * _DEFAULT_FACTORS[0], valid.low),
-                min(value.max() * _DEFAULT_FACTORS[1], valid.high),
-            )
+            limits = _default_range(name, value, valid)
         ranges[name] = checked_range(name, limits, valid)
     return ranges
+
+
+def _default_range(name: str, value: np.ndarray, valid: Quantity) -> Range:
+    """A wide range around the values of all scenarios, within what is valid."""
+    if not (value > 0).all():
+        raise InputError(f"{name} is not above 0, so it needs a range: {name}=LOW:HIGH.")
+    low = max(value.min() * _LEAST_MULTIPLE, valid.low)
+    high = min(value.max() * _GREATEST_MULTIPLE, valid.high)
+    return low, high
 
 
 def require_any_grid(problem: Problem) -> None:
@@ -77,8 +102,9 @@ def require_any_grid(problem: Problem) -> None:
 
 
 def checked_range(name: str, limits: Any, valid: Quantity) -> Range:
-    """`limits` as two valid numbers, the lower first."""
-    if np.shape(limits) != (2,) or not -np.inf < limits[0] < limits[1] < np.inf:
+    """`limits` as two floats. Raises unless they are finite, valid and in rising order."""
+    is_pair = np.shape(limits) == (2,)
+    if not is_pair or not -np.inf < limits[0] < limits[1] < np.inf:
         raise InputError(f"The range of {name} must be two finite numbers, low then high.")
     for limit in limits:
         valid.check(name, limit)
@@ -86,7 +112,7 @@ def checked_range(name: str, limits: Any, valid: Quantity) -> Range:
 
 
 def present_value(problem: Problem, name: str) -> np.ndarray:
-    """A parameter or starting state that is one number in each scenario."""
+    """The value of a parameter or starting state. Raises unless it is one number a scenario."""
     values = problem.parameters | problem.initial_state
     if name in problem.state_names and name not in values:
         raise InputError(f"{name} starts at a function of the parameters, so fit those instead.")
