@@ -1,1 +1,1 @@
-"""Learning about a model from data and from its equations."""
+"""What a compartmental model's equations imply: R0, equilibria, bifurcations and sensitivities."""

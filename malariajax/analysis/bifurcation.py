@@ -1,24 +1,24 @@
-"""The bifurcation at R0 = 1, and the endemic branch that leaves it, as one parameter changes."""
+"""The bifurcation at R0 = 1, and the endemic branch that leaves it, as one parameter changes.
 
-from types import EllipsisType
+The continuation parameter λ, or `log_ratio`, is the log of the parameter over its present value. If
+R0 falls as the parameter rises, λ has the other sign. The *onset* is the λ at which R0 is 1.
+"""
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 from scipy.optimize import elementwise
 
-from malariajax.analysis import continuation
-from malariajax.analysis.balance import describe
-from malariajax.analysis.continuation import Branch, Direction, Route
-from malariajax.analysis.reproduction import threshold_of
-from malariajax.analysis.transmission import (
-    Constants,
-    Finding,
-    Setting,
-    Transmission,
-    prepare,
-    require_concrete,
-)
+from malariajax.analysis.branch import Branch, Exponents, Route, exponents_for, setting_at
+from malariajax.analysis.centre_manifold import bifurcation_coefficients
+from malariajax.analysis.continuation import follow_branch
+from malariajax.analysis.finding import Finding
+from malariajax.analysis.preparation import prepare, require_concrete
+from malariajax.analysis.reproduction import find_r0
+from malariajax.analysis.stability import describe
+from malariajax.analysis.transmission import Constants, Setting, Transmission
 from malariajax.climate.periods import DAYS_IN_A_YEAR
 from malariajax.control.batch.dispatch import hand_over
 from malariajax.control.problem.quantity import Quantity
@@ -26,8 +26,27 @@ from malariajax.control.problem.statement import Problem
 from malariajax.control.status import Status
 from malariajax.errors import InputError, require_known
 
-# As logs of a factor on the parameter: how far to look for R0 = 1, and to go on each side of it.
-_SEARCH, _ABOVE, _BELOW = 18.0, 1.0, 9.0
+ByScenario = Float[np.ndarray, " scenarios"]
+ByNode = Float[np.ndarray, "scenarios nodes"]
+Limits = Float[np.ndarray, "2 scenarios"]
+"""The least and the greatest λ of each scenario."""
+
+# These four are empirical distances in λ. The search for the onset starts within the first of the
+# present value, and widens up to the second.
+_FIRST_BRACKET = 0.3
+_WIDEST_SEARCH = 18.0
+# The branch is followed this far beyond both the present value and the onset.
+_REACH_ABOVE = 1.0
+_REACH_BELOW = 9.0
+
+# The bracket is widened towards its limits at most this often. The value is empirical.
+_MOST_WIDENINGS = 16
+# The onset's tolerance in log R0 under seasons, where R0 has the error of an integration.
+_SEASONAL_TOLERANCE = 1e-7
+# This is added to R0, so that an R0 of 0 has a finite log.
+_TINY_R0 = 1e-30
+# A branch bends back only if it goes this far below the onset in λ. Less may be numerical error.
+_LEAST_BEND = 1e-7
 
 
 class Bifurcation(Finding):
@@ -37,14 +56,14 @@ class Bifurcation(Finding):
         threshold: The parameter's value where R0 is 1.
         a: The first coefficient of Castillo-Chavez and Song (2004). The null vector's infected
             entries sum to 1.
-        b: The second: the change of the growth rate with the parameter.
+        b: Their second coefficient: the change of the growth rate with the parameter.
         critical_value: The parameter's value beyond which no endemic state exists.
-        critical_r0: R0 there: 1, unless the branch bends back.
+        critical_r0: R0 at the critical value. It is 1, unless the branch bends back.
         values: The parameter at each node of the endemic branch.
         r0: R0 at each node.
         states: Each state at each node; under seasons, at the period's start.
-        prevalence: At each node.
-        stable: At each node.
+        prevalence: The infectious as a share of their population, at each node.
+        stable: Whether small disturbances die away, at each node.
     """
 
     threshold: Float[Array, "*scenarios"]
@@ -86,53 +105,45 @@ def bifurcation(
     model, setting, scenarios, _ = prepare(problem, controls, start, period)
     require_concrete("bifurcation", setting)
     present = _present_value(model, setting, parameter)
-    valid = problem.quantities.get(parameter, Quantity(""))
-    with np.errstate(divide="ignore"):
-        limits = np.log(np.maximum([[valid.low], [valid.high]], 0) / present[None])
-    limits = limits.clip(-_SEARCH, _SEARCH)
-    direction = continuation.along(setting, parameter, model)
-    onset, sign = _onset(model, setting, direction, limits)
+    limits = _search_limits(present, problem.quantities.get(parameter, Quantity("")))
+    scaling = _choose_scaling(model, setting, parameter, limits)
+    route, r0_status = _route(model, setting, scaling)
 
-    # From here on, R0 rises with the position.
-    direction = jax.tree.map(lambda a: a * sign.reshape(-1, *[1] * (a.ndim - 1)), direction)
-    onset, limits = sign * onset, np.sort(sign * limits, axis=0)
-    found = model.each(threshold_of, _at(setting, direction, onset, ...))
-    low = np.maximum(np.minimum(onset, 0) - _BELOW, limits[0])
-    high = np.minimum(np.maximum(onset, 0) + _ABOVE, limits[1])
-    route = Route(direction, found.disease_free, onset, low, high, 2 * found.step)  # pyright: ignore[reportArgumentType]
-    route = jax.tree.map(lambda a: a.astype(present.dtype), route)
-    branch: Branch = model.each(continuation.follow, setting, route)
-    a, b = _coefficients(model, setting, route)
-    inside = (branch.position <= limits[1][:, None]) & (branch.position >= limits[0][:, None])
-    position = np.where(inside, branch.position, np.nan)
-    r0, growth, prevalence = _at_nodes(model, setting, route, branch._replace(position=position))
+    branch = model.map_rows(follow_branch, setting, route)
+    status = _status(scaling.onset, r0_status, branch)
+    nodes = _describe_nodes(model, setting, route, branch, scaling.limits)
+    ratios = np.exp(scaling.sign[:, None] * nodes.log_ratio)
+    values = present[:, None] * ratios
+    threshold = present * np.exp(scaling.sign * scaling.onset)
+    critical_value, critical_r0 = _critical_point(nodes, values, scaling.onset, threshold)
+    a, b_in_log_ratio = bifurcation_coefficients(model, setting, route)
 
-    value = lambda position: present[:, None] * np.exp(sign[:, None] * position)
-    furthest = np.nan_to_num(position, nan=np.inf).argmin(axis=1)[:, None]
-    bends = np.take_along_axis(position, furthest, 1)[:, 0] < onset - 1e-7
-    critical = lambda nodes, otherwise: np.where(
-        bends, np.take_along_axis(nodes, furthest, 1)[:, 0], otherwise
-    )
-    status = np.select(
-        [np.isnan(onset), found.status != Status.CONVERGED, ~branch.complete],
-        [Status.NO_THRESHOLD, found.status, Status.BRANCH_LOST],
-        Status.CONVERGED,
-    ).astype(np.int32)
-    known = lambda a: np.where(status == Status.CONVERGED, a, np.nan)
-    threshold = value(onset[:, None])[:, 0]
-    states = np.where(inside[..., None], branch.states, np.nan)
-    results = (
-        (status, threshold, a, sign * b / threshold),
-        (known(critical(value(position), threshold)), known(critical(r0, 1))),
-        (value(position), r0, model.system.states.named(states), prevalence, growth < 0),
-    )
-    head, criticals, (values, r0, named, *rest) = hand_over(results, scenarios)
-    return Bifurcation(*head, *criticals, values, r0, model.system.states.ordered(named), *rest)  # pyright: ignore[reportCallIssue]
+    states = model.system.states
+    converged = status == Status.CONVERGED
+    results = {
+        "status": status,
+        "threshold": threshold,
+        "a": a,
+        "b": scaling.sign
+        * b_in_log_ratio
+        / threshold,  # By the chain rule, from λ to the parameter.
+        "critical_value": np.where(converged, critical_value, np.nan),
+        "critical_r0": np.where(converged, critical_r0, np.nan),
+        "values": values,
+        "r0": nodes.r0,
+        "states": states.named(nodes.states),
+        "prevalence": nodes.prevalence,
+        "stable": nodes.growth_rate < 0,
+    }
+    results = hand_over(results, scenarios)
+    results["states"] = states.ordered(results["states"])
+    return Bifurcation(**results)
 
 
-def _present_value(model: Transmission, setting: Setting, name: str) -> np.ndarray:
-    controls = model.system.controls.named(setting.levels)
-    values = setting.parameters.named | controls
+def _present_value(model: Transmission, setting: Setting, name: str) -> ByScenario:
+    """Each scenario's value of a parameter or a control's level. It must be one positive number."""
+    levels = model.system.controls.named(setting.levels)
+    values = setting.parameters.named | levels
     require_known("parameter", name, values)
     if getattr(values[name], "ndim", 0) != 1:
         raise InputError(f"{name} is not a single number, so a diagram cannot follow it.")
@@ -141,71 +152,157 @@ def _present_value(model: Transmission, setting: Setting, name: str) -> np.ndarr
     return np.asarray(values[name])
 
 
-def _at(
-    setting: Setting, direction: Direction, position: np.ndarray, rows: np.ndarray | EllipsisType
+def _search_limits(present: ByScenario, valid: Quantity) -> Limits:
+    """The least and greatest log(value / present) to search, within the parameter's valid range."""
+    ends = np.maximum([valid.low, valid.high], 0)
+    with np.errstate(divide="ignore"):
+        limits = np.log(ends[:, None] / present[None])
+    return limits.clip(-_WIDEST_SEARCH, _WIDEST_SEARCH)
+
+
+class _Scaling(NamedTuple):
+    """How the parameter varies: as its present value times exp(sign λ), so R0 rises with λ."""
+
+    sign: ByScenario
+    exponents: Exponents
+    onset: ByScenario
+    """The λ at which R0 is 1, or NaN if there is none within the limits."""
+    limits: Limits
+
+
+def _choose_scaling(
+    model: Transmission, setting: Setting, parameter: str, limits: Limits
+) -> _Scaling:
+    """Find where R0 is 1 within `limits`, and give λ the sign that makes R0 rise there."""
+    exponents = exponents_for(model, setting, parameter)
+    onset, sign = _find_onset(model, setting, exponents, limits)
+
+    def times_sign(exponent: np.ndarray) -> np.ndarray:
+        return (exponent.T * sign).T  # The scenarios are on the first axis.
+
+    return _Scaling(
+        sign=sign,
+        exponents=jax.tree.map(times_sign, exponents),
+        onset=sign * onset,
+        limits=np.sort(sign * limits, axis=0),
+    )
+
+
+def _find_onset(
+    model: Transmission, setting: Setting, exponents: Exponents, limits: Limits
+) -> tuple[ByScenario, ByScenario]:
+    """The λ at which R0 is 1, or NaN; and 1 where R0 rises through it, or -1 where it falls."""
+
+    def log_r0(log_ratio: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        # SciPy passes only the scenarios that it is still searching, and may cast their rows.
+        scaled = _settings_at(setting, exponents, log_ratio.ravel(), rows.astype(int).ravel())
+        r0 = model.map_rows(find_r0, scaled).r0
+        return np.log(r0 + _TINY_R0).reshape(log_ratio.shape)
+
+    rows = np.arange(len(setting.start))
+    low, high = limits
+    bracket = elementwise.bracket_root(
+        log_r0,
+        np.maximum(low, -_FIRST_BRACKET),
+        np.minimum(high, _FIRST_BRACKET),
+        xmin=low,
+        xmax=high,
+        args=(rows,),
+        maxiter=_MOST_WIDENINGS,
+    )
+    tolerance = 100 * np.finfo(setting.start.dtype).eps  # This allows for rounding in R0.
+    if model.seasonal:
+        tolerance = max(_SEASONAL_TOLERANCE, tolerance)
+    root = elementwise.find_root(
+        log_r0, bracket.bracket, args=(rows,), tolerances={"fatol": tolerance}
+    )
+    onset = np.where(bracket.success & root.success, root.x, np.nan)
+    at_left, at_right = bracket.f_bracket
+    return onset, np.where(at_right >= at_left, 1.0, -1.0)
+
+
+def _settings_at(
+    setting: Setting, exponents: Exponents, log_ratio: np.ndarray, rows: np.ndarray | slice
 ) -> Setting:
-    setting, direction = jax.tree.map(lambda a: a[rows], (setting, direction))
-    return continuation.moved(setting, direction, position.astype(setting.start.dtype))
+    """A batch of the scenarios at `rows`, each with its parameter scaled to its own λ."""
+    setting, exponents = jax.tree.map(lambda values: values[rows], (setting, exponents))
+    return setting_at(setting, exponents, log_ratio.astype(setting.start.dtype))
 
 
-def _onset(
-    model: Transmission, setting: Setting, direction: Direction, limits: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The position where R0 is 1, or NaN, and whether R0 rises (1) or falls (-1) through it."""
+def _route(model: Transmission, setting: Setting, scaling: _Scaling) -> tuple[Route, np.ndarray]:
+    """The route that starts at the onset, and the status of the search for R0 there."""
+    at_onset = _settings_at(setting, scaling.exponents, scaling.onset, rows=slice(None))
+    r0_result = model.map_rows(find_r0, at_onset)
+    least, greatest = scaling.limits
+    below = np.minimum(scaling.onset, 0) - _REACH_BELOW
+    above = np.maximum(scaling.onset, 0) + _REACH_ABOVE
+    route = Route(
+        exponents=scaling.exponents,
+        disease_free=r0_result.disease_free,
+        start=scaling.onset,
+        low=np.maximum(below, least),
+        high=np.minimum(above, greatest),
+        step=2 * r0_result.step,  # The last halving of the step showed that this one is enough.
+    )
+    route = jax.tree.map(lambda values: values.astype(setting.start.dtype), route)
+    return route, r0_result.status
 
-    def excess(position: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        here = _at(setting, direction, position.ravel(), rows.astype(int).ravel())
-        return np.log(model.each(threshold_of, here).r0 + 1e-30).reshape(position.shape)
 
-    rows, (low, high) = (np.arange(len(setting.start)),), limits
-    first = np.maximum(low, -0.3), np.minimum(high, 0.3)
-    bracket = elementwise.bracket_root(excess, *first, xmin=low, xmax=high, args=rows, maxiter=16)
-    accuracy = max(1e-7 if model.seasonal else 0, 100 * np.finfo(setting.start.dtype).eps)
-    root = elementwise.find_root(excess, bracket.bracket, args=rows, tolerances={"fatol": accuracy})
-    sign = np.where(bracket.f_bracket[1] >= bracket.f_bracket[0], 1.0, -1.0)
-    return np.where(bracket.success & root.success, root.x, np.nan), sign
+def _status(
+    onset: ByScenario, r0_status: np.ndarray, branch: Branch
+) -> Int[np.ndarray, " scenarios"]:
+    """Each scenario's status, from the first stage that failed."""
+    status = np.select(
+        [np.isnan(onset), r0_status != Status.CONVERGED, ~branch.complete],
+        [Status.NO_THRESHOLD, r0_status, Status.BRANCH_LOST],
+        default=Status.CONVERGED,
+    )
+    return status.astype(np.int32)
 
 
-def _at_nodes(model: Transmission, setting: Setting, route: Route, branch: Branch) -> np.ndarray:
-    """R0, the growth rate and the prevalence at each node."""
-    results = np.full((3, *branch.position.shape), np.nan)
-    rows, nodes = np.nonzero(np.isfinite(branch.position))
+class _Nodes(NamedTuple):
+    """What is known at each node of each scenario's branch, padded with NaN."""
+
+    log_ratio: ByNode
+    states: Float[np.ndarray, "scenarios nodes states"]
+    r0: ByNode
+    growth_rate: ByNode
+    prevalence: ByNode
+
+
+def _describe_nodes(
+    model: Transmission, setting: Setting, route: Route, branch: Branch, limits: Limits
+) -> _Nodes:
+    """R0, the stability and the prevalence at each node whose λ is within `limits`."""
+    least, greatest = limits[..., None]
+    is_valid = (least <= branch.log_ratio) & (branch.log_ratio <= greatest)
+    log_ratio = np.where(is_valid, branch.log_ratio, np.nan)
+    states = np.where(is_valid[..., None], branch.states, np.nan)
+    r0, growth_rate, prevalence = np.full((3, *log_ratio.shape), np.nan)
+
+    # The valid nodes of all the scenarios run as one flat batch.
+    rows, _ = np.nonzero(is_valid)
     if len(rows):
-        here = _at(setting, route.direction, branch.position[rows, nodes], rows)  # pyright: ignore[reportArgumentType]
-        described = model.each(describe, here, branch.states[rows, nodes], route.step[rows])
-        results[:, rows, nodes] = model.each(threshold_of, here).r0, *described
-    return results
+        scaled = _settings_at(setting, route.exponents, log_ratio[is_valid], rows)
+        description = model.map_rows(describe, scaled, states[is_valid], route.step[rows])
+        growth_rate[is_valid] = description.growth_rate
+        prevalence[is_valid] = description.prevalence
+        r0[is_valid] = model.map_rows(find_r0, scaled).r0
+    return _Nodes(
+        log_ratio=log_ratio, states=states, r0=r0, growth_rate=growth_rate, prevalence=prevalence
+    )
 
 
-def _coefficients(model: Transmission, s: Setting, route: Route) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients a and b, the second for a change of position."""
-    infected = model.places(model.roles.infected)
-    others = np.setdiff1d(np.arange(model.system.states.size), infected)
-    jacobian_at = lambda point: model.each(continuation.linearised, s, route, point)[1]
-    block = lambda matrix, rows, columns: matrix[:, rows][:, :, columns]
-    point = np.column_stack([route.disease_free, route.first])
-    jacobian = jacobian_at(point)
-    known = np.isfinite(jacobian).all(axis=(1, 2))
-    jacobian = np.where(known[:, None, None], jacobian, -np.eye(*jacobian.shape[1:]))
+def _critical_point(
+    nodes: _Nodes, values: ByNode, onset: ByScenario, threshold: ByScenario
+) -> tuple[ByScenario, ByScenario]:
+    """The parameter and R0 at which the endemic states end, given the parameter's `values` by node.
 
-    # The null vectors. The left one has infected entries only.
-    left, _, right = np.linalg.svd(block(jacobian, infected, infected))
-    w = right[:, -1] / right[:, -1].sum(axis=1, keepdims=True)
-    v = left[..., -1] / np.vecdot(left[..., -1], w)[:, None]
-    null, shift = directions = np.zeros((2, *point.shape), point.dtype)
-    null[:, infected], shift[:, -1] = w, 1
-    for direction in directions:  # The healthy states follow, so as to stay in balance.
-        push = (jacobian[:, others] @ direction[..., None], block(jacobian, others, others))
-        direction[:, others] = -(np.linalg.pinv(push[1], rcond=0) @ push[0])[..., 0]
-
-    def bend(direction: np.ndarray) -> np.ndarray:
-        """Differences of the exact Jacobian, which compile far sooner than a second derivative."""
-        sizes = np.ones_like(point)
-        for members, _ in model.roles.populations:
-            sizes[:, model.places(members)] = point[:, model.places(members)].sum(1, keepdims=True)
-        step = np.finfo(point.dtype).eps ** (1 / 3) / np.abs(direction / sizes).max(axis=1)
-        ahead, behind = (jacobian_at(point + sign * step[:, None] * direction) for sign in (1, -1))
-        return np.einsum("si,sij,sj->s", v, (ahead - behind)[:, infected], null) / (2 * step)
-
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return bend(null), bend(shift)
+    That is the node of least λ if the branch bends back below its onset, and else the threshold.
+    """
+    rows = np.arange(len(onset))
+    lowest = np.nan_to_num(nodes.log_ratio, nan=np.inf).argmin(axis=1)
+    bends_back = nodes.log_ratio[rows, lowest] < onset - _LEAST_BEND
+    critical_value = np.where(bends_back, values[rows, lowest], threshold)
+    critical_r0 = np.where(bends_back, nodes.r0[rows, lowest], 1)
+    return critical_value, critical_r0

@@ -21,6 +21,12 @@ FORMS = {
     "gamma": "MEAN:SD",
     "beta": "ALPHA:BETA",
 }
+"""The numbers that follow each kind of distribution in a text."""
+
+# A distribution is refused if less of it than this lies in its name's valid range.
+_LEAST_VALID_SHARE = 0.5
+# Quantiles stay this far from 0 and 1, where an unbounded distribution is infinite.
+_LEAST_TAIL = 1e-12
 
 
 def draw(distributions: Mapping[str, Distribution], count: int, seed: int = 0) -> dict:
@@ -36,61 +42,105 @@ def draw(distributions: Mapping[str, Distribution], count: int, seed: int = 0) -
         >>> sorted(draw({"tau": (0, 4)}, 4)["tau"].astype(int).tolist())
         [0, 1, 2, 3]
     """
-    return values_at(distributions, hypercube(count, len(distributions), seed), {})
+    points = hypercube(count, len(distributions), seed)
+    return values_at(distributions, points, valid={})
 
 
 def hypercube(count: int, size: int, seed: int) -> np.ndarray:
-    """Points of the unit box, with one in each of `count` slices along every axis.
+    """A Latin hypercube: `count` points of the unit box of `size` axes, one in each slice of each.
 
     SciPy's sampler gives other points for a seed, which would change the draws of stored studies.
     """
     if not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"The number of draws must be a whole number from 1 up, not {count!r}.")
     generator = np.random.default_rng(seed)
-    slices = generator.permuted(np.tile(np.arange(count), (size, 1)), axis=1)
-    return (slices + generator.random((size, count))).T / count
+    in_order = np.tile(np.arange(count), (size, 1))
+    slices = generator.permuted(in_order, axis=1)
+    within_slices = generator.random((size, count))
+    return (slices + within_slices).T / count
 
 
 def values_at(
     distributions: Mapping[str, Distribution], points: np.ndarray, valid: Mapping[str, Quantity]
 ) -> dict[str, np.ndarray]:
-    """The values at points of the unit box. A tail outside a name's valid range is cut off."""
+    """Each name's values at the quantiles in its column of `points`.
+
+    A tail that lies outside the name's `valid` range is cut off.
+    """
     values = {}
-    for (name, given), shares in zip(distributions.items(), points.T, strict=True):
-        frozen, quantity = _frozen(name, given), valid.get(name, Quantity(""))
-        for end in filter(math.isfinite, frozen.support()):
-            if end != quantity.low:
+    for (name, given), quantiles in zip(distributions.items(), points.T, strict=True):
+        distribution = _as_scipy(name, given)
+        quantity = valid.get(name, Quantity(""))
+        for end in distribution.support():
+            # The low end is never drawn, so it may equal a limit that is itself not valid.
+            if math.isfinite(end) and end != quantity.low:
                 quantity.check(name, float(end))
-        low, high = frozen.cdf([quantity.low, quantity.high])
-        if high - low < 0.5:
+
+        low, high = distribution.cdf([quantity.low, quantity.high])
+        valid_share = high - low
+        if valid_share < _LEAST_VALID_SHARE:
             raise InputError(f"Most draws of {name} are outside its range {quantity.valid_range}.")
-        values[name] = frozen.ppf(low + (high - low) * shares.clip(1e-12, 1 - 1e-12))
+        quantiles = quantiles.clip(_LEAST_TAIL, 1 - _LEAST_TAIL)
+        values[name] = distribution.ppf(low + valid_share * quantiles)
     return values
 
 
-def _frozen(name: str, given: Distribution) -> Any:
-    from scipy import stats  # Slow to import, and seldom needed.
-
+def _as_scipy(name: str, given: Distribution) -> Any:
+    """The frozen `scipy.stats` distribution that a pair or a text states for `name`."""
     if hasattr(given, "ppf"):
         return given
-    parts = given.split(":") if isinstance(given, str) else list(np.ravel(given))
-    kind = str(parts.pop(0)).strip().lower() if parts and str(parts[0])[:1].isalpha() else "uniform"
+    fields = given.split(":") if isinstance(given, str) else list(np.ravel(given))
+    kind = "uniform"
+    first_field = str(fields[0]) if fields else ""
+    if first_field[:1].isalpha():
+        kind = str(fields.pop(0)).strip().lower()
     require_known(f"distribution of {name}", kind, FORMS)
-    makers: dict[str, Callable[..., Any]] = {
-        "uniform": lambda low, high: stats.uniform(low, high - low),
+
+    distribution = _from_fields(kind, fields)
+    if distribution is None:
+        raise InputError(f"{name} needs {kind}:{FORMS[kind]} with a spread above 0, not {given!r}.")
+    return distribution
+
+
+def _from_fields(kind: str, fields: list[Any]) -> Any | None:
+    """The distribution of this kind with the numbers in `fields`, or None if they make none."""
+    wanted = len(FORMS[kind].split(":"))
+    try:
+        numbers = [float(field) for field in fields]
+        if len(numbers) != wanted or not all(map(math.isfinite, numbers)):
+            return None
+        distribution = _constructor(kind)(*numbers)
+        # SciPy takes any numbers, but gives NaN where they are invalid.
+        return distribution if math.isfinite(distribution.median()) else None
+    except (ValueError, ZeroDivisionError):
+        return None
+
+
+def _constructor(kind: str) -> Callable[..., Any]:
+    """The function that makes a frozen distribution of this kind from its numbers in `FORMS`."""
+    from scipy import stats  # Slow to import, and seldom needed.
+
+    def uniform(low: float, high: float) -> Any:
+        return stats.uniform(loc=low, scale=high - low)
+
+    def triangular(low: float, mode: float, high: float) -> Any:
+        width = high - low
+        return stats.triang((mode - low) / width, loc=low, scale=width)
+
+    def lognormal(median: float, sd_of_log: float) -> Any:
+        return stats.lognorm(sd_of_log, scale=median)
+
+    def gamma(mean: float, sd: float) -> Any:
+        shape = (mean / sd) ** 2
+        return stats.gamma(shape, scale=sd**2 / mean)
+
+    constructors = {
+        "uniform": uniform,
         "loguniform": stats.loguniform,
-        "triangular": lambda a, mode, b: stats.triang((mode - a) / (b - a), a, b - a),
+        "triangular": triangular,
         "normal": stats.norm,
-        "lognormal": lambda median, spread: stats.lognorm(spread, scale=median),
-        "gamma": lambda mean, spread: stats.gamma((mean / spread) ** 2, scale=spread**2 / mean),
+        "lognormal": lognormal,
+        "gamma": gamma,
         "beta": stats.beta,
     }
-    try:
-        numbers = [float(part) for part in parts]
-        if len(numbers) == FORMS[kind].count(":") + 1 and all(map(math.isfinite, numbers)):
-            frozen = makers[kind](*numbers)
-            if math.isfinite(frozen.median()):
-                return frozen
-    except (ValueError, ZeroDivisionError):
-        pass
-    raise InputError(f"{name} needs {kind}:{FORMS[kind]} with a spread above 0, not {given!r}.")
+    return constructors[kind]

@@ -1,24 +1,19 @@
 """The cheapest constant effort under which the disease cannot persist."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from scipy import optimize
 from scipy.stats import qmc
 
-from malariajax.analysis.equilibria import transmission_branch
-from malariajax.analysis.reproduction import threshold_of
-from malariajax.analysis.transmission import (
-    Finding,
-    Setting,
-    Transmission,
-    prepare,
-    require_concrete,
-)
+from malariajax.analysis.equilibria import branch_in_infection_factor
+from malariajax.analysis.finding import Finding
+from malariajax.analysis.preparation import prepare, require_concrete
+from malariajax.analysis.reproduction import find_r0
+from malariajax.analysis.safe_minimum import Points, cheapest_safe_point
+from malariajax.analysis.transmission import Setting, Transmission
 from malariajax.climate.periods import DAYS_IN_A_YEAR
 from malariajax.control.batch.dispatch import hand_over
 from malariajax.control.problem.statement import Problem, take
@@ -28,12 +23,12 @@ from malariajax.control.system.separation import separate
 from malariajax.control.transforms.costs import SPEND, with_spend
 from malariajax.errors import InputError
 
-Measure = Callable[[np.ndarray], np.ndarray]
-"""From points of the unit box of levels to a number for each."""
+Levels = Float[np.ndarray, " controls"]
 
-# The answer stays this far on the safe side of the threshold.
+# R0 stays this far below its critical value, as a share of it, so that rounding cannot undo it.
 _MARGIN = {"float64": 1e-6, "float32": 1e-3}
-_SAMPLES, _STARTS = 32, 3
+# How many Sobol points the first sample of levels has. That sequence is even at powers of two.
+_SOBOL_POINTS = 32
 
 
 class Elimination(Finding):
@@ -42,8 +37,8 @@ class Elimination(Finding):
     Attributes:
         possible: Whether any levels within the bounds were found to eliminate the disease.
         controls: The cheapest such levels; or, if there are none, those that come nearest.
-        spend: What they cost over the horizon, from the problem's initial state.
-        r0: R0 under them.
+        spend: What those levels cost over the horizon, from the problem's initial state.
+        r0: R0 under those levels.
         critical_r0: What R0 must be below under them: less than 1 at a backward bifurcation.
     """
 
@@ -67,113 +62,153 @@ def elimination(
     model, setting, scenarios, _ = prepare(problem, None, start, period)
     require_concrete("elimination", setting)
     problem = with_spend(problem)
-    system, inputs = separate(problem, scenarios or 1)
+    lower, upper = _bounds_of_constant_levels(problem, scenarios or 1)
+
+    answers = []
+    for row in range(scenarios or 1):
+        scenario = _Scenario(
+            model=model,
+            batch=setting,
+            row=row,
+            problem=take(problem, np.array(row)),
+            lower=lower[row],
+            upper=upper[row],
+        )
+        answers.append(_eliminate(scenario))
+
+    controls = model.system.controls
+    results = {
+        "status": np.array([answer.status for answer in answers], np.int32),
+        "possible": np.array([answer.possible for answer in answers]),
+        "controls": controls.named(np.array([answer.levels for answer in answers])),
+        "spend": np.array([answer.spend for answer in answers]),
+        "r0": np.array([answer.r0 for answer in answers]),
+        "critical_r0": np.array([answer.critical_r0 for answer in answers]),
+    }
+    results = hand_over(results, scenarios)
+    results["controls"] = controls.ordered(results["controls"])
+    return Elimination(**results)
+
+
+def _bounds_of_constant_levels(problem: Problem, scenarios: int) -> tuple[np.ndarray, np.ndarray]:
+    """The least and greatest levels, by scenario and control, that every interval allows."""
+    system, inputs = separate(problem, scenarios)
     require_concrete("elimination", inputs)
-    lower, upper = map(np.asarray, system.bounds_of_each(inputs))
-    lower, upper = lower.max(axis=1), upper.min(axis=1)
+    lower_by_interval, upper_by_interval = system.bounds_of_each(inputs)
+    lower = np.asarray(lower_by_interval).max(axis=1)
+    upper = np.asarray(upper_by_interval).min(axis=1)
     for name, width in system.controls.named(upper - lower).items():
         if np.isinf(width).any():
             raise InputError(f"Elimination needs a lower and an upper bound on {name}.")
-
-    rows = [
-        _search(model, setting, take(problem, np.array(row)), row, lower[row], upper[row])
-        for row in range(scenarios or 1)
-    ]
-    status, possible, levels, *rest = map(np.array, zip(*rows, strict=True))
-    results = (status.astype(np.int32), possible, system.controls.named(levels), *rest)
-    status, possible, named, *rest = hand_over(results, scenarios)
-    return Elimination(status, possible, system.controls.ordered(named), *rest)
+    return lower, upper
 
 
-def _search(
-    model: Transmission,
-    setting: Setting,
-    problem: Problem,
-    row: int,
-    lower: np.ndarray,
-    upper: np.ndarray,
-) -> tuple:
-    """One scenario's status and results."""
-    margin = _MARGIN[lower.dtype.name]
-    levels = lambda points: (lower + points * (upper - lower)).astype(lower.dtype)
+@dataclass(frozen=True)
+class _Scenario:
+    """One scenario, whose methods evaluate a batch of constant levels.
 
-    def under(points: np.ndarray) -> Setting:
-        repeated = jax.tree.map(lambda a: a[np.full(len(points), row)], setting)
-        return repeated._replace(levels=levels(points))
+    The levels are given as points of the unit box: 0 is a control's lower bound, and 1 its upper.
+    """
 
-    def r0(points: np.ndarray) -> np.ndarray:
-        return model.each(threshold_of, under(points)).r0
+    model: Transmission
+    batch: Setting
+    """The settings of all scenarios, of which this one is at `row`."""
+    row: int
+    problem: Problem
+    lower: Levels
+    upper: Levels
 
-    def persistence(points: np.ndarray) -> np.ndarray:
-        """R0 over its critical value."""
-        threshold, branch = transmission_branch(model, under(points))
-        furthest = np.nan_to_num(branch.position, nan=np.inf).min(axis=1)
-        return np.where(branch.complete, np.maximum(threshold.r0, np.exp(-furthest)), np.nan)
+    def levels(self, points: Points) -> Float[np.ndarray, "points controls"]:
+        """The controls' levels at each point."""
+        levels = self.lower + points * (self.upper - self.lower)
+        return levels.astype(self.lower.dtype)
 
-    def spend(points: np.ndarray) -> np.ndarray:
-        run = simulate(problem, model.system.controls.named(levels(points)[:, None]))
-        return np.asarray(run.outputs[SPEND]).sum(axis=1)
+    def settings(self, points: Points) -> Setting:
+        """A batch with one copy of this scenario under each point's levels."""
+        rows = np.full(len(points), self.row)
+        copies = jax.tree.map(lambda values: values[rows], self.batch)
+        return copies._replace(levels=self.levels(points))
 
-    size = len(lower)
-    sample = qmc.Sobol(size, scramble=False).random(_SAMPLES)
-    sample = np.vstack([sample, np.ones(size), 1 - np.eye(size), np.eye(size)])
+    def r0(self, points: Points) -> np.ndarray:
+        """R0 under each point's levels."""
+        return self.model.map_rows(find_r0, self.settings(points)).r0
+
+    def persistence(self, points: Points) -> np.ndarray:
+        """R0 over its critical value, under each point's levels. Below 1, the disease dies out."""
+        r0_result, branch = branch_in_infection_factor(self.model, self.settings(points))
+        # The endemic states end where infections are scaled by exp(λ) for the branch's least λ. R0
+        # is proportional to that factor, so its critical value is R0 exp(λ), or 1 if that is less.
+        least_log_factor = np.nan_to_num(branch.log_ratio, nan=np.inf).min(axis=1)
+        ratio = np.maximum(r0_result.r0, np.exp(-least_log_factor))
+        return np.where(branch.complete, ratio, np.nan)
+
+    def spend(self, points: Points) -> np.ndarray:
+        """The spend over the horizon under each point's levels."""
+        schedules = self.model.system.controls.named(self.levels(points)[:, None])
+        simulation = simulate(self.problem, schedules)
+        return np.asarray(simulation.outputs[SPEND]).sum(axis=1)
+
+
+class _Answer(NamedTuple):
+    """One scenario's part of an `Elimination`."""
+
+    status: int
+    possible: bool
+    levels: Levels
+    spend: float
+    r0: float
+    critical_r0: float
+
+
+def _eliminate(scenario: _Scenario) -> _Answer:
+    """The cheapest levels that eliminate the disease in one scenario, or else the nearest."""
+    margin = _MARGIN[scenario.lower.dtype.name]
+    sample = _first_sample(len(scenario.lower))
+
     # R0 is far cheaper to find, and is all that matters unless the bifurcation is backward.
-    point, done = _cheapest(spend, r0, sample, margin)
-    if r0(point)[0] < 1 and not persistence(point)[0] < 1:
-        point, done = _cheapest(spend, persistence, sample, margin)
-    threshold, ratio = model.each(threshold_of, under(point)), persistence(point)[0]
-    failures = [
-        threshold.status[0],
-        np.isnan(ratio) * Status.BRANCH_LOST,
-        (not done) * Status.STALLED,
-    ]
-    status = next(filter(None, failures), Status.CONVERGED)
-    critical = threshold.r0[0] / ratio if ratio else 1.0
-    return status, ratio < 1, levels(point)[0], spend(point)[0], threshold.r0[0], critical
+    search = cheapest_safe_point(scenario.spend, scenario.r0, sample, margin)
+    best = search.point[None]
+    if _may_persist_below_threshold(scenario, best):
+        search = cheapest_safe_point(scenario.spend, scenario.persistence, sample, margin)
+        best = search.point[None]
+
+    r0_result = scenario.model.map_rows(find_r0, scenario.settings(best))
+    r0 = r0_result.r0[0]
+    persistence = scenario.persistence(best)[0]
+    return _Answer(
+        status=_status(r0_result.status[0], persistence, search.converged),
+        possible=persistence < 1,
+        levels=scenario.levels(best)[0],
+        spend=scenario.spend(best)[0],
+        r0=r0,
+        critical_r0=1.0 if persistence == 0 else r0 / persistence,
+    )
 
 
-def _cheapest(
-    cost: Measure, risk: Measure, sample: np.ndarray, margin: float
-) -> tuple[np.ndarray, bool]:
-    """The point of least cost with a risk below 1, or else of least risk; and if it settled."""
-    risks, step = np.nan_to_num(risk(sample), nan=np.inf), 0.1 * margin**0.5
-    box: dict[str, Any] = {"method": "SLSQP", "bounds": [(0, 1)] * sample.shape[1]}
-    box["options"] = {"ftol": 0.01 * margin, "maxiter": 60}
-    safest = sample[[risks.argmin()]]
-    if not np.isfinite(risks.min()):
-        return safest, False
-    if risks.min() >= 1:
-        value, slope = _with_slope(lambda points: risk(points) / risks.min(), step)
-        found = optimize.minimize(value, safest[0], jac=slope, **box).x[None]
-        sample, risks = found, risk(found)
-        if not risks[0] < 1:
-            return (safest if np.isnan(risks[0]) else found), True
-
-    safe = sample[risks < 1]
-    costs = np.nan_to_num(cost(safe), nan=np.inf)
-    if not np.isfinite(costs.min()) or not safe[costs.argmin()].any():
-        return safe[[costs.argmin()]], bool(np.isfinite(costs.min()))
-    value, slope = _with_slope(lambda points: cost(points) / (abs(costs.min()) or 1), step)
-    room, room_slope = _with_slope(lambda points: 1 - 2 * margin - risk(points), step)
-    box["constraints"] = {"type": "ineq", "fun": room, "jac": room_slope}
-    tries = [optimize.minimize(value, x, jac=slope, **box) for x in safe[costs.argsort()[:_STARTS]]]
-    tries = [found for found in tries if found.success and room(found.x) > -margin]
-    best = min(tries, key=lambda found: found.fun, default=None)
-    if best is None:
-        return safe[[costs.argmin()]], False
-    return np.where(best.x < 1e-10, 0, best.x)[None], True
+def _may_persist_below_threshold(scenario: _Scenario, point: Points) -> bool:
+    """Whether R0 is below 1 at this one point, and yet the disease is not shown to die out."""
+    is_below_threshold = scenario.r0(point)[0] < 1
+    if not is_below_threshold:
+        return False
+    dies_out = scenario.persistence(point)[0] < 1
+    return not dies_out
 
 
-def _with_slope(measure: Measure, step: float) -> tuple[Callable, Callable]:
-    """A measure of one point, and its gradient by differences taken as one batch."""
+def _first_sample(controls: int) -> Points:
+    """The points of the unit box of levels from whose best a search starts."""
+    spread_evenly = qmc.Sobol(controls, scramble=False).random(_SOBOL_POINTS)
+    all_in_full = np.ones(controls)
+    all_but_one = 1 - np.eye(controls)
+    one_alone = np.eye(controls)
+    return np.vstack([spread_evenly, all_in_full, all_but_one, one_alone])
 
-    @functools.lru_cache(maxsize=1)
-    def value(point: tuple[float, ...]) -> float:
-        return float(np.nan_to_num(measure(np.array([point]))[0], nan=1e3))
 
-    def slope(point: np.ndarray) -> np.ndarray:
-        ahead, behind = (np.clip(point + s * step * np.eye(len(point)), 0, 1) for s in (1, -1))
-        values = measure(np.vstack([ahead, behind])).reshape(2, -1)
-        return np.nan_to_num((values[0] - values[1]) / (ahead - behind).diagonal()).astype(float)
-
-    return (lambda point: value(tuple(point))), slope
+def _status(r0_status: int, persistence: float, search_converged: bool) -> int:
+    """The first failure among R0, the endemic branch and the search, or else success."""
+    if r0_status != Status.CONVERGED:
+        return r0_status
+    if np.isnan(persistence):
+        return Status.BRANCH_LOST
+    if not search_converged:
+        return Status.STALLED
+    return Status.CONVERGED

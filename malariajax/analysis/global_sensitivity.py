@@ -1,22 +1,35 @@
 """Which uncertain values matter most over their whole ranges: Sobol indices and PRCC."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 from scipy import stats
 
 from malariajax.analysis import distributions
 from malariajax.analysis.distributions import Distribution
+from malariajax.analysis.preparation import require_concrete
 from malariajax.analysis.sensitivity import outcome
-from malariajax.analysis.transmission import Constants, require_concrete
+from malariajax.analysis.transmission import Constants
 from malariajax.control.problem.statement import Problem, with_values
 from malariajax.errors import InputError, import_extra, require_known
 
 Outcome = str | Callable[[Problem], object]
+Points = Float[np.ndarray, "draws names"]
+"""Points of the unit box, with each name's quantile in its column."""
 
-_AT_A_TIME = 20_000
+# The draws run in batches of at most this many, to bound the memory that they take.
+_LARGEST_BATCH = 20_000
+# SALib's name for each column of the table of Sobol indices.
+_SALIB_NAMES = {"first": "S1", "first_error": "S1_conf", "total": "ST", "total_error": "ST_conf"}
+# If the other names leave less of the outcome's variance than this share, the rest is rounding.
+_LEAST_UNEXPLAINED = 1e-12
+# This keeps a perfect correlation from dividing by 0.
+_TINY = 1e-300
 
 
 def sobol(
@@ -43,24 +56,28 @@ def sobol(
         By name: `first`, its effect alone; `total`, with its interactions; and half of the 95%
         interval of each, as `first_error` and `total_error`.
     """
-    sample, analyze = (import_extra(f"SALib.{n}.sobol", "sobol") for n in ("sample", "analyze"))
-    size = len(ranges)
-    space = {"num_vars": size, "names": list(ranges), "bounds": [[0, 1]] * size}
-    _check(problem, ranges, controls, draws)
+    sampler = import_extra("SALib.sample.sobol", "sobol")
+    analyser = import_extra("SALib.analyze.sobol", "sobol")
+    names = list(ranges)
+    unit_box = {"num_vars": len(names), "names": names, "bounds": [[0, 1]] * len(names)}
+    _check_request(problem, ranges, controls, draws)
+
     count = 2 ** int(np.ceil(np.log2(draws)))
-    points = sample.sample(space, count, calc_second_order=False, seed=seed)
-    values = _outcomes(problem, ranges, of, controls, points)
-    if failed := int(np.isnan(values).sum()):
+    points = sampler.sample(unit_box, count, calc_second_order=False, seed=seed)
+    values = _outcomes_at(points, problem, ranges, of, controls)
+    failed = int(np.isnan(values).sum())
+    if failed:
         raise InputError(
             f"The outcome was not found for {failed:,} of {len(values):,} draws, and Sobol "
             "indices need all. Narrow the ranges, or use PRCC, which leaves those out."
         )
-    columns = {"first": "S1", "first_error": "S1_conf", "total": "ST", "total_error": "ST_conf"}
-    if np.ptp(values) == 0:
-        return pd.DataFrame(0.0, pd.Index(ranges), pd.Index(columns))
+    if np.ptp(values) == 0:  # A constant outcome has no variance to share out.
+        return pd.DataFrame(0.0, index=pd.Index(ranges), columns=pd.Index(_SALIB_NAMES))
+
     # SALib takes a seed of 0 for none.
-    found = analyze.analyze(space, values, calc_second_order=False, seed=seed + 1)
-    return pd.DataFrame({ours: found[theirs] for ours, theirs in columns.items()}, pd.Index(ranges))
+    found = analyser.analyze(unit_box, values, calc_second_order=False, seed=seed + 1)
+    table = {ours: found[theirs] for ours, theirs in _SALIB_NAMES.items()}
+    return pd.DataFrame(table, index=pd.Index(ranges))
 
 
 def prcc(
@@ -80,52 +97,80 @@ def prcc(
     Returns:
         By name: `prcc`, and the `p_value` against a correlation of 0.
     """
-    _check(problem, ranges, controls, draws)
+    _check_request(problem, ranges, controls, draws)
     points = distributions.hypercube(draws, len(ranges), seed)
-    values = _outcomes(problem, ranges, of, controls, points)
+    values = _outcomes_at(points, problem, ranges, of, controls)
+
     kept = np.isfinite(values)
-    freedom = int(kept.sum()) - len(ranges) - 1
-    if freedom < 1:
+    degrees_of_freedom = int(kept.sum()) - len(ranges) - 1
+    if degrees_of_freedom < 1:
         raise InputError(f"The outcome was found for only {kept.sum()} of {draws:,} draws.")
     if not kept.all():
         warnings.warn(f"PRCC leaves out {(~kept).sum():,} draws that failed.", stacklevel=2)
+
     ranks = stats.rankdata(np.column_stack([points, values])[kept], axis=0)
-    ranks -= ranks.mean(axis=0)
-    correlations = np.zeros(len(ranges))
-    for index in range(len(ranges)):
-        pair, others = ranks[:, [index, -1]], np.delete(ranks, [index, -1], axis=1)
-        own, result = (pair - others @ np.linalg.lstsq(others, pair)[0]).T
-        if result @ result > 1e-12 * (own @ own):
-            correlations[index] = own @ result / np.sqrt((own @ own) * (result @ result))
-    score = np.abs(correlations) * np.sqrt(freedom / np.maximum(1 - correlations**2, 1e-300))
-    table = {"prcc": correlations, "p_value": 2 * stats.t.sf(score, freedom)}
-    return pd.DataFrame(table, pd.Index(ranges))
+    ranks -= ranks.mean(axis=0)  # Centred columns need no intercept in a regression.
+    correlations = np.array([_partial_correlation(ranks, column) for column in range(len(ranges))])
+
+    unexplained = np.maximum(1 - correlations**2, _TINY)
+    t_statistic = np.abs(correlations) * np.sqrt(degrees_of_freedom / unexplained)
+    p_value = 2 * stats.t.sf(t_statistic, degrees_of_freedom)
+    return pd.DataFrame({"prcc": correlations, "p_value": p_value}, index=pd.Index(ranges))
 
 
-def _check(
+def _partial_correlation(table: Float[np.ndarray, "draws columns"], column: int) -> float:
+    """The correlation of one centred column with the last, after regressing both on the others."""
+    pair = table[:, [column, -1]]
+    others = np.delete(table, [column, -1], axis=1)
+    coefficients = np.linalg.lstsq(others, pair)[0]
+    x, y = (pair - others @ coefficients).T
+    if y @ y > _LEAST_UNEXPLAINED * (x @ x):
+        return x @ y / np.sqrt((x @ x) * (y @ y))
+    return 0.0
+
+
+def _check_request(
     problem: Problem, ranges: Mapping[str, Distribution], controls: Constants, draws: int
 ) -> None:
+    """Raise unless there is one concrete scenario, with ranges for its names and enough draws."""
     require_concrete("Global sensitivity", problem, dict(ranges), dict(controls or {}))
     if problem.scenarios is not None:
         raise InputError("Global sensitivity takes one scenario, and makes its own batch.")
     if not ranges or draws < len(ranges) + 2:
         raise InputError("Global sensitivity needs a range, and two more draws than ranges.")
+    known = [*problem.parameters, *problem.state_names, *problem.bounds]
     for name in ranges:
-        require_known("name", name, [*problem.parameters, *problem.state_names, *problem.bounds])
+        require_known("name", name, known)
 
 
-def _outcomes(
-    problem: Problem, ranges: Mapping, of: Outcome, controls: Constants, points: np.ndarray
-) -> np.ndarray:
-    def part(points: np.ndarray) -> np.ndarray:
-        values = distributions.values_at(ranges, points, problem.quantities)
-        levels = {name: values.pop(name) for name in problem.control_names if name in values}
-        batch = with_values(problem, values)
-        if callable(of) and (levels or controls):
-            raise InputError("An outcome of your own is given the problem alone, without levels.")
-        found = of(batch) if callable(of) else outcome(batch, of, {**(controls or {}), **levels})
-        if np.shape(found) != (len(points),):  # pyright: ignore[reportArgumentType, reportCallIssue]
-            raise InputError(f"The outcome must be one number a scenario, not {np.shape(found)}.")  # pyright: ignore[reportArgumentType, reportCallIssue]
-        return np.asarray(found, float)
+def _outcomes_at(
+    points: Points,
+    problem: Problem,
+    ranges: Mapping[str, Distribution],
+    of: Outcome,
+    controls: Constants,
+) -> Float[np.ndarray, " draws"]:
+    """The outcome with the names of `ranges` at each point's quantiles, or NaN if it fails."""
+    outcomes = []
+    batches = math.ceil(len(points) / _LARGEST_BATCH)
+    for batch in np.array_split(points, batches):
+        values = distributions.values_at(ranges, batch, problem.quantities)
+        found = _outcome_with(values, problem, of, controls)
+        if np.shape(found) != (len(batch),):
+            raise InputError(f"The outcome must be one number a scenario, not {np.shape(found)}.")
+        outcomes.append(np.asarray(found, float))
+    return np.concatenate(outcomes)
 
-    return np.concatenate(list(map(part, np.array_split(points, -(-len(points) // _AT_A_TIME)))))
+
+def _outcome_with(
+    values: Mapping[str, np.ndarray], problem: Problem, of: Outcome, controls: Constants
+) -> Any:
+    """The outcome for a batch of drawn parameters, starting states and levels of controls."""
+    drawn_levels = {name: values[name] for name in problem.control_names if name in values}
+    others = {name: value for name, value in values.items() if name not in drawn_levels}
+    batch = with_values(problem, others)
+    if not callable(of):
+        return outcome(batch, of, {**(controls or {}), **drawn_levels})
+    if drawn_levels or controls:
+        raise InputError("An outcome of your own is given the problem alone, without levels.")
+    return of(batch)

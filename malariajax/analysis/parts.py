@@ -1,12 +1,15 @@
 """What `analyze` can find beside R0. Free of JAX, so that a wrong name is caught at once."""
 
 OUTCOMES = ("r0", "prevalence", "cost")
-GLOBAL = tuple(f"{outcome}-{way}" for way in ("sobol", "prcc") for outcome in OUTCOMES)
-PARTS = (
-    "equilibria",
-    "bifurcation",
-    "elimination",
-    "threshold",
-    *(f"{outcome}-indices" for outcome in OUTCOMES),
-    *GLOBAL,
+"""The results whose sensitivity can be measured."""
+
+LOCAL = tuple(f"{outcome}-indices" for outcome in OUTCOMES)
+"""The local sensitivity analyses, which differentiate at the present values."""
+
+GLOBAL = (
+    *(f"{outcome}-sobol" for outcome in OUTCOMES),
+    *(f"{outcome}-prcc" for outcome in OUTCOMES),
 )
+"""The global sensitivity analyses, which sample over ranges of values."""
+
+PARTS = ("equilibria", "bifurcation", "elimination", "threshold", *LOCAL, *GLOBAL)

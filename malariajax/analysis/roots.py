@@ -1,4 +1,4 @@
-"""Roots of equations, eigenvalues and the Perron root, each for one scenario."""
+"""Two root finders for one scenario: a safeguarded Newton's method, and the secant method."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,96 +6,197 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Complex, Float, PyTree
-
-from malariajax.analysis import implicit
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 Vector = Float[Array, " n"]
-Matrix = Float[Array, "n n"]
+Scalar = Float[Array, ""]
 
-_SQUARINGS, _MOST_ITERATIONS = 48, 60
+# The values of this file's constants are empirical.
+_MOST_NEWTON_ITERATIONS = 60
+# A step may go below 0 by this share of a state's size, and is then cut off at 0.
+_ALLOWED_UNDERSHOOT = 1e-6
+# The damping grows by the first factor after a rejected step, and shrinks by the second otherwise.
+_DAMPING_GROWTH = 4
+_DAMPING_DECAY = 3
+# After a relative step this small, the root is near enough for undamped Newton steps.
+_NEAR_THE_ROOT = 1e-3
 
-
-def with_jacobian(function: Callable[[Vector], tuple], x: Vector) -> tuple[Vector, Matrix, PyTree]:
-    """The value and the Jacobian of a function's first result, and its second result."""
-    along = lambda direction: jax.jvp(function, (x,), (direction,), has_aux=True)
-    return jax.vmap(along, out_axes=(None, 1, None))(jnp.eye(len(x), dtype=x.dtype))
-
-
-class _Newton(NamedTuple):
-    """The state of `settle`."""
-
-    iterations: Array
-    x: Vector
-    damping: Array
-    """One over the length of the implicit Euler step, or 0 for Newton's."""
-    sizes: Vector
-    done: Array
+_SECANT_TOLERANCE = 1e-5
+_MOST_SECANT_EFFORT = 50
+# An iteration that finds no finite value counts as this many, so a hopeless search ends early.
+_EFFORT_OF_A_FAILURE = 10
+_LONGEST_SECANT_STEP = 1
+_STEP_WITHOUT_A_SLOPE = 0.3
 
 
-def settle(
-    balance: Callable[[Vector], tuple[Vector, Vector]], x: Vector, tolerance: float
-) -> tuple[Vector, Vector, Bool[Array, ""]]:
-    """A root that is not negative, the sizes that `balance` gave with it, and whether it is one.
+def with_jacobian(
+    function: Callable[[Vector], tuple[Array, PyTree]], x: Vector
+) -> tuple[Array, Float[Array, "m n"], PyTree]:
+    """The value, the Jacobian and the auxiliary result of `function`, from one forward pass.
 
-    Newton's method, which falls back on implicit Euler steps wherever it would go below 0, and
-    so follows the dynamics away from an unstable empty state (Kelley and Keyes 1998, "Convergence
-    analysis of pseudo-transient continuation"). optimistix's Newton would stop at that state.
+    `function` returns a value and an auxiliary result, as with `jax.jacfwd(..., has_aux=True)`.
     """
-    tiny = jnp.finfo(x.dtype).tiny ** 0.25
-    floor = jnp.finfo(x.dtype).eps * jnp.abs(x) + tiny
 
-    def iterate(at: _Newton) -> _Newton:
-        x, damping = at.x, at.damping
-        value, jacobian, sizes = with_jacobian(balance, x)
-        change = jnp.linalg.solve((damping + tiny) * jnp.eye(len(x)) - jacobian, value)
-        scale = jnp.abs(x) + sizes + floor
-        size = jnp.abs(change / scale).max()
-        good = (x + change >= -1e-6 * scale).all() & jnp.isfinite(size)
-        done = good & (size <= tolerance) & (damping == 0)
-        more = jnp.maximum(4 * damping, jnp.abs(jnp.diag(jacobian)).max())
-        damping = jnp.where(good, jnp.where(size < 1e-3, 0, damping / 3), more)
-        count = jnp.where(jnp.isfinite(value).all(), at.iterations + 1, _MOST_ITERATIONS)
-        return _Newton(count, jnp.where(good, jnp.maximum(x + change, 0), x), damping, sizes, done)
+    def along(direction: Vector) -> tuple[Array, Array, PyTree]:
+        return jax.jvp(function, (x,), (direction,), has_aux=True)
 
-    going = lambda at: ~at.done & (at.iterations < _MOST_ITERATIONS)
-    first = _Newton(jnp.asarray(0), x, jnp.zeros_like(x[0]), x, jnp.asarray(False))
-    last = lax.while_loop(going, iterate, first)
-    return last.x, last.sizes, last.done
+    unit_vectors = jnp.eye(len(x), dtype=x.dtype)
+    return jax.vmap(along, out_axes=(None, 1, None))(unit_vectors)
 
 
-def eigenvalue(matrix: Matrix, value: Complex[Array, ""], vector: Complex[Array, " n"]) -> Array:
-    """`value`, a simple eigenvalue with a unit `vector`. Unlike `eig`, it has every derivative."""
-    as_real = lambda z: jnp.concatenate([z.real, z.imag])
-    as_complex = lambda x: lax.complex(*jnp.split(x, 2))
+class Root(NamedTuple):
+    """What `nonnegative_root` returns."""
 
-    def residual(root: Vector, given: tuple[Matrix, Vector]) -> Vector:
-        pair, first = as_complex(root), as_complex(given[1])
-        unbalanced = given[0].astype(pair.dtype) @ pair[:-1] - pair[-1] * pair[:-1]
-        return as_real(jnp.append(unbalanced, jnp.vdot(first, pair[:-1]) - 1))
-
-    root = as_real(jnp.append(vector, value))
-    return as_complex(implicit.root_of(residual, root, (matrix, as_real(vector))))[-1]
+    x: Vector
+    sizes: Vector
+    """The typical size of each entry, as the residual function last gave it."""
+    converged: Bool[Array, ""]
 
 
-@jax.jit
-def log_spectral_radius(matrix: Matrix) -> Float[Array, ""]:
-    """By Gelfand's formula, with repeated squaring. Unlike `eig`, it has every derivative."""
+class _NewtonState(NamedTuple):
+    """The state of the loop in `nonnegative_root`."""
 
-    def square(power: Matrix, weight: Array) -> tuple[Matrix, Array]:
-        norm = jnp.abs(power).sum()
-        safe = jnp.where(norm == 0, 1, norm)
-        power /= safe
-        term = jnp.where(norm == 0, -jnp.inf, weight * jnp.log(safe))
-        return (power[:, :, None] * power[None]).sum(axis=1), term
-
-    weights = 0.5 ** jnp.arange(_SQUARINGS, dtype=matrix.dtype)
-    return lax.scan(square, matrix, weights)[1].sum()
+    iterations: Int[Array, ""]
+    x: Vector
+    damping: Scalar
+    """One over the length of the implicit Euler step. At 0, the step is Newton's."""
+    sizes: Vector
+    converged: Bool[Array, ""]
 
 
-def perron_root(matrix: Matrix) -> Float[Array, ""]:
-    """The spectral radius of a matrix that is not negative."""
-    rough = jnp.exp(log_spectral_radius(lax.stop_gradient(matrix)))
-    # Hosts and vectors give the roots r and -r. The shift parts them, as the derivative needs.
-    shifted = matrix / jnp.where(rough == 0, 1, rough) + jnp.eye(len(matrix))
-    return rough * jnp.expm1(log_spectral_radius(shifted))
+def nonnegative_root(
+    residual: Callable[[Vector], tuple[Vector, Vector]], guess: Vector, tolerance: float
+) -> Root:
+    """A steady state of x' = f(x) with no negative entry, by pseudo-transient continuation.
+
+    This is Newton's method, which falls back on implicit Euler steps wherever it would go below 0,
+    and so follows the dynamics away from an unstable empty state (Kelley and Keyes 1998,
+    "Convergence analysis of pseudo-transient continuation"). optimistix's Newton would stop at
+    that state.
+
+    Args:
+        residual: From x to f(x) and a typical size of each entry of x.
+        guess: Where to start.
+        tolerance: The search ends with a Newton step this small, relative to each entry's size.
+    """
+    # This is far below any real value, yet dividing by it does not overflow.
+    tiny = jnp.finfo(guess.dtype).tiny ** 0.25
+    least_scale = jnp.finfo(guess.dtype).eps * jnp.abs(guess) + tiny
+
+    def iterate(state: _NewtonState) -> _NewtonState:
+        x = state.x
+        value, jacobian, sizes = with_jacobian(residual, x)
+        matrix = (state.damping + tiny) * jnp.eye(len(x)) - jacobian
+        step = jnp.linalg.solve(matrix, value)
+
+        scale = jnp.abs(x) + sizes + least_scale
+        relative_step = jnp.abs(step / scale).max()
+        stays_nonnegative = (x + step >= -_ALLOWED_UNDERSHOOT * scale).all()
+        accepted = stays_nonnegative & jnp.isfinite(relative_step)
+        # A damped step can be short far from the root, so only a Newton step shows convergence.
+        converged = accepted & (relative_step <= tolerance) & (state.damping == 0)
+
+        can_go_on = jnp.isfinite(value).all()
+        return _NewtonState(
+            iterations=jnp.where(can_go_on, state.iterations + 1, _MOST_NEWTON_ITERATIONS),
+            x=jnp.where(accepted, jnp.maximum(x + step, 0), x),
+            damping=_next_damping(state.damping, jacobian, accepted, relative_step),
+            sizes=sizes,
+            converged=converged,
+        )
+
+    def is_unfinished(state: _NewtonState) -> Array:
+        return ~state.converged & (state.iterations < _MOST_NEWTON_ITERATIONS)
+
+    first = _NewtonState(
+        iterations=jnp.asarray(0),
+        x=guess,
+        damping=jnp.zeros_like(guess[0]),
+        sizes=guess,
+        converged=jnp.asarray(False),
+    )
+    last = lax.while_loop(is_unfinished, iterate, first)
+    return Root(last.x, last.sizes, last.converged)
+
+
+def _next_damping(
+    damping: Scalar, jacobian: Float[Array, "n n"], accepted: Array, relative_step: Scalar
+) -> Scalar:
+    """Less damping after an accepted step, and more after a rejected one."""
+    lowered = jnp.where(relative_step < _NEAR_THE_ROOT, 0, damping / _DAMPING_DECAY)
+    # After a rejection, the Euler step is no longer than the model's fastest time scale.
+    fastest_rate = jnp.abs(jnp.diag(jacobian)).max()
+    raised = jnp.maximum(_DAMPING_GROWTH * damping, fastest_rate)
+    return jnp.where(accepted, lowered, raised)
+
+
+class SecantRoot(NamedTuple):
+    """What `secant_root` returns."""
+
+    x: Scalar
+    slope: Scalar
+    """The function's slope near the root, with which to start a search for a nearby one."""
+    converged: Bool[Array, ""]
+
+
+class _SecantState(NamedTuple):
+    """The state of the loop in `secant_root`."""
+
+    effort: Int[Array, ""]
+    """The iterations so far. One that found no finite value counts as several."""
+    x: Scalar
+    slope: Scalar
+    previous_x: Scalar
+    previous_value: Scalar
+    converged: Bool[Array, ""]
+
+
+def secant_root(decreasing: Callable[[Scalar], Scalar], guess: Scalar, slope: Scalar) -> SecantRoot:
+    """The root of a decreasing function, from a guess of it and of the slope, which may be NaN.
+
+    It finds the log of the periodic R0, where each value costs a year's integration. Given the root
+    and the slope from a coarser integration, it needs one or two values. optimistix has no secant
+    method, and with its Newton's method the R0 of 500 `district` climates takes 1.45 times as long.
+    """
+    tolerance = max(_SECANT_TOLERANCE, float(jnp.finfo(guess.dtype).eps) ** 0.5)
+
+    def iterate(state: _SecantState) -> _SecantState:
+        value = decreasing(state.x)
+        secant_slope = (value - state.previous_value) / (state.x - state.previous_x)
+        # The function decreases, so any other secant is noise, or NaN for want of a second point.
+        slope = jnp.where(secant_slope < 0, secant_slope, state.slope)
+        step = _secant_step(value, slope)
+        return _SecantState(
+            effort=state.effort + jnp.where(jnp.isfinite(value), 1, _EFFORT_OF_A_FAILURE),
+            x=state.x + step,
+            slope=slope,
+            previous_x=state.x,
+            previous_value=value,
+            converged=jnp.abs(step) <= tolerance,
+        )
+
+    def is_unfinished(state: _SecantState) -> Array:
+        has_effort_left = state.effort < _MOST_SECANT_EFFORT
+        return ~state.converged & has_effort_left & jnp.isfinite(state.x)
+
+    unknown = jnp.full_like(guess, jnp.nan)
+    first = _SecantState(
+        effort=jnp.asarray(0),
+        x=guess,
+        slope=slope,
+        previous_x=unknown,
+        previous_value=unknown,
+        converged=jnp.asarray(False),
+    )
+    last = lax.while_loop(is_unfinished, iterate, first)
+    # A guess of -inf is the log of an R0 of 0, which needs no search.
+    return SecantRoot(last.x, last.slope, converged=last.converged | (last.x == -jnp.inf))
+
+
+def _secant_step(value: Scalar, slope: Scalar) -> Scalar:
+    """The step towards the root of a decreasing function with this value and estimated slope."""
+    secant = jnp.clip(-value / slope, -_LONGEST_SECANT_STEP, _LONGEST_SECANT_STEP)
+    by_sign_alone = jnp.where(value < 0, -_STEP_WITHOUT_A_SLOPE, _STEP_WITHOUT_A_SLOPE)
+    step = jnp.where(slope < 0, secant, by_sign_alone)
+    # A value that is not finite is taken for an overflow, which lies to the left of the root.
+    return jnp.where(jnp.isfinite(value), step, _LONGEST_SECANT_STEP)

@@ -7,8 +7,9 @@ from jaxtyping import Array, Float
 
 from malariajax.analysis.equilibria import equilibria
 from malariajax.analysis.parts import OUTCOMES
+from malariajax.analysis.preparation import require_no_jumps
 from malariajax.analysis.reproduction import reproduction_number
-from malariajax.analysis.transmission import Constants, require_no_jumps
+from malariajax.analysis.transmission import Constants
 from malariajax.control.optimise.choice import default_method_class
 from malariajax.control.optimise.methods.base import Method
 from malariajax.control.problem.arrays import as_floats, working_dtype
@@ -17,8 +18,10 @@ from malariajax.control.solve import solve
 from malariajax.control.system.separation import separate
 from malariajax.errors import InputError, require_known
 
-# A derivative is good to about the square root of the optimality residual.
-_TOLERANCE_FOR_SLOPES = 1e-10
+# The derivative of the optimal cost is good to about the square root of the optimality residual, so
+# the solves that are differentiated get tight tolerances.
+_OPTIMALITY_TOLERANCE = 1e-10
+_INTEGRATION_TOLERANCE = 1e-8
 
 
 def outcome(problem: Problem, of: str, controls: Constants, method: Method | None = None) -> Array:
@@ -28,13 +31,12 @@ def outcome(problem: Problem, of: str, controls: Constants, method: Method | Non
         return reproduction_number(problem, controls).r0
     if of == "prevalence":
         found = equilibria(problem, controls)
-        value = jnp.where(found.count > 0, found.prevalence[..., 0], 0)
-    elif controls:
+        highest = jnp.where(found.count > 0, found.prevalence[..., 0], 0)
+        return jnp.where(found.converged, highest, jnp.nan)
+    if controls:
         raise InputError("The optimal cost chooses its own controls, so it takes no levels.")
-    else:
-        found = solve(problem, method)
-        value = found.objective
-    return jnp.where(found.converged, value, jnp.nan)
+    solution = solve(problem, method)
+    return jnp.where(solution.converged, solution.objective, jnp.nan)
 
 
 def sensitivity(
@@ -59,18 +61,33 @@ def sensitivity(
     if of != "cost":
         require_no_jumps(problem)
     levels = {name: as_floats(name, level) for name, level in (controls or {}).items()}
-    numbers = {n: v for n, v in problem.parameters.items() if hasattr(v, "ndim")}
-    method = None
-    if of == "cost" and working_dtype() == np.float64:
-        kind = default_method_class(separate(problem, problem.scenarios or 1)[0])
-        method = kind(tolerance=_TOLERANCE_FOR_SLOPES, integration_tolerance=1e-8)
+    # A signal, such as the rain, is not an array, and gets no index.
+    parameters = {name: v for name, v in problem.parameters.items() if hasattr(v, "ndim")}
+    names = (*parameters, *levels)
+    method = _precise_method(problem) if of == "cost" else None
 
-    def scaled_by(factors: Array) -> tuple[Array, Array]:
-        by_name = dict(zip((*numbers, *levels), factors, strict=True))
-        scaled = lambda values: {name: by_name[name] * value for name, value in values.items()}
-        value = outcome(problem.with_parameters(**scaled(numbers)), of, scaled(levels), method)
+    def scaled_outcome(factors: Array) -> tuple[Array, Array]:
+        """The outcome with each number multiplied by its factor, twice over for `has_aux`."""
+        factor_of = dict(zip(names, factors, strict=True))
+        scaled_parameters = {name: factor_of[name] * value for name, value in parameters.items()}
+        scaled_levels = {name: factor_of[name] * level for name, level in levels.items()}
+        value = outcome(problem.with_parameters(**scaled_parameters), of, scaled_levels, method)
         return value, value
 
-    slopes, value = jax.jacfwd(scaled_by, has_aux=True)(jnp.ones(len(numbers) + len(levels)))
-    indices = jnp.where(value[..., None] != 0, slopes / value[..., None] + 0.0, jnp.nan)
-    return dict(zip((*numbers, *levels), jnp.moveaxis(indices, -1, 0), strict=True))
+    # The derivative with respect to a factor on p, at 1, is p ∂y/∂p.
+    derivatives, value = jax.jacfwd(scaled_outcome, has_aux=True)(jnp.ones(len(names)))
+    value = value[..., None]
+    indices = derivatives / value + 0.0  # Adding 0 turns -0.0 into 0.0.
+    indices = jnp.where(value != 0, indices, jnp.nan)
+    return dict(zip(names, jnp.moveaxis(indices, -1, 0), strict=True))
+
+
+def _precise_method(problem: Problem) -> Method | None:
+    """The default method with tight tolerances, or None in float32, which cannot meet them."""
+    if working_dtype() != np.float64:
+        return None
+    system, _ = separate(problem, problem.scenarios or 1)
+    method_class = default_method_class(system)
+    return method_class(
+        tolerance=_OPTIMALITY_TOLERANCE, integration_tolerance=_INTEGRATION_TOLERANCE
+    )

@@ -1,7 +1,10 @@
-"""One equation for steady and periodic states alike: the mean derivative over a period is 0."""
+"""One equation for equilibria and periodic orbits alike: the mean derivative over a period is 0.
+
+Without seasons, that is f(x) = 0. With them it is the shooting equation (x(T) - x(0)) / T = 0,
+where T is the period. Here *steady state* means a solution of either.
+"""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,106 +14,197 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from malariajax.analysis import implicit, loops, roots, seasons
-from malariajax.analysis.transmission import Setting, Transmission, Vector
+from malariajax.analysis import loops, seasons
+from malariajax.analysis.roles import Edge
+from malariajax.analysis.transmission import FlowWeights, Setting, Transmission, Vector
 from malariajax.control.system.layout import Parts
 
-Field = Callable[[Transmission, Parts, Parts, Setting], Parts]
+RightHandSide = Callable[[Transmission, Parts, Parts, Setting], Parts]
+"""A method of `Transmission` that maps the forcing, the states and the setting to derivatives."""
+
+# Under seasons each Newton step integrates a period, so it is worth stopping sooner. Convergence is
+# quadratic, so a step of this size leaves an error of the order of its square.
+_SEASONAL_NEWTON_TOLERANCE = 1e-4
+# A sum of flows counts as 0 if it is within this many rounding errors of the flows. Empirical.
+_ROUNDING_ERRORS = 64
 
 
 class Means(NamedTuple):
-    """Averages over the period."""
+    """Averages over the period. Without seasons, they are the values at the state itself."""
 
     states: Vector
     prevalence: Float[Array, ""]
 
 
-@functools.partial(jax.jit, static_argnames=("model", "field", "reverse"))
-def balance(
-    model: Transmission, field: Field, x: Vector, s: Setting, step: Array, reverse: bool = False
+class _WithIntegrals(NamedTuple):
+    """The states, with the integrals over time from which `Means` are found."""
+
+    states: Parts
+    state_integrals: Parts
+    prevalence_integral: Float[Array, ""]
+
+
+@functools.partial(jax.jit, static_argnames=("model", "right_hand_side", "reverse_mode"))
+def steady_state_residual(
+    model: Transmission,
+    right_hand_side: RightHandSide,
+    x: Vector,
+    setting: Setting,
+    step: Float[Array, ""],
+    reverse_mode: bool = False,
 ) -> tuple[Vector, Means]:
-    """What is 0 where `x` is steady under `field`, or returns after a period."""
-    states = model.system.states
+    """The residual that is 0 at an equilibrium or at the start of a periodic orbit, and the means.
+
+    Under seasons the period is integrated with steps of `step`, in a loop that can be
+    differentiated either in `reverse_mode` or forward.
+    """
     if model.seasonal:
-        slopes = lambda forcing, x: field(model, forcing, x, s)
-        course = lambda forcing, y: (slopes(forcing, y[0]), y[0], model.prevalence(y[0]))
-        start = (states.split(x), states.split(jnp.zeros_like(x)), jnp.zeros_like(step))
-        end, area, burden = seasons.march(model, course, slopes, s, step, start, reverse)
-        drift = (states.join(end) - x) / model.period
-        means = Means(states.join(area) / model.period, burden / model.period)
-    else:
-        drift = states.join(field(model, (), states.split(x), s))
-        means = Means(x, model.prevalence(states.split(x)))
-    return drift + _pull(model, field, x, s) / (model.period if model.seasonal else 1), means
+        end, means = _one_period_later(model, right_hand_side, x, setting, step, reverse_mode)
+        mean_derivative = (end - x) / model.period
+        restoring = restoring_term(model, right_hand_side, x, setting)
+        return mean_derivative + restoring / model.period, means
+
+    states = model.system.states
+    no_forcing = ()
+    derivative = states.join(right_hand_side(model, no_forcing, states.split(x), setting))
+    means = Means(x, model.prevalence(states.split(x)))
+    return derivative + restoring_term(model, right_hand_side, x, setting), means
 
 
-def endemic_balance(
-    model: Transmission, x: Vector, s: Setting, step: Array
+def endemic_residual(
+    model: Transmission, x: Vector, setting: Setting, step: Float[Array, ""]
 ) -> tuple[Vector, Means]:
-    """The balance of the whole model, with derivatives in every mode."""
-    whole = functools.partial(balance, model, Transmission.endemic)
-    return loops.in_any_mode(whole, x, s, step) if model.seasonal else whole(x, s, step)
-
-
-def growth_rate(model: Transmission, jacobian: Float[Array, "states states"]) -> Float[Array, ""]:
-    """How fast a small disturbance grows: below 0 where the state is stable."""
-    known = jnp.isfinite(jacobian).all()
-    values, vectors = jnp.linalg.eig(lax.stop_gradient(jnp.where(known, jacobian, 0)))
-    # A multiplier below this is lost in rounding, so it stands for all that are smaller.
-    least = 1e-6 if jacobian.dtype.itemsize == 8 else 1e-2
-    multiplier = lambda value: jnp.abs(1 + model.period * value)
-    rate = lambda value: jnp.log(multiplier(value)) / model.period if model.seasonal else value.real
-    slowest = rate(values).argmax()
-    value = values[slowest]
-    lost = model.seasonal & (multiplier(value) < least)
-
-    # A repeated eigenvalue has no derivative, and rounding would make one up.
-    size = multiplier(value) / model.period if model.seasonal else jnp.abs(value)
-    repeated = (jnp.abs(values - value) <= jnp.finfo(size.dtype).eps ** 0.4 * size).sum() > 1
-    jacobian = implicit.only_if(~lost, jacobian) * jnp.where(repeated, jnp.nan, 1)
-    found = rate(roots.eigenvalue(jacobian, value, vectors[:, slowest]))
-    return jnp.where(known, jnp.where(lost, math.log(least) / model.period, found), jnp.nan)
+    """The steady-state residual of the whole model and its means, differentiable in every mode."""
+    residual = functools.partial(steady_state_residual, model, Transmission.derivatives)
+    if model.seasonal:
+        return loops.in_any_mode(residual, x, setting, step)
+    return residual(x, setting, step)
 
 
 def newton_tolerance(model: Transmission) -> float:
-    """A Newton step this small leaves an error that does not matter."""
-    precise = float(jnp.finfo(float).eps) ** 0.5
-    return max(precise, 1e-4) if model.seasonal else precise
+    """The relative size of a Newton step after which a steady state counts as found."""
+    # The error after a step is about the step's square, so this leaves only rounding error.
+    tolerance = float(jnp.finfo(float).eps) ** 0.5
+    if model.seasonal:
+        return max(tolerance, _SEASONAL_NEWTON_TOLERANCE)
+    return tolerance
 
 
-def describe(model: Transmission, s: Setting, x: Vector, step: Array) -> tuple[Array, Array]:
-    """The growth rate and the prevalence at a steady or periodic state."""
-    _, jacobian, means = roots.with_jacobian(lambda x: endemic_balance(model, x, s, step), x)
-    if not model.seasonal:  # The pull's own eigenvalues must not be the slowest.
-        pulls = jax.jacfwd(lambda x: _pull(model, Transmission.endemic, x, s))(x)
-        jacobian += 2 * jnp.abs(jnp.diag(jacobian - pulls)).sum() * pulls
-    return growth_rate(model, jacobian), means.prevalence
+def _one_period_later(
+    model: Transmission,
+    right_hand_side: RightHandSide,
+    x: Vector,
+    setting: Setting,
+    step: Float[Array, ""],
+    reverse_mode: bool,
+) -> tuple[Vector, Means]:
+    """The states one period after `x`, and the means over that period."""
+    states = model.system.states
+
+    def state_derivatives(forcing: Parts, x: Parts) -> Parts:
+        return right_hand_side(model, forcing, x, setting)
+
+    def derivatives(forcing: Parts, y: _WithIntegrals) -> _WithIntegrals:
+        return _WithIntegrals(
+            states=state_derivatives(forcing, y.states),
+            state_integrals=y.states,
+            prevalence_integral=model.prevalence(y.states),
+        )
+
+    start = _WithIntegrals(
+        states=states.split(x),
+        state_integrals=states.split(jnp.zeros_like(x)),
+        prevalence_integral=jnp.zeros_like(step),
+    )
+    end = seasons.integrate_period(
+        model,
+        setting,
+        step,
+        start,
+        derivatives=derivatives,
+        stiff_part=state_derivatives,
+        reverse_mode=reverse_mode,
+    )
+    means = Means(
+        states=states.join(end.state_integrals) / model.period,
+        prevalence=end.prevalence_integral / model.period,
+    )
+    return states.join(end.states), means
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _pull(model: Transmission, field: Field, x: Vector, s: Setting) -> Vector:
-    """Holds sinks at 0, and each total that the flows conserve at its starting value.
+def restoring_term(
+    model: Transmission, right_hand_side: RightHandSide, x: Vector, setting: Setting
+) -> Vector:
+    """A term that pulls each sink to 0, and each conserved population to its starting size.
 
-    Either would otherwise leave a line of solutions and a singular Jacobian.
+    Without it, either would leave a line of steady states, and so a singular Jacobian. A
+    population's excess is taken from its susceptible state.
     """
-    states, roles = model.system.states, model.roles
-    # A total that stands still at an arbitrary point is taken to stand still everywhere.
-    held = lax.stop_gradient(s)
-    spread = jnp.abs(held.initial_state) + 1e-3 * jnp.abs(held.initial_state).max()
-    point = states.split(spread * (1.3 + np.cos(np.arange(states.size))).astype(x.dtype))
-    forcing = model.forcing(jnp.asarray(0.3 * model.period), held)
-    net = states.named(states.join(field(model, forcing, point, held)))
-    outflows = model.sum_flows(forcing, point, held, lambda e: (None if e.infection else 1, None))
-    gross = states.named(jnp.abs(states.join(outflows)))
-    now, first = states.named(x), states.named(s.initial_state)
+    states = model.system.states
+    sinks = model.roles.sinks
+    current = states.named(x)
+    initial = states.named(setting.initial_state)
+    probe = _probe_flows(model, right_hand_side, lax.stop_gradient(setting), x.dtype)
 
-    pull = {name: -now[name] * (name in roles.sinks) for name in states.names}
-    for members, susceptible in roles.populations:
-        living = [name for name in members if name not in roles.sinks]
-        change = sum((net[name] for name in living), jnp.zeros_like(now[susceptible]))
-        noise = 64 * jnp.finfo(x.dtype).eps * sum(gross[n] + abs(net[n]) for n in living)
-        excess = jnp.asarray(sum(now[n] for n in living) - sum(first[n] for n in members))
-        by_entry, overall = abs(change) <= noise, abs(change.sum()) <= jnp.sum(noise)
-        shared = jnp.where(overall & ~by_entry.all(), excess.mean(), 0)
-        pull[susceptible] -= jnp.where(by_entry, excess, shared)
-    return states.gather(jax.tree.map(jnp.asarray, pull), 0)
+    term = {name: jnp.zeros_like(current[name]) for name in states.names}
+    for name in sinks:
+        term[name] = -current[name]
+
+    for members, susceptible in model.roles.populations:
+        living = [name for name in members if name not in sinks]
+        size = sum(current[name] for name in living)
+        initial_size = sum(initial[name] for name in members)
+        excess = jnp.asarray(size - initial_size)
+        term[susceptible] -= _conserved_part(excess, living, probe)
+    return states.gather(term, 0)
+
+
+class _Probe(NamedTuple):
+    """The flows at an arbitrary point, by state."""
+
+    derivatives: dict[str, Array]
+    outflows: dict[str, Array]
+    """The outflows other than infections. They show how large the rounding errors are."""
+
+
+def _probe_flows(
+    model: Transmission, right_hand_side: RightHandSide, setting: Setting, dtype: np.dtype
+) -> _Probe:
+    """The flows at an arbitrary state and time, from which to tell what they conserve.
+
+    A total that stands still there is taken to stand still everywhere. The numbers below only serve
+    to make every state positive, and the point unlikely to be special.
+    """
+    states = model.system.states
+    initial = jnp.abs(setting.initial_state)
+    positive = initial + 1e-3 * initial.max()
+    uneven_factors = 1.3 + np.cos(np.arange(states.size))
+    x = states.split(positive * uneven_factors.astype(dtype))
+    forcing = model.forcing(jnp.asarray(0.3 * model.period), setting)
+
+    def weigh_outflow(edge: Edge) -> FlowWeights:
+        return FlowWeights() if edge.infection else FlowWeights(source=1)
+
+    derivatives = states.join(right_hand_side(model, forcing, x, setting))
+    outflows = states.join(model.sum_flows(forcing, x, setting, weigh_outflow))
+    return _Probe(states.named(derivatives), states.named(jnp.abs(outflows)))
+
+
+def _conserved_part(excess: Array, members: list[str], probe: _Probe) -> Array:
+    """A population's `excess` over its starting size where the flows conserve it, and else 0.
+
+    If the states are arrays, such as age groups or patches, the flows may conserve each entry, or
+    only the sum of the entries. In the second case every entry gets the mean excess.
+    """
+    growth = jnp.zeros_like(excess)
+    turnover = 0
+    for name in members:
+        growth += probe.derivatives[name]
+        turnover += probe.outflows[name] + abs(probe.derivatives[name])
+    rounding = _ROUNDING_ERRORS * jnp.finfo(excess.dtype).eps * turnover
+
+    entry_is_conserved = abs(growth) <= rounding
+    sum_is_conserved = abs(growth.sum()) <= jnp.sum(rounding)
+    shared_excess = jnp.where(sum_is_conserved & ~entry_is_conserved.all(), excess.mean(), 0)
+    return jnp.where(entry_is_conserved, excess, shared_excess)

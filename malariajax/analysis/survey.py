@@ -1,35 +1,74 @@
 """`analyze`: the analyses that were asked for, gathered in one dataset."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from malariajax.analysis import global_sensitivity
-from malariajax.analysis.bifurcation import Bifurcation, bifurcation
+from malariajax.analysis import variables
+from malariajax.analysis.bifurcation import bifurcation
 from malariajax.analysis.distributions import Distribution
 from malariajax.analysis.elimination import elimination
 from malariajax.analysis.equilibria import equilibria
-from malariajax.analysis.parts import GLOBAL, PARTS
+from malariajax.analysis.global_sensitivity import prcc, sobol
+from malariajax.analysis.parts import GLOBAL, LOCAL, PARTS
+from malariajax.analysis.preparation import prepare, require_concrete
 from malariajax.analysis.reproduction import Reproduction, instantaneous_r0, reproduction_number
 from malariajax.analysis.sensitivity import sensitivity
-from malariajax.analysis.transmission import Constants, prepare, require_concrete
+from malariajax.analysis.transmission import Constants
+from malariajax.analysis.variables import Variables
 from malariajax.climate.periods import DAYS_IN_A_YEAR, years_in
 from malariajax.control.problem.named import Named
 from malariajax.control.problem.signal import Series
 from malariajax.control.problem.statement import Problem, take
+from malariajax.control.solution import Simulation
 from malariajax.control.solve import solve
+from malariajax.control.status import Status
 from malariajax.control.system.separation import starting_values
 from malariajax.errors import InputError, require_known
 from malariajax.labelled import dataset
 from malariajax.labelled.dataset import stacked, variable
 from malariajax.models.catalogue import COMPARTMENT_PRESETS
+from malariajax.models.compartments import Compartments, Flow
 from malariajax.models.model import Model
 
-Variables = dict[str, Any]
+_GLOBAL_METHODS = {"sobol": sobol, "prcc": prcc}
+# A record of 365 days may stand for a year, which is this many days longer.
+_QUARTER_DAY = 0.25
+# To see which flows a parameter changes, it is multiplied by this, at this time after the start.
+# Both are arbitrary.
+_PROBE_FACTOR = 1.01
+_PROBE_TIME = 100
+
+
+class _Subject(NamedTuple):
+    """What every part of one call of `analyze` works on."""
+
+    problem: Problem
+    controls: Constants
+    with_levels_fixed: Problem
+    """The problem with the given levels as both bounds, for parts that choose the others."""
+    size: int
+    """The number of scenarios, which is 1 without a batch."""
+    seasonal: bool
+    reproduction: Reproduction
+    year_starts: np.ndarray | None
+    """When each year of the horizon starts, if the climate is not periodic."""
+
+
+@dataclass(frozen=True)
+class _Section:
+    """What one part adds to the dataset."""
+
+    variables: Variables
+    coordinates: dict[str, Any] = field(default_factory=dict)
+    status: ArrayLike | None = None
+    """How each scenario ended, if the part reports that."""
 
 
 def analyze(
@@ -51,179 +90,256 @@ def analyze(
         problem: Its dynamics must be `Compartments`.
         controls: Constant levels. The optimum and the elimination choose only the other controls.
         find: Any of `equilibria`, `bifurcation`, `elimination` and `threshold` (the instantaneous
-            R0 along the optimal plan); and `r0`, `prevalence` or `cost` followed by `-indices`,
+            R0 along the optimal schedule); and `r0`, `prevalence` or `cost` followed by `-indices`,
             `-sobol` or `-prcc`. By default one scenario gets its equilibria, and without seasons
             also its bifurcation and R0 indices; a batch gets nothing more.
         along: The bifurcation's parameter. By default, the first that raises infections alone.
-        ranges: For Sobol indices and PRCC.
-        draws: For those too.
-        seed: For those too.
+        ranges: The distribution of each uncertain value, for Sobol indices and PRCC.
+        draws: How many draws those two take.
+        seed: The seed of those draws.
+
+    Returns:
+        A dataset of the kind `analysis`. Its `status` is that of R0 and of the parts asked for.
     """
-    find = [find] if isinstance(find, str) else find
-    for part in find or ():
-        require_known("thing to find", part, PARTS)
-    model, setting, scenarios, _ = prepare(problem, controls)
-    require_concrete("analyze", problem, setting)
-    size, found = scenarios or 1, reproduction_number(problem, controls)
-    asked = [*(find or ()), *["bifurcation"] * bool(along)]
-    usual = ["equilibria"] + ["bifurcation", "r0-indices"] * (not model.seasonal)
-    parts = dict.fromkeys(asked + usual * (find is None and size == 1))
-    held = problem.with_bounds(**{name: (v, v) for name, v in (controls or {}).items()})
+    asked = _parts_asked_for(find, along)
+    subject = _subject_of(problem, controls)
+    defaults = _default_parts(subject) if find is None else []
 
-    start = float(problem.times[0])
-    variables = {
-        "r0": variable(np.reshape(found.r0, size), "basic reproduction number", units="1"),
-        "disease_free": _states(found.disease_free, "the disease-free state", size),
-        **({"period_start": ((), start, {"units": "day"})} if model.seasonal else {}),
-        **_by_year(problem, controls, found.r0, size),
-    }
-    status, coordinates = np.reshape(found.status, size), {}
-    for part in parts:
-        of, _, way = part.partition("-")
-        given = (held, None) if of == "cost" else (problem, controls)
+    gathered = _r0_variables(subject)
+    coordinates = {}
+    status = np.reshape(subject.reproduction.status, subject.size)
+    for part in dict.fromkeys(asked + defaults):
         if part in GLOBAL:
-            first = take(given[0], np.array(0)) if size == 1 else given[0]
-            levels = {name: np.squeeze(level) for name, level in (given[1] or {}).items()}
-            function = getattr(global_sensitivity, way)
-            table = function(first, ranges or {}, of, levels, draws=draws, seed=seed)
-            variables[f"{of}_{way}"] = variable(table.values[None], part, "factor", way)
-            coordinates |= {"factor": list(table.index), way: list(table.columns)}
-        elif way:
-            indices = sensitivity(given[0], of, given[1])
-            names = [*(n for n in indices if n not in problem.bounds), *(controls or {})]
-            values = stacked([indices.get(n, np.full(size, np.nan)) for n in names], size)
-            variables[f"{of}_indices"] = variable(values, f"normalised index of {of}", "parameter")
-            coordinates["parameter"] = names
+            section = _global_indices(subject, part, ranges or {}, draws, seed)
+        elif part in LOCAL:
+            section = _local_indices(subject, part)
+        elif part == "equilibria":
+            section = _equilibria(subject)
+        elif part == "bifurcation":
+            section = _bifurcation(subject, along, is_required=part in asked)
+        elif part == "elimination":
+            section = _elimination(subject)
         else:
-            if part == "equilibria":
-                own, more = _equilibria(problem, controls, found if model.seasonal else None)
-            elif part == "bifurcation":
-                name = along or _transmission_parameter(problem, part in asked)
-                if name is None:
-                    continue
-                diagram = bifurcation(problem, name, controls)
-                own, more = diagram.status, _diagram_variables(diagram, name)
-            elif part == "elimination":
-                years = len(variables["year_start"][1]) if "year_start" in variables else 1
-                own, more = _elimination(held, size, years)
-            else:
-                own, more = _threshold(held, size)
-            own = np.reshape(own, size)
-            variables |= more | {f"{part}_status": dataset.outcome(own)["status"]}
-            status = np.where((status == 0) & (part in asked), own, status)
+            section = _thresholds(subject)
 
-    for axis, names in (("state", problem.state_names), ("control", problem.control_names)):
-        coordinates |= dataset.labels(problem, axis, {n: problem.shape_of(n) for n in names})
-    result = xr.Dataset(dataset.outcome(status) | variables, coordinates)
+        gathered |= section.variables
+        coordinates |= section.coordinates
+        if section.status is not None:
+            part_status = np.reshape(section.status, subject.size)
+            gathered[f"{part}_status"] = dataset.outcome(part_status)["status"]
+            if part in asked:  # A part that nobody asked for does not fail the whole.
+                status = np.where(status == Status.CONVERGED.value, part_status, status)
+
+    coordinates |= _labels(problem, "state", problem.state_names)
+    coordinates |= _labels(problem, "control", problem.control_names)
+    result = xr.Dataset(dataset.outcome(status) | gathered, coordinates)
     return dataset.described(result, problem, "analysis")
 
 
-def _diagram_variables(found: Bifurcation, parameter: str) -> Variables:
-    """A bifurcation as a dataset's variables."""
-    size = np.size(found.status)
-    one = lambda values, meaning: variable(np.reshape(values, size), meaning, parameter=parameter)
-    each = lambda values, meaning: variable(np.reshape(values, (size, -1)), meaning, "node")
-    return {
-        "threshold": one(found.threshold, "the parameter where R0 is 1"),
-        "backward": one(found.backward, "whether the bifurcation is backward"),
-        "coefficient_a": one(found.a, "a of Castillo-Chavez and Song"),
-        "coefficient_b": one(found.b, "b of Castillo-Chavez and Song"),
-        "critical_value": one(found.critical_value, "the parameter where the endemic states end"),
-        "critical_r0": one(found.critical_r0, "R0 where the endemic states end"),
-        "branch_value": each(found.values, "the parameter along the endemic branch"),
-        "branch_r0": each(found.r0, "R0 along the endemic branch"),
-        "branch_prevalence": each(found.prevalence, "prevalence along the endemic branch"),
-        "branch_stable": each(found.stable, "stability along the endemic branch"),
-    }
+def _parts_asked_for(find: Sequence[str] | None, along: str | None) -> list[str]:
+    """The parts that `find` names, and the bifurcation if `along` names a parameter for it."""
+    asked = [find] if isinstance(find, str) else list(find or ())
+    for part in asked:
+        require_known("thing to find", part, PARTS)
+    if along:
+        asked.append("bifurcation")
+    return asked
 
 
-def _states(named: Mapping[str, Any], meaning: str, *sizes: int, axes: tuple = ()) -> tuple:
-    return variable(stacked(named.values(), *sizes), meaning, *axes, "state", units="state_unit")
+def _default_parts(subject: _Subject) -> list[str]:
+    """The parts that are found beside R0 when none is named."""
+    if subject.size != 1:
+        return []
+    if subject.seasonal:
+        return ["equilibria"]
+    return ["equilibria", "bifurcation", "r0-indices"]
 
 
-def _by_year(problem: Problem, controls: Constants, first_r0: ArrayLike, size: int) -> Variables:
-    values = problem.parameters.values()
-    records = [float(value.span[1]) for value in values if isinstance(value, Series)]
-    if not records and not any(np.any(getattr(value, "trend", 0)) for value in values):
-        return {}
-    first, last = float(problem.times[0]), float(problem.times[-1])
-    known = min([np.inf, *records]) + 0.25 - first
-    count = min(years_in(last - first), known // DAYS_IN_A_YEAR if records else np.inf)
-    starts = first + DAYS_IN_A_YEAR * np.arange(max(count, 1))
-    found = [first_r0, *(reproduction_number(problem, controls, start=t).r0 for t in starts[1:])]
-    return {
-        "r0_by_year": variable(stacked(found, size), "R0 if that year were repeated", "year"),
-        "year_start": ("year", starts, {"units": "day"}),
-    }
-
-
-def _equilibria(problem: Problem, controls: Constants, seasonal: Reproduction | None) -> tuple:
-    found = equilibria(problem, controls)
-    sizes = (np.size(found.count), found.prevalence.shape[-1])
-    each = lambda values, meaning: variable(np.reshape(values, sizes), meaning, "equilibrium")
-    variables = {
-        "equilibria": variable(np.reshape(found.count, -1), "how many endemic states there are"),
-        "endemic": _states(found.states, "each endemic state", *sizes, axes=("equilibrium",)),
-        "prevalence": each(found.prevalence, "share of the people who are infectious"),
-        "stable": each(found.stable, "whether small disturbances die away"),
-        "growth_rate": each(found.growth_rate, "of the slowest disturbance to die away"),
-    }
-    for name, source in {"disease_free": seasonal, "endemic": found}.items() if seasonal else ():
-        run = source.orbit()
-        shape, meaning = (sizes[0], len(run.times)), "the states through one period"
-        variables[f"{name}_orbit"] = _states(run.states, meaning, *shape, axes=("day",))
-        variables["day"] = ("day", np.asarray(run.times))
-    return found.status, variables
-
-
-def _elimination(problem: Problem, size: int, years: int) -> tuple:
-    found = elimination(problem, period=years * DAYS_IN_A_YEAR)
-    one = lambda values, meaning: variable(np.reshape(values, size), meaning)
-    levels = stacked(found.controls.values(), size)
-    return found.status, {
-        "elimination_possible": one(found.possible, "whether constant levels can eliminate"),
-        "elimination_controls": variable(levels, "the cheapest levels, or the nearest", "control"),
-        "elimination_spend": one(found.spend, "what they cost over the horizon"),
-        "elimination_r0": one(found.r0, "R0 under them"),
-        "elimination_critical_r0": one(found.critical_r0, "what R0 must be below under them"),
-    }
-
-
-def _threshold(problem: Problem, size: int) -> tuple:
-    plan, models = (
-        solve(problem),
-        [p.model for p in COMPARTMENT_PRESETS if isinstance(p.model, Model)],
+def _subject_of(problem: Problem, controls: Constants) -> _Subject:
+    """Check the problem, and find what all parts share, including R0."""
+    model, setting, scenarios, _ = prepare(problem, controls)
+    require_concrete("analyze", problem, setting)
+    reproduction = reproduction_number(problem, controls)
+    fixed_bounds = {name: (level, level) for name, level in (controls or {}).items()}
+    return _Subject(
+        problem=problem,
+        controls=controls,
+        with_levels_fixed=problem.with_bounds(**fixed_bounds),
+        size=scenarios or 1,
+        seasonal=model.seasonal,
+        reproduction=reproduction,
+        year_starts=_year_starts(problem),
     )
-    along = {"instantaneous_r0": instantaneous_r0(plan)}
-    own = next((m.thresholds for m in models if m.flows is problem.dynamics.flows), None)  # pyright: ignore[reportFunctionMemberAccess]
-    along |= {f"published_threshold_{name}": v for name, v in (own(plan) if own else {}).items()}
-    variables = {
-        name: variable(np.reshape(values, (size, -1)), "along the optimal plan", "interval")
-        for name, values in along.items()
-    }
-    unit = {"units": dataset.unit_of(problem, "time")}
-    return plan.status, variables | {"time": ("time", np.asarray(problem.times), unit)}
 
 
-def _transmission_parameter(problem: Problem, needed: bool) -> str | None:
-    """The first parameter that raises some infection flow and changes no other."""
-    one = take(problem, np.array(0))
-    x = Named("state", {name: value + 1 for name, value in starting_values(one).items()})
-    u = Named("control", {name: np.zeros(one.shape_of(name)) for name in one.control_names})
+def _year_starts(problem: Problem) -> np.ndarray | None:
+    """The start of each year of the horizon, or None if no record or trend makes the years differ.
 
-    def rates(**changed: Any) -> tuple[np.ndarray, np.ndarray]:
-        p = Named("parameter", jax.tree.map(jax.numpy.asarray, one.parameters | changed))
-        flows = one.dynamics.flows(float(one.times[0]) + 100, x, u, p)  # pyright: ignore[reportFunctionMemberAccess]
-        return np.array([np.sum(f.rate) for f in flows]), np.array(
-            [f.infection for f in flows], bool
-        )
+    Beyond the first, a year counts only if every record covers all of it.
+    """
+    values = problem.parameters.values()
+    record_ends = [float(value.span[1]) for value in values if isinstance(value, Series)]
+    has_trend = any(np.any(getattr(value, "trend", 0)) for value in values)
+    if not record_ends and not has_trend:
+        return None
 
-    before, infection = rates()
-    for name, value in one.parameters.items():
-        if getattr(value, "shape", None) == () and np.all(problem.parameters[name] > 0):
-            change = rates(**{name: 1.01 * value})[0] - before
-            if change[infection].sum() > 0 and not change[~infection].any():
+    start = float(problem.times[0])
+    years = years_in(float(problem.times[-1]) - start)
+    if record_ends:
+        days_on_record = min(record_ends) + _QUARTER_DAY - start
+        years = min(years, days_on_record // DAYS_IN_A_YEAR)
+    return start + DAYS_IN_A_YEAR * np.arange(max(years, 1))
+
+
+def _labels(problem: Problem, axis: str, names: Sequence[str]) -> dict[str, Any]:
+    """The coordinates of an axis that holds these states or controls."""
+    shapes = {name: problem.shape_of(name) for name in names}
+    return dataset.labels(problem, axis, shapes)
+
+
+def _r0_variables(subject: _Subject) -> Variables:
+    """R0 and the disease-free state, and the R0 of each year if the years differ."""
+    found = variables.of_reproduction(subject.reproduction)
+    if subject.seasonal:
+        found["period_start"] = ((), float(subject.problem.times[0]), {"units": "day"})
+    if subject.year_starts is None:
+        return found
+
+    r0_by_year = [subject.reproduction.r0]
+    for start in subject.year_starts[1:]:
+        r0_by_year.append(reproduction_number(subject.problem, subject.controls, start=start).r0)
+    values = stacked(r0_by_year, subject.size)
+    found["r0_by_year"] = variable(values, "R0 if that year were repeated", "year")
+    found["year_start"] = ("year", subject.year_starts, {"units": "day"})
+    return found
+
+
+def _problem_and_levels(subject: _Subject, outcome: str) -> tuple[Problem, Constants]:
+    """What to measure an outcome's sensitivity on. The optimal cost takes its levels as bounds."""
+    if outcome == "cost":
+        return subject.with_levels_fixed, None
+    return subject.problem, subject.controls
+
+
+def _global_indices(
+    subject: _Subject, part: str, ranges: Mapping[str, Distribution], draws: int, seed: int
+) -> _Section:
+    """The table of Sobol indices or PRCC, for a part such as `r0-sobol`."""
+    outcome, method = part.split("-")
+    problem, controls = _problem_and_levels(subject, outcome)
+    # The methods take one scenario, so a batch of one loses its axis.
+    if subject.size == 1:
+        problem = take(problem, np.array(0))
+    levels = {name: np.squeeze(level) for name, level in (controls or {}).items()}
+
+    table = _GLOBAL_METHODS[method](problem, ranges, outcome, levels, draws=draws, seed=seed)
+    return _Section(
+        variables={f"{outcome}_{method}": variable(table.values[None], part, "factor", method)},
+        coordinates={"factor": list(table.index), method: list(table.columns)},
+    )
+
+
+def _local_indices(subject: _Subject, part: str) -> _Section:
+    """The normalised index of each parameter and level, for a part such as `r0-indices`."""
+    outcome = part.removesuffix("-indices")
+    problem, controls = _problem_and_levels(subject, outcome)
+    indices = sensitivity(problem, outcome, controls)
+
+    # All outcomes share one axis of names, so the cost has NaN for the levels, which it lacks.
+    parameters = [name for name in indices if name not in subject.problem.bounds]
+    names = [*parameters, *(subject.controls or {})]
+    missing = np.full(subject.size, np.nan)
+    values = stacked([indices.get(name, missing) for name in names], subject.size)
+    table = variable(values, f"normalised index of {outcome}", "parameter")
+    return _Section(variables={f"{outcome}_indices": table}, coordinates={"parameter": names})
+
+
+def _equilibria(subject: _Subject) -> _Section:
+    """The endemic states and, under seasons, the disease-free and most prevalent orbits."""
+    found = equilibria(subject.problem, subject.controls)
+    gathered = variables.of_equilibria(found)
+    if subject.seasonal:
+        gathered |= variables.of_orbit("disease_free_orbit", subject.reproduction)
+        gathered |= variables.of_orbit("endemic_orbit", found)
+    return _Section(gathered, status=found.status)
+
+
+def _bifurcation(subject: _Subject, along: str | None, is_required: bool) -> _Section:
+    """The bifurcation diagram. It is left out if no parameter suits it, unless it `is_required`."""
+    parameter = along or _transmission_parameter(subject.problem)
+    if parameter is None:
+        if is_required:
+            raise InputError("Name the bifurcation's parameter with --along (in Python, along=).")
+        return _Section(variables={})
+    found = bifurcation(subject.problem, parameter, subject.controls)
+    return _Section(variables.of_bifurcation(found, parameter), status=found.status)
+
+
+def _transmission_parameter(problem: Problem) -> str | None:
+    """The first positive parameter that raises some infection flow and changes no other flow."""
+    first = take(problem, np.array(0))
+    flows = _probe_flows(first, changed={})
+    is_infection = np.array([flow.infection for flow in flows], bool)
+    rates = _total_rates(flows)
+
+    for name, value in first.parameters.items():
+        is_one_number = getattr(value, "shape", None) == ()
+        if is_one_number and np.all(problem.parameters[name] > 0):
+            changed_flows = _probe_flows(first, changed={name: _PROBE_FACTOR * value})
+            change = _total_rates(changed_flows) - rates
+            raises_infections = change[is_infection].sum() > 0
+            changes_others = change[~is_infection].any()
+            if raises_infections and not changes_others:
                 return name
-    if needed:
-        raise InputError("Name the bifurcation's parameter with --along (in Python, along=).")
     return None
+
+
+def _probe_flows(problem: Problem, changed: dict[str, Any]) -> Sequence[Flow]:
+    """One scenario's flows with some parameters changed, no control, and no state empty."""
+    states = {name: value + 1 for name, value in starting_values(problem).items()}
+    levels = {name: np.zeros(problem.shape_of(name)) for name in problem.control_names}
+    parameters = jax.tree.map(jnp.asarray, problem.parameters | changed)
+    t: Any = float(problem.times[0]) + _PROBE_TIME
+    flows = cast("Compartments", problem.dynamics).flows
+    return flows(
+        t, Named("state", states), Named("control", levels), Named("parameter", parameters)
+    )
+
+
+def _total_rates(flows: Sequence[Flow]) -> np.ndarray:
+    """Each flow's rate, summed over its entries if it is an array."""
+    return np.array([np.sum(flow.rate) for flow in flows])
+
+
+def _elimination(subject: _Subject) -> _Section:
+    """The cheapest elimination. If the years differ, all of them together are the period."""
+    years = 1 if subject.year_starts is None else len(subject.year_starts)
+    found = elimination(subject.with_levels_fixed, period=years * DAYS_IN_A_YEAR)
+    return _Section(variables.of_elimination(found), status=found.status)
+
+
+def _thresholds(subject: _Subject) -> _Section:
+    """The instantaneous R0 along the optimal schedule, and any thresholds of the model's source."""
+    problem = subject.with_levels_fixed
+    solution = solve(problem)
+    series = {"instantaneous_r0": instantaneous_r0(solution)}
+    for name, values in _published_thresholds(problem, solution).items():
+        series[f"published_threshold_{name}"] = values
+
+    gathered: Variables = {}
+    for name, values in series.items():
+        by_interval = np.reshape(values, (subject.size, -1))
+        gathered[name] = variable(by_interval, "along the optimal plan", "interval")
+    time_unit = dataset.unit_of(problem, "time")
+    gathered["time"] = ("time", np.asarray(problem.times), {"units": time_unit})
+    return _Section(gathered, status=solution.status)
+
+
+def _published_thresholds(problem: Problem, solution: Simulation) -> dict[str, Any]:
+    """The threshold functions of a built-in model's source along `solution`, if it has any."""
+    flows = cast("Compartments", problem.dynamics).flows
+    for preset in COMPARTMENT_PRESETS:
+        model = preset.model
+        if isinstance(model, Model) and model.flows is flows:
+            return model.thresholds(solution) if model.thresholds else {}
+    return {}
