@@ -207,6 +207,11 @@ def _check_settings(spin_up: float, hold_out: float, starts: int) -> None:
 
 def _with_reporting(model_ranges: Mapping[str, Range], reporting: float | Range) -> Unknowns:
     """The unknowns: the model's own, and then the reporting share if a range is given for it."""
+    if REPORTING in model_ranges:
+        raise InputError(
+            f"A calibration uses the name {REPORTING} for the share of cases that is counted. "
+            "To fit the model's own value of that name, rename it."
+        )
     ranges = dict(model_ranges)
     if np.ndim(reporting):
         ranges[REPORTING] = checked_range(REPORTING, reporting, _SHARE)

@@ -139,3 +139,18 @@ def test_counts_by_the_quarter(tmp_path):
     cases = mj.read_cases(tmp_path / "a.csv")
     found = mj.calibrate(MODEL, cases, FIT, reporting=1, spin_up=0, hold_out=0.25)
     assert found.values["bites"] == pytest.approx(2 * beta, rel=1e-3)
+
+
+@pytest.mark.parametrize("reporting", [1, (0.01, 1)])
+def test_a_parameter_called_reporting_is_not_taken_for_the_share(reporting):
+    model = mj.Problem(
+        lambda t, x, u, p: {"I": 0.1 * (1 - u.nets) * x.I * (1 - x.I) - 0.05 * x.I},
+        lambda t, x, u, p: x.I,
+        initial_state={"I": 0.005},
+        controls={"nets": (0, 1)},
+        parameters={"reporting": 0.3},
+        outputs=lambda t, x, u, p: {"infections": 2000 * p.reporting * x.I},
+        horizon=1,
+    )
+    with pytest.raises(mj.InputError, match="rename it"):
+        mj.calibrate(model, counts([0.2]), {"reporting": (0.01, 1)}, reporting=reporting)
