@@ -60,9 +60,9 @@ def bifurcation_coefficients(
 
 def _finite_or_stand_in(jacobian: Jacobians) -> Jacobians:
     """The Jacobians, with -I for a failed scenario's, whose NaN would make the whole SVD raise."""
-    is_finite: np.ndarray = np.isfinite(jacobian).all(axis=(1, 2))
+    is_finite = np.isfinite(jacobian).all(axis=(1, 2), keepdims=True)
     stand_in = -np.eye(*jacobian.shape[1:])
-    return np.where(is_finite[:, None, None], jacobian, stand_in)
+    return np.where(is_finite, jacobian, stand_in)
 
 
 def _block(jacobian: Jacobians, indices: Indices) -> np.ndarray:
