@@ -10,17 +10,18 @@ from malariajax.programmes.model.preset import PROGRAMME_PRESET
 if TYPE_CHECKING:
     from malariajax.control.problem.statement import Problem
 
-PRESETS: dict[str, Preset] = {each.name: each for each in (*COMPARTMENT_PRESETS, PROGRAMME_PRESET)}
+_ALL_PRESETS = (*COMPARTMENT_PRESETS, PROGRAMME_PRESET)
+PRESETS: dict[str, Preset] = {entry.name: entry for entry in _ALL_PRESETS}
 
 
 def find_preset(name: str) -> Preset:
-    """The description of a preset, which needs no JAX."""
+    """Return the description of a preset, without importing JAX. Raises for an unknown name."""
     require_known("preset", name, PRESETS)
     return PRESETS[name]
 
 
 def preset(name: str) -> "Problem":
-    """A built-in problem. `malariajax presets` lists them.
+    """Return the built-in problem of this name. `malariajax presets` lists them.
 
     Examples:
         >>> preset("district").control_names

@@ -1,4 +1,7 @@
-"""Describing a run's options so that any change to them shows, in the same way in every process."""
+"""Describing a run's options so that any change to them shows, in the same way in every process.
+
+A store keeps this description, and is resumed only by a run whose description is the same.
+"""
 
 import dataclasses
 import functools
@@ -7,7 +10,7 @@ import inspect
 import json
 import math
 from collections.abc import Collection, Iterator, Mapping
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any
 
 import jax
@@ -16,43 +19,65 @@ import xarray as xr
 
 from malariajax.control.system.free_variables import names_in
 
-_DEEPEST, _MOST_ENTRIES = 12, 100
+# Objects can refer to themselves, so below this depth only a name is recorded.
+_MAX_DEPTH = 12
+# A larger array of numbers is recorded by its hash, to keep the description short.
+_MAX_LISTED_ENTRIES = 100
+# Sixty-four bits of a function's hash are enough to tell its versions apart.
+_FUNCTION_HASH_DIGITS = 16
 
 
 def hash_of(tree: object) -> str:
-    """A hash of every array and text in `tree`."""
-    found = hashlib.sha256()
+    """Return the SHA-256 of every array and text in a pytree, in hexadecimal."""
+    hasher = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
-        found.update(np.ascontiguousarray(leaf).view(np.uint8).data)
-    return found.hexdigest()
+        leaf_bytes = np.ascontiguousarray(leaf).view(np.uint8)
+        hasher.update(leaf_bytes.data)
+    return hasher.hexdigest()
 
 
 def described(value: Any, depth: int = 0) -> Any:
-    """`value` as JSON. What is large counts by its hash, and a function by all that it can see."""
-    inner = functools.partial(described, depth=depth + 1)
+    """Return a description of any `value` that JSON can hold.
+
+    A large array is described by its hash, and a function by a hash of its code and of all that it
+    can read. `depth` counts the containers around the value.
+    """
+    describe_part = functools.partial(described, depth=depth + 1)
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)  # JSON has no NaN or infinity.
     if isinstance(value, str | int | float | None):
-        return str(value) if isinstance(value, float) and not math.isfinite(value) else value
-    if depth > _DEEPEST or inspect.ismodule(value) or inspect.isclass(value):
-        return getattr(value, "__name__", type(value).__name__)
-    if isinstance(value, xr.Dataset):
-        return hash_of([value[name].values for name in ("controls", "time") if name in value])
+        return value
+    if depth > _MAX_DEPTH or inspect.ismodule(value) or inspect.isclass(value):
+        return _name_of(value)
+
+    if isinstance(value, xr.Dataset):  # A result that is given as an option acts by its schedule.
+        schedule = [value[name].values for name in ("controls", "time") if name in value]
+        return hash_of(schedule)
     if isinstance(value, Mapping):
-        return {str(key): inner(entry) for key, entry in value.items()}
+        return {str(key): describe_part(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [inner(entry) for entry in value]
-    if isinstance(value, set | frozenset):
-        return sorted(map(inner, value), key=json.dumps)
+        return [describe_part(entry) for entry in value]
+    if isinstance(value, set | frozenset):  # The order of a set differs between processes.
+        return sorted(map(describe_part, value), key=json.dumps)
     if hasattr(value, "__array__"):
         array = np.asarray(value)
-        plain = array.size <= _MOST_ENTRIES or array.dtype.kind not in "biuf"
-        return inner(array.tolist()) if plain else hash_of(array)
+        is_numeric = array.dtype.kind in "biuf"
+        if is_numeric and array.size > _MAX_LISTED_ENTRIES:
+            return hash_of(array)
+        return describe_part(array.tolist())
+
     if dataclasses.is_dataclass(value):
-        fields = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
-        return {"name": type(value).__name__} | inner(fields)
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"name": type(value).__name__} | describe_part(fields)
     if callable(value):
-        name = getattr(value, "__name__", type(value).__name__)
-        return [name, hash_of(json.dumps(inner(_seen_by(value))))[:16]]
-    return [type(value).__name__, inner(_state_of(value))]
+        dependencies = describe_part(_dependencies_of(value))
+        function_hash = hash_of(json.dumps(dependencies))
+        return [_name_of(value), function_hash[:_FUNCTION_HASH_DIGITS]]
+    return [type(value).__name__, describe_part(_state_of(value))]
+
+
+def _name_of(value: object) -> str:
+    return getattr(value, "__name__", type(value).__name__)
 
 
 def _state_of(value: object) -> object:
@@ -62,33 +87,49 @@ def _state_of(value: object) -> object:
     if isinstance(value, bytes | bytearray | complex):
         return repr(value)
     try:
-        parts = value.__reduce_ex__(2)
-    except TypeError:  # A view of a dictionary; or a lock or open file, which is no input.
+        recipe = value.__reduce_ex__(2)
+    except TypeError:
+        # It cannot be pickled. It is a view of a dictionary, whose entries count; or something
+        # like a lock or an open file, which is no input.
         return list(value) if isinstance(value, Collection) else None
-    return (
-        parts
-        if isinstance(parts, str)
-        else [list(p) if isinstance(p, Iterator) else p for p in parts[1:]]
-    )
+    if isinstance(recipe, str):  # The name of a global.
+        return recipe
+    # The recipe starts with a constructor. Its arguments, state and items follow.
+    return [list(part) if isinstance(part, Iterator) else part for part in recipe[1:]]
 
 
-def _seen_by(function: Any) -> list[Any]:
+def _dependencies_of(function: Any) -> list[Any]:
+    """All that decides what a callable returns, apart from the arguments of the call."""
     if isinstance(function, functools.partial):
         return [function.func, function.args, function.keywords]
     if inspect.ismethod(function):
         return [function.__func__, function.__self__]
     function = inspect.unwrap(function)
-    if not inspect.isfunction(function):
+    if not inspect.isfunction(function):  # A callable object, or a built-in.
         return [getattr(function, "__dict__", None)]
-    code, names = _code(function.__code__), names_in(function.__code__)
+    return [
+        _contents_of(function.__code__),
+        _globals_read_by(function),
+        [cell.cell_contents for cell in function.__closure__ or ()],
+        function.__defaults__,
+        function.__kwdefaults__,
+    ]
+
+
+def _globals_read_by(function: FunctionType) -> dict[str, Any]:
+    """The global variables that a user's function names, with their values."""
+    code = function.__code__
     # An installed library's globals are the same whenever its version is.
-    own = "site-packages" not in function.__code__.co_filename
-    shared = {n: function.__globals__[n] for n in names if own and n in function.__globals__}
-    cells = [cell.cell_contents for cell in function.__closure__ or ()]
-    return [code, shared, cells, function.__defaults__, function.__kwdefaults__]
+    if "site-packages" in code.co_filename:
+        return {}
+    namespace = function.__globals__
+    return {name: namespace[name] for name in names_in(code) if name in namespace}
 
 
-def _code(code: CodeType) -> list[Any]:
-    """The instructions, names and constants, with those of the functions within."""
-    constants = [_code(each) if isinstance(each, CodeType) else each for each in code.co_consts]
-    return [code.co_code.hex(), code.co_names, *constants]
+def _contents_of(code: CodeType) -> list[Any]:
+    """The instructions, names and constants of compiled code, and of the functions within it."""
+    contents: list[Any] = [code.co_code.hex(), code.co_names]
+    for constant in code.co_consts:
+        is_nested_function = isinstance(constant, CodeType)
+        contents.append(_contents_of(constant) if is_nested_function else constant)
+    return contents

@@ -2,9 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,10 @@ import xarray as xr
 from malariajax.control.status import Status
 from malariajax.files.results import formats, store
 from malariajax.runs import cluster
-from malariajax.runs.task import Task
+from malariajax.runs.task import FinishedChunk, Task
 
 Progress = Callable[[int, int, int], object]
-"""Told how many scenarios are done, how many there are, and how many did not converge."""
+"""A function that is told how many scenarios are done, their total, and how many failed."""
 
 # While one chunk is being prepared or labelled, the other keeps the cores busy.
 _CHUNKS_AT_ONCE = 2
@@ -33,72 +34,156 @@ def run_task(
     retry: bool = False,
     progress: Progress | None = None,
 ) -> xr.Dataset:
-    """Run what is left of `task`. A store is returned unread."""
-    total, tell = task.total, progress or (lambda *_: None)
-    most = task.chunk() if chunk is None or task.is_joint else chunk
-    size = math.ceil(total / math.ceil(total / most))
-    spans = lambda: ((start, min(start + size, total)) for start in range(0, total, size))
+    """Run the scenarios of `task` that are not yet done, and return the results of all.
 
-    def work(pieces: Iterable[np.ndarray], done: int, failed: int) -> Iterator[tuple]:
-        tell(done, total, failed)
-        width = size if total > size and not retry else 0
-        engine = (
-            cluster.compute(client, task, pieces, width) if client else _here(task, pieces, width)
-        )
-        with closing(engine):  # pyright: ignore[reportArgumentType]
-            for rows, part in engine:
-                yield rows, part
-                done, failed = done + len(rows), failed + int((~part["converged"].values).sum())
-                tell(done, total, failed)
+    Args:
+        task: The work.
+        out: A `.zarr` store to stream to, which is returned unread; or a file to write at the end.
+        client: A Dask client, to compute on its cluster.
+        chunk: The most scenarios to take at a time. By default the task chooses.
+        overwrite: Whether to replace a store that exists.
+        retry: Whether to run a store's failed scenarios again.
+        progress: Called at the start and after each chunk.
+    """
+    runner = _Runner(task, client, retry, progress)
+    chunk_size = _balanced_chunk_size(task, chunk)
+    if out is not None and formats.is_store(out):
+        with store.opened(out, task.inputs(), overwrite, retry) as target:
+            # A store that is resumed keeps the chunks that it was laid out with.
+            _run_into_store(runner, target, target.chunk or chunk_size)
+        return formats.load(out)
 
-    if out is None or not formats.is_store(out):
-        parts = {rows[0]: part for rows, part in work((np.arange(*s) for s in spans()), 0, 0)}
-        whole = [parts.pop(first) for first in sorted(parts)]
-        same = {
-            "data_vars": "minimal",
-            "coords": "minimal",
-            "compat": "override",
-            "join": "override",
-        }
-        result = task.complete(xr.concat(whole, "scenario", **same) if whole[1:] else whole[0])  # pyright: ignore[reportArgumentType, reportCallIssue]
-        if out:
-            formats.save(result, out)
-        return result
-
-    with store.opened(out, task.inputs(), overwrite, retry) as target:
-        size = target.chunk or size
-        wanted = lambda s: s != Status.CONVERGED if retry else s == Status.UNFINISHED
-        left, done, failed = [], 0, 0
-        for span in spans():
-            status = target.status(*span)
-            kept = status[~wanted(status)]
-            left += [span] * (len(kept) < len(status))
-            done, failed = done + len(kept), failed + np.count_nonzero(kept)
-        pieces = (span[0] + np.flatnonzero(wanted(target.status(*span))) for span in left)
-        for rows, part in work(pieces, done, int(failed)):
-            if not target.exists:
-                target.create(task.complete(part), total, size)
-            target.write(rows, part)
-    return formats.load(out)
+    result = _run_in_memory(runner, chunk_size)
+    if out:
+        formats.save(result, out)
+    return result
 
 
-def _here(task: Task, pieces: Iterable[np.ndarray], width: int) -> Iterator[tuple]:
-    """Each piece with its results, as they finish."""
+@dataclass(frozen=True)
+class _Runner:
+    """Computes a task's chunks, in this process or on a cluster, and reports the progress."""
+
+    task: Task
+    client: Any
+    retry: bool
+    progress: Progress | None
+
+    def compute(
+        self, chunks: Iterable[np.ndarray], chunk_size: int, done: int = 0, failed: int = 0
+    ) -> Iterator[FinishedChunk]:
+        """Yield the chunks as they finish. `done` and `failed` count an earlier run's scenarios."""
+        self._report(done, failed)
+        # Padding lets several chunks share one compiled program. A retry is not padded, because
+        # it may take only a few scenarios from each chunk.
+        is_padded = self.task.total > chunk_size and not self.retry
+        width = chunk_size if is_padded else 0
+        if self.client:
+            finished = cluster.compute(self.client, self.task, chunks, width)
+        else:
+            finished = _compute_locally(self.task, chunks, width)
+
+        with closing(finished):
+            for chunk in finished:
+                yield chunk  # The caller stores it before it is reported as done.
+                converged = chunk.results["converged"].values
+                done += len(chunk.rows)
+                failed += int((~converged).sum())
+                self._report(done, failed)
+
+    def is_pending(self, status: np.ndarray) -> np.ndarray:
+        """Which scenarios are to be run, given their status in a store."""
+        if self.retry:
+            return status != Status.CONVERGED
+        return status == Status.UNFINISHED
+
+    def _report(self, done: int, failed: int) -> None:
+        if self.progress:
+            self.progress(done, self.task.total, failed)
+
+
+def _balanced_chunk_size(task: Task, requested: int | None) -> int:
+    """The size that shares the scenarios evenly among as few chunks as the limit allows."""
+    limit = task.chunk() if requested is None or task.is_joint else requested
+    chunk_count = math.ceil(task.total / limit)
+    return math.ceil(task.total / chunk_count)
+
+
+def _chunk_spans(total: int, chunk_size: int) -> Iterator[tuple[int, int]]:
+    """Yield the start and stop of each chunk, as for a slice."""
+    for start in range(0, total, chunk_size):
+        yield start, min(start + chunk_size, total)
+
+
+def _run_in_memory(runner: _Runner, chunk_size: int) -> xr.Dataset:
+    """Compute every chunk, and join the results in the order of the scenarios."""
+    task = runner.task
+    chunks = (np.arange(start, stop) for start, stop in _chunk_spans(task.total, chunk_size))
+    finished = sorted(runner.compute(chunks, chunk_size), key=lambda chunk: chunk.rows[0])
+    parts = [chunk.results for chunk in finished]
+    if len(parts) == 1:
+        return task.complete(parts[0])
+
+    # What has no axis of scenarios is the same in every chunk, so the first chunk's is taken.
+    joined = xr.concat(
+        parts, "scenario", data_vars="minimal", coords="minimal", compat="override", join="override"
+    )
+    return task.complete(joined)
+
+
+def _run_into_store(runner: _Runner, target: store.Store, chunk_size: int) -> None:
+    """Compute the store's pending scenarios, and write each chunk as soon as it is finished."""
+    task = runner.task
+    pending_spans = []
+    done = 0
+    failed = 0
+    for start, stop in _chunk_spans(task.total, chunk_size):
+        status = target.status(start, stop)
+        is_pending = runner.is_pending(status)
+        if is_pending.any():
+            pending_spans.append((start, stop))
+        kept = status[~is_pending]
+        done += len(kept)
+        failed += int(np.count_nonzero(kept != Status.CONVERGED))
+
+    def pending_rows() -> Iterator[np.ndarray]:
+        # The statuses are read again, so that the rows of a huge grid are never all in memory.
+        for start, stop in pending_spans:
+            is_pending = runner.is_pending(target.status(start, stop))
+            yield start + np.flatnonzero(is_pending)
+
+    for rows, results in runner.compute(pending_rows(), chunk_size, done, failed):
+        if not target.exists:
+            target.create(task.complete(results), task.total, chunk_size)
+        target.write(rows, results)
+
+
+def _compute_locally(
+    task: Task, chunks: Iterable[np.ndarray], width: int
+) -> Generator[FinishedChunk, None, None]:
+    """Compute chunks in this process, and yield them as they finish.
+
+    Chunks that are padded to a `width` overlap in threads. Others are computed one by one.
+    """
     if not width:
-        yield from ((rows, task(rows)) for rows in pieces)
+        for rows in chunks:
+            yield FinishedChunk(rows, task(rows))
         return
-    pool, pieces = ThreadPoolExecutor(_CHUNKS_AT_ONCE, "malariajax-chunk"), iter(pieces)
+
+    pool = ThreadPoolExecutor(_CHUNKS_AT_ONCE, thread_name_prefix="malariajax-chunk")
+    waiting = iter(chunks)
     running: dict[Future, np.ndarray] = {}
 
-    def begin(count: int) -> None:
-        for rows in itertools.islice(pieces, count):
-            running[pool.submit(task, rows, width)] = rows
+    def submit(count: int) -> None:
+        for rows in itertools.islice(waiting, count):
+            future = pool.submit(task, rows, width)
+            running[future] = rows
 
     try:
-        begin(_CHUNKS_AT_ONCE)
+        submit(_CHUNKS_AT_ONCE)
         while running:
             future = wait(running, return_when=FIRST_COMPLETED).done.pop()
-            begin(1)
-            yield running.pop(future), future.result()
+            submit(1)  # The next chunk is computed while the caller writes this one.
+            yield FinishedChunk(running.pop(future), future.result())
     finally:
+        # After Ctrl-C or an error, do not wait for the chunks in flight.
         pool.shutdown(wait=False, cancel_futures=True)

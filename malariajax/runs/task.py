@@ -1,11 +1,24 @@
-"""What can be streamed."""
+"""The interface of work that can be streamed in chunks, here or on a cluster. Free of JAX."""
 
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
 if TYPE_CHECKING:
     import xarray as xr
+
+USER_MODULE_PREFIX = "_malariajax_model_"
+"""How the name of a module begins if it was loaded from a user's own file.
+
+A worker may not see that file, so such a module is sent to it along with the task.
+"""
+
+
+class FinishedChunk(NamedTuple):
+    """The numbers of some scenarios, and their results."""
+
+    rows: np.ndarray
+    results: "xr.Dataset"
 
 
 class Task(Protocol):
@@ -27,7 +40,11 @@ class Task(Protocol):
         ...
 
     def __call__(self, rows: np.ndarray, width: int = 0) -> "xr.Dataset":
-        """The results of these scenarios. Chunks may be padded to `width` to share a program."""
+        """Compute the results of the scenarios numbered `rows`.
+
+        The task may pad a shorter batch to `width` scenarios, so that every chunk has one shape
+        and shares one compiled program. The padding is not returned.
+        """
         ...
 
     def chunk(self) -> int:
@@ -35,9 +52,9 @@ class Task(Protocol):
         ...
 
     def inputs(self) -> dict[str, Any]:
-        """All that decides the results, as JSON. A store goes on only with the same."""
+        """All that decides the results, as JSON. A store is resumed only if this is unchanged."""
         ...
 
     def complete(self, result: "xr.Dataset") -> "xr.Dataset":
-        """`result` with what all chunks share, such as its attributes."""
+        """Return `result` with what all chunks share added, such as its attributes."""
         ...
