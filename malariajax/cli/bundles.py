@@ -1,187 +1,75 @@
-"""Groups of options that several commands take, each reaching the command as one value."""
+"""Groups of options that several commands take, each reaching the command as one value.
 
-import enum
+A bundle is a function whose parameters are options. A command that is decorated with `bundling`
+asks for one by giving a parameter the bundle's name, and receives what that function returns.
+"""
+
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Annotated, Any
+from typing import Any
 
-from malariajax.cli import options
-from malariajax.cli.limits import limit_options
-from malariajax.cli.output import Output
-from malariajax.cli.running import MethodChoice, RunSettings
+from malariajax.cli.constraints import constraint_options
+from malariajax.cli.method import method_options
+from malariajax.cli.output import output_options
+from malariajax.cli.running import run_options, site_run_options
+from malariajax.cli.study_options import plain_study_options, study_options
 from malariajax.cli.territory import territory_options
-from malariajax.errors import InputError
-from malariajax.studies.study import Study, split_strategy
 
-_of_method = functools.partial(options.option, "Method")
-_of_run = functools.partial(options.option, "Large runs")
+_BUNDLES: dict[str, Callable[..., Any]] = {
+    "plain_study": plain_study_options,
+    "territory": territory_options,
+    "method": method_options,
+    "constraints": constraint_options,
+    "run": run_options,
+    "site_run": site_run_options,
+    "output": output_options,
+}
+# The bundles that say what the scenarios are.
+_SCENARIO_BUNDLES = ("study", "plain_study", "territory")
 
 
 def bundling(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Replace each parameter that is named like a bundle by that bundle's options."""
-    own = inspect.signature(command).parameters
-    inner = {n: inspect.signature(_BUNDLES[n]).parameters for n in own if n in _BUNDLES}
+    """Return `command` with each parameter that is named like a bundle replaced by its options."""
+    own_parameters = inspect.signature(command).parameters
+    options_of_bundle = {
+        name: inspect.signature(_BUNDLES[name]).parameters
+        for name in own_parameters
+        if name in _BUNDLES
+    }
 
     @functools.wraps(command)
-    def wrapped(**given: Any) -> Any:
-        built = {
-            n: _BUNDLES[n](**{key: given.pop(key) for key in keys}) for n, keys in inner.items()
-        }
-        return command(**built, **given)
+    def with_flat_options(**given: Any) -> Any:
+        bundles = {}
+        for name, option_names in options_of_bundle.items():
+            values = {option: given.pop(option) for option in option_names}
+            bundles[name] = _BUNDLES[name](**values)
+        return command(**bundles, **given)
 
-    # The help shows the scenarios first, then the command's own options, then the other bundles.
-    order = sorted(own, key=lambda name: (not name.endswith(("study", "territory")), name in inner))
-    flat = [each for name in order for each in inner.get(name, {name: own[name]}).values()]
-    wrapped.__signature__ = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in flat])  # pyright: ignore[reportAttributeAccessIssue]
-    wrapped.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
-    return wrapped
-
-
-def _plain_study(
-    source: options.Source,
-    controls: options.Controls = None,
-    values: options.Set = None,
-    ranges: options.Vary = None,
-    scenarios: options.Scenarios = None,
-    climate: options.Climate = None,
-    sites: options.Site = None,
-    box: options.Box = None,
-    start: options.Start = None,
-    columns: options.Column = None,
-    units: options.Unit = None,
-    dates: options.Dates = None,
-    fill: options.Fill = None,
-    harmonics: options.Harmonics = None,
-    trend: options.Trend = False,
-    horizon: options.Horizon = None,
-    intervals: options.Intervals = None,
-) -> Study:
-    return Study(
-        source,
-        None if controls is None else split_strategy(controls),
-        options.parse_set(values),
-        options.parse_vary(ranges),
-        scenarios,
-        tuple(climate or ()),
-        tuple(sites or ()),
-        options.parse_box(box),
-        options.by_name("--column", "ROLE=NAME", columns),
-        options.by_name("--unit", "VARIABLE=UNIT", units),
-        dates,
-        fill,
-        harmonics,
-        trend,
-        start,
-        horizon,
-        intervals,
-    )
+    flat_parameters = []
+    for name in sorted(own_parameters, key=_place_in_help):
+        if name in options_of_bundle:
+            flat_parameters += options_of_bundle[name].values()
+        else:
+            flat_parameters.append(own_parameters[name])
+    _declare_parameters(with_flat_options, flat_parameters)
+    return with_flat_options
 
 
-def _study(
-    plain_study: Study,
-    draw: options.Draw = None,
-    draws: options.Draws = Study.draws,
-    seed: options.Seed = 0,
-    discount: options.Discount = None,
-) -> Study:
-    drawn = options.by_name("--draw", "NAME=DISTRIBUTION", draw)
-    return replace(plain_study, draw=drawn, draws=draws, seed=seed, discount=discount)
+def _place_in_help(parameter_name: str) -> int:
+    """The help shows the scenarios first, then a command's own options, then the other bundles."""
+    if parameter_name in _SCENARIO_BUNDLES:
+        return 0
+    return 2 if parameter_name in _BUNDLES else 1
 
 
-class _MethodName(enum.StrEnum):
-    sweep = "sweep"
-    direct = "direct"
-    relaxed = "relaxed"
+def _declare_parameters(function: Any, parameters: list[inspect.Parameter]) -> None:
+    """Make a function of `**keywords` show Typer these parameters as its own."""
+    # Only among keywords may a parameter without a default follow one that has a default.
+    keywords = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
+    function.__signature__ = inspect.Signature(keywords)
+    function.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
 
 
-def _method(
-    method: Annotated[
-        _MethodName | None,
-        _of_method("--method", "sweep|direct|relaxed", "By default, the quickest reliable one."),
-    ] = None,
-    starts: Annotated[
-        int, _of_method("--starts", "COUNT", "Keep the best of so many starts.", min=1)
-    ] = 1,
-    tolerance: Annotated[
-        float | None,
-        _of_method("--tolerance", "SHARE", "Of the optimality residual; by default 1e-6."),
-    ] = None,
-    integration_tolerance: Annotated[
-        float | None, _of_method("--integration-tolerance", "SHARE", "By default 1e-6.")
-    ] = None,
-    max_iterations: Annotated[
-        int | None, _of_method("--max-iterations", "COUNT", "The most iterations.", min=1)
-    ] = None,
-    max_steps: Annotated[
-        int | None, _of_method("--max-steps", "COUNT", "The most integration steps.", min=1)
-    ] = None,
-) -> MethodChoice:
-    given = {
-        "tolerance": tolerance,
-        "integration_tolerance": integration_tolerance,
-        "max_iterations": max_iterations,
-        "max_steps": max_steps,
-    }
-    limits = {name: value for name, value in given.items() if value is not None}
-    for name, value in limits.items():
-        if not value > 0:
-            raise InputError(f"--{name.replace('_', '-')} must be above 0, not {value}.")
-    return MethodChoice(method and method.value, limits, starts)
-
-
-class _Keep(enum.StrEnum):
-    all = "all"
-    summaries = "summaries"
-
-
-_Scheduler = Annotated[
-    str | None, _of_run("--scheduler", "ADDRESS", "Compute on this Dask cluster.")
-]
-_Chunk = Annotated[
-    int | None, _of_run("--chunk", "COUNT", "The most scenarios to take at a time.", min=1)
-]
-_Overwrite = Annotated[bool, _of_run("--overwrite", "", "Replace a store that exists.")]
-
-
-def _site_run(
-    out: options.Out = None,
-    scheduler: _Scheduler = None,
-    chunk: _Chunk = None,
-    overwrite: _Overwrite = False,
-) -> RunSettings:
-    return RunSettings(out, "all", scheduler, chunk, False, overwrite)
-
-
-def _run(
-    out: options.Out = None,
-    keep: Annotated[
-        _Keep,
-        _of_run("--keep", "all|summaries", "Summaries leave out all that has an axis of time."),
-    ] = _Keep.all,
-    scheduler: _Scheduler = None,
-    chunk: _Chunk = None,
-    retry: Annotated[
-        bool,
-        _of_run("--retry", "", "Run a store's failed scenarios again, perhaps by another method."),
-    ] = False,
-    overwrite: _Overwrite = False,
-) -> RunSettings:
-    return RunSettings(out, keep.value, scheduler, chunk, retry, overwrite)
-
-
-def _output(report: options.Report = None, as_json: options.Json = False) -> Output:
-    return Output(report, as_json)
-
-
-_BUNDLES: dict[str, Callable[..., Any]] = {
-    "plain_study": _plain_study,
-    "method": _method,
-    "limits": limit_options,
-    "run": _run,
-    "site_run": _site_run,
-    "territory": territory_options,
-    "output": _output,
-}
-_BUNDLES["study"] = bundling(_study)
+# This bundle contains `plain_study`, so it needs flattening itself.
+_BUNDLES["study"] = bundling(study_options)

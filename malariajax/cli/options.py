@@ -12,13 +12,23 @@ from malariajax.errors import InputError
 
 
 def option(panel: str, flag: str, metavar: str, text: str, **limits: Any) -> Any:
-    """An option in one panel of the help."""
-    look: dict[str, Any] = {
-        "metavar": metavar or " ",
-        "rich_help_panel": panel,
-        "show_default": False,
-    }
-    return typer.Option(flag, help=text, **look, **limits)
+    """Return a Typer option, to annotate a parameter with.
+
+    Args:
+        panel: The title of the panel of the help that lists it.
+        flag: What is typed, such as `--budget`.
+        metavar: What the help shows for its value. It is empty for a flag without one.
+        text: Its help.
+        **limits: Typer's `min` and `max` for a number.
+    """
+    return typer.Option(
+        flag,
+        help=text,
+        metavar=metavar or " ",  # With an empty one, Typer would choose its own.
+        rich_help_panel=panel,
+        show_default=False,
+        **limits,
+    )
 
 
 _scenario_option = functools.partial(option, "Scenarios")
@@ -137,37 +147,33 @@ Json = Annotated[
 
 
 def parse_box(text: str | None) -> tuple[float, ...] | None:
-    """South, north, west and east."""
-    return None if text is None else parse_numbers("--box", text, (4,))
+    """Return the south, north, west and east of `--box`, or `None` if it was not given."""
+    if text is None:
+        return None
+    return parse_numbers("--box", text, counts=(4,), separators=",:")
 
 
 def parse_fit(entries: list[str]) -> dict[str, tuple[float, ...] | None]:
-    """Each name to fit, with its range if it has one."""
-    pairs = by_name("--fit", "NAME", [entry if "=" in entry else f"{entry}=" for entry in entries])
-    return {
-        n: parse_numbers(f"--fit {n}", text, (2,)) if text else None for n, text in pairs.items()
-    }
-
-
-def parse_numbers(flag: str, text: str, counts: tuple[int, ...]) -> tuple[float, ...]:
-    """Numbers between commas or colons."""
-    parts = re.split("[,:]" if counts == (4,) else ":", text)
-    if len(parts) not in counts:
-        raise InputError(f"{flag} needs {' or '.join(map(str, counts))} numbers, not {text!r}.")
-    return tuple(parse_number(flag, part) for part in parts)
+    """Return each name in `--fit NAME[=LOW:HIGH]` with its range, or with `None` if it has none."""
+    assignments = [entry if "=" in entry else f"{entry}=" for entry in entries]
+    ranges = {}
+    for name, text in by_name("--fit", "NAME", assignments).items():
+        ranges[name] = parse_numbers(f"--fit {name}", text, counts=(2,)) if text else None
+    return ranges
 
 
 def parse_set(entries: list[str] | None) -> dict[str, float]:
-    """Each name's value."""
-    pairs = by_name("--set", "NAME=VALUE", entries)
-    return {name: parse_number(f"--set {name}", text) for name, text in pairs.items()}
+    """Return the value of each name in `--set NAME=VALUE`."""
+    texts = by_name("--set", "NAME=VALUE", entries)
+    return {name: parse_number(f"--set {name}", text) for name, text in texts.items()}
 
 
 def parse_vary(entries: list[str] | None) -> dict[str, tuple[float, float, int]]:
-    """Each name's low value, high value and count."""
+    """Return the low value, high value and count of each name in `--vary NAME=LOW:HIGH:COUNT`."""
     ranges = {}
     for name, text in by_name("--vary", "NAME=LOW:HIGH:COUNT", entries).items():
-        flag, parts = f"--vary {name}", text.split(":")
+        flag = f"--vary {name}"
+        parts = text.split(":")
         if len(parts) != 3:
             raise InputError(f"{flag} needs LOW:HIGH:COUNT, like 0:4:5, not {text!r}.")
         low, high, count = (parse_number(flag, part) for part in parts)
@@ -178,20 +184,38 @@ def parse_vary(entries: list[str] | None) -> dict[str, tuple[float, float, int]]
 
 
 def by_name(flag: str, form: str, entries: list[str] | None) -> dict[str, str]:
-    """The text after `NAME=` in each entry."""
-    pairs = {}
+    """Split a repeatable option's entries `NAME=TEXT`, and return the texts by name.
+
+    An error names the `flag`, and shows the `form` that an entry should have.
+    """
+    texts = {}
     for entry in entries or ():
-        name, equals, text = (part.strip() for part in entry.partition("="))
-        if not name or not equals:
+        name, equals_sign, text = entry.partition("=")
+        name = name.strip()
+        if not name or not equals_sign:
             raise InputError(f"{flag} needs {form}, not {entry!r}.")
-        if name in pairs:
+        if name in texts:
             raise InputError(f"{flag} gives {name} twice.")
-        pairs[name] = text
-    return pairs
+        texts[name] = text.strip()
+    return texts
+
+
+def parse_numbers(
+    flag: str, text: str, counts: tuple[int, ...], separators: str = ":"
+) -> tuple[float, ...]:
+    """Return the numbers in `text`, between any of the characters in `separators`.
+
+    `counts` lists how many there may be. An error names the `flag`.
+    """
+    parts = re.split(f"[{separators}]", text)
+    if len(parts) not in counts:
+        allowed = " or ".join(map(str, counts))
+        raise InputError(f"{flag} needs {allowed} numbers, not {text!r}.")
+    return tuple(parse_number(flag, part) for part in parts)
 
 
 def parse_number(flag: str, text: str) -> float:
-    """One finite number."""
+    """Return the finite number in `text`, or raise an error that names the `flag`."""
     try:
         value = float(text)
     except ValueError:

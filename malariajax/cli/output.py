@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from malariajax.cli import terminal
+from malariajax.cli import options, terminal
 from malariajax.control.status import explain
 from malariajax.files.results.formats import check_destination
 from malariajax.labelled.axes import summaries
@@ -16,14 +16,24 @@ from malariajax.text import plain
 if TYPE_CHECKING:
     import xarray as xr
 
-SOME_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+# Exit statuses. The last is the shell's convention for Ctrl-C: 128 plus the number of SIGINT.
+SOME_FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 
-_MOST_ROWS, _ROWS_OF_A_SAMPLE = 60, 21
+# The terminal lists every scenario up to the first number. Of more, it lists a short sample.
+_MAX_ROWS_LISTED = 60
+_ROWS_OF_A_SAMPLE = 21
 
 
 @dataclass(frozen=True)
 class Output:
-    """What `--report` and `--json` ask for."""
+    """What `--report` and `--json` ask for.
+
+    Attributes:
+        report: Where to write a page, if anywhere.
+        as_json: Whether standard output is to hold one JSON object, and nothing else.
+    """
 
     report: Path | None
     as_json: bool
@@ -33,7 +43,7 @@ class Output:
             check_destination(self.report, endings=(".html", ".htm"))
 
     def show(self, digest: Digest, content: dict[str, Any]) -> None:
-        """Print the digest, or the JSON and then the failures."""
+        """Print the digest; or with `--json`, print `content` and put the failures on stderr."""
         if self.as_json:
             terminal.print_json(content)
             terminal.print_failures(digest, terminal.console(stderr=True))
@@ -43,34 +53,57 @@ class Output:
     def write_page(self, digest: Digest) -> None:
         """Write the digest's page, if one is wanted."""
         if self.report:
-            from malariajax.report.page import write_page
+            from malariajax.report.page import write_page  # It loads Matplotlib, which is slow.
 
             write_page(digest, self.report)
-            self.wrote(self.report)
+            self.announce_file(self.report)
 
-    def wrote(self, path: Path | None, advice: str = "") -> None:
-        """Say that a file was written."""
+    def announce_file(self, path: Path | None, advice: str = "") -> None:
+        """Say that a file was written, unless `path` is `None`."""
         if path:
-            terminal.console(stderr=self.as_json).print(plain(f"Wrote {path}.{advice}"))
+            console = terminal.console(stderr=self.as_json)
+            console.print(plain(f"Wrote {path}.{advice}"))
 
     def present(self, result: "xr.Dataset", *written: Path | None) -> int:
-        """Show a run's result and write its page. Returns the exit status."""
-        rows = _MOST_ROWS if result.sizes["scenario"] <= _MOST_ROWS else _ROWS_OF_A_SAMPLE
+        """Show a run's result, write its page, and name the files already `written`.
+
+        Returns the exit status.
+        """
+        is_short = result.sizes["scenario"] <= _MAX_ROWS_LISTED
+        rows = _MAX_ROWS_LISTED if is_short else _ROWS_OF_A_SAMPLE
         digest = summary.summarise(result, summary.sample(result), rows)
-        self.show(digest, _as_object(result) if self.as_json else {})
+        # The JSON holds every scenario of a store, so it is not built unless it is wanted.
+        content = _result_as_json(result) if self.as_json else {}
+        self.show(digest, content)
         if self.report:
-            from malariajax.report.page import write_report
+            from malariajax.report.page import write_report  # It loads Matplotlib, which is slow.
 
             write_report(result, self.report)
         for path in (*written, self.report):
-            self.wrote(path)
-        return 0 if result["converged"].all() else SOME_FAILED
+            self.announce_file(path)
+        return exit_status_of(result)
 
 
-def _as_object(result: "xr.Dataset") -> dict[str, Any]:
-    """Each variable that has no axis of time. An axis with names becomes an object."""
-    content = {str(name): tables.nested(v.compute()) for name, v in summaries(result).items()}
-    messages = explain(result["status"].values, result["tried"].values if "tried" in result else 0)
-    content |= {"message": messages, "scenarios": tables.labels(result)}
-    content |= {key: result.attrs[key] for key in ("start", "backend") if key in result.attrs}
-    return content | dict(kind_of(result).json(result))
+def output_options(report: options.Report = None, as_json: options.Json = False) -> Output:
+    """Return what the options of the bundle `output` say."""
+    return Output(report, as_json)
+
+
+def exit_status_of(result: "xr.Dataset") -> int:
+    """Return 0 if every scenario converged, and else `SOME_FAILED`."""
+    return 0 if result["converged"].all() else SOME_FAILED
+
+
+def _result_as_json(result: "xr.Dataset") -> dict[str, Any]:
+    """What `--json` prints: each variable without an axis of time, the messages and the labels."""
+    content = {}
+    for name, variable in summaries(result).items():
+        content[str(name)] = tables.as_json(variable.compute())
+    remedies_tried = result["tried"].values if "tried" in result else 0
+    content["message"] = explain(result["status"].values, remedies_tried)
+    content["scenarios"] = tables.scenario_labels(result)
+    for name in ("start", "backend"):
+        if name in result.attrs:
+            content[name] = result.attrs[name]
+    content.update(kind_of(result).json(result))
+    return content

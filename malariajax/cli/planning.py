@@ -1,4 +1,4 @@
-"""What the commands that make plans share."""
+"""The options and the last steps that the commands which make plans share."""
 
 from functools import partial
 from pathlib import Path
@@ -42,13 +42,15 @@ def check_plan(grid: Grid, run: RunSettings, calendar: str | None, plan: Path | 
         if grid.start is None:
             raise InputError("--calendar needs the first day, as in --start 2027-01-01.")
     if plan:
-        check_destination(plan, (run.out, grid.study.scenarios, *grid.study.climate), (".csv",))
+        other_files = (run.out, grid.study.scenarios, *grid.study.climate)
+        check_destination(plan, inputs=other_files, endings=(".csv",))
         if run.keep != "all":
             raise InputError("--plan needs the schedules, which --keep summaries leaves out.")
 
 
 def finish(result: "xr.Dataset", run: RunSettings, output: Output, plan: Path | None) -> None:
-    """Write the plan's table if one is wanted, show the result, and exit."""
+    """Write the schedules to the file `plan` if one is named, show the result, and exit."""
     if plan:
         write_table(plan_table(result), plan)
-    raise typer.Exit(output.present(result, run.out, plan))
+    exit_status = output.present(result, run.out, plan)
+    raise typer.Exit(exit_status)

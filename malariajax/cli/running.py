@@ -1,19 +1,20 @@
 """What the commands that run scenarios share. JAX is imported only after the input is checked."""
 
 import contextlib
+import enum
 import functools
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from malariajax.cli import terminal
+from malariajax.cli import options, terminal
 from malariajax.config import configure
 from malariajax.errors import InputError
 from malariajax.files.results.formats import check_destination, is_store
 from malariajax.runs import cluster
-from malariajax.studies import limits
+from malariajax.studies import sizes
 from malariajax.studies.grid import Grid, build_grid
 from malariajax.studies.operations import OPERATIONS
 from malariajax.studies.source import find_source
@@ -25,28 +26,44 @@ if TYPE_CHECKING:
     from malariajax.control.problem.statement import Problem
 
 
-@dataclass(frozen=True)
-class MethodChoice:
-    """What the method's options say."""
+class _KeepChoice(enum.StrEnum):
+    """The values that `--keep` takes."""
 
-    name: str | None
-    limits: dict[str, Any]
-    starts: int
+    all = "all"
+    summaries = "summaries"
 
-    def options(self, problem: "Problem", limited: bool = False) -> dict[str, Any]:
-        """The arguments `method` and `starts`."""
-        import malariajax as mj
-        from malariajax.control.solve import chosen_method
 
-        kinds = {"sweep": mj.Sweep, "direct": mj.Direct, "relaxed": mj.RelaxedSweep}
-        kind = kinds[self.name] if self.name else type(chosen_method(problem, None, limited))
-        retry = not self.name and "max_iterations" not in self.limits
-        return {"method": kind(**self.limits, retry=retry), "starts": self.starts}
+_run_option = functools.partial(options.option, "Large runs")
+
+_Keep = Annotated[
+    _KeepChoice,
+    _run_option("--keep", "all|summaries", "Summaries leave out all that has an axis of time."),
+]
+_Scheduler = Annotated[
+    str | None, _run_option("--scheduler", "ADDRESS", "Compute on this Dask cluster.")
+]
+_Chunk = Annotated[
+    int | None, _run_option("--chunk", "COUNT", "The most scenarios to take at a time.", min=1)
+]
+_Retry = Annotated[
+    bool,
+    _run_option("--retry", "", "Run a store's failed scenarios again, perhaps by another method."),
+]
+_Overwrite = Annotated[bool, _run_option("--overwrite", "", "Replace a store that exists.")]
 
 
 @dataclass(frozen=True)
 class RunSettings:
-    """Where a run computes, and where its results go."""
+    """Where a run computes, and where its results go.
+
+    Attributes:
+        out: The file or store for the results, if any.
+        keep: `all` or `summaries`.
+        scheduler: The address of a Dask scheduler, or `None` to compute in this process.
+        chunk: The most scenarios to take at a time.
+        retry: Whether to run a store's failed scenarios again.
+        overwrite: Whether to replace a store that exists.
+    """
 
     out: Path | None
     keep: str
@@ -56,56 +73,102 @@ class RunSettings:
     overwrite: bool
 
     def __post_init__(self):
-        if self.retry and (self.overwrite or not (is_store(self.out) and self.out.exists())):  # pyright: ignore[reportOptionalMemberAccess]
+        if not self.retry:
+            return
+        has_earlier_store = self.out is not None and is_store(self.out) and self.out.exists()
+        if self.overwrite or not has_earlier_store:
             raise InputError(
                 "--retry needs --out to name an earlier .zarr store, and no --overwrite."
             )
+
+
+def run_options(
+    out: options.Out = None,
+    keep: _Keep = _KeepChoice.all,
+    scheduler: _Scheduler = None,
+    chunk: _Chunk = None,
+    retry: _Retry = False,
+    overwrite: _Overwrite = False,
+) -> RunSettings:
+    """Return what the options of the bundle `run` say."""
+    return RunSettings(
+        out=out, keep=keep.value, scheduler=scheduler, chunk=chunk, retry=retry, overwrite=overwrite
+    )
+
+
+def site_run_options(
+    out: options.Out = None,
+    scheduler: _Scheduler = None,
+    chunk: _Chunk = None,
+    overwrite: _Overwrite = False,
+) -> RunSettings:
+    """Return the settings of `evaluate` and `plan`, which have no `--keep` and no `--retry`."""
+    return RunSettings(
+        out=out, keep="all", scheduler=scheduler, chunk=chunk, retry=False, overwrite=overwrite
+    )
 
 
 def run_study(
     command: str,
     study: Study,
     run: RunSettings,
-    options: Callable[["Problem", Grid], dict[str, Any]],
-    check: Callable[[Grid], object] = lambda _: None,
+    arguments: Callable[["Problem", Grid], dict[str, Any]] | None = None,
+    check: Callable[[Grid], object] | None = None,
 ) -> "xr.Dataset":
-    """Check a study, and run a command on it.
+    """Check a study, run a command on it, and return the results.
 
     Args:
         command: The name of a function of the library.
         study: The scenarios.
         run: Where to compute and write.
-        options: Gives that function's arguments, from the first scenario and the grid.
+        arguments: Takes the first scenario's problem and the grid, and returns that function's
+            keyword arguments. It is called after the checks, so it may use JAX.
         check: Raises if the command's own options do not suit the grid.
     """
     if run.out:
         check_destination(run.out, inputs=(study.scenarios, *study.climate))
-    set_up = functools.cache(configure)
+    # JAX is set up once: before a user's own file is run, or else after the checks.
+    set_up_jax = functools.cache(configure)
     # Whatever a user's model prints must not end up inside the JSON.
     with contextlib.redirect_stdout(sys.stderr):
-        source = find_source(study.source, before_jax=set_up)
+        source = find_source(study.source, before_jax=set_up_jax)
         grid = build_grid(study, source, whole_years=command == "analyze")
-        check(grid)
-        grid.check_decisions(command)
-        limits.check_size(grid, command, run.keep, run.out)
-        terminal.print_notes(grid.notes)
-        if command != "allocate" and "population" in grid.decision_names:
-            terminal.print_notes(["Only allocate scales to population; here it is just a label."])
-        with running(run, set_up) as settings:
-            from malariajax.runs.stream import run_task
-            from malariajax.studies.execute import first_problem
-            from malariajax.studies.task import Task
+        if check:
+            check(grid)
+        grid.check_command_values(command)
+        sizes.check_size(grid, command, run.keep, run.out)
+        _print_notes(grid, command)
 
-            task = Task(command, grid, options(first_problem(grid), grid), run.keep)
-            with terminal.progress(OPERATIONS[command].doing) as progress:
+        with running(run, set_up_jax) as settings:
+            from malariajax.runs.stream import run_task
+            from malariajax.studies.problems import first_problem
+            from malariajax.studies.task import GridTask
+
+            problem = first_problem(grid)
+            keywords = arguments(problem, grid) if arguments else {}
+            task = GridTask(command, grid, keywords, run.keep)
+            with terminal.progress(OPERATIONS[command].progress_label) as progress:
                 return run_task(task, run.out, progress=progress, **settings)
 
 
+def _print_notes(grid: Grid, command: str) -> None:
+    """Say how the climate was understood, and whether a population will go unused."""
+    terminal.print_notes(grid.notes)
+    if command != "allocate" and "population" in grid.command_value_names:
+        terminal.print_notes(["Only allocate scales to population; here it is just a label."])
+
+
 @contextlib.contextmanager
-def running(run: RunSettings, set_up: Callable[[], None] = configure) -> Iterator[dict[str, Any]]:
-    """Set up JAX and any cluster, and give the settings of `run_task`. Says how to resume."""
-    with cluster.connect(run.scheduler) if run.scheduler else contextlib.nullcontext() as client:
-        set_up()
+def running(
+    run: RunSettings, set_up_jax: Callable[[], None] = configure
+) -> Iterator[dict[str, Any]]:
+    """Connect to any cluster, set JAX up, and yield the keyword arguments for `run_task`.
+
+    If Ctrl-C stops the run, it says how to go on.
+    """
+    connection = cluster.connect(run.scheduler) if run.scheduler else contextlib.nullcontext()
+    with connection as client:
+        set_up_jax()
         try:
             yield {
                 "client": client,
@@ -114,9 +177,12 @@ def running(run: RunSettings, set_up: Callable[[], None] = configure) -> Iterato
                 "retry": run.retry,
             }
         except KeyboardInterrupt:
-            advice = "Nothing was written. With --out run.zarr, a run can be resumed."
-            if is_store(run.out):
-                again = " without --overwrite" * run.overwrite
-                advice = f"Finished chunks are in {run.out}. Give the same command{again} to go on."
-            terminal.print_notes([f"Stopped. {advice}"])
+            terminal.print_notes([f"Stopped. {_how_to_resume(run)}"])
             raise
+
+
+def _how_to_resume(run: RunSettings) -> str:
+    if not is_store(run.out):
+        return "Nothing was written. With --out run.zarr, a run can be resumed."
+    command = "the same command without --overwrite" if run.overwrite else "the same command"
+    return f"Finished chunks are in {run.out}. Give {command} to go on."

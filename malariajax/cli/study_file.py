@@ -1,4 +1,7 @@
-"""A study file: the command line's options in TOML. docs/command-line.md describes the format."""
+"""A study file: the command line's options in TOML. docs/command-line.md describes the format.
+
+The file is rewritten as arguments, so that its values are parsed and checked just as typed ones.
+"""
 
 import sys
 import tomllib
@@ -11,63 +14,80 @@ from malariajax.errors import InputError, require_known
 
 FORMAT_VERSION = 1
 
-_PATHS = ("scenarios", "climate", "cases", "observed", "out", "report", "plan", "constraints")
-_PATHS += ("promised", "own-interventions")
-_OF_SITES = ("evaluate", "plan")
+# The commands whose first argument is a table of sites, and not a preset.
+_SITE_COMMANDS = ("evaluate", "plan")
+# The options that name files, which in a study file are relative to its folder.
+_PATH_OPTIONS = (
+    "scenarios",
+    "climate",
+    "cases",
+    "observed",
+    "out",
+    "report",
+    "plan",
+    "constraints",
+    "promised",
+    "own-interventions",
+)
 # Options that a reader could wrongly take to be in force for a command that lacks them.
-_LIMITS = ("budget", "yearly-budget", "stock", "ceiling", "floor", "equality", "free-horizon")
-_LIMITS += ("constraints", "burden-only", "calendar", "discount", "draw")
+_MISLEADING_IF_UNUSED = (
+    "budget",
+    "yearly-budget",
+    "stock",
+    "ceiling",
+    "floor",
+    "equality",
+    "free-horizon",
+    "constraints",
+    "burden-only",
+    "calendar",
+    "discount",
+    "draw",
+)
+# A name gets its values from only one of these, so typing it for one overrides it in all.
+_VALUE_OPTIONS = ("set", "vary", "draw")
 
-Flags = Mapping[str, Any]
-"""A command's options, by name without the dashes."""
+Options = Mapping[str, Any]
+"""A command's Typer options, by name without the dashes."""
 
 
-def expand(arguments: list[str], commands: Mapping[str, Flags]) -> list[str]:
-    """Replace a study file among the arguments by what it says. Options typed beside it win."""
-    files = [a for a in arguments[1:] if a.lower().endswith(".toml") and "=" not in a]
-    if not files or "scenarios" not in commands.get(arguments[0], ()):
+def expand(arguments: list[str], commands: Mapping[str, Options]) -> list[str]:
+    """Return the arguments with a study file among them replaced by what it says.
+
+    Options that are typed beside the file win. `commands` has the options of every command.
+    """
+    files = [word for word in arguments[1:] if word.lower().endswith(".toml") and "=" not in word]
+    if not files:
         return arguments
-    (command, *typed), path = arguments, Path(files[0])
+    command, *typed = arguments
+    takes_a_study = "scenarios" in commands.get(command, ())
+    if not takes_a_study:
+        return arguments
+
     typed.remove(files[0])
+    path = Path(files[0])
     try:
         content = _load(path)
-        source, sites = str(content.pop("preset")), content.pop("sites", None)
-        if command in _OF_SITES and (source != "programme" or not sites):
-            raise InputError(f'{command} needs preset = "programme" and sites = "TABLE".')
-        sections = {
-            name: _dashed(content.pop(name))
-            for name in commands
-            if isinstance(content.get(name), dict)
-        }
-        for key in content:
-            require_known("key", key, {flag: None for flags in commands.values() for flag in flags})
-        for name, section in sections.items():
-            for key in section:
-                require_known(f"key in [{name}]", key, commands[name])
-        chosen = {k: v for k, v in content.items() if k in commands[command]} | sections.get(
-            command, {}
-        )
-        misleading = _LIMITS + ("plan", "promised") * (command == "evaluate")
-        if unused := [key for key in content if key in misleading and key not in chosen]:
-            print(f"{command} does not use the study's {', '.join(unused)}.", file=sys.stderr)
-        if any(e.startswith("budget=") for f in ("--set", "--vary") for e in _typed_for(f, typed)):
-            chosen.pop("budget", None)
-        words = [
-            w for k, v in chosen.items() for w in _words(k, v, commands[command][k], path, typed)
-        ]
+        first_argument = _pop_first_argument(content, command, path.parent)
+        settings = _settings_for(command, content, commands)
+        # A budget typed as a scenario's value takes the place of the file's `budget`.
+        if "budget" in _names_typed_for(("set", "vary"), typed):
+            settings.pop("budget", None)
+        from_file = []
+        for key, value in settings.items():
+            from_file += _as_arguments(key, value, commands[command][key], path.parent, typed)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if command in _OF_SITES and sites == "example":
-        source = sites
-    elif command in _OF_SITES or ".py" in source:
-        source = str(path.parent / (str(sites) if command in _OF_SITES else source))
-    return [command, source, *words, *typed]
+    return [command, first_argument, *from_file, *typed]
 
 
 def _load(path: Path) -> dict[str, Any]:
+    """The content of a study file, with its version checked and removed."""
     try:
         raw = path.read_bytes()
-        content = tomllib.loads(raw.decode("utf-16" if b"\0" in raw[:4] else "utf-8-sig"))
+        # Some Windows tools write UTF-16, in which every ASCII character has a zero byte.
+        encoding = "utf-16" if b"\0" in raw[:4] else "utf-8-sig"
+        content = tomllib.loads(raw.decode(encoding))
     except OSError as error:
         raise InputError(f"{error.strerror}.") from None
     except ValueError as error:
@@ -77,38 +97,130 @@ def _load(path: Path) -> dict[str, Any]:
         raise InputError(f'It must begin with version = {FORMAT_VERSION} and preset = "NAME".')
     if version != FORMAT_VERSION:
         raise InputError(f"Its version is {version!r}; this release reads {FORMAT_VERSION}.")
-    return _dashed(content)
+    return _with_dashed_keys(content)
 
 
-def _dashed(table: dict[str, Any]) -> dict[str, Any]:
+def _with_dashed_keys(table: dict[str, Any]) -> dict[str, Any]:
+    """A TOML table with keys like `max_steps` spelled as their flags are, `max-steps`."""
     return {key.replace("_", "-"): value for key, value in table.items()}
 
 
-def _words(key: str, value: Any, option: Any, path: Path, typed: list[str]) -> list[str]:
-    flag = f"--{key}"
-    if option.is_flag != isinstance(value, bool):
-        raise InputError(f"{key} must {'' if option.is_flag else 'not '}be true or false.")
+def _pop_first_argument(content: dict[str, Any], command: str, folder: Path) -> str:
+    """Remove `preset` and `sites` from a file's content, and return the one the command takes."""
+    preset = str(content.pop("preset"))
+    sites = content.pop("sites", None)
+    if command not in _SITE_COMMANDS:
+        is_users_file = ".py" in preset
+        return str(folder / preset) if is_users_file else preset
+    if preset != "programme" or not sites:
+        raise InputError(f'{command} needs preset = "programme" and sites = "TABLE".')
+    if sites == "example":  # The built-in table.
+        return sites
+    return str(folder / str(sites))
+
+
+def _settings_for(
+    command: str, content: dict[str, Any], commands: Mapping[str, Options]
+) -> dict[str, Any]:
+    """The file's general keys that `command` has options for, and those in its own section."""
+    general = dict(content)
+    sections = {}
+    for name in commands:
+        # `climate` and `plan` are both commands and options. Only a table is a section.
+        if isinstance(general.get(name), dict):
+            sections[name] = _with_dashed_keys(general.pop(name))
+    _check_keys(general, sections, commands)
+
+    settings = {key: value for key, value in general.items() if key in commands[command]}
+    settings |= sections.get(command, {})
+    _note_unused_keys(command, [key for key in general if key not in settings])
+    return settings
+
+
+def _check_keys(
+    general: dict[str, Any], sections: dict[str, dict[str, Any]], commands: Mapping[str, Options]
+) -> None:
+    """Raise unless some command knows each general key, and each section's command its keys."""
+    options_of_any_command = {}
+    for options in commands.values():
+        options_of_any_command.update(options)
+    for key in general:
+        require_known("key", key, options_of_any_command)
+    for command, section in sections.items():
+        for key in section:
+            require_known(f"key in [{command}]", key, commands[command])
+
+
+def _note_unused_keys(command: str, unused_keys: list[str]) -> None:
+    """Name on standard error those unused keys that a reader might think are in force."""
+    misleading = _MISLEADING_IF_UNUSED
+    if command == "evaluate":  # It follows only the rounds that are given as its argument.
+        misleading += ("plan", "promised")
+    noted = [key for key in unused_keys if key in misleading]
+    if noted:
+        print(f"{command} does not use the study's {', '.join(noted)}.", file=sys.stderr)
+
+
+def _as_arguments(key: str, value: Any, option: Any, folder: Path, typed: list[str]) -> list[str]:
+    """The arguments that give one setting of the file, less what is `typed` beside the file."""
+    is_boolean = isinstance(value, bool)
     if option.is_flag:
-        return [flag] * value
-    if isinstance(value, dict):
-        rivals = ("--set", "--vary", "--draw") if key in ("set", "vary", "draw") else (flag,)
-        names = {entry.partition("=")[0] for rival in rivals for entry in _typed_for(rival, typed)}
-        entries = [f"{n}={_joined(v, ':')}" for n, v in value.items() if n not in names]
-    elif _typed_for(flag, typed):
+        if not is_boolean:
+            raise InputError(f"{key} must be true or false.")
+        return [f"--{key}"] if value else []
+    if is_boolean:
+        raise InputError(f"{key} must not be true or false.")
+
+    texts = _as_texts(key, value, option, typed)
+    return [f"--{key}={_with_paths_from(folder, key, text)}" for text in texts]
+
+
+def _as_texts(key: str, value: Any, option: Any, typed: list[str]) -> list[str]:
+    """A setting's value as it would be typed: one text for each use of its flag."""
+    if isinstance(value, dict):  # A table such as [set] is overridden name by name.
+        rival_keys = _VALUE_OPTIONS if key in _VALUE_OPTIONS else (key,)
+        overridden = _names_typed_for(rival_keys, typed)
+        return [
+            f"{name}={_joined(entry, ':')}"
+            for name, entry in value.items()
+            if name not in overridden
+        ]
+    if _typed_for(key, typed):
         return []
-    elif option.multiple:
-        entries = [_joined(entry, "+") for entry in (value if isinstance(value, list) else [value])]
-    else:
-        entries = [_joined(value, ":" if key == "reporting" else ",")]
+    if option.multiple:  # A list repeats the flag, and a list within it reads like nets+spray.
+        entries = value if isinstance(value, list) else [value]
+        return [_joined(entry, "+") for entry in entries]
+    separator = ":" if key == "reporting" else ","
+    return [_joined(value, separator)]
+
+
+def _with_paths_from(folder: Path, key: str, text: str) -> str:
+    """An option's text, with any files that it names taken to be relative to `folder`."""
     if key == "future-climate":
-        entries = ["+".join(str(path.parent / name) for name in e.split("+")) for e in entries]
-    return [f"{flag}={path.parent / entry if key in _PATHS else entry}" for entry in entries]
+        return "+".join(str(folder / name) for name in text.split("+"))
+    if key in _PATH_OPTIONS:
+        return str(folder / text)
+    return text
 
 
-def _typed_for(flag: str, typed: list[str]) -> list[str]:
-    spaced = [value for word, value in pairwise(typed) if word == flag]
-    return spaced + [word.removeprefix(f"{flag}=") for word in typed if word.startswith(f"{flag}=")]
+def _names_typed_for(keys: tuple[str, ...], typed: list[str]) -> set[str]:
+    """The names in the entries `NAME=...` that are typed for any of these options."""
+    names = set()
+    for key in keys:
+        for entry in _typed_for(key, typed):
+            name, _, _ = entry.partition("=")
+            names.add(name)
+    return names
+
+
+def _typed_for(key: str, typed: list[str]) -> list[str]:
+    """The values that are typed for an option, as `--key VALUE` or as `--key=VALUE`."""
+    flag = f"--{key}"
+    separate = [value for word, value in pairwise(typed) if word == flag]
+    attached = [word.removeprefix(f"{flag}=") for word in typed if word.startswith(f"{flag}=")]
+    return separate + attached
 
 
 def _joined(value: object, separator: str) -> str:
+    """A list's entries with `separator` between them, or any other value as text."""
     return separator.join(map(str, value)) if isinstance(value, list) else str(value)

@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from rich import box
@@ -19,68 +19,101 @@ from rich.table import Table as RichTable
 from malariajax.results.digest import Digest, Table
 from malariajax.text import cells, plain
 
-_SECONDS_BETWEEN_LOG_LINES, _FEWEST_COLUMNS = 5, 5
-_SETTING = re.compile("max_iterations|max_steps|integration_tolerance")
+# Wide enough that nothing is wrapped in a file or a pipe.
+_UNLIMITED_WIDTH = 10_000
+# A narrow terminal folds the cells of so many columns, rather than lose any more of them.
+_FEWEST_COLUMNS = 5
+# The characters that part a column from the next.
+_COLUMN_SPACING = 2
+# This keeps the log of a long run short.
+_SECONDS_BETWEEN_LOG_LINES = 5
+# A rate that is measured over less time is too noisy to show.
+_SECONDS_TO_MEASURE_A_RATE = 1
+
+# The arguments that a status's message may name, and that the command line has flags for.
+_SETTING_WITH_A_FLAG = re.compile("max_iterations|max_steps|integration_tolerance")
 
 
 def console(stderr: bool = False) -> Console:
-    """A console that prints text as it is. Output to a file or pipe is not cut to a width."""
+    """Return a console that prints text as it is. Output to a file or pipe is not wrapped."""
     stream = sys.stderr if stderr else sys.stdout
-    width = None if stream.isatty() else 10_000
+    width = None if stream.isatty() else _UNLIMITED_WIDTH
     return Console(file=stream, width=width, markup=False, emoji=False, highlight=False)
 
 
-def table(
-    columns: dict[str, list[str]], numeric: Callable[[str], bool] = lambda _: False
-) -> RichTable:
-    """A table from its columns by heading."""
-    result = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for heading in columns:
-        justify = "right" if numeric(heading) else "left"
-        result.add_column(plain(heading), justify=justify, overflow="fold")
-    for row in zip(*columns.values(), strict=True):
-        result.add_row(*map(plain, row))
-    return result
-
-
 def print_digest(digest: Digest, output: Console) -> None:
-    """Print a result in brief."""
+    """Print a digest's title, tables, findings and failures."""
     output.print(plain(digest.title))
-    for each in digest.tables:
+    for table in digest.tables:
         output.print()
         if len(digest.tables) > 1:
-            output.print(plain(each.caption))
-        output.print(_fitted(each, output))
-        if each.note:
-            output.print(each.note)
+            output.print(plain(table.caption))
+        output.print(_render_table(table, output.width))
+        if table.note:
+            output.print(table.note)
     output.print()
-    for sentence in filter(None, [*digest.findings, digest.outcome]):
-        output.print(plain(sentence))
+    for sentence in (*digest.findings, digest.outcome):
+        if sentence:
+            output.print(plain(sentence))
     print_failures(digest, output)
 
 
 def print_failures(digest: Digest, output: Console) -> None:
     """For each kind of failure, say which scenarios it struck and what to do."""
-    for which, remedy in digest.failures:
-        if "diffrax" not in remedy:  # Those settings have no option.
-            remedy = _SETTING.sub(lambda found: f"--{found[0].replace('_', '-')}", remedy)
-        output.print(f"{plain(which)}\n  {plain(remedy)}")
+    for scenarios, remedy in digest.failures:
+        # A remedy that names diffrax is about the adaptive integrator, which no flag reaches.
+        if "diffrax" not in remedy:
+            remedy = _SETTING_WITH_A_FLAG.sub(_as_flag, remedy)
+        output.print(f"{plain(scenarios)}\n  {plain(remedy)}")
 
 
-def _fitted(content: Table, output: Console) -> RichTable:
-    """A table without the columns, from the right, that would break its numbers across lines."""
-    columns = {heading: cells(values) for heading, values in content.columns.items()}
-    least = lambda h: (
-        2 + max(len(word) for entry in (h, *columns[h]) for word in entry.split() or [""])
+def _as_flag(setting: re.Match[str]) -> str:
+    """The flag for a matched argument's name, like `--max-steps` for `max_steps`."""
+    return "--" + setting[0].replace("_", "-")
+
+
+def _render_table(table: Table, width: int) -> RichTable:
+    """A table for Rich to print in `width` characters, naming any columns that did not fit."""
+    columns = {heading: cells(values) for heading, values in table.columns.items()}
+    dropped = _columns_to_drop(columns, width)
+    for heading in dropped:
+        del columns[heading]
+
+    rendered = RichTable(
+        box=box.SIMPLE_HEAD,
+        pad_edge=False,
+        show_edge=False,
+        collapse_padding=True,
+        caption_justify="left",
     )
+    for heading in columns:
+        justify = "right" if table.is_numeric(heading) else "left"
+        rendered.add_column(plain(heading), justify=justify, overflow="fold")
+    for row in zip(*columns.values(), strict=True):
+        rendered.add_row(*map(plain, row))
+    if dropped:
+        rendered.caption = plain(f"No room for: {', '.join(dropped)}.")
+    return rendered
+
+
+def _columns_to_drop(columns: dict[str, list[str]], width: int) -> list[str]:
+    """The headings to leave out, so that no number is broken across lines.
+
+    Columns go from the right. The very last stays, since it usually says whether a row converged.
+    """
+    widths = {heading: _narrowest_width(heading, texts) for heading, texts in columns.items()}
     dropped = []
-    while sum(map(least, columns)) > output.width and len(columns) > _FEWEST_COLUMNS:
-        dropped.append(list(columns)[-2])
-        del columns[dropped[-1]]
-    result = table(columns, content.is_numeric)
-    result.caption = plain(f"No room for: {', '.join(reversed(dropped))}.") if dropped else None
-    result.caption_justify = "left"
-    return result
+    while sum(widths.values()) > width and len(widths) > _FEWEST_COLUMNS:
+        next_to_last = list(widths)[-2]
+        del widths[next_to_last]
+        dropped.insert(0, next_to_last)
+    return dropped
+
+
+def _narrowest_width(heading: str, texts: list[str]) -> int:
+    """The room that a column needs if its cells wrap only between words."""
+    words = " ".join([heading, *texts]).split()
+    return max(map(len, words), default=0) + _COLUMN_SPACING
 
 
 def print_json(content: dict[str, Any]) -> None:
@@ -89,12 +122,16 @@ def print_json(content: dict[str, Any]) -> None:
 
 
 def _jsonable(value: object) -> object:
-    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    """`value` with NumPy's types as Python's, and with `None` for numbers that are not finite."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
     if isinstance(value, dict):
         return {key: _jsonable(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
         return [_jsonable(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def print_notes(notes: Iterable[str]) -> None:
@@ -104,7 +141,7 @@ def print_notes(notes: Iterable[str]) -> None:
 
 
 def busy(text: str) -> contextlib.AbstractContextManager:
-    """Say on standard error what is going on, with a spinner in a terminal."""
+    """Return a context that shows `text` on standard error, in a terminal with a spinner."""
     output = console(stderr=True)
     if output.is_terminal:
         return output.status(text)
@@ -114,43 +151,69 @@ def busy(text: str) -> contextlib.AbstractContextManager:
 
 @contextlib.contextmanager
 def progress(stage: str) -> Iterator[Callable[[int, int, int], None]]:
-    """Show progress on standard error: as a bar in a terminal, else as lines."""
-    output, pace = console(stderr=True), _Pace(stage)
+    """Show progress on standard error: as a bar in a terminal, else as lines.
+
+    Yields a function to call with how many scenarios are done, their total, and how many failed.
+    """
+    output = console(stderr=True)
+    meter = _ProgressMeter(stage)
     if not output.is_terminal:
-
-        def log(done: int, total: int, failed: int) -> None:
-            line, now = pace.line(done, total, failed), time.monotonic()
-            if done == total or now - pace.logged > _SECONDS_BETWEEN_LOG_LINES:
-                pace.logged = now
-                print(line, file=sys.stderr, flush=True)
-
-        yield log
+        yield meter.log
         return
-    columns = (SpinnerColumn(), "{task.description}", BarColumn(20))
-    with Progress(*columns, console=output, transient=True) as bars:
-        task = bars.add_task(stage, total=None)
-        yield lambda done, total, failed: bars.update(
-            task, description=pace.line(done, total, failed), completed=done, total=total
-        )
+
+    columns = (SpinnerColumn(), "{task.description}", BarColumn(bar_width=20))
+    with Progress(*columns, console=output, transient=True) as display:
+        bar = display.add_task(stage, total=None)
+
+        def update_bar(done: int, total: int, failed: int) -> None:
+            description = meter.describe(done, total, failed)
+            display.update(bar, description=description, completed=done, total=total)
+
+        yield update_bar
 
 
-class _Pace:
-    """The rate is counted from the first chunk's end, since that chunk compiles."""
+class _Checkpoint(NamedTuple):
+    """How many scenarios were done at some moment."""
+
+    time: float
+    done: int
+
+
+class _ProgressMeter:
+    """Puts a run's progress into words. It is told once at the start, and then after each chunk."""
 
     def __init__(self, stage: str):
-        self.stage, self.marks, self.logged = stage, [], -math.inf
+        self._stage = stage
+        self._start_time: float | None = None
+        self._first_chunk: _Checkpoint | None = None
+        self._last_log_time = -math.inf
 
-    def line(self, done: int, total: int, failed: int) -> str:
-        self.marks[2:] = [(time.monotonic(), done)]
-        line = f"{self.stage}: {done:,} of {total:,}" + f", {failed:,} failed" * bool(failed)
-        if len(self.marks) == 1:
+    def describe(self, done: int, total: int, failed: int) -> str:
+        """Note this progress, and return a line on it, with the time left once that is known."""
+        now = time.monotonic()
+        line = f"{self._stage}: {done:,} of {total:,}"
+        if failed:
+            line += f", {failed:,} failed"
+        if self._start_time is None:
+            self._start_time = now
             return line + (" kept from an earlier run" if done else " (a first run compiles)")
-        seconds = self.marks[-1][0] - self.marks[0][0]
+        if self._first_chunk is None:
+            self._first_chunk = _Checkpoint(now, done)
         if done == total:
-            return f"{line} in {seconds:.1f} s"
-        if len(self.marks) == 2 or self.marks[-1][0] - self.marks[1][0] < 1:
+            return f"{line} in {now - self._start_time:.1f} s"
+
+        # The rate is counted from the first chunk's end, since that chunk compiles.
+        seconds = now - self._first_chunk.time
+        if seconds < _SECONDS_TO_MEASURE_A_RATE:
             return line
-        rate = (done - self.marks[1][1]) / (self.marks[-1][0] - self.marks[1][0])
-        return (
-            f"{line}, {rate:,.0f} a second, {timedelta(seconds=round((total - done) / rate))} left"
-        )
+        rate = (done - self._first_chunk.done) / seconds
+        time_left = timedelta(seconds=round((total - done) / rate))
+        return f"{line}, {rate:,.0f} a second, {time_left} left"
+
+    def log(self, done: int, total: int, failed: int) -> None:
+        """Print the progress on standard error, every few seconds and at the end."""
+        line = self.describe(done, total, failed)
+        now = time.monotonic()
+        if done == total or now - self._last_log_time > _SECONDS_BETWEEN_LOG_LINES:
+            self._last_log_time = now
+            print(line, file=sys.stderr, flush=True)

@@ -1,12 +1,13 @@
 """What is worth saying about a result, whether on a page or in a terminal."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 Columns = dict[str, Any]
-"""Lists or arrays, by heading."""
+"""The columns of a table, as lists or arrays, by heading."""
 
 
 class Drawing(NamedTuple):
@@ -17,7 +18,7 @@ class Drawing(NamedTuple):
 
 
 Figures = dict[str, Drawing]
-"""By caption."""
+"""Figures to draw, by caption."""
 
 
 def drawing(function: str, *arguments: object) -> Drawing:
@@ -25,15 +26,25 @@ def drawing(function: str, *arguments: object) -> Drawing:
     return Drawing(function, arguments)
 
 
+class Failure(NamedTuple):
+    """One way in which scenarios failed."""
+
+    scenarios: str
+    """Which scenarios it struck."""
+    remedy: str
+    """The cause, and what to do about it."""
+
+
 @dataclass(frozen=True)
 class Table:
-    """Columns by heading.
+    """A table for people to read.
 
     Attributes:
         caption: What it shows.
-        columns: Texts or numbers.
+        columns: Texts or numbers, by heading.
         note: What it leaves out.
-        picks: For each row, the place in the result of its plan.
+        picks: Where in the result each row's schedule is: for `scenario`, and perhaps for
+            `strategy`, one index a row.
     """
 
     caption: str
@@ -43,7 +54,8 @@ class Table:
 
     def is_numeric(self, heading: str) -> bool:
         """Whether a column holds numbers."""
-        return np.asarray(self.columns[heading]).dtype.kind in "fiu"
+        values = np.asarray(self.columns[heading])
+        return values.dtype.kind in "fiu"  # Floats, or signed or unsigned integers.
 
 
 @dataclass(frozen=True)
@@ -66,7 +78,7 @@ class Digest:
     findings: list[str]
     tables: list[Table]
     outcome: str = ""
-    failures: list[tuple[str, str]] = field(default_factory=list)
+    failures: Sequence[tuple[str, str]] = field(default_factory=list)
     figures: Figures = field(default_factory=dict)
     assumptions: Table | None = None
     notes: list[str] = field(default_factory=list)

@@ -1,6 +1,10 @@
-"""Which figures suit a result: the choices that several kinds share."""
+"""Which figures suit a result: the choices that several kinds share.
 
-from typing import TYPE_CHECKING
+Throughout, `shown` holds the scenarios that a page lists, in full, and `brief` holds the summaries
+of all scenarios.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,64 +15,104 @@ from malariajax.results.digest import Figures, drawing
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_CONTROLS_WITH_BANDS = 3
+# Each control's range takes a figure of its own, and more would crowd the page.
+_MAX_CONTROLS_WITH_BANDS = 3
+# A control whose standard deviation over the scenarios is below this differs by noise alone.
+_NEGLIGIBLE_SPREAD = 1e-9
 
 
-def example(shown: "xr.Dataset", brief: "xr.Dataset") -> tuple[int, str]:
-    """The first scenario shown that converged, and what a caption adds to name it."""
-    first = int(shown["converged"].values.argmax())
-    labels = ", ".join(f"{n} {text.label(v[first])}" for n, v in tables.labels(shown).items())
-    return first, f" ({labels or f'scenario {first}'})" if brief.sizes["scenario"] > 1 else ""
+class Example(NamedTuple):
+    """The one scenario that a page draws in detail."""
+
+    row: int
+    """Its index among the scenarios shown."""
+    caption_suffix: str
+    """What a caption adds to name it, like ` (site KEN)`. It is empty if there is no other."""
+
+
+def choose_example(shown: "xr.Dataset", brief: "xr.Dataset") -> Example:
+    """Return the first of the scenarios `shown` that converged."""
+    row = int(shown["converged"].values.argmax())
+    if brief.sizes["scenario"] <= 1:
+        return Example(row, "")
+    labels = tables.scenario_labels(shown)
+    words = ", ".join(f"{name} {text.label(values[row])}" for name, values in labels.items())
+    words = words or f"scenario {row}"
+    return Example(row, f" ({words})")
 
 
 def of_plans(shown: "xr.Dataset", brief: "xr.Dataset") -> Figures:
-    """One scenario's plan and what it changes, and the range over the rest."""
-    (first, which), found = example(shown, brief), {}
+    """Return figures of one scenario's plan and what it changes, and of the range over the rest."""
+    row, suffix = choose_example(shown, brief)
+    figures = {}
     if "budget" in varied(brief) and "budget_price" in brief:
-        found["The least cost at each budget, with its slope"] = drawing("budget_curve", brief)
+        figures["The least cost at each budget, with its slope"] = drawing("budget_curve", brief)
     if "controls" in shown:
-        found[f"The plan{which}"] = drawing("schedule", shown, first)
-        found[f"What it changes{which}"] = drawing("infections", shown, first)
+        figures[f"The plan{suffix}"] = drawing("schedule", shown, row)
+        figures[f"What it changes{suffix}"] = drawing("infections", shown, row)
         if brief.sizes["scenario"] > 2:
-            sample = f"over {shown.sizes['scenario']:,} scenarios"
-            differing = shown["controls"].std("scenario").max("interval") > 1e-9
-            controls = shown["control"].values[differing.values].tolist()
-            for name in (main_outcome(shown), *controls[:_MOST_CONTROLS_WITH_BANDS]):
-                found[f"The range of {name} {sample}"] = drawing("bands", shown, name)
+            figures |= _ranges_in_time(shown)
         elif "marginal_cost" in shown:
-            caption = f"Switching functions: more effort pays where one is below 0{which}"
-            found[caption] = drawing("switching", shown, first)
+            caption = f"Switching functions: more effort pays where one is below 0{suffix}"
+            figures[caption] = drawing("switching", shown, row)
     if "residual_history" in shown:
-        found[f"Convergence{which}"] = drawing("convergence", shown, first)
-    return found
+        figures[f"Convergence{suffix}"] = drawing("convergence", shown, row)
+    return figures
+
+
+def _ranges_in_time(shown: "xr.Dataset") -> Figures:
+    """Bands over the scenarios, for the main outcome and the first few controls that differ."""
+    spread = shown["controls"].std("scenario").max("interval")
+    differs = spread.values > _NEGLIGIBLE_SPREAD
+    controls = shown["control"].values[differs].tolist()
+    figures = {}
+    for name in (main_outcome(shown), *controls[:_MAX_CONTROLS_WITH_BANDS]):
+        caption = f"The range of {name} over {shown.sizes['scenario']:,} scenarios"
+        figures[caption] = drawing("bands", shown, name)
+    return figures
 
 
 def over_scenarios(
-    brief: "xr.Dataset", variable: str = "objective", words: str = "The cost"
+    brief: "xr.Dataset", variable: str = "objective", subject: str = "The cost"
 ) -> Figures:
-    """One number of each scenario: on a map, and against whatever was varied."""
-    names, found = varied(brief), {}
+    """Return figures of one number of each scenario: on a map, and against whatever was varied.
+
+    `subject` is what the captions call the `variable`.
+    """
+    figures = {}
     if "latitude" in brief.coords and brief.sizes["climate_site"] > 1:
-        found[f"{words} at each site"] = drawing("site_map", brief, variable)
+        figures[f"{subject} at each site"] = drawing("site_map", brief, variable)
+    names = varied(brief)
     if len(names) > 1:
-        found[f"{words} over {names[0]} and {names[1]}"] = drawing(
-            "heat_map", brief, *names[:2], variable
-        )
-    elif names and "budget" not in names:
-        found[f"{words} against {names[0]}"] = drawing("against", brief, names[0], variable)
-    return found
+        first, second = names[:2]
+        caption = f"{subject} over {first} and {second}"
+        figures[caption] = drawing("heat_map", brief, first, second, variable)
+    elif names and "budget" not in names:  # A budget has its own curve among the plans' figures.
+        figures[f"{subject} against {names[0]}"] = drawing("against", brief, names[0], variable)
+    return figures
 
 
 def varied(result: "xr.Dataset") -> list[str]:
-    """The names of the numbers that differ between scenarios."""
-    coordinates = result["status"].coords.items()
-    return [str(n) for n, v in coordinates if v.dtype.kind == "f" and np.ptp(v.values) != 0]
+    """Return the names of the numbers that differ between the result's scenarios."""
+    return [
+        str(name)
+        for name, coordinate in result["status"].coords.items()
+        if coordinate.dtype.kind == "f" and np.ptp(coordinate.values) != 0
+    ]
 
 
 def main_outcome(result: "xr.Dataset") -> str:
-    """What a plan is judged by: its infections, or else its first output or likeliest state."""
-    outputs = (
-        [n for n in result["output"].values.tolist() if n != "spend"] if "output" in result else []
-    )
-    states = sorted(result["state"].values.tolist(), key=lambda name: name[0] not in "Ii")
-    return "infections" if "infections" in outputs else [*outputs, *states][0]
+    """Return the name of what a plan is judged by.
+
+    That is the output `infections`, or else the first output other than the spend, or else a state.
+    """
+    outputs = result["output"].values.tolist() if "output" in result else []
+    if "infections" in outputs:
+        return "infections"
+    for output in outputs:
+        if output != "spend":
+            return output
+    states = result["state"].values.tolist()
+    # By convention, the name of a state of the infected begins with I.
+    infected = [state for state in states if state.startswith(("I", "i"))]
+    return (infected or states)[0]

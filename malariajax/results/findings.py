@@ -13,110 +13,182 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-_LIMITS = {"budget": "the budget", "yearly_budget": "a year's budget"}
-_KINDS = {
+# Words for a constraint: by its whole name, or by the kind that ends a name like `I_h_ceiling`.
+_WORDS_BY_NAME = {"budget": "the budget", "yearly_budget": "a year's budget"}
+_WORDS_BY_KIND = {
     "ceiling": "the ceiling on",
     "floor": "the floor under",
     "equality": "the set value of",
     "budget": "the budget of",
 }
+# More controls would not read as one sentence.
+_MAX_CONTROLS_NAMED = 6
 
 
-def ranking(table: "pd.DataFrame", effect: str = "each unit of effect") -> list[str]:
-    """The frontier, step by step."""
-    best = table[table["status"] == "frontier"].sort_values("cost")  # pyright: ignore[reportCallIssue]
-    names, ratios = best["strategy"].tolist(), best["icer"].tolist()
-    steps = [f"{n}, at {number(r)}" for n, r in zip(names[1:], ratios[1:], strict=True)]
-    said = f"Of {count(len(table), 'strategy')}, "
-    if not names:
-        return [f"{said}none keeps the limits in every scenario."]
-    if not steps:
-        return [f"{said}{names[0]} is the cheapest, and no other does more."]
-    said += f"{len(best)} are worth considering. "
-    said += f"After {names[0]}, the best buy is {steps[0]} for {effect}."
-    more = [f"Each further step costs more for that: {'; then '.join(steps[1:])}."] * bool(
-        steps[1:]
-    )
-    tied = sum(map(bool, table["tie"]))
-    ties = [
-        f"{count(tied, 'strategy')} did no more than one that is no dearer, within the accuracy."
-    ]
-    return [said, *more, *ties[:tied]]
-
-
-def spread(values: ArrayLike, form: Callable[[float], str] = number) -> str:
-    """One value, or the median with the range."""
+def median_and_range(values: ArrayLike, to_text: Callable[[float], str] = number) -> str:
+    """Describe the finite values like `2 (from 1 to 5)`, or by one number if all read the same."""
     values = np.ravel(values)
-    values = values[np.isfinite(values)]
-    if not values.size:
+    finite = values[np.isfinite(values)]
+    if not finite.size:
         return "unknown"
-    low, middle, high = map(form, np.quantile(values, [0, 0.5, 1]))
-    return middle if low == high else f"{middle} (from {low} to {high})"
+    low, median, high = map(to_text, np.quantile(finite, [0, 0.5, 1]))
+    if low == high:
+        return median
+    return f"{median} (from {low} to {high})"
 
 
-def _share_saved(with_plan: "xr.DataArray", without: "xr.DataArray") -> np.ndarray:
-    return (1 - with_plan / without.where(without > 0)).values
+def of_ranking(strategies: "pd.DataFrame", unit: str = "each unit of effect") -> list[str]:
+    """Return sentences on the cost-effectiveness frontier, step by step from the cheapest.
+
+    `strategies` has a row for each, and `unit` says what an ICER is the cost of.
+    """
+    is_on_frontier = strategies["status"] == "frontier"
+    frontier = strategies[is_on_frontier].sort_values("cost")  # pyright: ignore[reportCallIssue]
+    names = frontier["strategy"].tolist()
+    icers = frontier["icer"].tolist()
+    opening = f"Of {count(len(strategies), 'strategy')}"
+    if not names:
+        return [f"{opening}, none keeps the limits in every scenario."]
+    if len(names) == 1:
+        return [f"{opening}, {names[0]} is the cheapest, and no other does more."]
+
+    # The cheapest has no ICER, since no strategy comes before it.
+    steps = [f"{name}, at {number(icer)}" for name, icer in zip(names[1:], icers[1:], strict=True)]
+    best_buy, *further_steps = steps
+    sentences = [
+        f"{opening}, {len(frontier)} are worth considering. "
+        f"After {names[0]}, the best buy is {best_buy} for {unit}."
+    ]
+    if further_steps:
+        sentences.append(f"Each further step costs more for that: {'; then '.join(further_steps)}.")
+    ties = sum(map(bool, strategies["tie"]))
+    if ties:
+        sentences.append(
+            f"{count(ties, 'strategy')} did no more than one that is no dearer, "
+            "within the accuracy."
+        )
+    return sentences
 
 
-def of_plans(good: "xr.Dataset", subject: str) -> list[str]:
-    """What the plans avert and cost, and what their limits are worth."""
-    several = good.sizes["scenario"] > 1
-    lead = f"In the median scenario, {subject}" if several else subject.capitalize()
-    outputs, said = good["output"].values.tolist() if "totals" in good else [], []
-    total = lambda name, prefix="": good[f"{prefix}totals"].sel(output=name)
-    if "infections" in outputs and "uncontrolled_totals" in good:
-        saved = _share_saved(total("infections"), total("infections", "uncontrolled_"))
-        if np.isfinite(saved).any():
-            said.append(
-                f"{lead} averts {spread(saved, percent)} of the infections "
-                "expected without control."
-            )
-    cost = f"{'It' if said else lead} costs {spread(good['objective'])} in all"
-    if "uncontrolled_objective" in good:
-        cost += f", against {spread(good['uncontrolled_objective'])} with no control"
-    said.append(f"{cost}.")
-    if "spend" in outputs:
-        said.append(f"The spend on the controls is {spread(total('spend'))}.")
-    means = good["mean_controls"].median("scenario").to_series().head(6)
-    said.append(f"Mean levels: {', '.join(f'{n} {v:z.2g}' for n, v in means.round(6).items())}.")
-    for name in (str(name) for name in good if str(name).endswith("_price")):
-        limit, price = _limit_in_words(name.removesuffix("_price")), good[name]
+def of_plans(converged: "xr.Dataset", plan_name: str) -> list[str]:
+    """Return sentences on what the plans avert and cost, and what their constraints are worth.
+
+    `plan_name` is what the sentences call a plan, such as `the best plan`.
+    """
+    if converged.sizes["scenario"] > 1:
+        subject = f"In the median scenario, {plan_name}"
+    else:
+        subject = plan_name.capitalize()
+
+    sentences = []
+    share_averted = _share_of_infections_averted(converged)
+    if np.isfinite(share_averted).any():
+        sentences.append(
+            f"{subject} averts {median_and_range(share_averted, percent)} of the infections "
+            "expected without control."
+        )
+        subject = "It"
+    sentences.append(_cost_sentence(converged, subject))
+    if _has_total(converged, "spend"):
+        spend = converged["totals"].sel(output="spend")
+        sentences.append(f"The spend on the controls is {median_and_range(spend)}.")
+    sentences.append(_mean_levels_sentence(converged))
+    return sentences + _of_shadow_prices(converged)
+
+
+def _has_total(result: "xr.Dataset", output: str) -> bool:
+    """Whether the result has this output's total over time."""
+    return "totals" in result and output in result["output"].values.tolist()
+
+
+def _share_of_infections_averted(result: "xr.Dataset") -> np.ndarray:
+    """The share in each scenario, against no control. It is NaN where it cannot be known."""
+    if not _has_total(result, "infections") or "uncontrolled_totals" not in result:
+        return np.full(result.sizes["scenario"], np.nan)
+    with_plan = result["totals"].sel(output="infections")
+    uncontrolled = result["uncontrolled_totals"].sel(output="infections")
+    share_left = with_plan / uncontrolled.where(uncontrolled > 0)
+    return 1 - share_left.values
+
+
+def _cost_sentence(converged: "xr.Dataset", subject: str) -> str:
+    sentence = f"{subject} costs {median_and_range(converged['objective'])} in all"
+    if "uncontrolled_objective" in converged:
+        uncontrolled = median_and_range(converged["uncontrolled_objective"])
+        sentence += f", against {uncontrolled} with no control"
+    return f"{sentence}."
+
+
+def _mean_levels_sentence(converged: "xr.Dataset") -> str:
+    """Each control's mean level over time, as the median over the scenarios."""
+    levels = converged["mean_controls"].median("scenario").to_series()
+    # Rounding lets a level that is 0 but for numerical noise read as 0.
+    levels = levels.head(_MAX_CONTROLS_NAMED).round(6)
+    listed = ", ".join(f"{control} {level:z.2g}" for control, level in levels.items())
+    return f"Mean levels: {listed}."
+
+
+def _of_shadow_prices(converged: "xr.Dataset") -> list[str]:
+    """A sentence for each constraint, on what one more unit of its limit would save or cost."""
+    sentences = []
+    for name in map(str, converged):
+        if not name.endswith("_price"):
+            continue
+        price = converged[name]
+        limit = _constraint_in_words(name.removesuffix("_price"))
         if name == "horizon_price":
-            said.append(f"The best horizon is {spread(good['horizon'])}.")
+            sentences.append(f"The best horizon is {median_and_range(converged['horizon'])}.")
         elif (price == 0).all():
-            said.append(f"There is room to spare in {limit}.")
+            sentences.append(f"There is room to spare in {limit}.")
         elif price.notnull().any():
-            effect = f"costs {spread(-price)}" if price.max() <= 0 else f"saves {spread(price)}"
-            said.append(f"At the margin, a unit more of {limit} {effect}.")
-    return said
+            if price.max() <= 0:  # As when a floor is raised.
+                effect = f"costs {median_and_range(-price)}"
+            else:
+                effect = f"saves {median_and_range(price)}"
+            sentences.append(f"At the margin, a unit more of {limit} {effect}.")
+    return sentences
 
 
-def _limit_in_words(key: str) -> str:
-    subject, _, kind = key.rpartition("_")
-    if key in _LIMITS or kind not in _KINDS:
-        return _LIMITS.get(key, f"the limit {key}")
-    return f"{_KINDS[kind]} {subject.replace('final_', 'the final ') or 'its function'}"
+def _constraint_in_words(name: str) -> str:
+    """Words for a constraint's name, like `the ceiling on I_h` for `I_h_ceiling`."""
+    if name in _WORDS_BY_NAME:
+        return _WORDS_BY_NAME[name]
+    subject, _, kind = name.rpartition("_")
+    if kind not in _WORDS_BY_KIND:
+        return f"the limit {name}"
+    subject = subject.replace("final_", "the final ") or "its function"
+    return f"{_WORDS_BY_KIND[kind]} {subject}"
 
 
 def of_remedies(result: "xr.Dataset") -> list[str]:
-    """What was tried beyond a first solve, if anything was."""
-    flags = result["tried"].values if "tried" in result else np.zeros(1, int)
-    if not flags.any():
+    """Return sentences on what the solver tried beyond a first solve, if it tried anything."""
+    if "tried" not in result:
         return []
-    where = f" in {count(int(np.count_nonzero(flags)), 'scenario')}" if len(flags) > 1 else ""
-    together = np.bitwise_or.reduce(flags)
-    said = [f"Also tried{where}: {'; '.join(remedies(together))}."]
-    return said + [SEVERAL_OPTIMA] * bool(together & Remedy.SEVERAL_OPTIMA)
+    tried = result["tried"].values  # Each scenario's `Remedy` flags.
+    if not tried.any():
+        return []
+    where = ""
+    if len(tried) > 1:
+        where = f" in {count(int(np.count_nonzero(tried)), 'scenario')}"
+    tried_anywhere = np.bitwise_or.reduce(tried)
+    sentences = [f"Also tried{where}: {'; '.join(remedies(tried_anywhere))}."]
+    if tried_anywhere & Remedy.SEVERAL_OPTIMA:
+        sentences.append(SEVERAL_OPTIMA)
+    return sentences
 
 
-def of_calendar(good: "xr.Dataset") -> list[str]:
-    """What it costs to change the levels only on a calendar, if that was asked."""
-    if "finer_objective" not in good:
+def of_calendar(converged: "xr.Dataset") -> list[str]:
+    """Return a sentence on the cost of changing the levels only on a calendar, if one was used."""
+    if "finer_objective" not in converged:
         return []
-    extra = (good["objective"].sum() / good["finer_objective"].sum(skipna=False)).item() - 1
-    if not np.isfinite(extra):
+    on_calendar = converged["objective"].sum()
+    # If any scenario lacks this cost, the two sums cannot be compared.
+    on_own_intervals = converged["finer_objective"].sum(skipna=False)
+    extra_share = (on_calendar / on_own_intervals).item() - 1
+    if not np.isfinite(extra_share):
         return []
+    direction = "more" if extra_share >= 0 else "less"
     return [
-        f"Changing the levels only each {good.calendar} costs {percent(abs(extra))} "
-        f"{'more' if extra >= 0 else 'less'} than the plan on the problem's own intervals."
+        f"Changing the levels only each {converged.calendar} costs {percent(abs(extra_share))} "
+        f"{direction} than the plan on the problem's own intervals."
     ]

@@ -3,8 +3,8 @@
 import functools
 import importlib
 import pkgutil
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from malariajax.errors import InputError
@@ -21,11 +21,17 @@ class Showing(NamedTuple):
     """What a kind's tables are made from."""
 
     result: "xr.Dataset"
+    """The whole result, which may still be on disk."""
     brief: "xr.Dataset"
     """What has no axis of time, in memory; of very many scenarios, an even sample."""
     most_rows: int
+    """How many rows a table of scenarios may have."""
     in_detail: bool
     """Whether it is for a page, and not a terminal."""
+
+
+def _no_further_keys(_: "xr.Dataset") -> Mapping[str, Any]:
+    return {}
 
 
 @dataclass(frozen=True)
@@ -33,9 +39,11 @@ class Kind:
     """One kind of result. To add one, put a file of its name, with a `KIND`, in `kinds`.
 
     Attributes:
-        findings: From the scenarios that converged, in brief, to plain sentences.
-        tables: The numbers behind them. The first with `picks` says which scenarios a page shows.
-        figures: From those scenarios in full, and from all in brief, to drawings by caption.
+        findings: Takes the scenarios that converged, and returns plain sentences about them.
+        tables: Returns the numbers behind the findings. The first table with `picks` says which
+            scenarios a page shows.
+        figures: Takes the scenarios that a page shows, in full, and the summaries of all. Returns
+            drawings by caption.
         noun: What one of its scenarios is.
         whole_run: The variables that belong to the whole run, and not to each scenario.
         is_joint: Whether its scenarios depend on each other, so that a sample would mislead.
@@ -43,11 +51,12 @@ class Kind:
         has_totals: Whether its findings and figures sum over time and all scenarios, and so need
             the whole result.
         optimises: Whether its controls were chosen, so that a level given to one held it there.
-        lost: A variable that a failed scenario lacks, and a sentence on what that means for the
-            rest, with places for how many failed and how many there are.
-        failures: From the result to what went wrong where, if statuses do not say enough.
-        json: From the result to the keys of `--json` beside its variables.
-        title: From the result to what was run, if its study does not say.
+        lost: The name of a variable that is NaN where a scenario failed, and a sentence on what
+            that means for the rest, with a `{}` for how many failed and one for how many there are.
+        failures: Takes the result, and returns which scenarios failed and why. By default their
+            statuses say so.
+        json: Takes the result, and returns the keys of `--json` beside its variables.
+        title: Takes the result, and says what was run. By default its study says so.
     """
 
     findings: Callable[["xr.Dataset"], list[str]]
@@ -60,27 +69,31 @@ class Kind:
     has_totals: bool = False
     optimises: bool = True
     lost: tuple[str, str] | None = None
-    failures: Callable[["xr.Dataset"], list[tuple[str, str]]] | None = None
-    json: Callable[["xr.Dataset"], Mapping[str, Any]] = field(default=lambda _: {})
+    failures: Callable[["xr.Dataset"], Sequence[tuple[str, str]]] | None = None
+    json: Callable[["xr.Dataset"], Mapping[str, Any]] = _no_further_keys
     title: Callable[["xr.Dataset"], str] | None = None
 
 
 def kind_of(result: "xr.Dataset") -> Kind:
-    """The record for a result's attribute `kind`."""
-    return _named(str(result.attrs["kind"]))
+    """Return the record that a result's attribute `kind` names."""
+    return _import_kind(str(result.attrs["kind"]))
 
 
 def as_result(result: Result) -> "xr.Dataset":
-    """A result in any of its forms, as a dataset with an axis of scenarios."""
-    is_picked = "kind" in getattr(result, "attrs", ()) and "scenario" not in getattr(
-        result, "dims", ()
-    )
-    return as_dataset(result, kind_of(result).whole_run if is_picked else ())
+    """Return a result in any of its forms as a dataset with an axis of scenarios."""
+    has_kind = "kind" in getattr(result, "attrs", ())
+    has_scenario_axis = "scenario" in getattr(result, "dims", ())
+    if has_kind and not has_scenario_axis:
+        # One scenario was picked from a dataset. Its axis is put back on every variable but those
+        # that belong to the whole run.
+        return as_dataset(result, kind_of(result).whole_run)
+    return as_dataset(result, ())
 
 
 @functools.cache
-def _named(name: str) -> Kind:
+def _import_kind(name: str) -> Kind:
     # The name comes from a file, so it may only pick among our own modules.
-    if name not in {module.name for module in pkgutil.iter_modules(kinds.__path__)}:
+    known_names = {module.name for module in pkgutil.iter_modules(kinds.__path__)}
+    if name not in known_names:
         raise InputError(f"This result is of the kind {name!r}, from a later release. Upgrade.")
     return importlib.import_module(f"{kinds.__name__}.{name}").KIND

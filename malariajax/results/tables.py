@@ -13,8 +13,10 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-MOST_ENTRIES = 8
-COSTS = {
+MAX_COLUMNS_PER_VARIABLE = 8
+"""How many entries of one variable, such as its controls or years, keep a table readable."""
+
+COST_HEADINGS = {
     "objective": "cost",
     "horizon": "horizon",
     "uncontrolled_objective": "cost without control",
@@ -23,113 +25,169 @@ COSTS = {
 }
 """The variables that hold the cost of a plan, and their headings."""
 
+_RANKING_HEADINGS = {"icer": "ICER", "acer": "ACER", "tie": "ties with"}
+# In a table of only some scenarios, one row in so many is kept for those that failed.
+_ROWS_PER_FAILURE = 5
+
 
 def of_scenarios(
     showing: Showing,
     headings: Mapping[str, str],
-    more: Callable[["xr.Dataset"], Columns] = lambda _: {},
+    more_columns: Callable[["xr.Dataset"], Columns],
     caption: str = "Scenarios",
 ) -> Table:
-    """A row for each scenario: its labels, the variables in `headings` that it has, and `more`."""
+    """Return a table with a row for each scenario, or for a sample of them.
+
+    Args:
+        showing: The result, and the room for rows.
+        headings: The headings of variables to show, by name. Those that it lacks are left out.
+        more_columns: Takes the scenarios of the table, and returns further columns.
+        caption: What the table is called.
+    """
     rows, note = chosen_rows(showing.result, showing.most_rows)
-    part = showing.result.isel(scenario=rows)
-    numbers = {heading: part[n].values for n, heading in headings.items() if n in part.data_vars}
-    ending = {"converged": verdicts(part["status"].values)}
-    columns = identity(showing.result, rows) | numbers | more(part) | ending
-    return Table(caption, columns, note, {"scenario": rows})
+    listed = showing.result.isel(scenario=rows)
+    columns = identifying_columns(showing.result, rows)
+    for name, heading in headings.items():
+        if name in listed.data_vars:
+            columns[heading] = listed[name].values
+    columns |= more_columns(listed)
+    columns["converged"] = verdicts(listed["status"].values)
+    return Table(caption, columns, note, picks={"scenario": rows})
 
 
-def ranking(table: "pd.DataFrame", headings: dict[str, str], picks: dict | None = None) -> Table:
-    """Strategies from the cheapest up."""
-    table = table.sort_values("cost", kind="stable")
-    table = table if any(table["tie"]) else table.drop(columns="tie")
-    headings = {"icer": "ICER", "acer": "ACER", "tie": "ties with"} | headings
-    columns = {headings.get(n) or n.replace("_", " "): np.array(table[n].tolist()) for n in table}
-    return Table(
-        "Strategies", columns, picks=picks and picks | {"strategy": table.index.to_numpy()}
-    )
+def ranking(
+    strategies: "pd.DataFrame", headings: dict[str, str], picks: dict | None = None
+) -> Table:
+    """Return the table of strategies, from the cheapest up.
+
+    Args:
+        strategies: Their cost-effectiveness, with a row for each.
+        headings: Headings in place of the names of its columns.
+        picks: The scenario of each row, if a reader can pick the rows' schedules.
+    """
+    strategies = strategies.sort_values("cost", kind="stable")
+    if not any(strategies["tie"]):
+        strategies = strategies.drop(columns="tie")
+    headings = _RANKING_HEADINGS | headings
+    columns = {}
+    for name in strategies:
+        heading = headings.get(name) or name.replace("_", " ")
+        columns[heading] = np.array(strategies[name].tolist())
+    if picks:
+        picks = picks | {"strategy": strategies.index.to_numpy()}
+    return Table("Strategies", columns, picks=picks)
 
 
 def chosen_rows(result: "xr.Dataset", most: int) -> tuple[np.ndarray, str]:
-    """At most this many scenarios, with some that failed among them, and a note if not all."""
+    """Choose at most `most` scenarios for a table, with some that failed among them.
+
+    Returns their indices, and a note that is empty unless some are left out.
+    """
     size = result.sizes["scenario"]
     if size <= most:
         return np.arange(size), ""
     status = result["status"].values
-    failed = np.flatnonzero((status != Status.CONVERGED) & (status != Status.UNFINISHED))[
-        : most // 5
-    ]
-    rows = np.union1d(evenly(size, most - len(failed)), failed)
-    how = "evenly spaced" + ", with the first that failed" * bool(len(failed))
+    has_failed = (status != Status.CONVERGED) & (status != Status.UNFINISHED)
+    failed_rows = np.flatnonzero(has_failed)[: most // _ROWS_PER_FAILURE]
+    sampled_rows = stratified_sample(size, most - len(failed_rows))
+    rows = np.union1d(sampled_rows, failed_rows)
+
+    how = "evenly spaced"
+    if len(failed_rows):
+        how += ", with the first that failed"
     return rows, f"Showing {len(rows):,} of {size:,} scenarios, {how}; a stored result holds all."
 
 
-def evenly(size: int, count: int) -> np.ndarray:
-    """`count` rows, one from each equal stretch. A fixed step could fall in with a grid's axis."""
+def stratified_sample(size: int, count: int) -> np.ndarray:
+    """Return `count` indices below `size`: one from each equal stretch, with both ends among them.
+
+    Within a stretch the index is random, because a fixed step could fall in with an axis of the
+    grid and so show only one of its values. The seed is fixed, so the sample is always the same.
+    """
     edges = np.linspace(0, size, count + 1).astype(int)
     rows = np.random.default_rng(0).integers(edges[:-1], edges[1:])
-    rows[[-1, 0]] = size - 1, 0
+    rows[-1] = size - 1
+    rows[0] = 0
     return rows
 
 
-def labels(result: "xr.Dataset") -> dict[str, np.ndarray]:
-    """What tells the scenarios apart."""
-    coordinates = result["status"].coords.items()
-    return {
-        str(n): np.array(v.values.tolist()) for n, v in coordinates if n != "scenario" and v.ndim
-    }
+def scenario_labels(result: "xr.Dataset") -> dict[str, np.ndarray]:
+    """Return what tells the scenarios apart, such as their sites and varied values, by name."""
+    labels = {}
+    for name, coordinate in result["status"].coords.items():
+        if name != "scenario" and coordinate.ndim:
+            # Going through a list turns stored texts of any type into NumPy's plain strings.
+            labels[str(name)] = np.array(coordinate.values.tolist())
+    return labels
 
 
-def in_words(code: int) -> str:
-    """Like `out of iterations`."""
+def scenario_numbers(result: "xr.Dataset", rows: np.ndarray) -> np.ndarray:
+    """Return the numbers of the scenarios at `rows`, which differ from `rows` in a selection."""
+    return result["scenario"][rows].values if "scenario" in result.coords else rows
+
+
+def identifying_columns(result: "xr.Dataset", rows: np.ndarray) -> Columns:
+    """Return the columns that name the scenarios at `rows`: their labels, or else their numbers."""
+    labels = scenario_labels(result.isel(scenario=rows))
+    if labels:
+        return labels
+    if result.sizes["scenario"] > 1:
+        return {"scenario": scenario_numbers(result, rows)}
+    return {}
+
+
+def status_in_words(code: int) -> str:
+    """Return a status's name as words, like `out of iterations`."""
     return Status(code).name.lower().replace("_", " ")
 
 
-def identity(result: "xr.Dataset", rows: np.ndarray) -> Columns:
-    """The columns that name these scenarios."""
-    numbers = result["scenario"][rows].values if "scenario" in result.coords else rows
-    named = labels(result.isel(scenario=rows))
-    return named or ({"scenario": numbers} if result.sizes["scenario"] > 1 else {})
-
-
 def verdicts(codes: np.ndarray) -> list[str]:
-    """The column that says whether each converged."""
-    return [f"no: {in_words(code)}" if code else "yes" for code in codes]
+    """Return the column `converged` for these statuses: `yes`, or `no` with the reason."""
+    return ["yes" if code == Status.CONVERGED else f"no: {status_in_words(code)}" for code in codes]
 
 
-def entries(part: "xr.Dataset", name: str, prefix: str) -> Columns:
-    """A column for each of the first entries along a variable's last axis."""
-    if name not in part:
+def columns_by_entry(listed: "xr.Dataset", name: str, prefix: str = "") -> Columns:
+    """Return a column for each of the first entries along the last axis of the variable `name`.
+
+    Each heading is `prefix` and the entry's name. Without that variable there are no columns.
+    """
+    if name not in listed:
         return {}
-    pairs = zip(part[part[name].dims[-1]].values, part[name].values.T, strict=True)
-    return {f"{prefix}{entry}": values for entry, values in list(pairs)[:MOST_ENTRIES]}
+    variable = listed[name]
+    entry_names = listed[variable.dims[-1]].values[:MAX_COLUMNS_PER_VARIABLE]
+    entry_values = variable.values.T[:MAX_COLUMNS_PER_VARIABLE]
+    return {
+        f"{prefix}{entry}": values for entry, values in zip(entry_names, entry_values, strict=True)
+    }
 
 
-def of_plans(part: "xr.Dataset") -> Columns:
-    """The columns of infections, spend, prices and mean levels."""
+def plan_columns(listed: "xr.Dataset") -> Columns:
+    """Return the scenarios' columns of infections, spend, shadow prices and mean levels."""
+    totals = columns_by_entry(listed, "totals")
+    uncontrolled = columns_by_entry(listed, "uncontrolled_totals")
     columns: Columns = {}
-    totals, without = (entries(part, name, "") for name in ("totals", "uncontrolled_totals"))
     if "infections" in totals:
         columns["infections"] = totals["infections"]
-    if "infections" in without:
-        columns["infections averted"] = without["infections"] - totals["infections"]
+    if "infections" in uncontrolled:
+        columns["infections averted"] = uncontrolled["infections"] - totals["infections"]
     if "spend" in totals:
         columns["spend"] = totals["spend"]
-    for name, values in part.items():
-        if (
-            str(name).endswith("_price")
-            and values.dims == ("scenario",)
-            and name != "horizon_price"
-        ):
-            columns[str(name).replace("_price", " price")] = values.values
-    return columns | entries(part, "mean_controls", "mean ")
+    for name in map(str, listed):
+        # A free horizon is shown by its length, and not by its price.
+        is_shadow_price = name.endswith("_price") and name != "horizon_price"
+        if is_shadow_price and listed[name].dims == ("scenario",):
+            columns[name.replace("_price", " price")] = listed[name].values
+    return columns | columns_by_entry(listed, "mean_controls", prefix="mean ")
 
 
-def nested(variable: "xr.DataArray") -> Any:
-    """A variable for JSON: an axis with names becomes an object, and codes are given by name."""
+def as_json(variable: "xr.DataArray") -> Any:
+    """Return a variable for JSON: an axis with names becomes an object, and codes their names."""
     for axis in variable.dims:
-        if variable[axis].dtype.kind in "UOT":
+        has_names = variable[axis].dtype.kind in "UOT"  # NumPy's three types for text.
+        if has_names:
             names = variable[axis].values.tolist()
-            return {name: nested(variable.isel({axis: i})) for i, name in enumerate(names)}
-    meanings = variable.attrs.get("flag_meanings")
-    return np.array(meanings.split(), object)[variable.values] if meanings else variable.values
+            return {name: as_json(variable.isel({axis: index})) for index, name in enumerate(names)}
+    code_names = variable.attrs.get("flag_meanings")
+    if code_names:
+        return np.array(code_names.split(), object)[variable.values]
+    return variable.values

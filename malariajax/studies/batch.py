@@ -18,12 +18,13 @@ from malariajax.control.transforms.constraints import constrain
 from malariajax.errors import InputError, require_known
 from malariajax.files.results import formats
 from malariajax.runs.stream import Progress, run_task
-from malariajax.studies import limits
-from malariajax.studies.grid import build_grid, target_of
-from malariajax.studies.operations import JOINT, OPERATIONS
+from malariajax.studies import sizes
+from malariajax.studies.grid import Grid, build_grid
+from malariajax.studies.operations import OPERATIONS
 from malariajax.studies.source import source_of
 from malariajax.studies.study import KEEP, Study
-from malariajax.studies.task import Task
+from malariajax.studies.targets import find_target
+from malariajax.studies.task import GridTask
 
 
 def run(
@@ -56,38 +57,69 @@ def run(
             `method` or more `starts`.
         progress: Called with the scenarios done, their total, and those that did not converge.
         **options: For the command's function. They must be the same for every scenario.
+
+    Returns:
+        The results of every scenario. Those in a store are read only as they are used.
     """
-    require_known("command", command, [name for name in OPERATIONS if name not in JOINT])
+    commands = [name for name, operation in OPERATIONS.items() if not operation.is_joint]
+    require_known("command", command, commands)
     require_known("choice of keep", keep, KEEP)
     if not isinstance(problem, Problem) or (chunk is not None and chunk < 1):
         raise InputError("run needs a Problem, and a chunk of at least 1.")
-    grid, axes = build_grid(Study(""), source_of(problem)), []
-    for name, given in (vary or {}).items():
+
+    grid = _grid_of(problem, vary or {})
+    path = None if out is None else Path(out)
+    grid.check_command_values(command)
+    _check_options_are_shared(command, problem, options)
+    if path:
+        formats.check_destination(path)
+    sizes.check_size(grid, command, keep, path)
+    if command == "analyze" and grid.total > 1:
+        # Left to itself, `analyze` finds more than R0 for a chunk that has only one scenario.
+        options.setdefault("find", ())
+
+    return run_task(
+        GridTask(command, grid, options, keep),
+        path,
+        client=client,
+        chunk=chunk,
+        overwrite=overwrite,
+        retry=retry,
+        progress=progress,
+    )
+
+
+def _grid_of(problem: Problem, vary: Mapping[str, ArrayLike]) -> Grid:
+    """The grid of the problem's own scenarios, with a further axis for each name in `vary`."""
+    grid = build_grid(Study(source=""), source_of(problem))
+    axes = list(grid.axes)
+    for name, given in vary.items():
         values = np.asarray(as_floats(name, given))
         if values.ndim != 1 or not values.size:
             raise InputError(f"To vary {name}, give a flat list of values.")
-        target_of(grid.source, name).quantity.check(name, values)
+        find_target(grid.source, name).quantity.check(name, values)
         axes.append({name: values})
-    grid, path = replace(grid, axes=(*grid.axes, *axes)), None if out is None else Path(out)
-    grid.check_decisions(command)
-    _check_shared(command, problem, options)
-    if path:
-        formats.check_destination(path)
-    limits.check_size(grid, command, keep, path)
-    if command == "analyze" and grid.total > 1:
-        options.setdefault("find", ())
-    settings = {"chunk": chunk, "overwrite": overwrite, "retry": retry, "progress": progress}
-    return run_task(Task(command, grid, options, keep), path, client=client, **settings)
+    return replace(grid, axes=tuple(axes))
 
 
-def _check_shared(command: str, problem: Problem, options: dict[str, Any]) -> None:
-    """An option with one value a scenario would be applied to each chunk alike."""
-    one, sizes = take(problem, np.array(0)), {}
-    if constraints := options.get("constraints"):
-        sizes["constraints"] = constrain(one, constraints).problem.scenarios
+def _check_options_are_shared(command: str, problem: Problem, options: dict[str, Any]) -> None:
+    """Raise if an option has a value for each scenario, since every chunk gets the same options."""
+    # If one scenario becomes a batch when an option is applied to it, the option is batched.
+    one_scenario = take(problem, np.array(0))
+    batch_sizes = {}
+    constraints = options.get("constraints")
+    if constraints:
+        batch_sizes["constraints"] = constrain(one_scenario, constraints).problem.scenarios
     for name in ("guess", "controls"):
-        if (levels := options.get(name)) is not None and not callable(levels):
-            levels = by_scenario(one, levels) if command == "analyze" else levels
-            sizes[name] = read_levels(one, levels, 0.0)[1]
-    for name in (name for name, size in sizes.items() if (size or 1) > 1):
-        raise InputError(f"run needs the same {name} for all scenarios. Put what differs in vary.")
+        levels = options.get(name)
+        if levels is None or callable(levels):
+            continue
+        if command == "analyze":  # There a list has one level a scenario, not one an interval.
+            levels = by_scenario(one_scenario, levels)
+        batch_sizes[name] = read_levels(one_scenario, levels, 0.0)[1]
+
+    for name, batch_size in batch_sizes.items():
+        if batch_size is not None and batch_size > 1:
+            raise InputError(
+                f"run needs the same {name} for all scenarios. Put what differs in vary."
+            )

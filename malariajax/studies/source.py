@@ -1,7 +1,7 @@
 """Where a study's problem comes from: a preset, or a user's own Python file."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,110 +10,150 @@ import numpy as np
 
 from malariajax.control.problem.quantity import Quantity
 from malariajax.errors import InputError
+from malariajax.models.model import Preset
 from malariajax.presets import find_preset
-from malariajax.studies.user_file import file_and_name, load
+from malariajax.studies import user_file
 
 if TYPE_CHECKING:
     from malariajax.control.problem.statement import Problem
 
-
+# For a name whose problem states no unit or valid range.
 _ANY_NUMBER = Quantity("")
 
 
 @dataclass(frozen=True)
 class Source:
-    """What checking a study needs to know of its problem. For a preset, that takes no JAX."""
+    """What checking a study needs to know of its problem. For a preset, that takes no JAX.
+
+    Attributes:
+        parameters: The unit and valid range of each parameter that is a number.
+        signals: The names of the parameters that vary in time.
+        states: The unit and valid range of each state.
+        controls: The unit and valid range of each control.
+        bounds: Each control's lower and upper bound, with NaN for one that is not a single number.
+        horizon: The final time.
+        intervals: How many intervals a schedule has.
+        problem: A function that returns the problem itself, which needs JAX.
+        variable_count: How many numbers the states and controls hold at one time.
+        outputs: The names of the outputs, if they are known without tracing.
+        file: The user's file that defines the problem, if there is one.
+        batch_size: How many scenarios the problem has of its own, if it is a batch.
+    """
 
     parameters: dict[str, Quantity]
-    """Those that are numbers."""
     signals: tuple[str, ...]
-    """Those that vary in time."""
     states: dict[str, Quantity]
     controls: dict[str, Quantity]
     bounds: dict[str, tuple[float, float]]
-    """NaN where a bound is not one number."""
     horizon: float
     intervals: int
     problem: Callable[[], "Problem"]
-    size: int
-    """How many numbers its states and controls hold."""
+    variable_count: int
     outputs: tuple[str, ...] | None = None
-    """Their names, if those are known without tracing."""
     file: Path | None = None
-    scenarios: int | None = None
-    """The size of the problem's own batch, if it is one."""
+    batch_size: int | None = None
 
 
 def find_source(name: str, before_jax: Callable[[], None]) -> Source:
-    """A preset by name, or a problem named like `my_model.py:problem`."""
-    if name.endswith(".py") or name.rpartition(":")[0].endswith(".py"):
-        path, attribute = file_and_name(name, "problem")
-        before_jax()
-        return source_of(load(path, attribute, _traced_problem), path)
+    """Describe the preset of this name, or the problem named like `my_model.py:problem`.
 
-    preset = find_preset(name)
-    model = preset.model
-    signals = tuple(name for name in model.parameters if callable(preset.values[name].value))
-    return Source(
-        {name: quantity for name, quantity in model.parameters.items() if name not in signals},
-        signals,
-        {name: model.quantities[name] for name in model.states},
-        dict(model.controls),
-        {name: preset.bounds(name) for name in model.controls},
-        preset.number("horizon"),
-        preset.intervals,
-        preset.problem,
-        model.size + len(model.controls),
-        model.output_names,
-    )
+    A user's file imports JAX, so `before_jax` is called before such a file is run.
+    """
+    before_colon = name.rpartition(":")[0]
+    if not name.endswith(".py") and not before_colon.endswith(".py"):
+        return _source_of_preset(find_preset(name))
+
+    path, attribute = user_file.split_reference(name, default_name="problem")
+    before_jax()
+    problem = user_file.load(path, attribute, _validate_problem)
+    return source_of(problem, path)
 
 
-def find_constraints(name: str) -> list[Any]:
-    """The constraints named like `my_limits.py:constraints`."""
-    from malariajax.control.transforms.limits import Constraint
-
-    def listed(attribute: str, value: Any) -> list[Any]:
-        values = list(value) if isinstance(value, list | tuple) else [value]
-        if not all(isinstance(each, Constraint) for each in values):
-            raise InputError(f"{attribute} must be a list of constraints, such as mj.Ceiling.")
-        return values
-
-    return load(*file_and_name(name, "constraints"), listed)
-
-
-def _traced_problem(attribute: str, problem: Any) -> "Problem":
-    """Trace it, so that mistakes in it show at once."""
-    from malariajax.control.problem.statement import Problem
-    from malariajax.control.system.separation import separate
-
-    if not isinstance(problem, Problem):
-        raise InputError(f"{attribute} is a {type(problem).__name__}, not a Problem.")
-    separate(problem, problem.scenarios or 1)
-    return problem
+def find_constraints(reference: str) -> list[Any]:
+    """Return the list of constraints that is named like `my_limits.py:constraints`."""
+    path, attribute = user_file.split_reference(reference, default_name="constraints")
+    return user_file.load(path, attribute, _validate_constraints)
 
 
 def source_of(problem: "Problem", path: Path | None = None) -> Source:
-    """The description of a problem that is at hand."""
+    """Describe a problem that is already built. `path` is the file that it came from."""
     from malariajax.control.problem.signal import Signal
 
-    def described(names: object) -> dict[str, Quantity]:
-        return {name: problem.quantities.get(name, _ANY_NUMBER) for name in names}  # pyright: ignore[reportGeneralTypeIssues]
+    def quantities_of(names: Iterable[str]) -> dict[str, Quantity]:
+        return {name: problem.quantities.get(name, _ANY_NUMBER) for name in names}
 
-    def number(bound: object) -> float:
-        return float(bound) if isinstance(bound, np.ndarray) and bound.ndim == 0 else math.nan
-
-    values = problem.parameters
+    parameters = problem.parameters
+    numbers = [name for name, value in parameters.items() if isinstance(value, np.ndarray)]
+    signals = [name for name, value in parameters.items() if isinstance(value, Signal)]
+    bounds = {
+        name: (_number_or_nan(low), _number_or_nan(high))
+        for name, (low, high) in problem.bounds.items()
+    }
+    variables = (*problem.state_names, *problem.control_names)
     return Source(
-        described(name for name, value in values.items() if isinstance(value, np.ndarray)),
-        tuple(name for name, value in values.items() if isinstance(value, Signal)),
-        described(problem.state_names),
-        described(problem.control_names),
-        {name: (number(low), number(high)) for name, (low, high) in problem.bounds.items()},
-        float(problem.times[-1]),
-        problem.intervals,
-        lambda: problem,
-        sum(math.prod(problem.shape_of(n)) for n in (*problem.state_names, *problem.control_names)),
-        None,
-        path,
-        problem.scenarios,
+        parameters=quantities_of(numbers),
+        signals=tuple(signals),
+        states=quantities_of(problem.state_names),
+        controls=quantities_of(problem.control_names),
+        bounds=bounds,
+        horizon=float(problem.times[-1]),
+        intervals=problem.intervals,
+        problem=lambda: problem,
+        variable_count=sum(math.prod(problem.shape_of(name)) for name in variables),
+        file=path,
+        batch_size=problem.scenarios,
     )
+
+
+def _source_of_preset(preset: Preset) -> Source:
+    """Describe a preset without building its problem."""
+    model = preset.model
+    numbers = {}
+    signals = []
+    for name, quantity in model.parameters.items():
+        varies_in_time = callable(preset.values[name].value)
+        if varies_in_time:
+            signals.append(name)
+        else:
+            numbers[name] = quantity
+    return Source(
+        parameters=numbers,
+        signals=tuple(signals),
+        states={name: model.quantities[name] for name in model.states},
+        controls=dict(model.controls),
+        bounds={name: preset.bounds(name) for name in model.controls},
+        horizon=preset.number("horizon"),
+        intervals=preset.intervals,
+        problem=preset.problem,
+        variable_count=model.size + len(model.controls),
+        outputs=model.output_names,
+    )
+
+
+def _number_or_nan(bound: object) -> float:
+    """A bound as a float, or NaN if it is an array or varies in time."""
+    if isinstance(bound, np.ndarray) and bound.ndim == 0:
+        return float(bound)
+    return math.nan
+
+
+def _validate_problem(name: str, value: Any) -> "Problem":
+    """Return `value` if it is a problem whose equations can be traced, and raise otherwise."""
+    from malariajax.control.problem.statement import Problem
+    from malariajax.control.system.separation import separate
+
+    if not isinstance(value, Problem):
+        raise InputError(f"{name} is a {type(value).__name__}, not a Problem.")
+    # This traces the equations, so that a mistake in them shows at once, with its line.
+    separate(value, value.scenarios or 1)
+    return value
+
+
+def _validate_constraints(name: str, value: Any) -> list[Any]:
+    """Return one constraint or several as a list, and raise for anything else."""
+    from malariajax.control.transforms.limits import Constraint
+
+    constraints = list(value) if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(constraint, Constraint) for constraint in constraints):
+        raise InputError(f"{name} must be a list of constraints, such as mj.Ceiling.")
+    return constraints

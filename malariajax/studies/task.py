@@ -1,6 +1,5 @@
 """A command on a grid, as something that any process can run on any of its scenarios."""
 
-import functools
 import json
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,29 +20,40 @@ from malariajax.decisions.strategies import strategies_of
 from malariajax.labelled import dataset
 from malariajax.labelled.axes import summaries
 from malariajax.runs.fingerprint import described, hash_of
-from malariajax.studies import execute, limits
+from malariajax.studies import labelling, problems, sizes
 from malariajax.studies.grid import Grid
-from malariajax.studies.operations import JOINT
+from malariajax.studies.operations import OPERATIONS
+from malariajax.studies.problems import Batch, Levels
 
-# Enough scenarios to hide the work of labelling a chunk, unless their results would be too large.
-_SCENARIOS_IN_A_CHUNK, _CHUNK_BYTES = 2176, 2**27
+# Enough solves to hide the work of labelling a chunk. The exact value is empirical.
+_SOLVES_IN_A_CHUNK = 2176
+# A chunk has fewer if their results would take more memory than this.
+_MAX_CHUNK_BYTES = 128 * 2**20
+
+
+def _is_float64() -> bool:
+    return working_dtype() == np.float64
 
 
 @dataclass(frozen=True)
-class Task:
-    """What to do with each scenario of a grid.
+class GridTask:
+    """What to do with each scenario of a grid. It is a `runs.task.Task`.
 
     Attributes:
-        command: The name of a function of the library.
-        options: Its keyword arguments; and perhaps `burden_only` and `calendar`.
+        command: The name of a function of the library, such as `solve`.
+        grid: The scenarios.
+        options: That function's keyword arguments; and perhaps `burden_only` and `calendar`.
         keep: `all` or `summaries`.
+        float64: Whether to compute in double precision.
+        backend: The back end. Like the precision, it is noted when the task is made, so that other
+            threads and workers use the same.
     """
 
     command: str
     grid: Grid
     options: dict[str, Any] = field(default_factory=dict)
     keep: str = "all"
-    float64: bool = field(default_factory=lambda: working_dtype() == np.float64)
+    float64: bool = field(default_factory=_is_float64)
     backend: str = field(default_factory=chosen_backend)
 
     @property
@@ -54,88 +64,130 @@ class Task:
     @property
     def is_joint(self) -> bool:
         """Whether the scenarios depend on each other."""
-        return self.command in JOINT
+        return OPERATIONS[self.command].is_joint
 
     def __call__(self, rows: np.ndarray, width: int = 0) -> xr.Dataset:
-        """The results of these scenarios. They are padded to `width`, to share one program."""
-        grid = self.grid.part(np.pad(rows, (0, max(width - len(rows), 0)), "edge"))
+        """Return the labelled results of the scenarios numbered `rows`."""
+        # The last scenario is repeated up to `width`, so that chunks share one compiled program.
+        padding = max(width - len(rows), 0)
+        grid = self.grid.select(np.pad(rows, (0, padding), "edge"))
         with jax.enable_x64(self.float64), using_backend(self.backend):
-            problem, levels = execute.problem_of(grid)
-            result = execute.labelled(grid, problem, self._compute(grid, problem, levels))
+            batch = problems.batch_of(grid)
+            result = self._compute(grid, batch)
+            result = labelling.with_scenario_labels(result, grid, batch.problem)
         if self.keep == "summaries":
             result = summaries(result)
         return result.isel(scenario=slice(len(rows)))
 
     def chunk(self) -> int:
-        """How many scenarios to take at a time."""
-        if self.command in JOINT:
+        """Return how many scenarios to take at a time."""
+        if self.is_joint:
             return self.grid.total
-        plans = 1
+        solves_per_scenario = 1
         if self.command == "compare":
-            plans = len(
-                strategies_of(execute.first_problem(self.grid), self.options.get("strategies"))
-            )
-        most = min(_SCENARIOS_IN_A_CHUNK, _CHUNK_BYTES // limits.plan_bytes(self.grid))
-        return max(most // plans, 1)
+            problem = problems.first_problem(self.grid)
+            solves_per_scenario = len(strategies_of(problem, self.options.get("strategies")))
+        solves_that_fit = _MAX_CHUNK_BYTES // sizes.solution_bytes(self.grid)
+        solves = min(_SOLVES_IN_A_CHUNK, solves_that_fit)
+        return max(solves // solves_per_scenario, 1)
 
     def inputs(self) -> dict[str, Any]:
-        """All that decides the results. Files count by their content, not their names."""
-        study = json.loads(self.grid.study.to_json(self.grid.source.file))
-        problem = self.grid.source.problem()
-        return {
-            **{key: value for key, value in study.items() if key not in ("scenarios", "climate")},
-            "source": None if self.grid.source.file else study["source"],
-            "sha256": list(study["sha256"].values()),
-            "scenarios": hash_of(
-                [(name, np.asarray(v)) for a in self.grid.axes for name, v in a.items()]
-            ),
-            "model": [separate(problem, problem.scenarios or 1)[0].stored_hash(), hash_of(problem)],
-            "command": self.command,
-            "keep": self.keep,
-            "float64": self.float64,
-            "version": mj.__version__,
-            **{key: described(value) for key, value in self.options.items()},
-        }
+        """Return all that decides the results, as JSON."""
+        source = self.grid.source
+        inputs = json.loads(self.grid.study.to_json(source.file))
+        # Files count by their content and not by their names, so that they can be moved.
+        del inputs["scenarios"]
+        del inputs["climate"]
+        if source.file:
+            inputs["source"] = None
+        inputs["sha256"] = list(inputs["sha256"].values())
+
+        inputs["scenarios"] = _hash_of_axes(self.grid)
+        inputs["model"] = _hashes_of_model(source.problem())
+        inputs["command"] = self.command
+        inputs["keep"] = self.keep
+        inputs["float64"] = self.float64
+        inputs["version"] = mj.__version__
+        for name, value in self.options.items():
+            inputs[name] = described(value)
+        return inputs
 
     def complete(self, result: xr.Dataset) -> xr.Dataset:
-        """Add what all chunks share."""
+        """Return `result` with what all chunks share: the climate, the study and the options."""
         study = self.grid.study.to_json(self.grid.source.file)
         options = json.dumps(described(self.options))
-        return execute.with_climate(self.grid, result).assign_attrs(study=study, options=options)
+        result = labelling.with_climate(result, self.grid)
+        return result.assign_attrs(study=study, options=options)
 
-    def _compute(self, grid: Grid, problem: Problem, levels: execute.Levels) -> xr.Dataset:
-        options, command = dict(self.options), self.command
-        if command in ("simulate", "analyze"):
-            levels = execute.constant_levels(grid, problem, levels)
-            if command == "analyze":
-                return mj.analyze(problem, options.pop("controls", {}) | levels, **options)
-            given, levels = options.pop("controls", {}), by_scenario(problem, levels)
-            run = mj.simulate(problem, given | levels if levels else given, **options)
-            return dataset.against_no_control(run)
+    def _compute(self, grid: Grid, batch: Batch) -> xr.Dataset:
+        """Run the command on one chunk. `grid` has that chunk's scenarios chosen."""
+        if self.command == "simulate":
+            return self._simulate(batch.problem, problems.constant_levels(grid, *batch))
+        if self.command == "analyze":
+            return self._analyze(batch.problem, problems.constant_levels(grid, *batch))
+        return self._optimise(problems.with_controls_held(batch.problem, batch.levels), grid)
 
-        problem, decisions = execute.held(problem, levels), grid.decisions
-        problem = burden_only(problem) if options.pop("burden_only", False) else problem
-        if "budget" in decisions:
-            options["constraints"] = [*options.get("constraints", ()), Budget(decisions["budget"])]
-        alike = command in JOINT and problem.scenarios is None  # The rows differ in name alone.
-        if alike:
-            problem = problem.with_strategy([_in_use(problem)] * grid.size)
-        if command == "allocate":
-            options["population"] = decisions.get("population")
-        plan = None if command == "solve" else getattr(mj, command)
-        if period := options.pop("calendar", None):
-            result = mj.calendar_plan(problem, grid.start, period, plan, **options)  # pyright: ignore[reportArgumentType]
-        else:
-            result = (plan or functools.partial(_solve, whole=self.keep == "all"))(
-                problem, **options
-            )
-        return result.drop_vars("strategy") if alike else result
+    def _simulate(self, problem: Problem, levels: Levels) -> xr.Dataset:
+        """Simulate with the option `controls`, over which the study's `levels` take precedence."""
+        options = dict(self.options)
+        controls = options.pop("controls", {})
+        if levels:  # Without them, `controls` need not be a dictionary.
+            controls = controls | by_scenario(problem, levels)
+        simulation = mj.simulate(problem, controls, **options)
+        return dataset.against_no_control(simulation)
+
+    def _analyze(self, problem: Problem, levels: Levels) -> xr.Dataset:
+        """Analyse at the option `controls`, over which the study's `levels` take precedence."""
+        options = dict(self.options)
+        controls = options.pop("controls", {}) | levels
+        return mj.analyze(problem, controls, **options)
+
+    def _optimise(self, problem: Problem, grid: Grid) -> xr.Dataset:
+        """Run a command that chooses the controls, with the grid's budgets or populations."""
+        options = dict(self.options)
+        if options.pop("burden_only", False):
+            problem = burden_only(problem)
+        command_values = grid.command_values
+        if "budget" in command_values:
+            other_constraints = options.get("constraints", ())
+            options["constraints"] = [*other_constraints, Budget(command_values["budget"])]
+        if self.command == "allocate":
+            options["population"] = command_values.get("population")
+
+        if not self.is_joint or problem.scenarios is not None:
+            return self._call_optimiser(problem, grid, options)
+        # A joint command needs a batch, but nothing in the problem differs between these
+        # scenarios. Giving each its own copy of the one strategy makes a batch of it.
+        strategy = [name for name, is_in_use in problem.in_use.items() if is_in_use]
+        copies = problem.with_strategy([strategy] * grid.size)
+        return self._call_optimiser(copies, grid, options).drop_vars("strategy")
+
+    def _call_optimiser(self, problem: Problem, grid: Grid, options: dict[str, Any]) -> xr.Dataset:
+        """Call the library's function for the command, on a calendar if `options` names one."""
+        period = options.pop("calendar", None)
+        if period:
+            # Without a function to plan with, `calendar_plan` solves.
+            planner = None if self.command == "solve" else getattr(mj, self.command)
+            return mj.calendar_plan(problem, grid.start, period, planner, **options)  # pyright: ignore[reportArgumentType]
+        if self.command != "solve":
+            return getattr(mj, self.command)(problem, **options)
+
+        solution = mj.solve(problem, **options)
+        # For summaries, what has an axis of time is not even computed.
+        result = dataset.labelled_result(solution, whole=self.keep == "all")
+        return dataset.with_uncontrolled(result, solution.problem)
 
 
-def _in_use(problem: Problem) -> list[str]:
-    return [name for name, flag in problem.in_use.items() if flag]
+def _hash_of_axes(grid: Grid) -> str:
+    """A hash of the names and values that differ between the grid's scenarios."""
+    columns = []
+    for axis in grid.axes:
+        for name, values in axis.items():
+            columns.append((name, np.asarray(values)))
+    return hash_of(columns)
 
 
-def _solve(problem: Problem, whole: bool, **options: Any) -> xr.Dataset:
-    solution = mj.solve(problem, **options)
-    return dataset.with_uncontrolled(dataset.labelled_result(solution, whole), solution.problem)
+def _hashes_of_model(problem: Problem) -> list[str]:
+    """A hash of the problem's traced equations, and one of its numbers."""
+    system = separate(problem, problem.scenarios or 1)[0]
+    return [system.stored_hash(), hash_of(problem)]

@@ -9,37 +9,64 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from malariajax.errors import InputError, require_known
+from malariajax.runs.task import USER_MODULE_PREFIX
 
 Loaded = TypeVar("Loaded")
 
 
-def file_and_name(text: str, default: str) -> tuple[Path, str]:
-    """The file, which must exist, and the name after its colon or else the `default`."""
-    file, _, attribute = text.rpartition(":") if ".py:" in text else (text, "", default)
-    if not (file.endswith(".py") and Path(file).is_file()):
-        raise InputError(
-            f"Cannot read {file}: there is no such {'' if file.endswith('.py') else 'Python '}file."
-        )
-    return Path(file), attribute
+def split_reference(reference: str, default_name: str) -> tuple[Path, str]:
+    """Return the file and the name in `file.py:name`. Raises unless that Python file exists."""
+    if ".py:" in reference:
+        file, _, name = reference.rpartition(":")
+    else:
+        file = reference
+        name = default_name
+    if not file.endswith(".py"):
+        raise InputError(f"Cannot read {file}: there is no such Python file.")
+    if not Path(file).is_file():
+        raise InputError(f"Cannot read {file}: there is no such file.")
+    return Path(file), name
 
 
-def load(path: Path, attribute: str, checked: Callable[[str, Any], Loaded]) -> Loaded:
-    """Run the file, and take from it a value or what a function of no arguments returns."""
-    # A name of its own, so that a file called model.py or random.py displaces nothing.
-    name = f"_malariajax_model_{hashlib.sha256(bytes(path.resolve())).hexdigest()[:8]}"
-    spec = importlib.util.spec_from_file_location(name, path)
+def load(path: Path, name: str, validate: Callable[[str, Any], Loaded]) -> Loaded:
+    """Run a Python file, and return the value that it calls `name`.
+
+    If that is a function, it is called without arguments for the value. `validate` takes the name
+    and the value, and returns the value as it is wanted or raises. Any error becomes an
+    `InputError` that points at the line in the user's file.
+    """
+    module_name = _module_name(path)
+    spec = importlib.util.spec_from_file_location(module_name, path)
     assert spec is not None
     assert spec.loader is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    sys.path.append(str(path.resolve().parent))
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[module_name] = module
+    sys.path.append(str(path.resolve().parent))  # The file may import its neighbours.
     try:
         spec.loader.exec_module(module)
-        require_known("name", attribute, [key for key in vars(module) if not key.startswith("_")])
-        value = getattr(module, attribute)
-        return checked(attribute, value() if callable(value) else value)
+        public_names = [key for key in vars(module) if not key.startswith("_")]
+        require_known("name", name, public_names)
+        value = getattr(module, name)
+        if callable(value):
+            value = value()
+        return validate(name, value)
     except Exception as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [f.lineno for f in frames if Path(f.filename).resolve() == path.resolve()]
-        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-        place = f"{path}, line {lines[-1]}" if lines else path
-        raise InputError(f"{place}: {kind}{str(error).partition(chr(10))[0]}") from None
+        raise InputError(_describe_error(error, path)) from None
+
+
+def _module_name(path: Path) -> str:
+    """A name unique to the file, so that one called model.py or random.py displaces no module."""
+    path_hash = hashlib.sha256(bytes(path.resolve())).hexdigest()
+    return USER_MODULE_PREFIX + path_hash[:8]
+
+
+def _describe_error(error: Exception, path: Path) -> str:
+    """The error in one line, at the innermost line of the user's file that led to it."""
+    place = str(path)
+    for frame in traceback.extract_tb(error.__traceback__):
+        if Path(frame.filename).resolve() == path.resolve():
+            place = f"{path}, line {frame.lineno}"
+    first_line = str(error).partition("\n")[0]
+    if isinstance(error, InputError):
+        return f"{place}: {first_line}"
+    return f"{place}: {type(error).__name__}: {first_line}"

@@ -1,17 +1,23 @@
 """A study's climate: read, matched to its table, and cut or filled to its dates."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from malariajax.climate.fit import SeasonalFit
-from malariajax.climate.periods import DAY
+from malariajax.climate.periods import DAY, DAYS_IN_A_YEAR, years_in
 from malariajax.climate.record import UNITS, Climate, covering
 from malariajax.climate.sites import match_sites
 from malariajax.errors import InputError
 from malariajax.files.climate.reader import read_climate
 from malariajax.studies.source import Source
 from malariajax.studies.study import Study
+
+DEFAULT_HARMONICS = 2
+"""A yearly and a half-yearly wave, which can follow one rainy season or two."""
+
+_DAYS_IN_A_COMMON_YEAR = 365
 
 
 class Weather(NamedTuple):
@@ -22,52 +28,88 @@ class Weather(NamedTuple):
 
 
 def read(study: Study, source: Source) -> Climate | None:
-    """The chosen sites of the study's files, if it has any."""
+    """Return the climate at the study's chosen sites, or `None` if it names no climate files."""
     if not study.climate:
         return None
     needed = [name for name in UNITS if name in source.signals]
     if not needed:
         raise InputError(f"{study.source} has no temperature or rain for --climate to drive.")
-    chosen = {"columns": study.columns, "units": study.units, "dates": study.dates}
-    climate = read_climate(*study.climate, sites=study.sites, box=study.box, **chosen)
+    climate = read_climate(
+        *study.climate,
+        sites=study.sites,
+        box=study.box,
+        columns=study.columns,
+        units=study.units,
+        dates=study.dates,
+    )
     for name in needed:
         if name not in climate.variables:
             raise InputError(f"The climate has no {name}. Add a file of it with another --climate.")
     return climate
 
 
-def match_rows(
-    study: Study, climate: Climate, rows: dict[str, np.ndarray]
+def match_table(
+    study: Study, climate: Climate, table: dict[str, np.ndarray]
 ) -> tuple[Climate, dict[str, np.ndarray]]:
-    """Give table rows the climate's names for their sites, and keep those of the chosen sites."""
-    names = rows["site"].tolist()
+    """Match the `site` column of a table of scenarios to the climate's sites.
+
+    Returns the climate at the table's sites, and the table with the climate's names for them. If
+    the study chooses sites, the rows of other sites are dropped.
+    """
     if study.sites or study.box:
-        kept = np.array(
-            [row is not None for row in match_sites(names, climate.sites, climate.aliases)]
-        )
-        if not kept.any():
-            raise InputError(f"{study.scenarios} has no row for the sites chosen.")
-        rows = {key: column[kept] for key, column in rows.items()}
-    distinct = list(dict.fromkeys(rows["site"].tolist()))
-    proper = dict(zip(distinct, climate.select(distinct).sites, strict=True))
-    for site in set(climate.sites if study.sites else ()) - set(proper.values()):
-        raise InputError(f"{study.scenarios} has no row for the site {site}.")
-    sites = np.array([proper[name] for name in rows["site"].tolist()])
-    return climate.select(list(dict.fromkeys(proper.values()))), rows | {"site": sites}
+        table = _rows_with_climate(study, climate, table)
+
+    table_names = table["site"].tolist()
+    distinct_names = list(dict.fromkeys(table_names))
+    climate_names = climate.select(distinct_names).sites
+    if study.sites:
+        for site in climate.sites:
+            if site not in climate_names:
+                raise InputError(f"{study.scenarios} has no row for the site {site}.")
+
+    climate_name_of = dict(zip(distinct_names, climate_names, strict=True))
+    site_column = np.array([climate_name_of[name] for name in table_names])
+    # Two of the table's names may be aliases of one site.
+    sites_in_use = list(dict.fromkeys(climate_names))
+    return climate.select(sites_in_use), table | {"site": site_column}
 
 
-def fitted(study: Study, climate: Climate) -> SeasonalFit | None:
-    """The fit that drives the model, if the study asks for one."""
-    if study.harmonics is None and not study.trend:
+def _rows_with_climate(
+    study: Study, climate: Climate, table: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The rows of the table whose site is in `climate`. Raises if there is none."""
+    matches = match_sites(table["site"].tolist(), climate.sites, climate.aliases)
+    is_kept = np.array([match is not None for match in matches])
+    if not is_kept.any():
+        raise InputError(f"{study.scenarios} has no row for the sites chosen.")
+    return {name: column[is_kept] for name, column in table.items()}
+
+
+def seasonal_fit(study: Study, climate: Climate) -> SeasonalFit | None:
+    """Return the fit that drives the model, or `None` if the study asks for none."""
+    if not study.wants_seasonal_fit:
         return None
-    return climate.fit(2 if study.harmonics is None else study.harmonics, study.trend)
+    harmonics = DEFAULT_HARMONICS if study.harmonics is None else study.harmonics
+    return climate.fit(harmonics, study.trend)
 
 
-def over(study: Study, climate: Climate, start: np.datetime64, days: float, lead: float) -> Weather:
-    """The climate for `days` days from `start`, and for `lead` days of spin-up before it."""
-    if fit := fitted(study, climate):
-        return Weather(climate, fit)
+def days_in_whole_years(study: Study, climate: Climate, start: np.datetime64, days: float) -> float:
+    """Round `days` up to whole years, but stop at the record's end if one year fits before it."""
+    wanted = years_in(days) * DAYS_IN_A_YEAR
+    # Filling extends the record as far as is needed.
+    available = math.inf if study.fill else (climate.edges[-1] - start).astype(int)
+    return max(min(wanted, available), _DAYS_IN_A_COMMON_YEAR)
+
+
+def for_period(
+    study: Study, climate: Climate, start: np.datetime64, days: float, spin_up: float
+) -> Weather:
+    """Return the weather for `days` days from `start`, and for `spin_up` days before it."""
+    fit = seasonal_fit(study, climate)
+    if fit is not None:  # A fit is defined at every date, so the record need not cover the period.
+        return Weather(record=climate, driver=fit)
     if study.fill:
-        climate = climate.with_average_year(start, start + int(np.ceil(days)) * DAY)
-    record = covering(climate, start, days, lead)
-    return Weather(record, record)
+        end = start + int(np.ceil(days)) * DAY
+        climate = climate.with_average_year(start, end)
+    record = covering(climate, start, days, spin_up)
+    return Weather(record=record, driver=record)

@@ -1,9 +1,11 @@
-"""`malariajax allocate`."""
+"""`malariajax allocate`: one budget shared among sites."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Any
 
+import malariajax as mj
 from malariajax.cli import bundles
+from malariajax.cli.method import MethodChoice
 from malariajax.cli.output import Output
 from malariajax.cli.planning import (
     BurdenOnly,
@@ -13,12 +15,13 @@ from malariajax.cli.planning import (
     finish,
     plan_option,
 )
-from malariajax.cli.running import MethodChoice, RunSettings, run_study
+from malariajax.cli.running import RunSettings, run_study
 from malariajax.errors import InputError
 from malariajax.studies.grid import Grid
 from malariajax.studies.study import Study
 
-PLACE, EXAMPLE = 50, "district --climate africa.csv --start 2014-01-01 --budget 2e7"
+PLACE = 50
+EXAMPLE = "district --climate africa.csv --start 2014-01-01 --budget 2e7"
 
 
 @bundles.bundling
@@ -38,7 +41,7 @@ def allocate(
 
     A population column in --scenarios scales each site to its people.
     """
-    if not 0 < (budget or 0) < math.inf:
+    if budget is None or not 0 < budget < math.inf:
         raise InputError("allocate needs --budget AMOUNT, above 0.")
 
     def check(grid: Grid) -> None:
@@ -48,6 +51,9 @@ def allocate(
         if grid.total < 2:
             raise InputError("allocate needs several sites, from --climate, --scenarios or --vary.")
 
-    given = {"budget": budget, "burden_only": burden_only, "calendar": calendar}
-    result = run_study("allocate", study, run, lambda one, _: method.options(one) | given, check)
+    def arguments(problem: "mj.Problem", _grid: Grid) -> dict[str, Any]:
+        keywords = method.arguments(problem)
+        return keywords | {"budget": budget, "burden_only": burden_only, "calendar": calendar}
+
+    result = run_study("allocate", study, run, arguments, check)
     finish(result, run, output, plan)

@@ -1,4 +1,4 @@
-"""`check`: whether this machine gets each preset's known optimum, and how fast."""
+"""`malariajax check`: whether this machine gets each preset's known optimum, and how fast."""
 
 import time
 from typing import Annotated, NamedTuple
@@ -13,13 +13,15 @@ from malariajax.errors import require_known
 from malariajax.models.optima import LEAST_COSTS
 from malariajax.results.digest import Digest, Table
 
-PLACE, EXAMPLE = 120, "district --copies 4096"
+PLACE = 120
+EXAMPLE = "district --copies 4096"
 
 # The sum of the tolerances on optimality and on integration, rounded up in float32.
-_ALLOWED_ERROR, _ALLOWED_ERROR_IN_FLOAT32 = 2e-6, 1e-4
+_ALLOWED_ERROR = 2e-6
+_ALLOWED_ERROR_IN_FLOAT32 = 1e-4
 
 
-class Finding(NamedTuple):
+class PresetCheck(NamedTuple):
     """How one preset fared. The fields are the keys of `--json`."""
 
     name: str
@@ -48,47 +50,68 @@ def check(
     mj.configure()
     import jax
 
-    allowed, findings = _ALLOWED_ERROR_IN_FLOAT32 if float32 else _ALLOWED_ERROR, []
+    allowed_error = _ALLOWED_ERROR_IN_FLOAT32 if float32 else _ALLOWED_ERROR
+    checks = []
     for name in names or LEAST_COSTS:
         with terminal.busy(f"Solving {name}"), jax.enable_x64(not float32):
-            findings.append(_try(name, copies, allowed))
+            checks.append(_check_preset(name, copies, allowed_error))
+
     devices = [device.device_kind for device in jax.local_devices()]
-    digest = _digest(findings, f"{copies:,} copies of each preset on {', '.join(devices)}", allowed)
-    output.show(digest, {"devices": devices, "presets": [each._asdict() for each in findings]})
+    title = f"{copies:,} copies of each preset on {', '.join(devices)}"
+    digest = _digest(checks, title, allowed_error)
+    output.show(digest, {"devices": devices, "presets": [row._asdict() for row in checks]})
     output.write_page(digest)
-    return 0 if all(each.passed for each in findings) else SOME_FAILED
+    return 0 if all(row.passed for row in checks) else SOME_FAILED
 
 
-def _try(name: str, copies: int, allowed: float) -> Finding:
+def _check_preset(name: str, copies: int, allowed_error: float) -> PresetCheck:
+    """Solve a batch of copies of a preset twice, and compare each cost with the known optimum."""
     problem = mj.preset(name)
     batch = problem.with_strategy([problem.control_names] * copies)
+    # The first run compiles, so the second is the one that measures the speed.
+    _, first_seconds = _timed_solve(batch)
+    solution, warm_seconds = _timed_solve(batch)
 
-    def timed_solve() -> tuple[float, "mj.Solution"]:
-        start, solution = time.perf_counter(), mj.solve(batch)
-        solution.objective.block_until_ready()
-        return time.perf_counter() - start, solution
+    known_cost = LEAST_COSTS[name]
+    costs = np.asarray(solution.objective, float)
+    worst_error = float(np.abs(costs / known_cost - 1).max())
+    all_converged = bool(np.asarray(solution.converged).all())
+    return PresetCheck(
+        name=name,
+        backend=solution.backend,
+        known_cost=known_cost,
+        worst_error=worst_error,
+        passed=all_converged and worst_error <= allowed_error,
+        first_run_s=first_seconds,
+        ms_a_scenario=1e3 * warm_seconds / copies,
+    )
 
-    first, (warm, solution) = timed_solve()[0], timed_solve()
-    error = float(np.abs(np.asarray(solution.objective, float) / LEAST_COSTS[name] - 1).max())
-    passed = bool(np.all(np.asarray(solution.converged))) and error <= allowed
-    speed = 1e3 * warm / copies
-    return Finding(name, solution.backend, LEAST_COSTS[name], error, passed, first, speed)
+
+def _timed_solve(problem: "mj.Problem") -> tuple["mj.Solution", float]:
+    """The solution, and the seconds that it took."""
+    start = time.perf_counter()
+    solution = mj.solve(problem)
+    solution.objective.block_until_ready()  # JAX may return before it has finished computing.
+    return solution, time.perf_counter() - start
 
 
-def _digest(findings: list[Finding], title: str, allowed: float) -> Digest:
+def _digest(checks: list[PresetCheck], title: str, allowed_error: float) -> Digest:
+    """A table with a row for each preset, and a verdict on the device."""
     columns = {
-        "preset": [each.name for each in findings],
-        "right": ["yes" if each.passed else "NO" for each in findings],
-        "worst error": [f"{each.worst_error:.0e}" for each in findings],
-        "back end": [each.backend for each in findings],
-        "first run, s": [each.first_run_s for each in findings],
-        "ms a scenario": [each.ms_a_scenario for each in findings],
+        "preset": [row.name for row in checks],
+        "right": ["yes" if row.passed else "NO" for row in checks],
+        "worst error": [f"{row.worst_error:.0e}" for row in checks],
+        "back end": [row.backend for row in checks],
+        "first run, s": [row.first_run_s for row in checks],
+        "ms a scenario": [row.ms_a_scenario for row in checks],
     }
-    verdict = f"Every copy converged, to within {allowed:g} of the known least cost."
-    if wrong := [each.name for each in findings if not each.passed]:
+    failed = [row.name for row in checks if not row.passed]
+    if failed:
         verdict = (
-            f"Not converged, or further than {allowed:g} from the known least cost: "
-            f"{', '.join(wrong)}. Do not trust this device's results; please report this table."
+            f"Not converged, or further than {allowed_error:g} from the known least cost: "
+            f"{', '.join(failed)}. Do not trust this device's results; please report this table."
         )
+    else:
+        verdict = f"Every copy converged, to within {allowed_error:g} of the known least cost."
     caveat = "Copies never wait for each other, so a batch of unlike scenarios is slower."
-    return Digest(title, [verdict, caveat], [Table("Presets", columns)])
+    return Digest(title, findings=[verdict, caveat], tables=[Table("Presets", columns)])

@@ -1,7 +1,7 @@
 """`malariajax climate`: what was understood of climate files."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import typer
@@ -14,12 +14,26 @@ from malariajax.climate.periods import DAY, DAYS_IN_A_YEAR
 from malariajax.climate.record import UNITS, Climate
 from malariajax.errors import InputError
 from malariajax.files.climate.reader import read_climate
-from malariajax.results.digest import Digest, Table, drawing
+from malariajax.results.digest import Columns, Digest, Table, drawing
+from malariajax.studies.weather import DEFAULT_HARMONICS
 from malariajax.text import count
 
-PLACE, EXAMPLE = 80, "era5.nc --box 7,10,-13,-11 --trend"
+PLACE = 80
+EXAMPLE = "era5.nc --box 7,10,-13,-11 --trend"
 
-_MOST_ROWS = 50
+# These keep the table readable. `--json` gives every site and harmonic.
+_MAX_SITES_LISTED = 50
+_MAX_HARMONICS_LISTED = 3
+
+_DAYS_IN_A_DECADE = 10 * DAYS_IN_A_YEAR
+
+
+class _MissingCounts(NamedTuple):
+    """How many values of one variable are missing, over all sites."""
+
+    total: int
+    in_long_gaps: int
+    """Those in gaps that are too long to be filled by interpolation."""
 
 
 @bundles.bundling
@@ -47,74 +61,121 @@ def climate(
         units=options.by_name("--unit", "VARIABLE=UNIT", units),
         dates=dates,
     )
-    try:
-        fit = record.fit(2 if harmonics is None else harmonics, trend)
-    except InputError:
-        if harmonics is not None or trend:
-            raise
-        fit = None  # Nobody asked for it, and the record is too short.
+    fit = _fit_seasons(record, harmonics, trend)
     digest = _digest(record, fit)
-    if output.as_json:
+    if output.as_json:  # Otherwise the notes are among the digest's findings.
         terminal.print_notes(record.notes)
-    output.show(digest, _as_object(record, fit))
+    output.show(digest, _climate_as_json(record, fit))
     output.write_page(digest)
 
 
-def _gaps(record: Climate, name: str) -> tuple[int, int]:
-    """How many values are missing, and how many of those are in long gaps."""
-    values = record.variables[name]
-    left = gaps.bridged(values, gaps.SHORT[record.period])
-    return int(np.isnan(values).sum()), int(np.isnan(left).sum())
+def _fit_seasons(record: Climate, harmonics: int | None, trend: bool) -> SeasonalFit | None:
+    """The seasonal fit; or `None` if the record is too short for one and nobody asked for it."""
+    try:
+        return record.fit(DEFAULT_HARMONICS if harmonics is None else harmonics, trend)
+    except InputError:
+        was_asked_for = harmonics is not None or trend
+        if was_asked_for:
+            raise
+        return None
 
 
-def _as_object(record: Climate, fit: SeasonalFit | None) -> dict[str, Any]:
-    means = {
-        name: gaps.mean_present(record.variables.get(name, np.array(np.nan))) for name in UNITS
-    }
+def _count_missing(record: Climate, variable: str) -> _MissingCounts:
+    values = record.variables[variable]
+    with_short_gaps_filled = gaps.bridged(values, gaps.SHORT[record.period])
+    return _MissingCounts(
+        total=int(np.isnan(values).sum()),
+        in_long_gaps=int(np.isnan(with_short_gaps_filled).sum()),
+    )
+
+
+def _climate_as_json(record: Climate, fit: SeasonalFit | None) -> dict[str, Any]:
+    """What `--json` prints. A variable that the record lacks has a mean of NaN."""
+    means = {}
+    for variable in UNITS:
+        values = record.variables.get(variable, np.array(np.nan))
+        means[f"mean_{variable}"] = gaps.mean_present(values)
+    fitted_terms = None
+    if fit:
+        fitted_terms = {variable: terms._asdict() for variable, terms in fit.terms.items()}
     return {
         "sites": len(record.sites),
         "start": str(record.edges[0]),
-        "end": str(record.edges[-2]),
-        **{f"mean_{name}": mean for name, mean in means.items()},
+        "end": str(record.edges[-2]),  # The first day of the last period.
+        **means,
         "period": record.period,
         "periods": len(record.edges) - 1,
         "site_names": record.sites,
-        "missing": {name: _gaps(record, name)[0] for name in record.variables},
+        "missing": {name: _count_missing(record, name).total for name in record.variables},
         "notes": record.notes,
-        "fit": fit and {name: terms._asdict() for name, terms in fit.terms.items()},
+        "fit": fitted_terms,
     }
 
 
 def _digest(record: Climate, fit: SeasonalFit | None) -> Digest:
-    size, said = len(record.sites), []
-    rows = np.unique(np.linspace(0, size - 1, min(size, _MOST_ROWS)).astype(int))
-    columns: dict[str, Any] = {"site": [record.sites[row] for row in rows]}
-    for name, unit in UNITS.items():
-        if name not in record.variables:
-            said.append(f"There is no {name}; a model will need a file of it too.")
-            continue
-        values, (missing, long) = record.variables[name], _gaps(record, name)
-        filling = (
-            f"{missing - long:,} in short gaps are filled when used, {long:,} are in long ones"
-        )
-        said.append(
-            f"Mean {name}: {gaps.mean_present(values):.4f} {unit}. "
-            + (f"Missing: {missing:,} ({filling})." if missing else "No gaps.")
-        )
-        figures = {f"{name}, {unit}": gaps.mean_present(values, axis=1)}
-        if fit:
-            terms = fit.terms[name]
-            waves = np.hypot(terms.cosines, terms.sines).T
-            figures |= {f"{name} harmonic {k}": wave for k, wave in enumerate(waves[:3], 1)}
-            figures |= (
-                {f"{name} a decade": 10 * DAYS_IN_A_YEAR * terms.trend} if terms.trend.any() else {}
-            )
-            figures[f"{name} fit error"] = terms.rms_error
-        columns |= {heading: column[rows] for heading, column in figures.items()}
-    note = f"Showing {len(rows)} of {size:,} sites; --json gives all." * (len(rows) < size)
+    """The record's extent, a sentence and a figure for each variable, and a table of sites."""
+    sites = count(len(record.sites), "site")
     periods = count(len(record.edges) - 1, record.period)
-    title = f"{count(size, 'site')}, {periods} from {record.edges[0]} to {record.edges[-1] - DAY}"
+    last_day = record.edges[-1] - DAY
+    sentences = [_variable_sentence(record, variable) for variable in UNITS]
     figures = {
-        f"Mean {n} over the sites": drawing("climate_mean", record, n) for n in record.variables
+        f"Mean {variable} over the sites": drawing("climate_mean", record, variable)
+        for variable in record.variables
     }
-    return Digest(title, [*said, *record.notes], [Table("Sites", columns, note)], figures=figures)
+    return Digest(
+        title=f"{sites}, {periods} from {record.edges[0]} to {last_day}",
+        findings=[*sentences, *record.notes],
+        tables=[_site_table(record, fit)],
+        figures=figures,
+    )
+
+
+def _variable_sentence(record: Climate, variable: str) -> str:
+    """The mean of temperature or rain, and how much of it is missing."""
+    if variable not in record.variables:
+        return f"There is no {variable}; a model will need a file of it too."
+    mean = gaps.mean_present(record.variables[variable])
+    opening = f"Mean {variable}: {mean:.4f} {UNITS[variable]}."
+    missing = _count_missing(record, variable)
+    if not missing.total:
+        return f"{opening} No gaps."
+    in_short_gaps = missing.total - missing.in_long_gaps
+    return (
+        f"{opening} Missing: {missing.total:,} ({in_short_gaps:,} in short gaps are filled when "
+        f"used, {missing.in_long_gaps:,} are in long ones)."
+    )
+
+
+def _site_table(record: Climate, fit: SeasonalFit | None) -> Table:
+    """Each site's means and fit; of many sites, evenly spaced ones."""
+    site_count = len(record.sites)
+    positions = np.linspace(0, site_count - 1, min(site_count, _MAX_SITES_LISTED))
+    rows = np.unique(positions.astype(int))
+
+    columns: Columns = {"site": [record.sites[row] for row in rows]}
+    for variable, unit in UNITS.items():
+        if variable not in record.variables:
+            continue
+        means = gaps.mean_present(record.variables[variable], axis=1)
+        columns[f"{variable}, {unit}"] = means[rows]
+        if fit:
+            for heading, values in _fit_columns(fit, variable).items():
+                columns[heading] = values[rows]
+
+    note = ""
+    if len(rows) < site_count:
+        note = f"Showing {len(rows)} of {site_count:,} sites; --json gives all."
+    return Table("Sites", columns, note)
+
+
+def _fit_columns(fit: SeasonalFit, variable: str) -> Columns:
+    """For every site: the amplitudes of the first harmonics, any trend, and the fit's error."""
+    terms = fit.terms[variable]
+    amplitudes = np.hypot(terms.cosines, terms.sines).T  # A row for each harmonic.
+    columns = {}
+    for order, amplitude in enumerate(amplitudes[:_MAX_HARMONICS_LISTED], start=1):
+        columns[f"{variable} harmonic {order}"] = amplitude
+    if terms.trend.any():
+        columns[f"{variable} a decade"] = _DAYS_IN_A_DECADE * terms.trend
+    columns[f"{variable} fit error"] = terms.rms_error
+    return columns

@@ -1,4 +1,4 @@
-"""`malariajax compare`."""
+"""`malariajax compare`: strategies, each solved and then ranked by cost-effectiveness."""
 
 from typing import Annotated, Any
 
@@ -6,14 +6,16 @@ import typer
 
 import malariajax as mj
 from malariajax.cli import bundles, options
-from malariajax.cli.limits import LimitChoice
+from malariajax.cli.constraints import ConstraintChoice
+from malariajax.cli.method import MethodChoice
 from malariajax.cli.output import Output
-from malariajax.cli.running import MethodChoice, RunSettings, run_study
+from malariajax.cli.running import RunSettings, run_study
 from malariajax.errors import InputError, require_known
 from malariajax.studies.grid import Grid
 from malariajax.studies.study import Study, split_strategy
 
-PLACE, EXAMPLE = 40, "kenya-endemic --draw cost_nets=gamma:2.5:1 --draws 50"
+PLACE = 40
+EXAMPLE = "kenya-endemic --draw cost_nets=gamma:2.5:1 --draws 50"
 
 
 @bundles.bundling
@@ -22,7 +24,7 @@ def compare(
     method: MethodChoice,
     run: RunSettings,
     output: Output,
-    limits: LimitChoice,
+    constraints: ConstraintChoice,
     strategy: Annotated[
         list[str] | None,
         options.option(
@@ -41,20 +43,23 @@ def compare(
 
     Set unit costs with --set, and their uncertainty with --draw.
     """
-    named = [split_strategy(entry) for entry in strategy] if strategy else None
+    strategies = [split_strategy(entry) for entry in strategy] if strategy else None
 
     def check(grid: Grid) -> None:
-        limits.check(grid)
-        for name in (name for entry in named or () for name in entry):
-            require_known("control", name, grid.source.controls)
+        constraints.check(grid)
+        for controls in strategies or ():
+            for name in controls:
+                require_known("control", name, grid.source.controls)
         if any("strategy" in axis for axis in grid.axes):
             raise InputError(
                 f"compare takes strategies from --strategy, not from {study.scenarios}."
             )
 
     def arguments(problem: "mj.Problem", grid: Grid) -> dict[str, Any]:
-        given = method.options(problem, limits.any_in(grid)) | limits.options(problem)
-        return given | {"strategies": named, "effect": effect}
+        keywords = method.arguments(problem, is_constrained=constraints.constrains(grid))
+        keywords |= constraints.arguments(problem)
+        return keywords | {"strategies": strategies, "effect": effect}
 
-    result = run_study("compare", limits.applied_to(study), run, arguments, check)
-    raise typer.Exit(output.present(result, run.out))
+    result = run_study("compare", constraints.applied_to(study), run, arguments, check)
+    exit_status = output.present(result, run.out)
+    raise typer.Exit(exit_status)

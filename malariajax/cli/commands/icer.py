@@ -1,4 +1,4 @@
-"""`malariajax icer`."""
+"""`malariajax icer`: incremental cost-effectiveness ratios of a user's own table."""
 
 from pathlib import Path
 from typing import Annotated
@@ -13,7 +13,8 @@ from malariajax.results import findings, tables
 from malariajax.results.digest import Digest, drawing
 from malariajax.results.kinds.comparison import ranking_as_json
 
-PLACE, EXAMPLE = 90, "strategies.csv"
+PLACE = 90
+EXAMPLE = "strategies.csv"
 
 
 @bundles.bundling
@@ -26,9 +27,11 @@ def icer(
 ) -> None:
     """Rank your own table of strategies by cost-effectiveness."""
     ranked = mj.icer(read_strategies(table), accuracy)
-    figures = {"Cost against effect, with the frontier": drawing("cost_effectiveness", ranked)}
     digest = Digest(
-        table.name, findings.ranking(ranked), [tables.ranking(ranked, {})], figures=figures
+        title=table.name,
+        findings=findings.of_ranking(ranked),
+        tables=[tables.ranking(ranked, headings={})],
+        figures={"Cost against effect, with the frontier": drawing("cost_effectiveness", ranked)},
     )
     output.show(digest, {"strategies": ranking_as_json(ranked)})
     output.write_page(digest)

@@ -1,4 +1,4 @@
-"""`malariajax papers`."""
+"""`malariajax papers`: the source papers' values beside ours."""
 
 from typing import Annotated
 
@@ -10,7 +10,8 @@ from malariajax.cli.output import Output
 from malariajax.errors import require_known
 from malariajax.papers import PAPERS, lines
 
-PLACE, EXAMPLE = 110, "osman"
+PLACE = 110
+EXAMPLE = "osman"
 
 
 @bundles.bundling
@@ -24,10 +25,14 @@ def papers(
     for name in names or ():
         require_known("paper", name, PAPERS)
     mj.configure()
-    found = {}
+    rows_by_title = {}
+    content = {}
     for name in names or PAPERS:
-        with terminal.busy(f"Rerunning {PAPERS[name]}"):
-            found[name] = lines.rerun(name)
-    digest = lines.digest({PAPERS[name]: rows for name, rows in found.items()})
-    output.show(digest, {name: [row._asdict() for row in rows] for name, rows in found.items()})
+        title = PAPERS[name]
+        with terminal.busy(f"Rerunning {title}"):
+            rows = lines.rerun(name)
+        rows_by_title[title] = rows
+        content[name] = [row._asdict() for row in rows]
+    digest = lines.digest(rows_by_title)
+    output.show(digest, content)
     output.write_page(digest)

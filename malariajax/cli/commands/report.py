@@ -1,4 +1,4 @@
-"""`malariajax report`."""
+"""`malariajax report`: a summary and a page of a stored result."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +9,8 @@ import malariajax as mj
 from malariajax.cli import options
 from malariajax.cli.output import Output
 
-PLACE, EXAMPLE = 100, "plans.nc"
+PLACE = 100
+EXAMPLE = "plans.nc"
 
 
 def report(
@@ -24,4 +25,6 @@ def report(
 ) -> None:
     """Write a page on a stored result, and print its summary."""
     stored = mj.load(result)
-    raise typer.Exit(Output(page or result.with_suffix(".html"), as_json).present(stored))
+    output = Output(report=page or result.with_suffix(".html"), as_json=as_json)
+    exit_status = output.present(stored)
+    raise typer.Exit(exit_status)

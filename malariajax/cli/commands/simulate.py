@@ -1,4 +1,4 @@
-"""`malariajax simulate`."""
+"""`malariajax simulate`: run scenarios with constant controls."""
 
 from malariajax.cli import bundles
 from malariajax.cli.output import Output
@@ -6,7 +6,8 @@ from malariajax.cli.planning import finish
 from malariajax.cli.running import RunSettings, run_study
 from malariajax.studies.study import Study
 
-PLACE, EXAMPLE = 20, "district --set spray=0.1 --vary nets=0:0.8:5"
+PLACE = 20
+EXAMPLE = "district --set spray=0.1 --vary nets=0:0.8:5"
 
 
 @bundles.bundling
@@ -15,4 +16,5 @@ def simulate(study: Study, run: RunSettings, output: Output) -> None:
 
     A control is at the level it is given, or at its upper bound if --controls names it, or at 0.
     """
-    finish(run_study("simulate", study, run, lambda *_: {}), run, output, None)
+    result = run_study("simulate", study, run)
+    finish(result, run, output, plan=None)

@@ -1,24 +1,20 @@
-"""`malariajax solve`."""
+"""`malariajax solve`: the optimal schedule of each scenario, or one for them all."""
 
 from typing import Annotated, Any
 
 import malariajax as mj
 from malariajax.cli import bundles
-from malariajax.cli.limits import LimitChoice
+from malariajax.cli.constraints import ConstraintChoice
+from malariajax.cli.method import MethodChoice
 from malariajax.cli.output import Output
-from malariajax.cli.planning import (
-    Calendar,
-    PlanFile,
-    check_plan,
-    finish,
-    plan_option,
-)
-from malariajax.cli.running import MethodChoice, RunSettings, run_study
+from malariajax.cli.planning import Calendar, PlanFile, check_plan, finish, plan_option
+from malariajax.cli.running import RunSettings, run_study
 from malariajax.errors import InputError
 from malariajax.studies.grid import Grid
 from malariajax.studies.study import Study
 
-PLACE, EXAMPLE = 10, "district --vary warming=0:4:5 --out plans.nc --report plans.html"
+PLACE = 10
+EXAMPLE = "district --vary warming=0:4:5 --out plans.nc --report plans.html"
 
 
 @bundles.bundling
@@ -27,7 +23,7 @@ def solve(
     method: MethodChoice,
     run: RunSettings,
     output: Output,
-    limits: LimitChoice,
+    constraints: ConstraintChoice,
     shared: Annotated[
         bool, plan_option("--shared", "", "Find one plan for all the scenarios.")
     ] = False,
@@ -39,19 +35,26 @@ def solve(
     plan: PlanFile = None,
 ) -> None:
     """Find the schedule of least cost for each scenario."""
-    shared = shared or cvar is not None
-    if not 0 <= (cvar or 0) < 1:
+    is_shared = shared or cvar is not None
+    # The conditional value at risk at level 0 is the mean cost of all the scenarios.
+    cvar_level = cvar or 0
+    if not 0 <= cvar_level < 1:
         raise InputError(f"--cvar must be at least 0 and below 1, like 0.9, not {cvar}.")
 
     def check(grid: Grid) -> None:
         check_plan(grid, run, calendar, plan)
-        limits.check(grid)
-        if shared and grid.total < 2:
+        constraints.check(grid)
+        if is_shared and grid.total < 2:
             raise InputError("A shared plan needs several scenarios.")
 
     def arguments(problem: "mj.Problem", grid: Grid) -> dict[str, Any]:
-        given = method.options(problem, limits.any_in(grid)) | limits.options(problem)
-        return given | {"calendar": calendar} | ({"cvar": cvar or 0} if shared else {})
+        keywords = method.arguments(problem, is_constrained=constraints.constrains(grid))
+        keywords |= constraints.arguments(problem)
+        keywords["calendar"] = calendar
+        if is_shared:
+            keywords["cvar"] = cvar_level
+        return keywords
 
-    command = "shared_plan" if shared else "solve"
-    finish(run_study(command, limits.applied_to(study), run, arguments, check), run, output, plan)
+    command = "shared_plan" if is_shared else "solve"
+    result = run_study(command, constraints.applied_to(study), run, arguments, check)
+    finish(result, run, output, plan)

@@ -2,32 +2,43 @@
 
 from typing import TYPE_CHECKING
 
-from malariajax.results import figures, findings, tables
-from malariajax.results.findings import spread
-from malariajax.results.kind import Kind
+from malariajax.results import findings, tables
+from malariajax.results.digest import Table
+from malariajax.results.findings import median_and_range
+from malariajax.results.kind import Kind, Showing
+from malariajax.results.kinds import solution
 from malariajax.text import number, percent
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-def _findings(good: "xr.Dataset") -> list[str]:
-    said = findings.of_plans(good, "the shared plan")
-    aim = f"the worst {percent(1 - good['cvar'].item())} of the" if good["cvar"] else "the"
-    regret = spread((good["regret"] / abs(good["own_objective"])).round(6), percent)
-    said.append(
-        f"It minimises the mean cost of {aim} scenarios, to {number(good['risk'])}. Against a "
-        f"scenario's own best plan, it costs {regret} more."
-    )
-    return said + findings.of_calendar(good)
+def _findings(converged: "xr.Dataset") -> list[str]:
+    """What the shared plan does, what it minimises, and what sharing it costs each scenario."""
+    # The conditional value at risk at level a is the mean cost of the worst share 1 - a.
+    cvar_level = converged["cvar"].item()
+    counted = "the scenarios"
+    if cvar_level:
+        counted = f"the worst {percent(1 - cvar_level)} of the scenarios"
+    # Rounding lets a regret within the solver's tolerance read as 0.
+    relative_regret = (converged["regret"] / abs(converged["own_objective"])).round(6)
+    return [
+        *findings.of_plans(converged, "the shared plan"),
+        f"It minimises the mean cost of {counted}, to {number(converged['risk'])}. Against a "
+        f"scenario's own best plan, it costs {median_and_range(relative_regret, percent)} more.",
+        *findings.of_calendar(converged),
+    ]
+
+
+def _tables(showing: Showing) -> list[Table]:
+    headings = tables.COST_HEADINGS | {"regret": "regret"}
+    return [tables.of_scenarios(showing, headings, tables.plan_columns)]
 
 
 KIND = Kind(
     findings=_findings,
-    tables=lambda showing: [
-        tables.of_scenarios(showing, tables.COSTS | {"regret": "regret"}, tables.of_plans)
-    ],
-    figures=lambda shown, brief: figures.of_plans(shown, brief) | figures.over_scenarios(brief),
+    tables=_tables,
+    figures=solution.KIND.figures,
     whole_run=frozenset({"risk", "cvar", "plan_residual"}),
     is_joint=True,
     lost=("own_objective", "{} of {} scenarios failed, and the plan ignores them."),
