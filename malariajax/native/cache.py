@@ -21,26 +21,42 @@ from malariajax.version import source_hash
 
 Entry = TypeVar("Entry")
 
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
 
 def cached(folder: Path | None, key: str, make: Callable[[], Entry]) -> Entry:
-    """The entry for `key` from this version of the compiler, made and stored if there is none."""
+    """Return the entry for `key` from `folder`, or else `make` it and store it there.
+
+    With no folder, nothing is read or stored.
+    """
     if folder is None:
         return make()
-    versions = f"{source_hash(Path(__file__).parent)} {jax.__version__} {llvmlite.__version__}"
-    name = hashlib.sha256(f"{versions} {np.__version__} {key}".encode()).hexdigest()
-    path = folder / f"{name}.kernel"
+    path = folder / _file_name(key)
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
-        if stored[:32] == hashlib.sha256(stored[32:]).digest():
-            return pickle.loads(stored[32:])
+        content = stored[_CHECKSUM_BYTES:]
+        if stored[:_CHECKSUM_BYTES] == _checksum(content):
+            return pickle.loads(content)
     entry = make()
     content = pickle.dumps(entry)
     with contextlib.suppress(OSError):  # A full or read-only disk costs time and nothing else.
-        _write_atomically(path, [hashlib.sha256(content).digest(), content])
+        _write_atomically(path, [_checksum(content), content])
     return entry
 
 
+def _file_name(key: str) -> str:
+    """A name that changes with `key`, the compiler's source, and the packages that it uses."""
+    compiler = source_hash(Path(__file__).parent)
+    description = f"{compiler} {jax.__version__} {llvmlite.__version__} {np.__version__} {key}"
+    return hashlib.sha256(description.encode()).hexdigest() + ".kernel"
+
+
+def _checksum(content: bytes) -> bytes:
+    return hashlib.sha256(content).digest()
+
+
 def _write_atomically(path: Path, parts: Iterable[bytes]) -> None:
+    """Write a file under a temporary name and then rename it, so it appears whole or not at all."""
     path.parent.mkdir(parents=True, exist_ok=True)
     descriptor, partial = tempfile.mkstemp(".partial", dir=path.parent)
     try:

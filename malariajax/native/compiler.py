@@ -8,11 +8,14 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 import malariajax.native.rules  # noqa: F401  Registers the rules.
-from malariajax.native import arrays, elementary, lowering, machine, runtime, scalars
-from malariajax.native.arrays import SMALL, Position, Shape, Value, View
+from malariajax.native import arrays, lowering, machine, runtime, scalars
+from malariajax.native.arrays import SMALL, Value, View
+from malariajax.native.elementary import c_library
+from malariajax.native.indices import Position, Shape, index_sum, offset_of
+from malariajax.native.inlining import program_from
 from malariajax.native.ir import INDEX, Builder, Index, Scalar, Storage, lane_numbers
 from malariajax.native.machine import Target
-from malariajax.native.program import Program
+from malariajax.native.program import Program, Variable
 from malariajax.native.render import render
 from malariajax.native.runtime import Field
 from malariajax.native.signature import ALIGNMENT, Compiled, RowType, Unsupported
@@ -24,9 +27,18 @@ _ATTRIBUTES = 'noinline nounwind alignstack=64 "stackrealign" "min-legal-vector-
 
 
 def compile_jaxpr(jaxpr: ClosedJaxpr, uniform: Sequence[bool], target: Target) -> Compiled:
-    """Compile `jaxpr` as `vmap` would map it. The `uniform` inputs are the same for every row."""
+    """Return object code that computes what `vmap` of `jaxpr` would.
+
+    Args:
+        jaxpr: The computation for one row.
+        uniform: For each of the first inputs, whether it is the same in every row.
+        target: The processor, and the most lanes to use.
+
+    Raises:
+        Unsupported: If the jaxpr cannot be compiled, for whatever reason.
+    """
     try:
-        return _compile(Program(jaxpr), uniform, target)
+        return _compile(program_from(jaxpr), uniform, target)
     except Unsupported:
         raise
     except Exception as error:  # A fault of the compiler need not stop its caller.
@@ -34,74 +46,119 @@ def compile_jaxpr(jaxpr: ClosedJaxpr, uniform: Sequence[bool], target: Target) -
 
 
 def _compile(program: Program, uniform: Sequence[bool], target: Target) -> Compiled:
-    text, workspace = _kernel_text(program, uniform, target.width)
-    if (excess := workspace / _MOST_WORKSPACE_BYTES) > 1 and target.width > 1:
-        target = target._replace(width=max(target.width >> math.ceil(math.log2(excess)), 1))
-        text, workspace = _kernel_text(program, uniform, target.width)
-    inputs, outputs = (
-        tuple(RowType(variable.shape, variable.dtype) for variable in side)
-        for side in (program.inputs, program.outputs)
-    )
-    row_sizes = [math.prod(row.shape) for row in (*inputs, *outputs)]
+    """Join the program's LLVM text with that of the runtime, and have LLVM compile them."""
+    text, workspace_bytes = _kernel_text(program, uniform, target.width)
+    if workspace_bytes > _MOST_WORKSPACE_BYTES and target.width > 1:
+        # Half the lanes need about half the workspace.
+        halvings = math.ceil(math.log2(workspace_bytes / _MOST_WORKSPACE_BYTES))
+        target = target._replace(width=max(target.width >> halvings, 1))
+        text, workspace_bytes = _kernel_text(program, uniform, target.width)
+
+    inputs = _row_types(program.inputs)
+    outputs = _row_types(program.outputs)
+    row_sizes = [math.prod(row.shape) for row in inputs + outputs]
     module = [
         text,
-        elementary.library_text(target.width),
-        runtime.launcher(target, workspace),
+        c_library.declarations(target.width),
+        runtime.launcher(target, workspace_bytes),
         runtime.handler(len(inputs), row_sizes),
         f"attributes #0 = {{ {_ATTRIBUTES} }}",
     ]
-    code = machine.object_code("\n".join(module), target)
-    return Compiled(code, target.width, workspace + ALIGNMENT, inputs, outputs)
+    return Compiled(
+        code=machine.object_code("\n".join(module), target),
+        width=target.width,
+        workspace=workspace_bytes + ALIGNMENT,  # With room to move its start to a boundary.
+        inputs=inputs,
+        outputs=outputs,
+    )
+
+
+def _row_types(variables: Sequence[Variable]) -> tuple[RowType, ...]:
+    return tuple(RowType(variable.shape, variable.dtype) for variable in variables)
 
 
 def _kernel_text(program: Program, uniform: Sequence[bool], width: int) -> tuple[str, int]:
-    builder, variables = Builder(width), (*program.inputs, *program.outputs)
-    # Lanes beyond the last row repeat it, so they need no mask.
-    rows = scalars.add(
-        builder.given("%first", INDEX), builder.given(lane_numbers(width), INDEX, True)
-    )
-    rows = scalars.minimum(rows, builder.given("%last", INDEX))
-    prologue, given = [], []
-    for place, variable in enumerate(variables):
-        storage = builder.allocate(variable.dtype, False, 0, "argument")
-        prologue += [
-            runtime.field_pointer(f"address{place}", Field.ARRAYS + place),
-            runtime.field_pointer(f"stride{place}.p", Field.ARRAYS + len(variables) + place),
-            f"{storage.name} = load ptr, ptr %address{place}",
-            f"%stride{place} = load i64, ptr %stride{place}.p",
-        ]
-        start = scalars.multiply(rows, builder.given(f"%stride{place}", INDEX))
-        is_uniform = place < len(uniform) and uniform[place]
-        given.append(_Rows(builder, variable.shape, storage, 0 if is_uniform else start))
-
-    count = len(program.inputs)
+    """The LLVM function that runs `program` on `width` rows, and its bytes of workspace."""
+    builder = Builder(width)
+    arguments = _arguments(builder, [*program.inputs, *program.outputs], uniform)
+    inputs = arguments[: len(program.inputs)]
+    outputs = arguments[len(program.inputs) :]
     with np.errstate(all="ignore"):  # Folding constants may overflow, as the kernel would.
-        results = lowering.lower(builder, program, [rows.read() for rows in given[:count]])
-        for output, result in zip(given[count:], results, strict=True):
+        values = [argument.read() for argument in inputs]
+        results = lowering.lower(builder, program, values)
+        for output, result in zip(outputs, results, strict=True):
             output.write(result)
-    return render(builder, [output.storage for output in given[count:]], "\n".join(prologue))
+    output_storages = [output.storage for output in outputs]
+    return render(builder, output_storages, _prologue(arguments))
 
 
-class _Rows(NamedTuple):
-    """One of the caller's arrays, in which each lane's row begins at `start`."""
+class _Argument(NamedTuple):
+    """One of the caller's arrays, an input or an output, of which each lane has one row."""
 
     builder: Builder
     shape: Shape
+    """The shape of a row."""
     storage: Storage
-    start: Index
+    row_start: Index
+    """The offset at which each lane's row begins. It is 0 if all lanes share a row."""
 
     def offset(self, position: Position) -> Index:
-        return scalars.index_sum(self.start, arrays.offset_of(position, self.shape))
+        """The offset in the whole array of `position` in each lane's row."""
+        return index_sum(self.row_start, offset_of(position, self.shape))
+
+    def load(self, position: Position) -> Scalar:
+        """The entry at `position` in each lane's row."""
+        return self.builder.load(self.storage, self.offset(position))
 
     def read(self) -> Value:
-        """The rows, copied so that the lanes of each entry lie side by side."""
-        entry = lambda position: self.builder.load(self.storage, self.offset(position))
-        rows = View(self.shape, self.storage.dtype, entry)
-        rows.varying = isinstance(self.start, Scalar)
+        """The lanes' rows as one array of the kernel."""
+        rows = View(self.shape, self.storage.dtype, self.load)
+        rows.varying = isinstance(self.row_start, Scalar)
         if rows.size <= SMALL:
-            return arrays.tabulated(rows)
-        return arrays.stored(self.builder, rows) if rows.varying else rows
+            return arrays.as_entries(rows)
+        if rows.varying:
+            # In the copy the lanes of each entry lie side by side, and need no gather to be read.
+            return arrays.copy_to_buffer(self.builder, rows)
+        return rows
 
     def write(self, value: Value) -> None:
-        for position in arrays.positions(self.builder, self.shape, [self.storage]):
+        """Store each lane's `value` in its row."""
+        for position in arrays.loop_over(self.builder, self.shape, [self.storage]):
             self.builder.store(self.storage, self.offset(position), value.get(position))
+
+
+def _arguments(
+    builder: Builder, variables: Sequence[Variable], uniform: Sequence[bool]
+) -> list[_Argument]:
+    """The caller's array for each variable. The first few are shared by all rows if `uniform`."""
+    # The kernel is called with `%first`, the row of its first lane, and the batch's `%last` row.
+    first_row = builder.given("%first", INDEX)
+    last_row = builder.given("%last", INDEX)
+    lanes = builder.given(lane_numbers(builder.width), INDEX, varying=True)
+    # Lanes beyond the last row repeat it, so they need no mask.
+    rows = scalars.minimum(scalars.add(first_row, lanes), last_row)
+
+    arguments = []
+    for number, variable in enumerate(variables):
+        storage = builder.allocate(variable.dtype, varying=False, size=0, place="argument")
+        stride = builder.given(f"%stride{number}", INDEX)  # The prologue loads it.
+        row_start = scalars.multiply(rows, stride)
+        if number < len(uniform) and uniform[number]:
+            row_start = 0
+        arguments.append(_Argument(builder, variable.shape, storage, row_start))
+    return arguments
+
+
+def _prologue(arguments: Sequence[_Argument]) -> str:
+    """The kernel's first instructions, which load each array's address and stride."""
+    # The launch lists all the addresses, and then all the strides.
+    first_stride = Field.ARRAYS + len(arguments)
+    lines = []
+    for number, argument in enumerate(arguments):
+        lines += [
+            runtime.field_pointer(f"address{number}", Field.ARRAYS + number),
+            runtime.field_pointer(f"stride{number}.p", first_stride + number),
+            f"{argument.storage.name} = load ptr, ptr %address{number}",
+            f"%stride{number} = load i64, ptr %stride{number}.p",
+        ]
+    return "\n".join(lines)

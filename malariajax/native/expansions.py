@@ -11,8 +11,8 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jaxtyping import Array
 
 
-def of(equation: JaxprEqn) -> ClosedJaxpr | None:
-    """The same computation in other primitives, if it needs that."""
+def expand(equation: JaxprEqn) -> ClosedJaxpr | None:
+    """Return the same computation in simpler primitives, or `None` if it has no expansion."""
     primitive = equation.primitive
     if primitive.name == "call_hi_primitive":  # JAX's own composite operations, from 0.11.
         function = getattr(primitive, "to_lojax", None)
@@ -22,22 +22,29 @@ def of(equation: JaxprEqn) -> ClosedJaxpr | None:
         function = _EXPANSIONS.get(primitive.name)
     if function is None:
         return None
-    return jax.make_jaxpr(functools.partial(function, **equation.params))(*input_types(equation))
+    with_parameters = functools.partial(function, **equation.params)
+    return jax.make_jaxpr(with_parameters)(*input_types(equation))
 
 
 def _unbatched(equation: JaxprEqn) -> Primitive:
     """The equation's primitive, or the one that Equinox's `vprim` maps over an axis."""
-    return equation.params["prim"] if equation.primitive.name == "vprim" else equation.primitive
+    if equation.primitive.name == "vprim":
+        return equation.params["prim"]
+    return equation.primitive
 
 
 def input_types(equation: JaxprEqn) -> list[jax.ShapeDtypeStruct]:
-    """The shape and type of each of an equation's operands."""
+    """Return the shape and type of each of an equation's operands."""
     avals: list[Any] = [atom.aval for atom in equation.invars]
     return [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals]
 
 
-def _running(combine: Callable[[Array, Array], Array], x: Array, axis: int, reverse: bool) -> Array:
-    rows = jnp.moveaxis(jnp.flip(x, axis) if reverse else x, axis, 0)
+def _cumulative(
+    combine: Callable[[Array, Array], Array], x: Array, axis: int, reverse: bool
+) -> Array:
+    """The running totals of `x` along an axis, as a scan. With `lax.add` this is `cumsum`."""
+    in_order = jnp.flip(x, axis) if reverse else x
+    rows = jnp.moveaxis(in_order, axis, 0)
     if len(rows) < 2:
         return x
 
@@ -45,31 +52,43 @@ def _running(combine: Callable[[Array, Array], Array], x: Array, axis: int, reve
         total = combine(total, row)
         return total, total
 
-    later = lax.scan(add_row, rows[0], rows[1:])[1]
-    totals = jnp.moveaxis(jnp.concatenate([rows[:1], later]), 0, axis)
+    _, later_totals = lax.scan(add_row, rows[0], rows[1:])
+    totals = jnp.concatenate([rows[:1], later_totals])
+    totals = jnp.moveaxis(totals, 0, axis)
     return jnp.flip(totals, axis) if reverse else totals
 
 
 def _in_total_order(compare: Callable[[Array, Array], Array], a: Array, b: Array) -> Array:
-    """Compare floats as sorting does, with -0 below 0 and NaN at the ends."""
+    """Compare numbers as sorting does, with -0 below 0 and NaN at the ends."""
+    if jnp.issubdtype(a.dtype, jnp.floating):
+        return compare(_sort_key(a), _sort_key(b))
+    return compare(a, b)
 
-    def rank(x: Array) -> Array:
-        bits = lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
-        return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
 
-    return compare(rank(a), rank(b)) if jnp.issubdtype(a.dtype, jnp.floating) else compare(a, b)
+def _sort_key(x: Array) -> Array:
+    """Integers that are in the same order as the floats `x`."""
+    integer_type = jnp.dtype(f"int{8 * x.dtype.itemsize}")
+    bits = lax.bitcast_convert_type(x, integer_type)
+    # The bits of negative floats run backwards, which flipping all but the sign puts right.
+    all_but_sign = jnp.iinfo(bits.dtype).max
+    return jnp.where(bits < 0, bits ^ all_but_sign, bits)
 
 
 def _polynomial(x: Array, *coefficients: Array, **_: Any) -> Array:
-    return functools.reduce(lambda total, term: total * x + term, reversed(coefficients))
+    """The polynomial in `x` with these coefficients, lowest power first, by Horner's rule."""
+    total = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
 
 
+# By the primitive's name. Each takes its operands, and its parameters as keywords.
 _EXPANSIONS: dict[str, Callable[..., Any]] = {
-    "cumsum": functools.partial(_running, lax.add),
-    "cumprod": functools.partial(_running, lax.mul),
-    "cummax": functools.partial(_running, lax.max),
-    "cummin": functools.partial(_running, lax.min),
-    "cumlogsumexp": functools.partial(_running, jnp.logaddexp),
+    "cumsum": functools.partial(_cumulative, lax.add),
+    "cumprod": functools.partial(_cumulative, lax.mul),
+    "cummax": functools.partial(_cumulative, lax.max),
+    "cummin": functools.partial(_cumulative, lax.min),
+    "cumlogsumexp": functools.partial(_cumulative, jnp.logaddexp),
     "eq_to": functools.partial(_in_total_order, lax.eq),
     "le_to": functools.partial(_in_total_order, lax.le),
     "lt_to": functools.partial(_in_total_order, lax.lt),

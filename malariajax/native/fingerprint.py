@@ -13,82 +13,112 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from malariajax.native import expansions
 
+# Primitives whose derivative is a hand-written rule.
 _WITH_OWN_DERIVATIVE = ("custom_jvp_call", "custom_vjp_call", "call_hi_primitive")
+# Values that their `repr` describes, even if they have an `__array__`, as NumPy's float64 does.
 _PLAIN = (str, bytes, bool, int, float, complex, type(None), enum.Enum, np.dtype, type)
+
+Tokens = Iterator[str | bytes]
+"""A description of something, in pieces that are hashed one after another."""
 
 
 def fingerprint(jaxpr: ClosedJaxpr, derivatives: int = 0) -> str:
-    """Hash every equation and constant, and any hand-written derivative up to that order."""
-    found = hashlib.sha256()
-    for word in _describe_jaxpr(jaxpr, derivatives):
-        found.update(word if isinstance(word, bytes) else word.encode())
-        found.update(b"\0")
-    return found.hexdigest()
+    """Return a hash of every equation and constant, in hexadecimal.
+
+    It also covers any hand-written derivative, up to the order `derivatives`.
+    """
+    digest = hashlib.sha256()
+    for token in _describe_jaxpr(jaxpr, derivatives):
+        digest.update(token if isinstance(token, bytes) else token.encode())
+        digest.update(b"\0")  # So that "ab", "c" differs from "a", "bc".
+    return digest.hexdigest()
 
 
-def _describe_jaxpr(closed: ClosedJaxpr | Jaxpr, derivatives: int) -> Iterator[str | bytes]:
+def _describe_jaxpr(closed: ClosedJaxpr | Jaxpr, derivatives: int) -> Tokens:
+    """Describe a jaxpr's inputs, constants, equations and outputs."""
     jaxpr: Any = getattr(closed, "jaxpr", closed)
+    # Variables are numbered as they appear, since JAX's names for them differ between processes.
     numbers: dict[Any, int] = {}
 
-    def describe(atoms: Any) -> Iterator[str | bytes]:
+    def describe_atoms(atoms: Any) -> Tokens:
+        """Describe a list of variables and literals."""
         for atom in atoms:
-            yield f"{getattr(atom.aval, 'dtype', '')}{getattr(atom.aval, 'shape', '')}"
+            dtype = getattr(atom.aval, "dtype", "")
+            shape = getattr(atom.aval, "shape", "")
+            yield f"{dtype}{shape}"
             if isinstance(atom, Literal):
-                yield from _describe(atom.val, 0)
+                yield from _describe(atom.val, derivatives=0)
             else:
                 yield str(numbers.setdefault(atom, len(numbers)))
         yield ";"
 
-    yield from describe([*jaxpr.constvars, *jaxpr.invars])
-    yield from _describe(getattr(closed, "consts", ()), 0)
+    yield from describe_atoms([*jaxpr.constvars, *jaxpr.invars])
+    yield from _describe(getattr(closed, "consts", ()), derivatives=0)
     for equation in jaxpr.eqns:
         yield equation.primitive.name
-        yield from describe(equation.invars)
-        yield from describe(equation.outvars)
-        yield from _describe_operation(equation, derivatives)
-    yield from describe(jaxpr.outvars)
+        yield from describe_atoms(equation.invars)
+        yield from describe_atoms(equation.outvars)
+        yield from _describe_parameters(equation, derivatives)
+    yield from describe_atoms(jaxpr.outvars)
 
 
-def _describe_operation(equation: JaxprEqn, derivatives: int) -> Iterator[str | bytes]:
+def _describe_parameters(equation: JaxprEqn, derivatives: int) -> Tokens:
+    """Describe an equation's parameters, and its hand-written derivatives up to that order."""
     if equation.primitive.name not in _WITH_OWN_DERIVATIVE:
         yield from _describe(sorted(equation.params.items()), derivatives)
         return
-    # The rules are Python functions, which only tracing can look into.
-    yield from _describe(equation.params.get("call_jaxpr") or expansions.of(equation), 0)
-    if derivatives and (pull_back := _pull_back(equation)):
-        yield from _describe_jaxpr(pull_back, derivatives - 1)
+    function = equation.params.get("call_jaxpr") or expansions.expand(equation)
+    yield from _describe(function, derivatives=0)
+    if not derivatives:
+        return
+    # The derivative's rule is a Python function, which only tracing can look into.
+    vjp = _traced_vjp(equation)
+    if vjp:
+        yield from _describe_jaxpr(vjp, derivatives - 1)
 
 
-def _pull_back(equation: JaxprEqn) -> ClosedJaxpr | None:
-    """The equation's reverse-mode derivative in each operand that it has one in."""
+def _traced_vjp(equation: JaxprEqn) -> ClosedJaxpr | None:
+    """The jaxpr of the equation's reverse-mode derivative in its float operands, if it has one."""
     types = expansions.input_types(equation)
-    alone = jax.make_jaxpr(lambda *operands: _bind(equation, operands))(*types)
-    fixed = equation.params.get("num_consts", 0)
-    moving = [
-        n for n, t in enumerate(types) if n >= fixed and jnp.issubdtype(t.dtype, jnp.floating)
+    equation_alone = jax.make_jaxpr(lambda *operands: _apply(equation, operands))(*types)
+    # The first operands are values that the function closed over, which its rule does not cover.
+    closed_over = equation.params.get("num_consts", 0)
+    differentiable = [
+        number for number in range(closed_over, len(types)) if _is_float(types[number])
     ]
+    if not differentiable:
+        return None
 
-    def slopes(*operands: Any) -> Any:
-        def floats(*moved: Any) -> list[Any]:
-            given = dict(enumerate(operands)) | dict(zip(moving, moved, strict=True))
-            results = jaxpr_as_fun(alone)(*given.values())
-            return [result for result in results if jnp.issubdtype(result.dtype, jnp.floating)]
+    def vjp(*operands: Any) -> Any:
+        def float_results(*varied: Any) -> list[Any]:
+            arguments = list(operands)
+            for number, value in zip(differentiable, varied, strict=True):
+                arguments[number] = value
+            results = jaxpr_as_fun(equation_alone)(*arguments)
+            return [result for result in results if _is_float(result)]
 
-        results, back = jax.vjp(floats, *(operands[place] for place in moving))
-        return back(results)
+        primals = [operands[number] for number in differentiable]
+        results, pull_back = jax.vjp(float_results, *primals)
+        return pull_back(results)  # Any cotangents of the right types will do.
 
     try:
-        return jax.make_jaxpr(slopes)(*types) if moving else None
+        return jax.make_jaxpr(vjp)(*types)
     except Exception:  # A rule that cannot be traced cannot have shaped a kernel.
         return None
 
 
-def _bind(equation: JaxprEqn, operands: Any) -> Any:
+def _is_float(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def _apply(equation: JaxprEqn, operands: Any) -> Any:
+    """Apply an equation's primitive, with its parameters, to other operands."""
     params = equation.primitive.get_bind_params(equation.params)
     return equation.primitive.bind(*operands, **params)
 
 
-def _describe(value: Any, derivatives: int) -> Iterator[str | bytes]:
+def _describe(value: Any, derivatives: int) -> Tokens:
+    """Describe a constant or a parameter. Any jaxpr in it has its `derivatives` described too."""
     if isinstance(value, ClosedJaxpr | Jaxpr):
         yield from _describe_jaxpr(value, derivatives)
     elif isinstance(value, tuple | list):
@@ -99,10 +129,11 @@ def _describe(value: Any, derivatives: int) -> Iterator[str | bytes]:
     elif isinstance(value, Tracer):  # It reaches a kernel as an argument.
         yield "traced"
     elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        yield from _describe(jax.random.key_data(value), 0)
+        yield from _describe(jax.random.key_data(value), derivatives=0)
     elif hasattr(value, "__array__") and not isinstance(value, _PLAIN):
         array = np.asarray(value)
-        yield from (f"{array.dtype}{array.shape}", array.tobytes())
+        yield f"{array.dtype}{array.shape}"
+        yield array.tobytes()
     else:
         # A text with an address in it matches nothing in the cache, which is slow but safe.
         yield repr(value)

@@ -4,6 +4,8 @@ Every value is a `Scalar`: one number for each lane if it is *varying*, or one f
 it is *uniform*. An instruction without side effects is shared with any equal one, and is placed in
 the outermost loop that has its operands. That is safe because none can trap: every index is
 clamped, and every integer division guarded.
+
+A statement or storage is *live* if some result needs it. `render.py` finds which are.
 """
 
 import contextlib
@@ -17,7 +19,10 @@ import llvmlite.binding as llvm
 import numpy as np
 from numpy.typing import ArrayLike
 
-BOOL, BYTE, INDEX, FLOAT64 = map(np.dtype, ("bool", "uint8", "int64", "float64"))
+BOOL = np.dtype("bool")
+BYTE = np.dtype("uint8")
+INDEX = np.dtype("int64")
+FLOAT64 = np.dtype("float64")
 LLVM_TYPES = {BOOL: "i1", FLOAT64: "double", np.dtype("float32"): "float"} | {
     np.dtype(f"{sign}int{bits}"): f"i{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
@@ -41,6 +46,7 @@ class Scope:
     """How many of a loop's statements come before its test."""
     statements: list["Scalar | Scope"] = field(default_factory=list)
     is_open: bool = True
+    """Whether it encloses what is being built, which can therefore use its values."""
     live: bool = False
 
 
@@ -54,10 +60,10 @@ class Scalar:
     scope: Scope
     constant: np.generic | None = None
     template: str = ""
-    """Its text, with `{r}` for its name, `{l}` for a label and numbered fields for operands."""
+    """LLVM text, with `{r}` for its name, `{l}` for a label and `{0}`, `{1}` for operands."""
     operands: tuple["Scalar", ...] = ()
     storage: "Storage | None" = None
-    """What it loads from or stores to."""
+    """The memory that it loads from or stores to."""
     is_store: bool = False
     live: bool = False
 
@@ -71,15 +77,20 @@ class Storage:
     varying: bool
     size: int
     home: Scope
+    """The scope that allocated it, and with which it ends."""
     place: Literal["workspace", "registers", "constant", "argument"]
     changed_in: Scope
+    """The scope of the latest change, which a load may not be moved out of."""
     changes: int = 0
+    """How often it has been changed. Two loads are shared only if no change lies between them."""
     generation: int = 0
     """How many arrays have lived here before the present one."""
     guard: Scalar | None = None
     """The lanes that a store may change, where some have left a loop."""
     frozen: bool = False
+    """Whether it is barred from being reused for the result of an update."""
     content: bytes = b""
+    """The bytes of a constant."""
     part_of: "Storage | None" = None
     """The storage whose memory it uses, which saves copying it there."""
     stores: list[Scalar] = field(default_factory=list)
@@ -87,6 +98,7 @@ class Storage:
 
 
 Index = int | Scalar
+"""An index is a plain `int` if it is known when compiling."""
 
 
 class Builder:
@@ -98,40 +110,46 @@ class Builder:
         self.storages: list[Storage] = []
         self.mask: Scalar | None = None
         """The lanes that take part in the present statement, if not all do."""
-        self._open, self._count = [self.root], 0
+        self._open = [self.root]
+        self._count = 0
         self._known: dict[tuple, Scalar] = {}
         self._constants: dict[tuple, Scalar] = {}
 
     def type_of(self, dtype: np.dtype, varying: bool) -> str:
-        """The LLVM type of a scalar."""
+        """Return the LLVM type of a scalar, which is a vector if it is `varying`."""
         return _type_name(dtype, self.width if varying else 0)
 
     def given(self, text: str, dtype: np.dtype, varying: bool = False) -> Scalar:
-        """A value that the kernel has from its start."""
+        """Return the scalar for a value that the kernel has from its start, by its LLVM text."""
         return Scalar(text, dtype, varying, self.root)
 
     def constant(self, value: ArrayLike, dtype: np.dtype, varying: bool = False) -> Scalar:
-        """A number that is known when compiling."""
+        """Return the scalar for a number that is known when compiling."""
         number = dtype.type(value)
         key = (dtype, varying, number.tobytes())
         if key not in self._constants:
-            is_float = dtype.kind == "f"
-            text = f"0x{struct.pack('>d', number).hex()}" if is_float else str(int(number))
-            text = f"splat ({LLVM_TYPES[dtype]} {text})" if varying else text
+            if dtype.kind == "f":  # LLVM reads any float exactly from the bits of a double.
+                bits = struct.pack(">d", number)
+                text = f"0x{bits.hex()}"
+            else:
+                text = str(int(number))
+            if varying:
+                text = f"splat ({LLVM_TYPES[dtype]} {text})"
             self._constants[key] = Scalar(text, dtype, varying, self.root, number)
         return self._constants[key]
 
     def index(self, index: Index) -> Scalar:
-        """An index as a scalar."""
+        """Return an index as a scalar, which for a plain `int` is a constant."""
         return self.constant(index, INDEX) if isinstance(index, int) else index
 
     def spread(self, value: Scalar) -> Scalar:
-        """The varying scalar with `value` in each lane."""
+        """Return the varying scalar with `value` in each lane."""
         if value.varying:
             return value
         if value.constant is not None:
             return self.constant(value.constant, value.dtype, True)
-        vector, element = self.type_of(value.dtype, True), LLVM_TYPES[value.dtype]
+        vector = self.type_of(value.dtype, True)
+        element = LLVM_TYPES[value.dtype]
         template = (
             f"{{r}}.a = insertelement {vector} poison, {element} {{0}}, i32 0\n"
             f"{{r}} = shufflevector {vector} {{r}}.a, {vector} poison, "
@@ -140,7 +158,7 @@ class Builder:
         return self.pure(template, (value,), value.dtype, True)
 
     def apply(self, pattern: str, *operands: Scalar, dtype: np.dtype | None = None) -> Scalar:
-        """A lane-by-lane instruction.
+        """Emit an instruction that acts on each lane, and return its result.
 
         In `pattern`, `$T` is the type of the last operand, `$B` a boolean and `$R` the result's.
         """
@@ -160,11 +178,15 @@ class Builder:
         varying: bool,
         storage: Storage | None = None,
     ) -> Scalar:
-        """An instruction with no side effect, which reads no memory but `storage`."""
+        """Emit an instruction with no side effect, and return it or an equal earlier one.
+
+        It may read no memory but `storage`.
+        """
         key = (template, dtype, operands, storage.changes if storage else 0)
         known = self._known.get(key)
         if known is not None and known.scope.is_open:
             return known
+        # It goes in the outermost scope that has its operands and its storage's present contents.
         depth = max([operand.scope.depth for operand in operands], default=0)
         if storage is not None:
             changed = storage.changed_in
@@ -187,7 +209,7 @@ class Builder:
         size: int,
         place: Literal["workspace", "registers", "constant", "argument"] = "workspace",
     ) -> Storage:
-        """New storage, which lasts until the present scope ends."""
+        """Return new storage, which lasts until the present scope ends."""
         home = self.scope if place in ("workspace", "registers") else self.root
         name = self._name("@k" if place == "constant" else "%m")
         storage = Storage(name, dtype, varying, size, home, place, home)
@@ -196,10 +218,12 @@ class Builder:
         return storage
 
     def load(self, storage: Storage, offset: Index) -> Scalar:
-        """The scalar at `offset`, which must be in range."""
-        offset, held = self.index(offset), _held_as(storage)
+        """Load and return the scalar at `offset`, which must be in range."""
+        offset = self.index(offset)
+        held = _held_as(storage)
         varying = storage.varying or offset.varying
-        kind, address = self.type_of(held, varying), self._address(storage, offset)
+        kind = self.type_of(held, varying)
+        address = self._address(storage, offset)
         if offset.varying:
             read = f"call {kind} @llvm.masked.gather({self._every_lane()}, {kind} poison)"
         else:
@@ -211,7 +235,8 @@ class Builder:
 
     def store(self, storage: Storage, offset: Index, value: Scalar) -> None:
         """Put `value` at `offset`, which must be in range."""
-        offset, held = self.index(offset), _held_as(storage)
+        offset = self.index(offset)
+        held = _held_as(storage)
         varying = storage.varying or offset.varying
         assert value.dtype == storage.dtype
         assert varying or not value.varying
@@ -239,16 +264,17 @@ class Builder:
 
     @contextlib.contextmanager
     def loop(self, writes: Iterable[Storage]) -> Iterator[None]:
-        """Repeat what is built inside, which must call `exit_unless` once."""
+        """Repeat what is built inside, which calls `exit_unless` once and may change `writes`."""
         with self._nested("loop") as scope:
             scope.writes = frozenset(writes)
             self._mark_changed(scope.writes)
             yield
 
     def exit_unless(self, condition: Scalar) -> None:
-        """Test the innermost loop's uniform condition."""
+        """Leave the innermost loop at this point, unless the uniform `condition` holds."""
         assert not condition.varying
-        self.scope.condition, self.scope.tested_at = condition, len(self.scope.statements)
+        self.scope.condition = condition
+        self.scope.tested_at = len(self.scope.statements)
 
     @contextlib.contextmanager
     def count(self, length: int, writes: Sequence[Storage]) -> Iterator[Scalar]:
@@ -260,7 +286,8 @@ class Builder:
             yield index
             after = self.apply("add nsw $T {0}, 1", index)
             self.store(counter, 0, after)
-            self.exit_unless(self.apply(f"icmp slt $T {{0}}, {length}", after, dtype=BOOL))
+            goes_on = self.apply(f"icmp slt $T {{0}}, {length}", after, dtype=BOOL)
+            self.exit_unless(goes_on)
 
     @contextlib.contextmanager
     def branch(self, condition: Scalar) -> Iterator[None]:
@@ -272,8 +299,9 @@ class Builder:
 
     @contextlib.contextmanager
     def masked(self, mask: Scalar, guarded: Sequence[Storage] = ()) -> Iterator[None]:
-        """Let only the lanes of `mask` take part, and keep the others' part of `guarded`."""
-        before, guards = self.mask, [storage.guard for storage in guarded]
+        """Let only the lanes of `mask` take part. Stores to `guarded` leave the others alone."""
+        before = self.mask
+        guards = [storage.guard for storage in guarded]
         self.mask = mask
         for storage in guarded:
             storage.guard = mask
@@ -286,40 +314,48 @@ class Builder:
     def hoisted(self, depth: int) -> Iterator[None]:
         """Build in the enclosing scope at `depth`, ahead of the loops that are open within it."""
         opened = self._open
-        self._open, self.scope = opened[: depth + 1], opened[depth]
+        self._open = opened[: depth + 1]
+        self.scope = opened[depth]
         inner = opened[depth + 1 :]
         for scope in inner:
             scope.is_open = False
         yield
         for scope in inner:
             scope.is_open = True
-        self._open, self.scope = opened, opened[-1]
+        self._open = opened
+        self.scope = opened[-1]
 
     @contextlib.contextmanager
     def _nested(self, kind: Literal["loop", "branch"]) -> Iterator[Scope]:
+        """Build in a new scope inside the present one."""
         outer = self.scope
         self.scope = scope = Scope(self, kind, outer, outer.depth + 1)
         self._open.append(scope)
         yield scope
         self._open.pop()
-        scope.is_open, self.scope = False, outer
+        scope.is_open = False
+        self.scope = outer
         # It joins its parent last, after all that was moved out of it.
         outer.statements.append(scope)
 
     def _mark_changed(self, storages: Iterable[Storage]) -> None:
         for storage in storages:
-            storage.changes, storage.changed_in = storage.changes + 1, self.scope
+            storage.changes += 1
+            storage.changed_in = self.scope
 
     def _name(self, prefix: str = "%v") -> str:
+        """An LLVM name that has not been used yet."""
         self._count += 1
         return f"{prefix}{self._count}"
 
     def _every_lane(self) -> str:
+        """The arguments of a gather or scatter at the addresses `{r}.p`, with no lane masked."""
         return f"<{self.width} x ptr> {{r}}.p{_ALIGNMENT}, <{self.width} x i1> splat (i1 true)"
 
     def _address(self, storage: Storage, offset: Scalar) -> str:
         """Instructions that put the address of operand 0's entry in `{r}.p`."""
-        held, offsets = _held_as(storage), self.type_of(INDEX, offset.varying)
+        held = _held_as(storage)
+        offsets = self.type_of(INDEX, offset.varying)
         entry = self.type_of(held, storage.varying)
         start = f"{{r}}.p = getelementptr inbounds {entry}, ptr {storage.name}, {offsets} {{0}}"
         if storage.varying and offset.varying:
@@ -328,21 +364,25 @@ class Builder:
 
 
 def lane_numbers(width: int) -> str:
-    """The constant vector 0, 1, 2 and so on."""
-    return f"<{', '.join(f'i64 {lane}' for lane in range(width))}>"
+    """Return the LLVM text of the constant vector 0, 1, 2 and so on."""
+    numbers = ", ".join(f"i64 {lane}" for lane in range(width))
+    return f"<{numbers}>"
 
 
 def _held_as(storage: Storage) -> np.dtype:
+    """The type of the storage's entries in memory, where a boolean takes a whole byte."""
     return BYTE if storage.dtype == BOOL and storage.place != "registers" else storage.dtype
 
 
 @functools.cache
 def _type_name(dtype: np.dtype, width: int) -> str:
+    """The LLVM type of a vector of `width` numbers, or of one number if `width` is 0."""
     return f"<{width} x {LLVM_TYPES[dtype]}>" if width else LLVM_TYPES[dtype]
 
 
 @functools.cache
 def _with_types(pattern: str, given: np.dtype, result: np.dtype, width: int) -> str:
+    """The template for a pattern of `Builder.apply`: its types filled in, and its result named."""
     for mark, dtype in (("$T", given), ("$B", BOOL), ("$R", result)):
         pattern = pattern.replace(mark, _type_name(dtype, width))
     return pattern if "{r}" in pattern else "{r} = " + pattern

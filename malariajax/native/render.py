@@ -15,14 +15,21 @@ from malariajax.native.signature import ALIGNMENT
 
 
 def render(builder: Builder, results: Sequence[Storage], prologue: str) -> tuple[str, int]:
-    """The function `@lanes` with its constants, and the bytes of workspace that it needs."""
+    """Return the text of the function `@lanes`, and the bytes of workspace that it needs.
+
+    The function begins with `prologue`, and keeps only the statements that `results` depend on.
+    """
     _mark_live(results)
     schedule.reorder(builder.root)
     offsets, workspace = _place_buffers(builder)
-    constants, lines = [], [prologue]
-    for storage in (storage for storage in builder.storages if storage.live):
+    constants = []
+    lines = [prologue]
+    for storage in builder.storages:
+        if not storage.live:
+            continue
         if storage.place == "constant":
-            data = f'[{len(storage.content)} x i8] c"\\{storage.content.hex(chr(92))}"'
+            escaped = "\\" + storage.content.hex("\\")  # LLVM writes a byte as \XX.
+            data = f'[{len(storage.content)} x i8] c"{escaped}"'
             constants.append(f"{storage.name} = internal constant {data}, align 8")
         elif storage.place == "registers":
             entry = builder.type_of(storage.dtype, storage.varying)
@@ -36,11 +43,12 @@ def render(builder: Builder, results: Sequence[Storage], prologue: str) -> tuple
 
 
 def _mark_live(results: Sequence[Storage]) -> None:
+    """Mark as live each statement, scope and storage that `results` depend on."""
     pending: list[Scalar] = []
     needed: set[tuple[Storage, np.generic | None]] = set()
 
     def need(storage: Storage, offset: np.generic | None = None) -> None:
-        """The stores that a load may see. If its offset is known, those elsewhere are no matter."""
+        """Queue the stores that a load may see: all but those known to be at another offset."""
         if (storage, offset) in needed:
             return
         needed.add((storage, offset))
@@ -61,6 +69,7 @@ def _mark_live(results: Sequence[Storage]) -> None:
             statement.storage.live = True
         elif statement.storage is not None:
             need(statement.storage, statement.operands[0].constant)
+        # A statement also needs the tests of the loops and branches around it.
         scope = statement.scope
         while scope is not None and not scope.live:
             scope.live = True
@@ -70,43 +79,65 @@ def _mark_live(results: Sequence[Storage]) -> None:
 
 
 def _owner(storage: Storage) -> Storage:
+    """The storage whose memory this one uses, which is usually itself."""
     return storage if storage.part_of is None else _owner(storage.part_of)
 
 
 def _place_buffers(builder: Builder) -> tuple[dict[Storage, int], int]:
-    """An offset for each buffer, largest first, in the lowest gap that is free all its life."""
+    """Each buffer's offset in the workspace, and the size of the workspace, in bytes.
+
+    The largest goes first, and each takes the lowest range that is free for all of its life.
+    """
     lives = _lives(builder.root)
-    bytes_of = lambda s: s.size * s.dtype.itemsize * (builder.width if s.varying else 1)
+
+    def bytes_of(storage: Storage) -> int:
+        lanes = builder.width if storage.varying else 1
+        return storage.size * storage.dtype.itemsize * lanes
+
     placed: list[tuple[int, int, Storage]] = []
     for storage in sorted(lives, key=bytes_of, reverse=True):
-        (born, dies), start = lives[storage], 0
+        born, dies = lives[storage]
         size = math.ceil(bytes_of(storage) / ALIGNMENT) * ALIGNMENT
-        taken = [(a, b) for a, b, s in placed if lives[s][0] <= dies and born <= lives[s][1]]
+        taken = []
+        for low, high, other in placed:
+            other_born, other_dies = lives[other]
+            if other_born <= dies and born <= other_dies:
+                taken.append((low, high))
+        start = 0
         for low, high in sorted(taken):
             if start + size <= low:
                 break
             start = max(start, high)
         placed.append((start, start + size, storage))
-    return {s: start for start, _, s in placed}, max((end for _, end, _ in placed), default=0)
+    offsets = {storage: start for start, _, storage in placed}
+    workspace = max((end for _, end, _ in placed), default=0)
+    return offsets, workspace
 
 
 def _lives(root: Scope) -> dict[Storage, tuple[int, int]]:
-    """When each buffer is first and last touched. A loop inside its home counts as a whole."""
+    """When each buffer is first and last touched, on a clock that counts statements.
+
+    A buffer that is touched in a loop or branch inside its home scope lives through all of that.
+    """
     lives: dict[Storage, tuple[int, int]] = {}
     clock = 0
 
     def visit(scope: Scope) -> Iterator[Storage]:
-        """Yields the buffers from outside `scope` that it touches."""
+        """Record the lives of the scope's own buffers, and yield the outer ones that it touches."""
         nonlocal clock
         for statement in scope.statements:
-            begins = clock = clock + 1
+            clock += 1
+            begins = clock
             if isinstance(statement, Scope):
                 touched = dict.fromkeys(visit(statement))
             else:
                 touched = [_owner(statement.storage)] if statement.storage else []
-            for storage in (each for each in touched if each.place == "workspace"):
+            for storage in touched:
+                if storage.place != "workspace":
+                    continue
                 if storage.home is scope:
-                    lives[storage] = (lives.get(storage, (begins,))[0], clock)
+                    born = lives[storage][0] if storage in lives else begins
+                    lives[storage] = (born, clock)
                 else:
                     yield storage
 
@@ -116,24 +147,29 @@ def _lives(root: Scope) -> dict[Storage, tuple[int, int]]:
 
 
 def _write_scope(scope: Scope, lines: list[str]) -> None:
+    """Append the text of a scope to `lines`. A branch is written as a loop that never repeats."""
     if scope.kind == "kernel":
         _write_statements(scope.statements, lines)
         return
     assert scope.condition is not None
-    label, condition = f"s{len(lines)}", scope.condition.name
+    label = f"s{len(lines)}"
+    condition = scope.condition.name
     test = f"br i1 {condition}, label %{label}.body, label %{label}.end\n{label}.body:"
     if scope.kind == "loop":
         lines.append(f"br label %{label}\n{label}:")
     _write_statements(scope.statements[: scope.tested_at], lines)
     lines.append(test)
     _write_statements(scope.statements[scope.tested_at :], lines)
-    lines.append(f"br label %{label}{'' if scope.kind == 'loop' else '.end'}\n{label}.end:")
+    after_body = label if scope.kind == "loop" else f"{label}.end"
+    lines.append(f"br label %{after_body}\n{label}.end:")
 
 
 def _write_statements(statements: Sequence[Scalar | Scope], lines: list[str]) -> None:
+    """Append the text of each statement to `lines`."""
     for statement in statements:
         if isinstance(statement, Scope):
             _write_scope(statement, lines)
         else:
-            name, operands = statement.name, [operand.name for operand in statement.operands]
-            lines.append(statement.template.format(*operands, r=name, l=name[1:]))
+            operands = [operand.name for operand in statement.operands]
+            label = statement.name[1:]  # A label is a name without its %.
+            lines.append(statement.template.format(*operands, r=statement.name, l=label))

@@ -1,18 +1,18 @@
 """Arithmetic on scalars, with XLA's results at the edges: NaN, overflow and division by zero.
 
-What is known when compiling is computed at once, which also makes most indices plain numbers.
+Each function emits the instructions for one operation and returns the scalar that holds its
+result. Operations on constants are *folded*: computed when compiling, with no instruction.
 """
 
-import functools
 import operator
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from malariajax.native.ir import BOOL, INDEX, LLVM_TYPES, Index, Scalar
+from malariajax.native.ir import BOOL, LLVM_TYPES, Scalar
 
-_COMPARISONS = {
+COMPARISONS = {
     "eq": operator.eq,
     "ne": operator.ne,
     "lt": operator.lt,
@@ -20,289 +20,299 @@ _COMPARISONS = {
     "gt": operator.gt,
     "ge": operator.ge,
 }
+"""By the names that JAX and LLVM both give them."""
 
 
-def like(model: Scalar, value: ArrayLike) -> Scalar:
-    """A constant of the same type as `model`."""
-    return model.scope.builder.constant(value, model.dtype)
+def constant_like(other: Scalar, value: ArrayLike) -> Scalar:
+    """Return `value` as a constant of the same type as `other`."""
+    return other.scope.builder.constant(value, other.dtype)
 
 
 def instruction(pattern: str, *operands: Scalar, dtype: np.dtype | None = None) -> Scalar:
-    """`Builder.apply`, on the operands' builder."""
-    return operands[0].scope.builder.apply(pattern, *operands, dtype=dtype)
+    """Emit an LLVM instruction that acts on each lane, and return its result.
+
+    In `pattern`, `{0}`, `{1}` and so on are the operands. `$T` is the type of the last operand,
+    `$B` the boolean type, and `$R` the result's type, which is `$T` unless `dtype` is given.
+    """
+    builder = operands[0].scope.builder
+    return builder.apply(pattern, *operands, dtype=dtype)
 
 
 def intrinsic(name: str, *operands: Scalar) -> Scalar:
-    """A call of one of LLVM's functions whose arguments and result have one type."""
-    arguments = ", ".join(f"$T {{{place}}}" for place in range(len(operands)))
+    """Return the result of `llvm.<name>`, whose arguments and result all have one type."""
+    arguments = ", ".join(f"$T {{{number}}}" for number in range(len(operands)))
     return instruction(f"call $T @llvm.{name}({arguments})", *operands)
 
 
-def _binary(
-    fold: Callable[..., ArrayLike], on_floats: str, on_integers: str, a: Scalar, b: Scalar
-) -> Scalar:
+def _binary(opcode: str, fold: Callable[..., ArrayLike], a: Scalar, b: Scalar) -> Scalar:
+    """Emit `opcode` on `a` and `b`, or compute `fold(a, b)` at once if both are constants."""
     if a.constant is not None and b.constant is not None:
-        return like(a, fold(a.constant, b.constant))
-    return instruction(f"{on_floats if a.dtype.kind == 'f' else on_integers} $T {{0}}, {{1}}", a, b)
+        return constant_like(a, fold(a.constant, b.constant))
+    return instruction(f"{opcode} $T {{0}}, {{1}}", a, b)
 
 
-def _in_one_order(a: Scalar, b: Scalar) -> tuple[Scalar, Scalar]:
-    """So that `a + b` and `b + a` are one instruction."""
-    return (a, b) if a.name <= b.name else (b, a)
+def _commutative(opcode: str, fold: Callable[..., ArrayLike], a: Scalar, b: Scalar) -> Scalar:
+    """Emit `opcode` with its operands sorted, so that `a + b` and `b + a` are one instruction."""
+    if a.name <= b.name:
+        return _binary(opcode, fold, a, b)
+    return _binary(opcode, fold, b, a)
 
 
 def add(a: Scalar, b: Scalar) -> Scalar:
-    """`a + b`."""
+    """Return `a + b`. For booleans that is `a | b`."""
     if a.dtype == BOOL:
-        return either(a, b)
-    if a.constant == 0 or b.constant == 0:
-        return b if a.constant == 0 else a
-    return _binary(np.add, "fadd contract", "add", *_in_one_order(a, b))
+        return or_(a, b)
+    if a.constant == 0:
+        return b
+    if b.constant == 0:
+        return a
+    # The flag `contract` lets LLVM fuse a multiplication and an addition, as XLA does.
+    opcode = "fadd contract" if a.dtype.kind == "f" else "add"
+    return _commutative(opcode, np.add, a, b)
 
 
 def subtract(a: Scalar, b: Scalar) -> Scalar:
-    """`a - b`."""
-    return a if b.constant == 0 else _binary(np.subtract, "fsub contract", "sub", a, b)
+    """Return `a - b`."""
+    if b.constant == 0:
+        return a
+    opcode = "fsub contract" if a.dtype.kind == "f" else "sub"
+    return _binary(opcode, np.subtract, a, b)
 
 
 def multiply(a: Scalar, b: Scalar) -> Scalar:
-    """`a * b`."""
+    """Return `a * b`. For booleans that is `a & b`."""
     if a.dtype == BOOL:
-        return both(a, b)
+        return and_(a, b)
+    # A factor of 1 or -1 needs no multiplication. A factor of 0 does, since 0 times NaN is NaN.
     for factor, other in ((a, b), (b, a)):
         if factor.constant is not None and factor.constant in (1, -1):
             return other if factor.constant == 1 else negate(other)
-    return _binary(np.multiply, "fmul contract", "mul", *_in_one_order(a, b))
+    opcode = "fmul contract" if a.dtype.kind == "f" else "mul"
+    return _commutative(opcode, np.multiply, a, b)
 
 
 def multiply_sparse(a: Scalar, b: Scalar) -> Scalar:
-    """`a * b`, where a known 0 gives 0 even against NaN or infinity."""
-    return like(a, 0) if a.constant == 0 or b.constant == 0 else multiply(a, b)
+    """Return `a * b`, except that a constant 0 gives 0 even against NaN or infinity."""
+    if a.constant == 0 or b.constant == 0:
+        return constant_like(a, 0)
+    return multiply(a, b)
 
 
 def divide(a: Scalar, b: Scalar) -> Scalar:
-    """`a / b`. Integers round towards 0, and over 0 give all ones."""
+    """Return `a / b`. Integers round towards 0, and an integer over 0 has every bit set."""
     if a.dtype.kind != "f":
-        quotient = _integer_division("div", a, b)
-        return select(compare("eq", b, like(b, 0)), invert(like(a, 0)), quotient)
+        opcode = "sdiv" if a.dtype.kind == "i" else "udiv"
+        quotient = _binary(opcode, _truncated_quotient, a, _safe_divisor(a, b))
+        all_ones = invert(constant_like(a, 0))
+        return select(is_zero(b), all_ones, quotient)
     if a.constant is None and b.constant is not None:
+        # Multiplying is quicker, but a reciprocal that is subnormal or infinite has lost digits.
         reciprocal = np.reciprocal(b.constant)
         if np.finfo(a.dtype).tiny <= abs(reciprocal) < np.inf:
-            return multiply(a, like(a, reciprocal))
-    return _binary(np.divide, "fdiv", "", a, b)
+            return multiply(a, constant_like(a, reciprocal))
+    return _binary("fdiv", np.divide, a, b)
 
 
 def remainder(a: Scalar, b: Scalar) -> Scalar:
-    """What `divide` leaves, with the sign of `a`."""
+    """Return the remainder of `a / b`, with the sign of `a`. An integer over 0 leaves itself."""
     if a.dtype.kind == "f":
-        return _binary(np.fmod, "frem", "", a, b)
-    return select(compare("eq", b, like(b, 0)), a, _integer_division("rem", a, b))
+        return _binary("frem", np.fmod, a, b)
+    opcode = "srem" if a.dtype.kind == "i" else "urem"
+    left_over = _binary(opcode, np.fmod, a, _safe_divisor(a, b))
+    return select(is_zero(b), a, left_over)
 
 
-def _integer_division(name: str, a: Scalar, b: Scalar) -> Scalar:
-    """Divides by 1 where the processor would trap."""
-    traps = compare("eq", b, like(b, 0))
+def _truncated_quotient(a: np.integer, b: np.integer) -> np.integer:
+    """`a / b` rounded towards 0, where Python's `//` would round down."""
+    return (a - np.fmod(a, b)) // b
+
+
+def _safe_divisor(a: Scalar, b: Scalar) -> Scalar:
+    """The integer `b`, or 1 in the lanes where `a / b` would make the processor trap."""
+    traps = is_zero(b)
     if a.dtype.kind == "i":
-        is_least = compare("eq", a, like(a, np.iinfo(a.dtype).min))
-        traps = either(traps, both(is_least, compare("eq", b, like(b, -1))))
-    fold = np.fmod if name == "rem" else lambda x, y: (x - np.fmod(x, y)) // y
-    sign = "s" if a.dtype.kind == "i" else "u"
-    return _binary(fold, "", sign + name, a, select(traps, like(b, 1), b))
+        # The least integer over -1 is one more than the greatest integer.
+        least = constant_like(a, np.iinfo(a.dtype).min)
+        is_least = compare("eq", a, least)
+        is_minus_one = compare("eq", b, constant_like(b, -1))
+        traps = or_(traps, and_(is_least, is_minus_one))
+    return select(traps, constant_like(b, 1), b)
 
 
 def negate(a: Scalar) -> Scalar:
-    """`-a`."""
+    """Return `-a`."""
     if a.constant is not None:
-        return like(a, np.negative(a.constant))
+        return constant_like(a, np.negative(a.constant))
     if a.dtype.kind != "f":
-        return subtract(like(a, 0), a)
-    is_negation = a.template.startswith("{r} = fneg")
-    return a.operands[0] if is_negation else instruction("fneg contract $T {0}", a)
+        return subtract(constant_like(a, 0), a)
+    if a.template.startswith("{r} = fneg"):  # -(-x) is x.
+        return a.operands[0]
+    return instruction("fneg contract $T {0}", a)
 
 
 def absolute(a: Scalar) -> Scalar:
-    """`|a|`."""
+    """Return `|a|`."""
     if a.constant is not None:
-        return like(a, np.abs(a.constant))
-    return intrinsic("fabs", a) if a.dtype.kind == "f" else maximum(a, negate(a))
+        return constant_like(a, np.abs(a.constant))
+    if a.dtype.kind == "f":
+        return intrinsic("fabs", a)
+    return maximum(a, negate(a))
 
 
 def sign(a: Scalar) -> Scalar:
-    """1 or -1, or `a` itself if it is 0 or NaN."""
-    zero, one = like(a, 0), like(a, 1)
-    return select(compare("gt", a, zero), one, select(compare("lt", a, zero), negate(one), a))
+    """Return 1 or -1, or `a` itself if it is 0 or NaN."""
+    zero = constant_like(a, 0)
+    one = constant_like(a, 1)
+    is_positive = compare("gt", a, zero)
+    is_negative = compare("lt", a, zero)
+    unless_positive = select(is_negative, negate(one), a)
+    return select(is_positive, one, unless_positive)
 
 
 def power(a: Scalar, exponent: int) -> Scalar:
-    """`a` to a whole power, by repeated squaring."""
+    """Return `a` to a whole power, by repeated squaring."""
     if exponent < 0:
-        return divide(like(a, 1), power(a, -exponent))
-    if exponent < 2:
-        return a if exponent else like(a, 1)
-    half = power(a, exponent // 2)
-    return multiply(multiply(half, half), power(a, exponent % 2))
+        return divide(constant_like(a, 1), power(a, -exponent))
+    if exponent == 0:
+        return constant_like(a, 1)
+    if exponent == 1:
+        return a
+    half_power = power(a, exponent // 2)
+    even_power = multiply(half_power, half_power)
+    return multiply(even_power, a) if exponent % 2 else even_power
 
 
-def compare(how: str, a: Scalar, b: Scalar) -> Scalar:
-    """One of eq, ne, lt, le, gt and ge. With NaN, only ne holds."""
+def compare(relation: str, a: Scalar, b: Scalar) -> Scalar:
+    """Return whether `relation` holds: eq, ne, lt, le, gt or ge. With a NaN, only ne does."""
     if a.constant is not None and b.constant is not None:
-        return a.scope.builder.constant(_COMPARISONS[how](a.constant, b.constant), BOOL)
-    if a.dtype.kind == "f":
-        test = f"fcmp {'u' if how == 'ne' else 'o'}{how}"
-    else:
-        test = f"icmp {'' if how in ('eq', 'ne') else 's' if a.dtype.kind == 'i' else 'u'}{how}"
-    return instruction(f"{test} $T {{0}}, {{1}}", a, b, dtype=BOOL)
+        holds = COMPARISONS[relation](a.constant, b.constant)
+        return a.scope.builder.constant(holds, BOOL)
+    opcode = _comparison_opcode(relation, a.dtype)
+    return instruction(f"{opcode} $T {{0}}, {{1}}", a, b, dtype=BOOL)
+
+
+def _comparison_opcode(relation: str, dtype: np.dtype) -> str:
+    if dtype.kind == "f":
+        # With a NaN, LLVM's unordered comparisons (u) hold and its ordered ones (o) do not.
+        return "fcmp une" if relation == "ne" else f"fcmp o{relation}"
+    if relation in ("eq", "ne"):
+        return f"icmp {relation}"
+    signedness = "s" if dtype.kind == "i" else "u"
+    return f"icmp {signedness}{relation}"
+
+
+def is_zero(a: Scalar) -> Scalar:
+    """Return whether `a` is 0."""
+    return compare("eq", a, constant_like(a, 0))
+
+
+def is_nonzero(a: Scalar) -> Scalar:
+    """Return whether `a` is anything but 0, NaN included."""
+    return compare("ne", a, constant_like(a, 0))
+
+
+def is_nan(a: Scalar) -> Scalar:
+    """Return whether `a` is NaN, the only value that differs from itself."""
+    return compare("ne", a, a)
 
 
 def is_finite(a: Scalar) -> Scalar:
-    """Whether `a` is neither NaN nor infinite."""
-    return compare("lt", absolute(a), like(a, np.inf))
+    """Return whether `a` is neither NaN nor infinite."""
+    return compare("lt", absolute(a), constant_like(a, np.inf))
 
 
 def select(condition: Scalar, chosen: Scalar, otherwise: Scalar) -> Scalar:
-    """`chosen` in the lanes where `condition` holds."""
-    if condition.constant is not None or chosen is otherwise:
+    """Return `chosen` in the lanes where `condition` holds, and `otherwise` in the rest."""
+    if chosen is otherwise:
+        return chosen
+    if condition.constant is not None:
         return chosen if condition.constant else otherwise
     return instruction("select $B {0}, $T {1}, $T {2}", condition, chosen, otherwise)
 
 
-def _extreme(how: str, a: Scalar, b: Scalar) -> Scalar:
-    a, b = (b, a) if b.constant is not None else (a, b)
-    chosen = select(compare(how, a, b), a, b)  # If either is NaN, this is `b`.
-    return select(compare("ne", a, a), a, chosen) if a.dtype.kind == "f" else chosen
+def maximum(a: Scalar, b: Scalar) -> Scalar:
+    """Return the greater of `a` and `b`, or NaN if either is."""
+    # A constant goes first, where its test for NaN is folded away.
+    if b.constant is not None:
+        return _extreme("gt", b, a)
+    return _extreme("gt", a, b)
 
 
-maximum, minimum = (functools.partial(_extreme, how) for how in ("gt", "lt"))
+def minimum(a: Scalar, b: Scalar) -> Scalar:
+    """Return the lesser of `a` and `b`, or NaN if either is."""
+    # A constant goes first, where its test for NaN is folded away.
+    if b.constant is not None:
+        return _extreme("lt", b, a)
+    return _extreme("lt", a, b)
 
 
-def both(a: Scalar, b: Scalar) -> Scalar:
-    """`a & b`."""
-    for known, other in ((a, b), (b, a)):
-        if known.constant is not None and a.dtype == BOOL:
-            return other if known.constant else known
-    return _binary(np.bitwise_and, "", "and", a, b)
+def _extreme(relation: str, a: Scalar, b: Scalar) -> Scalar:
+    """`a` if it is NaN or stands in `relation` to `b`, and else `b`."""
+    chosen = select(compare(relation, a, b), a, b)
+    if a.dtype.kind != "f":
+        return chosen
+    # A comparison with NaN fails and chooses `b`, so only a NaN in `a` could be lost.
+    return select(is_nan(a), a, chosen)
 
 
-def either(a: Scalar, b: Scalar) -> Scalar:
-    """`a | b`."""
-    for known, other in ((a, b), (b, a)):
-        if known.constant is not None and a.dtype == BOOL:
-            return known if known.constant else other
-    return _binary(np.bitwise_or, "", "or", a, b)
+def clamp(low: Scalar, a: Scalar, high: Scalar) -> Scalar:
+    """Return the value from `low` to `high` that is nearest to `a`. A NaN stays NaN."""
+    return minimum(maximum(a, low), high)
 
 
-def differ(a: Scalar, b: Scalar) -> Scalar:
-    """`a ^ b`."""
-    return _binary(np.bitwise_xor, "", "xor", a, b)
+def and_(a: Scalar, b: Scalar) -> Scalar:
+    """Return `a & b`."""
+    if a.dtype == BOOL:
+        if a.constant is not None:
+            return b if a.constant else a
+        if b.constant is not None:
+            return a if b.constant else b
+    return _binary("and", np.bitwise_and, a, b)
+
+
+def or_(a: Scalar, b: Scalar) -> Scalar:
+    """Return `a | b`."""
+    if a.dtype == BOOL:
+        if a.constant is not None:
+            return a if a.constant else b
+        if b.constant is not None:
+            return b if b.constant else a
+    return _binary("or", np.bitwise_or, a, b)
+
+
+def xor(a: Scalar, b: Scalar) -> Scalar:
+    """Return `a ^ b`."""
+    return _binary("xor", np.bitwise_xor, a, b)
 
 
 def invert(a: Scalar) -> Scalar:
-    """`~a`."""
-    return differ(a, like(a, ~a.dtype.type(0)))
+    """Return `~a`, which for a boolean is `not a`."""
+    all_ones = constant_like(a, ~a.dtype.type(0))
+    return xor(a, all_ones)
 
 
-def shift(how: str, a: Scalar, places: Scalar) -> Scalar:
-    """LLVM's shl, lshr or ashr, with every bit shifted out if `places` is out of range."""
-    last = like(a, 8 * a.dtype.itemsize - 1)
-    in_range = both(compare("ge", places, like(a, 0)), compare("le", places, last))
-    shifted = instruction(f"{how} $T {{0}}, {{1}}", a, select(in_range, places, last))
-    return shifted if how == "ashr" else select(in_range, shifted, like(a, 0))
+def shift(opcode: str, a: Scalar, places: Scalar) -> Scalar:
+    """Return `a` shifted left (`shl`), right (`lshr`), or right with its sign kept (`ashr`).
+
+    If `places` is negative or not less than the number of bits, every bit is shifted out.
+    """
+    zero = constant_like(a, 0)
+    most_places = constant_like(a, 8 * a.dtype.itemsize - 1)
+    in_range = and_(compare("ge", places, zero), compare("le", places, most_places))
+    # LLVM leaves the result of a longer shift undefined.
+    safe_places = select(in_range, places, most_places)
+    shifted = instruction(f"{opcode} $T {{0}}, {{1}}", a, safe_places)
+    if opcode == "ashr":  # The longest shift already leaves nothing but copies of the sign.
+        return shifted
+    return select(in_range, shifted, zero)
 
 
-def convert(a: Scalar, dtype: np.dtype) -> Scalar:
-    """`a` as another type. A float becomes the nearest integer towards 0, and NaN becomes 0."""
-    if a.dtype == dtype:
-        return a
-    if dtype == BOOL:
-        return compare("ne", a, like(a, 0))
-    if a.dtype.kind == "f" and dtype.kind != "f":
-        return _saturated(a, dtype)
-    if a.constant is not None:
-        return a.scope.builder.constant(a.constant.astype(dtype), dtype)
-    wider, signed = dtype.itemsize > a.dtype.itemsize or a.dtype == BOOL, a.dtype.kind == "i"
-    if a.dtype.kind == "f":
-        how = "fpext" if wider else "fptrunc"
-    elif dtype.kind == "f":
-        how = "sitofp" if signed else "uitofp"
-    elif LLVM_TYPES[dtype] == LLVM_TYPES[a.dtype]:
-        how = "bitcast"
-    else:
-        how = ("sext" if signed else "zext") if wider else "trunc"
-    return instruction(f"{how} $T {{0}} to $R", a, dtype=dtype)
-
-
-def _saturated(a: Scalar, dtype: np.dtype) -> Scalar:
-    constant, limits = a.scope.builder.constant, np.iinfo(dtype)
-    low = like(a, limits.min)
-    too_high = compare("ge", a, like(a, float(limits.max + 1)))
-    safe = select(either(too_high, compare("ne", a, a)), like(a, 0), maximum(a, low))
-    if safe.constant is not None:
-        whole = constant(safe.constant.astype(dtype), dtype)
-    else:
-        how = "fptosi" if dtype.kind == "i" else "fptoui"
-        whole = instruction(f"{how} $T {{0}} to $R", safe, dtype=dtype)
-    return select(too_high, constant(limits.max, dtype), whole)
-
-
-def reinterpret(a: Scalar, dtype: np.dtype) -> Scalar:
-    """The same bits as another type of the same size."""
-    return a if a.dtype == dtype else instruction("bitcast $T {0} to $R", a, dtype=dtype)
-
-
-def next_after(a: Scalar, target: Scalar) -> Scalar:
-    """The float next to `a` in the direction of `target`."""
-    bits = reinterpret(a, np.dtype(f"int{8 * a.dtype.itemsize}"))
-    outwards = compare("eq", compare("lt", a, target), compare("gt", a, like(a, 0)))
-    moved = reinterpret(add(bits, select(outwards, like(bits, 1), like(bits, -1))), a.dtype)
-    least = intrinsic("copysign", reinterpret(like(bits, 1), a.dtype), target)
-    moved = select(compare("eq", a, like(a, 0)), least, moved)
-    moved = select(compare("eq", a, target), target, moved)
-    return select(
-        instruction("fcmp uno $T {0}, {1}", a, target, dtype=BOOL), like(a, np.nan), moved
-    )
-
-
-def across_lanes(how: str, a: Scalar) -> Scalar:
-    """LLVM's reduction `how`, such as `or` or `smax`, over all the lanes."""
+def across_lanes(reduction: str, a: Scalar) -> Scalar:
+    """Return one value for all lanes: the `and`, `or`, `smax` or `umax` of their values of `a`."""
     if not a.varying:
         return a
     builder = a.scope.builder
-    call = f"@llvm.vector.reduce.{how}({builder.type_of(a.dtype, True)} {{0}})"
-    return builder.pure(f"{{r}} = call {LLVM_TYPES[a.dtype]} {call}", (a,), a.dtype, False)
-
-
-def clamped_index(a: Scalar, highest: int) -> tuple[Index, Scalar]:
-    """The nearest index from 0 to `highest`, and whether that is `a` itself."""
-    a = convert(a, np.dtype("int32")) if a.dtype.itemsize < 4 else a
-    nearest = minimum(maximum(a, like(a, 0)), like(a, highest)) if highest else like(a, 0)
-    index = convert(nearest, INDEX) if nearest.constant is None else int(nearest.constant)
-    return index, compare("eq", nearest, a)
-
-
-def index_sum(a: Index, b: Index) -> Index:
-    """`a + b`."""
-    if isinstance(a, int):
-        if isinstance(b, int):
-            return a + b
-        a, b = b, a
-    assert isinstance(a, Scalar)
-    return a if b == 0 else instruction("add nsw $T {0}, {1}", a, a.scope.builder.index(b))
-
-
-def index_product(a: Index, factor: int) -> Index:
-    """`a * factor`."""
-    if isinstance(a, int):
-        return a * factor
-    return a if factor == 1 else instruction("mul nsw $T {0}, {1}", a, like(a, factor))
-
-
-def index_divmod(a: Index, size: int) -> tuple[Index, Index]:
-    """`divmod(a, size)`, for an index that is not negative."""
-    if isinstance(a, int):
-        return divmod(a, size)
-    if size == 1:
-        return a, 0
-    quotient, rest = (
-        instruction(f"u{n} $T {{0}}, {{1}}", a, like(a, size)) for n in ("div", "rem")
-    )
-    return quotient, rest
+    vector = builder.type_of(a.dtype, varying=True)
+    function = f"@llvm.vector.reduce.{reduction}"
+    template = f"{{r}} = call {LLVM_TYPES[a.dtype]} {function}({vector} {{0}})"
+    return builder.pure(template, (a,), a.dtype, varying=False)

@@ -6,75 +6,110 @@ order of lowering, but fills each wait with the next instruction that is ready.
 """
 
 import heapq
+from collections.abc import Sequence
 
 from malariajax.native.ir import Scalar, Scope, Storage
 
-# In turns of the scheduler, of which a processor takes about two in a cycle.
-_LATENCY, _LATENCY_OF_SLOW = 8, 32
-_SLOW = ("fdiv", "sqrt", "gather")
+# Rough waits for a result, in ticks. One instruction is issued in each tick, and a processor
+# takes about two in a cycle.
+_ARITHMETIC_LATENCY = 8
+_SLOW_LATENCY = 32
+_SLOW_OPERATIONS = ("fdiv", "sqrt", "gather")
 
 
 def reorder(scope: Scope) -> None:
     """Drop the dead statements of `scope` and of all within it, and reorder the rest."""
-    parts = (scope.statements[: scope.tested_at], scope.statements[scope.tested_at :])
-    scope.statements = []
-    for part in parts:
-        scope.tested_at = len(scope.statements)
-        run: list[Scalar] = []
-        for statement in (each for each in part if each.live):
-            if isinstance(statement, Scope):
-                reorder(statement)
-                scope.statements += [*_scheduled(run), statement]
-                run = []
-            else:
-                run.append(statement)
-        scope.statements += _scheduled(run)
+    # Nothing may move across a loop's test.
+    before_test = _reordered(scope.statements[: scope.tested_at])
+    after_test = _reordered(scope.statements[scope.tested_at :])
+    scope.statements = before_test + after_test
+    scope.tested_at = len(before_test)
 
 
-def _predecessors(run: list[Scalar]) -> dict[Scalar, list[Scalar]]:
-    """What must come before each instruction: its operands, and earlier uses of its memory."""
-    before: dict[Scalar, list[Scalar]] = {}
-    last_store: dict[Storage, Scalar] = {}
-    loads: dict[Storage, list[Scalar]] = {}
-    for instruction in run:
-        needs = [operand for operand in dict.fromkeys(instruction.operands) if operand in before]
-        if (storage := instruction.storage) is not None:
-            needs += [last_store[storage]] if storage in last_store else []
-            if instruction.is_store:
-                needs, last_store[storage] = loads.pop(storage, []) + needs, instruction
-            else:
-                loads.setdefault(storage, []).append(instruction)
-        before[instruction] = needs
-    return before
+def _reordered(statements: Sequence[Scalar | Scope]) -> list[Scalar | Scope]:
+    """The live statements, with each block of instructions between loops and branches scheduled."""
+    result: list[Scalar | Scope] = []
+    block: list[Scalar] = []
+    for statement in statements:
+        if not statement.live:
+            continue
+        if isinstance(statement, Scope):
+            reorder(statement)
+            result += _scheduled(block)
+            result.append(statement)
+            block = []
+        else:
+            block.append(statement)
+    result += _scheduled(block)
+    return result
 
 
-def _scheduled(order: list[Scalar]) -> list[Scalar]:
-    before = _predecessors(order)
-    rank = {instruction: place for place, instruction in enumerate(order)}
-    after: list[list[int]] = [[] for _ in order]
-    for instruction, needs in before.items():
-        for need in needs:
-            after[rank[need]].append(rank[instruction])
-    missing, ready_at = [len(before[each]) for each in order], [0] * len(order)
-    ready = [place for place, count in enumerate(missing) if not count]
+def _scheduled(block: list[Scalar]) -> list[Scalar]:
+    """The block in a new order: at each tick, the first instruction whose inputs are ready."""
+    # An instruction is known by its number in the block.
+    predecessors = _predecessors(block)
+    successors: list[list[int]] = [[] for _ in block]
+    for number, earlier_ones in enumerate(predecessors):
+        for earlier in earlier_ones:
+            successors[earlier].append(number)
+    unissued_inputs = [len(earlier_ones) for earlier_ones in predecessors]
+    ready_at = [0] * len(block)
+
+    # Two heaps: of the numbers that can be issued, and of (tick, number) for those that await
+    # only the results of instructions already issued.
+    ready = [number for number, count in enumerate(unissued_inputs) if count == 0]
     waiting: list[tuple[int, int]] = []
-    done, clock = [], 0
+    issued = []
+    tick = 0
     while ready or waiting:
-        clock = clock + 1 if ready else max(clock + 1, waiting[0][0])
-        while waiting and waiting[0][0] <= clock:
-            heapq.heappush(ready, heapq.heappop(waiting)[1])
-        place = heapq.heappop(ready)
-        done.append(order[place])
-        finished = clock + _latency(order[place])
-        for later in after[place]:
-            missing[later], ready_at[later] = missing[later] - 1, max(ready_at[later], finished)
-            if not missing[later]:
+        tick += 1
+        if not ready:  # Nothing can fill the wait, so skip to its end.
+            tick = max(tick, waiting[0][0])
+        while waiting and waiting[0][0] <= tick:
+            _, number = heapq.heappop(waiting)
+            heapq.heappush(ready, number)
+
+        number = heapq.heappop(ready)
+        issued.append(block[number])
+        finished_at = tick + _latency(block[number])
+        for later in successors[number]:
+            ready_at[later] = max(ready_at[later], finished_at)
+            unissued_inputs[later] -= 1
+            if unissued_inputs[later] == 0:
                 heapq.heappush(waiting, (ready_at[later], later))
-    return done
+    return issued
+
+
+def _predecessors(block: list[Scalar]) -> list[list[int]]:
+    """For each instruction, the numbers in the block of those that must come before it.
+
+    They are its operands, and the earlier uses of its storage unless both it and they are loads.
+    """
+    predecessors = []
+    numbers: dict[Scalar, int] = {}
+    last_store: dict[Storage, int] = {}
+    loads_since_store: dict[Storage, list[int]] = {}
+    for number, instruction in enumerate(block):
+        earlier = [numbers[operand] for operand in instruction.operands if operand in numbers]
+        storage = instruction.storage
+        if storage is not None:
+            if storage in last_store:
+                earlier.append(last_store[storage])
+            if instruction.is_store:
+                earlier += loads_since_store.pop(storage, [])
+                last_store[storage] = number
+            else:
+                loads_since_store.setdefault(storage, []).append(number)
+        numbers[instruction] = number
+        predecessors.append(earlier)
+    return predecessors
 
 
 def _latency(instruction: Scalar) -> int:
-    if any(word in instruction.template for word in _SLOW):
-        return _LATENCY_OF_SLOW
-    is_arithmetic = instruction.dtype.kind == "f" and instruction.storage is None
-    return _LATENCY if is_arithmetic and "fmul contract" not in instruction.template else 0
+    """The ticks to leave between an instruction and the first use of its result."""
+    if any(operation in instruction.template for operation in _SLOW_OPERATIONS):
+        return _SLOW_LATENCY
+    is_float_arithmetic = instruction.dtype.kind == "f" and instruction.storage is None
+    # A product that LLVM may fuse into the addition that uses it has no wait of its own.
+    may_be_fused = "fmul contract" in instruction.template
+    return _ARITHMETIC_LATENCY if is_float_arithmetic and not may_be_fused else 0

@@ -1,11 +1,11 @@
-"""What the compiler gives, or raises. Running a cached kernel needs only this of it."""
+"""What the compiler returns or raises. A cached kernel needs these, but not the compiler."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 ALIGNMENT = 64
-"""Of each buffer, in bytes: a cache line, and the widest vector."""
+"""Buffers start at multiples of this many bytes: a cache line, and the widest vector."""
 
 
 class Unsupported(Exception):
@@ -24,6 +24,7 @@ class Compiled(NamedTuple):
 
     code: bytes
     width: int
+    """How many lanes it runs at once."""
     workspace: int
     """The bytes of scratch memory that each thread needs."""
     inputs: tuple[RowType, ...]

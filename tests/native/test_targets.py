@@ -55,7 +55,7 @@ def test_an_unsafe_update_in_place_stops_the_compiler(monkeypatch):
         doubled = jnp.concatenate([x, x])
         return doubled.at[index].set(0), doubled
 
-    monkeypatch.setattr(lowering.Site, "take", lambda site, value, *_: value.successor())
+    monkeypatch.setattr(lowering.Context, "writable", lambda _, value, *__: value.successor())
     with pytest.raises(Unsupported, match="read after its update"):
         natively(both, np.ones((2, 40)), np.array([1, 2]))
 

@@ -6,200 +6,194 @@ which lanes take part, and every store to what the loop carries leaves the other
 """
 
 import contextlib
-import math
 from collections.abc import Sequence
 
 from malariajax.native import arrays, scalars
 from malariajax.native.arrays import Buffer, Entries, Value
+from malariajax.native.indices import clamped_index, index_product, index_sum
 from malariajax.native.ir import BOOL, Builder, Index, Scalar
-from malariajax.native.lowering import Site, lower, rule
-from malariajax.native.program import Variable
-from malariajax.native.rules.shapes import row_of
-from malariajax.native.scalars import index_product, index_sum
+from malariajax.native.lowering import Context, lower, rule
+from malariajax.native.program import Equation, LoopOperands, Variable
+from malariajax.native.rules.shapes import inserting_index, row_of
+from malariajax.native.rules.slots import carry_slots, new_slot, read_slots, write_slots
 
-_MOST_IN_REGISTERS = 16
+# In a function marked `unrolled`, a scan no longer than this has no loop. It is empirical.
 _LONGEST_UNROLLED_SCAN = 16
 
 
-def _new_slot(builder: Builder, variable: Variable, varying: bool) -> Buffer:
-    size = math.prod(variable.shape)
-    place = "registers" if size <= _MOST_IN_REGISTERS else "workspace"
-    return Buffer(builder, variable.shape, builder.allocate(variable.dtype, varying, size, place))
+def _varying_results(context: Context, operands: Sequence[Value]) -> list[bool]:
+    """For each result of the equation, whether it can differ between lanes."""
+    marks = context.equation.propagate([operand.varying for operand in operands])
+    return [bool(mark) for mark in marks]
 
 
-def _carry_in(
-    site: Site, first: Sequence[Value], varying: Sequence[int], others: Sequence[Value]
-) -> list[Buffer]:
-    """A slot for each array that a loop carries, holding its first value."""
-    slots = []
-    for place, (value, variable) in enumerate(zip(first, site.equation.outputs, strict=False)):
-        if value.size <= _MOST_IN_REGISTERS:
-            slots.append(_new_slot(site.builder, variable, bool(varying[place])))
-            slots[-1].fill(value)
-        else:
-            rest = [*others, *first[:place], *first[place + 1 :]]
-            slots.append(site.take(value, bool(varying[place]), rest))
-    return slots
-
-
-def _read(slots: Sequence[Buffer]) -> list[Value]:
-    """What the slots hold now."""
-    current = [slot.successor() for slot in slots]
-    return [arrays.tabulated(b) if b.storage.place == "registers" else b for b in current]
-
-
-def _adopted(slot: Buffer, value: Value) -> bool:
-    """Try to let `value` have been made in the memory of `slot`, which nothing else has used."""
-    if not isinstance(value, Buffer):
-        return False
-    source, target = value.storage, slot.storage
-    is_own = source.home is slot.builder.scope and not source.frozen and source.part_of is None
-    fits = source.varying == target.varying and target.place == "workspace"
-    if not (is_own and fits and target.guard is None):
-        return False
-    source.part_of = target
-    target.stores += source.stores
-    return True
-
-
-def _write(
-    site: Site, slots: Sequence[Buffer], values: Sequence[Value], unread: Sequence[Buffer] = ()
-) -> None:
-    """Give every slot its new value, though those values may read any slot but the `unread`."""
-    pending: dict[Buffer, Value] = {}
-    for slot, value in zip(slots, values, strict=True):
-        is_in_place = isinstance(value, Buffer) and value.storage is slot.storage
-        if not is_in_place and not (slot in unread and _adopted(slot, value)):
-            pending[slot] = arrays.tabulated(value) if site.is_small(value.shape) else value
-
-    def blockers(slot: Buffer) -> list[Buffer]:
-        """The slots whose new values must be computed before this one is overwritten."""
-        readers = [
-            (other, v.reads[slot.storage])
-            for other, v in pending.items()
-            if slot.storage in v.reads
-        ]
-        return [other for other, aligned in readers if other is not slot or not aligned]
-
-    while pending:
-        slot = min(pending, key=lambda slot: len(blockers(slot)))
-        for other in blockers(slot):
-            pending[other] = arrays.stored(site.builder, pending[other])
-        slot.fill(pending.pop(slot))
-        slot.successor()
-
-
-def _in_each_turn(site: Site, values: Sequence[Value]) -> list[Value]:
+def _reusable(builder: Builder, values: Sequence[Value]) -> list[Value]:
     """`values` in forms that a loop or branch can read without computing them again."""
-    return [arrays.reusable(site.builder, value) for value in values]
+    return [arrays.reusable(builder, value) for value in values]
 
 
-def _taking_part(builder: Builder) -> Scalar:
-    return builder.mask or builder.constant(1, BOOL)
+def _active_lanes(builder: Builder) -> Scalar:
+    """Whether each lane takes part at this point: the mask, or true if there is none."""
+    return builder.mask or builder.constant(True, BOOL)
 
 
 @rule("while")
-def _while(site: Site, *operands: Value) -> list[Value]:
-    builder, (test, body) = site.builder, site.equation.bodies
-    tested, (fixed, _) = site.params["cond_nconsts"], site.equation.counts()
-    varying = site.equation.influence([value.varying for value in operands])
-    given = _in_each_turn(site, operands[:fixed])
-    diverges = test.influence([*(value.varying for value in given[:tested]), *varying])[0]
-    slots = _carry_in(site, operands[fixed:], varying, given)
-    storages = [slot.storage for slot in slots]
-    still_in = builder.allocate(BOOL, True, 1, "registers")
-    builder.store(still_in, 0, _taking_part(builder))
+def _while(context: Context, *operands: Value) -> list[Value]:
+    """Lower `lax.while_loop`, which goes on until the test has failed in every lane."""
+    builder = context.builder
+    test, body = context.equation.bodies
+    loop = context.equation.loop_operands(operands)
+    varying = _varying_results(context, operands)
+    test_constants = _reusable(builder, loop.test_constants)
+    constants = _reusable(builder, loop.constants)
+    # If the test can differ between lanes, they leave the loop at different times and need masks.
+    varying_test_inputs = [value.varying for value in test_constants] + varying
+    (needs_mask,) = test.propagate(varying_test_inputs)
 
-    with builder.loop([*storages, still_in]), contextlib.ExitStack() as masks:
-        carried = _read(slots)
-        if diverges:
-            masks.enter_context(builder.masked(builder.load(still_in, 0)))
-        goes_on = lower(builder, test, [*given[:tested], *carried])[0].get(())
-        if diverges:
-            goes_on = scalars.both(goes_on, _taking_part(builder))
-            builder.store(still_in, 0, goes_on)
-            masks.enter_context(builder.masked(goes_on, storages))
+    slots = carry_slots(context, loop.carried, varying, test_constants + constants)
+    storages = [slot.storage for slot in slots]
+    still_looping = builder.allocate(BOOL, varying=True, size=1, place="registers")
+    builder.store(still_looping, 0, _active_lanes(builder))
+
+    with builder.loop([*storages, still_looping]), contextlib.ExitStack() as masks:
+        carried = read_slots(slots)
+        if needs_mask:  # The test is for the lanes that passed the last one.
+            masks.enter_context(builder.masked(builder.load(still_looping, 0)))
+        (test_result,) = lower(builder, test, test_constants + carried)
+        goes_on = test_result.get(())
+        if needs_mask:  # The body is for the lanes that pass this one too.
+            goes_on = scalars.and_(goes_on, _active_lanes(builder))
+            builder.store(still_looping, 0, goes_on)
+            masks.enter_context(builder.masked(goes_on, guarded=storages))
         builder.exit_unless(scalars.across_lanes("or", goes_on))
-        results = lower(builder, body, [*given[tested:], *carried], storages)
-        uses = zip(test.inputs[tested:], body.inputs[fixed - tested :], strict=True)
-        unread = [slot for slot, (a, b) in zip(slots, uses, strict=True) if not a.uses + b.uses]
-        _write(site, slots, results, unread)
-    return _read(slots)
+        results = lower(builder, body, constants + carried, carried=storages)
+        write_slots(context, slots, results, unread=_unread_slots(context.equation, slots))
+    return read_slots(slots)
+
+
+def _unread_slots(loop: Equation, slots: Sequence[Buffer]) -> list[Buffer]:
+    """The slots of a `while` that neither its test nor its body reads."""
+    test, body = loop.bodies
+    # Each takes its own constants first, and then what is carried.
+    test_inputs = test.inputs[loop.params["cond_nconsts"] :]
+    body_inputs = body.inputs[loop.params["body_nconsts"] :]
+    return [
+        slot
+        for slot, in_test, in_body in zip(slots, test_inputs, body_inputs, strict=True)
+        if not in_test.uses and not in_body.uses
+    ]
 
 
 @rule("scan")
-def _scan(site: Site, *operands: Value) -> list[Value]:
-    builder, (body,), length = site.builder, site.equation.bodies, int(site.params["length"])
-    (fixed, count), outputs = site.equation.counts(), site.equation.outputs
-    given, first = _in_each_turn(site, operands[:fixed]), operands[fixed : fixed + count]
-    sequences = operands[fixed + count :]
-
-    def rows_at(index: Index) -> list[Value]:
-        rows = [row_of(sequence, index) for sequence in sequences]
-        return [
-            arrays.tabulated(r) if site.is_small(r.shape) else arrays.reusable(builder, r)
-            for r in rows
-        ]
-
-    is_short = site.equation.unrolled and length <= _LONGEST_UNROLLED_SCAN
-    if not length or (is_short and all(site.is_small(v.shape) for v in (*operands, *outputs))):
-        return _written_out(site, given, first, sequences)
-
-    varying = site.equation.influence([value.varying for value in operands])
-    slots = _carry_in(site, first, varying, [*given, *sequences])
-    collected = [
-        Buffer.blank(builder, variable.shape, variable.dtype, bool(flag))
-        for variable, flag in zip(outputs[count:], varying[count:], strict=True)
-    ]
-    storages = [slot.storage for slot in slots]
-    with builder.count(length, [*storages, *(buffer.storage for buffer in collected)]) as turn:
-        index = index_sum(index_product(turn, -1), length - 1) if site.params["reverse"] else turn
-        results = lower(builder, body, [*given, *_read(slots), *rows_at(index)], storages)
-        for buffer, row in zip(collected, results[count:], strict=True):
-            buffer.fill(row, lambda position: (index, *position))
-        _write(site, slots, results[:count])
-    return [*_read(slots), *collected]
+def _scan(context: Context, *operands: Value) -> list[Value]:
+    """Lower `lax.scan`. Its results are the last carried arrays, then the stacked outputs."""
+    equation = context.equation
+    length = int(context.params["length"])
+    loop = equation.loop_operands(operands)
+    loop = loop._replace(constants=_reusable(context.builder, loop.constants))
+    is_short = equation.unrolled and length <= _LONGEST_UNROLLED_SCAN
+    all_small = all(context.is_small(array.shape) for array in (*operands, *equation.outputs))
+    # A counted loop runs at least once, so a scan of length 0 cannot have one.
+    if length == 0 or (is_short and all_small):
+        return _unrolled_scan(context, loop, length)
+    return _looped_scan(context, loop, length, _varying_results(context, operands))
 
 
-def _written_out(
-    site: Site, given: Sequence[Value], first: Sequence[Value], sequences: Sequence[Value]
+def _looped_scan(
+    context: Context, loop: LoopOperands[Value], length: int, varying: Sequence[bool]
 ) -> list[Value]:
-    """A scan with no loop, so that its counter is a constant in each turn."""
-    length, count, carried = int(site.params["length"]), len(first), list(first)
-    rows: dict[int, list[Entries]] = {}
-    for index in range(length)[:: -1 if site.params["reverse"] else 1]:
-        # Tables cannot be overwritten, so the body cannot spoil what its caller still needs.
-        inputs = [*given, *carried, *(row_of(sequence, index) for sequence in sequences)]
-        results = lower(site.builder, site.equation.bodies[0], list(map(arrays.tabulated, inputs)))
-        carried, rows[index] = results[:count], list(map(arrays.tabulated, results[count:]))
-    stacked = [
-        Entries(
-            v.shape, v.dtype, [entry for i in range(length) for entry in rows[i][place].entries]
-        )
-        for place, v in enumerate(site.equation.outputs[count:])
-    ]
+    """A scan as a counted loop. `varying` says which of its results differ between lanes."""
+    builder = context.builder
+    (body,) = context.equation.bodies
+    slots = carry_slots(context, loop.carried, varying, [*loop.constants, *loop.sequences])
+    carried_count = len(slots)
+    stacked = []
+    for number in range(carried_count, len(varying)):
+        output = context.equation.outputs[number]
+        stacked.append(Buffer.blank(builder, output.shape, output.dtype, varying[number]))
+
+    slot_storages = [slot.storage for slot in slots]
+    stacked_storages = [buffer.storage for buffer in stacked]
+    with builder.count(length, writes=slot_storages + stacked_storages) as iteration:
+        index: Index = iteration
+        if context.params["reverse"]:  # Row length - 1 - iteration.
+            index = index_sum(index_product(iteration, -1), length - 1)
+        carried = read_slots(slots)
+        rows = [_reusable_row(context, sequence, index) for sequence in loop.sequences]
+        results = lower(builder, body, [*loop.constants, *carried, *rows], carried=slot_storages)
+        # The outputs may read the slots, so they are stored before the slots change.
+        for buffer, row in zip(stacked, results[carried_count:], strict=True):
+            buffer.fill(row, inserting_index(axis=0, index=index))
+        write_slots(context, slots, results[:carried_count])
+    return [*read_slots(slots), *stacked]
+
+
+def _reusable_row(context: Context, sequence: Value, index: Index) -> Value:
+    """One row of a scanned array, in a form that the body can read many times."""
+    row = row_of(sequence, index)
+    if context.is_small(row.shape):
+        return arrays.as_entries(row)
+    return arrays.reusable(context.builder, row)
+
+
+def _unrolled_scan(context: Context, loop: LoopOperands[Value], length: int) -> list[Value]:
+    """A scan with no loop: a copy of the body for each iteration, in which the index is known."""
+    (body,) = context.equation.bodies
+    carried = loop.carried
+    carried_count = len(carried)
+    order = reversed(range(length)) if context.params["reverse"] else range(length)
+    outputs_at: dict[int, list[Entries]] = {}
+    for index in order:
+        rows = [row_of(sequence, index) for sequence in loop.sequences]
+        # Separate scalars cannot be overwritten, so the body cannot spoil what is needed later.
+        inputs = [arrays.as_entries(value) for value in (*loop.constants, *carried, *rows)]
+        results = lower(context.builder, body, inputs)
+        carried = results[:carried_count]
+        outputs_at[index] = [arrays.as_entries(value) for value in results[carried_count:]]
+
+    stacked = []
+    for number, output in enumerate(context.equation.outputs[carried_count:]):
+        entries = []
+        for index in range(length):
+            entries += outputs_at[index][number].entries
+        stacked.append(Entries(output.shape, output.dtype, entries))
     return [*carried, *stacked]
 
 
 @rule("cond")
-def _cond(site: Site, which: Value, *operands: Value) -> list[Value]:
-    builder, branches = site.builder, site.equation.bodies
-    varying = site.equation.influence([value.varying for value in (which, *operands)])
-    choice = builder.index(scalars.clamped_index(which.get(()), len(branches) - 1)[0])
-    given = _in_each_turn(site, operands)
-    slots = [
-        _new_slot(builder, v, bool(f)) for v, f in zip(site.equation.outputs, varying, strict=True)
-    ]
-    for slot in slots:
-        if slot.storage.place == "registers":  # To LLVM, a register never written is poison.
-            for position in arrays.every_position(slot.shape):
-                slot.put(position, builder.constant(0, slot.dtype))
+def _cond(context: Context, which: Value, *operands: Value) -> list[Value]:
+    """Lower `lax.cond` and `lax.switch`. A branch runs if any lane has chosen it."""
+    builder = context.builder
+    branches = context.equation.bodies
+    varying = _varying_results(context, [which, *operands])
+    clamped = clamped_index(which.get(()), highest=len(branches) - 1)
+    choice = builder.index(clamped.nearest)
+    inputs = _reusable(builder, operands)
+    slots = _result_slots(builder, context.equation.outputs, varying)
+    storages = [slot.storage for slot in slots]
     for number, branch in enumerate(branches):
-        chosen = scalars.compare("eq", choice, builder.index(number))
-        with contextlib.ExitStack() as inside:
-            if chosen.varying:
-                chosen = scalars.both(chosen, _taking_part(builder))
-                inside.enter_context(builder.masked(chosen, [slot.storage for slot in slots]))
-            inside.enter_context(builder.branch(scalars.across_lanes("or", chosen)))
-            _write(site, slots, lower(builder, branch, given))
-    return _read(slots)
+        is_chosen = scalars.compare("eq", choice, builder.index(number))
+        with contextlib.ExitStack() as scopes:
+            if is_chosen.varying:  # Only the lanes that chose the branch take its results.
+                is_chosen = scalars.and_(is_chosen, _active_lanes(builder))
+                scopes.enter_context(builder.masked(is_chosen, guarded=storages))
+            scopes.enter_context(builder.branch(scalars.across_lanes("or", is_chosen)))
+            write_slots(context, slots, lower(builder, branch, inputs))
+    return read_slots(slots)
+
+
+def _result_slots(
+    builder: Builder, outputs: Sequence[Variable], varying: Sequence[bool]
+) -> list[Buffer]:
+    """A slot for each result of a `cond`."""
+    slots = [
+        new_slot(builder, output, is_varying)
+        for output, is_varying in zip(outputs, varying, strict=True)
+    ]
+    # A masked store reads the old contents, and to LLVM a register never written is undefined.
+    for slot in slots:
+        if slot.in_registers:
+            zero = builder.constant(0, slot.dtype)
+            for position in arrays.every_position(slot.shape):
+                slot.put(position, zero)
+    return slots

@@ -6,36 +6,61 @@ from collections.abc import Callable
 import numpy as np
 from jax import lax
 
-from malariajax.native import arrays, elementary, scalars
-from malariajax.native.arrays import Position, Value, View
-from malariajax.native.ir import Scalar
-from malariajax.native.lowering import Site, rule, single
+from malariajax.native import arrays, casts, scalars
+from malariajax.native.arrays import Value, View
+from malariajax.native.elementary.functions import FUNCTIONS as ELEMENTARY_FUNCTIONS
+from malariajax.native.indices import Position, Shape
+from malariajax.native.ir import BOOL, Scalar
+from malariajax.native.lowering import Context, rule
 from malariajax.native.program import COLLECTIVES
 from malariajax.native.signature import Unsupported
 
+# Constant whole powers up to this are multiplied out, which takes at most two products.
 _LARGEST_MULTIPLIED_POWER = 4
 
+# Rough costs, in simple operations. An array that costs more than 1 is stored if it is used twice.
+_INTEGER_POWER_WORK = 2
+_DIVISION_WORK = 10
+_SLOW_FUNCTION_WORK = 20
+_SLOW_FUNCTIONS = {*ELEMENTARY_FUNCTIONS, "sqrt", "rsqrt", "rem"}
 
-def _choose(which: Scalar, *cases: Scalar) -> Scalar:
+
+def _select_case(which: Scalar, *cases: Scalar) -> Scalar:
+    """`cases[which]`, where `which` is a boolean or an integer that is clamped into range."""
     chosen = cases[0]
-    for number, case in enumerate(cases[1:], 1):
-        reached = which if which.dtype == bool else None
-        reached = reached or scalars.compare("ge", which, scalars.like(which, number))
-        chosen = scalars.select(reached, case, chosen)
+    for number, case in enumerate(cases[1:], start=1):
+        if which.dtype == BOOL:
+            is_reached = which
+        else:
+            is_reached = scalars.compare("ge", which, scalars.constant_like(which, number))
+        chosen = scalars.select(is_reached, case, chosen)
     return chosen
 
 
 def _power(base: Scalar, exponent: Scalar) -> Scalar:
+    """`base ** exponent`, by multiplication if the exponent is a small whole constant."""
     known = exponent.constant
     if known is not None and known in range(_LARGEST_MULTIPLIED_POWER + 1):
         return scalars.power(base, int(known))
-    return elementary.FUNCTIONS["pow"](base, exponent)
+    return ELEMENTARY_FUNCTIONS["pow"](base, exponent)
 
 
+def _square(x: Scalar) -> Scalar:
+    return scalars.multiply(x, x)
+
+
+def _reciprocal_square_root(x: Scalar) -> Scalar:
+    return scalars.power(scalars.intrinsic("sqrt", x), -1)
+
+
+# The primitives that need no parameters, and what each does to one entry of each operand.
 _FUNCTIONS: dict[str, Callable[..., Scalar]] = {
-    **elementary.FUNCTIONS,
-    **{n: functools.partial(scalars.compare, n) for n in ("eq", "ne", "lt", "le", "gt", "ge")},
-    **{n: functools.partial(scalars.intrinsic, n) for n in ("sqrt", "floor", "ceil", "fma")},
+    **ELEMENTARY_FUNCTIONS,
+    **{name: functools.partial(scalars.compare, name) for name in scalars.COMPARISONS},
+    "sqrt": functools.partial(scalars.intrinsic, "sqrt"),
+    "floor": functools.partial(scalars.intrinsic, "floor"),
+    "ceil": functools.partial(scalars.intrinsic, "ceil"),
+    "fma": functools.partial(scalars.intrinsic, "fma"),
     "add": scalars.add,
     "add_any": scalars.add,
     "sub": scalars.subtract,
@@ -45,105 +70,150 @@ _FUNCTIONS: dict[str, Callable[..., Scalar]] = {
     "sign": scalars.sign,
     "max": scalars.maximum,
     "min": scalars.minimum,
-    "clamp": lambda low, x, high: scalars.minimum(scalars.maximum(x, low), high),
-    "square": lambda x: scalars.multiply(x, x),
-    "rsqrt": lambda x: scalars.power(scalars.intrinsic("sqrt", x), -1),
+    "clamp": scalars.clamp,
+    "square": _square,
+    "rsqrt": _reciprocal_square_root,
     "pow": _power,
-    "nextafter": scalars.next_after,
+    "nextafter": casts.next_after,
     "is_finite": scalars.is_finite,
-    "and": scalars.both,
-    "or": scalars.either,
-    "xor": scalars.differ,
+    "and": scalars.and_,
+    "or": scalars.or_,
+    "xor": scalars.xor,
     "not": scalars.invert,
     "shift_left": functools.partial(scalars.shift, "shl"),
     "shift_right_logical": functools.partial(scalars.shift, "lshr"),
     "shift_right_arithmetic": functools.partial(scalars.shift, "ashr"),
-    "select_n": _choose,
+    "select_n": _select_case,
 }
 
 
-def _mapped(site: Site, function: Callable[..., Scalar], *operands: Value, work: int = 1) -> Value:
-    """`function` of each entry. An operand's axes of length 1 are repeated."""
-    shape = site.shape
-    if not shape:
-        return single(function(*[operand.get(()) for operand in operands]))
-    sources = [v if v.shape == shape else arrays.reusable(site.builder, v) for v in operands]
+def _map(
+    context: Context, function: Callable[..., Scalar], *operands: Value, work: int = 1
+) -> Value:
+    """The array of `function` at each position of the operands, which are broadcast together.
+
+    `work` is about how many operations `function` takes.
+    """
+    shape = context.shape
+    if not shape:  # A quick path, for most equations of a model are on single numbers.
+        return arrays.from_scalar(function(*[operand.get(()) for operand in operands]))
+    # Each entry of an operand that is broadcast is read many times.
+    sources = [
+        operand if operand.shape == shape else arrays.reusable(context.builder, operand)
+        for operand in operands
+    ]
 
     def entry(position: Position) -> Scalar:
-        return function(*[v.get(position if v.shape else ()) for v in sources])
+        """The quick case, in which each operand has the result's shape or is a single number."""
+        return function(*[source.get(position if source.shape else ()) for source in sources])
 
-    def repeating(position: Position) -> Scalar:
-        own = lambda v: tuple(i if n > 1 else 0 for i, n in zip(position, v.shape, strict=False))
-        return function(*[v.get(own(v)) for v in sources])
+    def broadcast_entry(position: Position) -> Scalar:
+        entries = [source.get(_before_broadcast(position, source.shape)) for source in sources]
+        return function(*entries)
 
-    alike = all(source.shape in (shape, ()) for source in sources)
-    return View(shape, site.dtype, entry if alike else repeating, sources, work, in_place=True)
+    is_quick = all(source.shape in (shape, ()) for source in sources)
+    chosen_entry = entry if is_quick else broadcast_entry
+    return View(shape, context.dtype, chosen_entry, sources, work, elementwise=True)
+
+
+def _before_broadcast(position: Position, shape: Shape) -> Position:
+    """The position in an operand of this shape that broadcasting repeats at `position`."""
+    return tuple(index if size > 1 else 0 for index, size in zip(position, shape, strict=False))
 
 
 @rule(*_FUNCTIONS)
-def _plain(site: Site, *operands: Value) -> Value:
-    name = site.equation.name
-    is_slow = name in elementary.FUNCTIONS or name in ("sqrt", "rsqrt", "rem")
-    return _mapped(site, _FUNCTIONS[name], *operands, work=20 if is_slow else 1)
+def _apply_function(context: Context, *operands: Value) -> Value:
+    """Lower a primitive that is one fixed function of each entry, from the table above."""
+    name = context.equation.name
+    work = _SLOW_FUNCTION_WORK if name in _SLOW_FUNCTIONS else 1
+    return _map(context, _FUNCTIONS[name], *operands, work=work)
 
 
-def product_for(site: Site) -> Callable[[Scalar, Scalar], Scalar]:
-    """How to multiply two entries here, in the type of the result."""
-    multiply = scalars.multiply_sparse if site.equation.unrolled else scalars.multiply
-    dtype = site.dtype
-    return lambda a, b: multiply(scalars.convert(a, dtype), scalars.convert(b, dtype))
+def multiplier(context: Context) -> Callable[[Scalar, Scalar], Scalar]:
+    """Return the function that multiplies two entries in this equation, in its result's type.
+
+    In a function marked `unrolled`, a constant 0 times anything is 0.
+    """
+    multiply = scalars.multiply_sparse if context.equation.unrolled else scalars.multiply
+    dtype = context.dtype
+
+    def product(a: Scalar, b: Scalar) -> Scalar:
+        return multiply(casts.convert(a, dtype), casts.convert(b, dtype))
+
+    return product
 
 
 @rule("mul")
-def _multiply(site: Site, a: Value, b: Value) -> Value:
-    return _mapped(site, product_for(site), a, b)
+def _multiply(context: Context, a: Value, b: Value) -> Value:
+    return _map(context, multiplier(context), a, b)
 
 
 @rule("div")
-def _divide(site: Site, a: Value, b: Value) -> Value:
-    is_sparse = site.equation.unrolled and site.dtype.kind == "f"
-    quotient = lambda x, y: x if is_sparse and x.constant == 0 else scalars.divide(x, y)
-    return _mapped(site, quotient, a, b, work=10)
+def _divide(context: Context, a: Value, b: Value) -> Value:
+    """Lower `a / b`. In a function marked `unrolled`, a constant 0 over any float is 0."""
+    keeps_zeros = context.equation.unrolled and context.dtype.kind == "f"
+
+    def quotient(numerator: Scalar, denominator: Scalar) -> Scalar:
+        if keeps_zeros and numerator.constant == 0:
+            return numerator
+        return scalars.divide(numerator, denominator)
+
+    return _map(context, quotient, a, b, work=_DIVISION_WORK)
 
 
 @rule("integer_pow")
-def _integer_power(site: Site, base: Value) -> Value:
-    return _mapped(site, functools.partial(scalars.power, exponent=site.params["y"]), base, work=2)
+def _integer_power(context: Context, base: Value) -> Value:
+    power = functools.partial(scalars.power, exponent=context.params["y"])
+    return _map(context, power, base, work=_INTEGER_POWER_WORK)
 
 
 @rule("round")
-def _round(site: Site, x: Value) -> Value:
-    away = site.params["rounding_method"] == lax.RoundingMethod.AWAY_FROM_ZERO
-    return _mapped(site, functools.partial(scalars.intrinsic, "round" if away else "rint"), x)
+def _round(context: Context, x: Value) -> Value:
+    # LLVM's `round` takes halves away from 0, and its `rint` takes them to the even neighbour.
+    away_from_zero = context.params["rounding_method"] == lax.RoundingMethod.AWAY_FROM_ZERO
+    name = "round" if away_from_zero else "rint"
+    return _map(context, functools.partial(scalars.intrinsic, name), x)
 
 
 @rule("convert_element_type")
-def _convert(site: Site, x: Value) -> Value:
-    if x.dtype == site.dtype:
+def _convert(context: Context, x: Value) -> Value:
+    if x.dtype == context.dtype:
         return x
-    return _mapped(site, functools.partial(scalars.convert, dtype=site.dtype), x)
+    convert = functools.partial(casts.convert, dtype=context.dtype)
+    return _map(context, convert, x)
 
 
 @rule("bitcast_convert_type")
-def _reinterpret(site: Site, x: Value) -> Value:
-    if x.dtype.itemsize != site.dtype.itemsize:
+def _reinterpret(context: Context, x: Value) -> Value:
+    if x.dtype.itemsize != context.dtype.itemsize:
         raise Unsupported("bitcast_convert_type between sizes")
-    return _mapped(site, functools.partial(scalars.reinterpret, dtype=site.dtype), x)
+    reinterpret = functools.partial(casts.reinterpret, dtype=context.dtype)
+    return _map(context, reinterpret, x)
 
 
 @rule(*COLLECTIVES)
-def _across_lanes(site: Site, x: Value) -> Value:
-    """Reduce over every entry of every lane that takes part."""
-    if site.equation.name != "unvmap_max":
-        every = site.equation.name == "unvmap_all"
-        how, combine, neutral = ("and", scalars.both, 1) if every else ("or", scalars.either, 0)
+def _across_lanes(context: Context, x: Value) -> Value:
+    """Lower Equinox's all, any and max over every entry of every lane that takes part."""
+    name = context.equation.name
+    if name == "unvmap_all":
+        reduction = "and"
+        combine = scalars.and_
+        identity = True
+    elif name == "unvmap_any":
+        reduction = "or"
+        combine = scalars.or_
+        identity = False
     elif x.dtype.kind in "iu":
-        how = "smax" if x.dtype.kind == "i" else "umax"
-        combine, neutral = scalars.maximum, np.iinfo(x.dtype).min
+        reduction = "smax" if x.dtype.kind == "i" else "umax"
+        combine = scalars.maximum
+        identity = np.iinfo(x.dtype).min
     else:
         raise Unsupported("unvmap_max of floats")
-    entries = [scalars.convert(entry, site.dtype) for entry in arrays.tabulated(x).entries]
-    each, mask = functools.reduce(combine, entries), site.builder.mask
-    if mask is not None and each.varying:
-        each = scalars.select(mask, each, scalars.like(each, neutral))
-    return single(scalars.across_lanes(how, each))
+
+    entries = [casts.convert(entry, context.dtype) for entry in arrays.as_entries(x).entries]
+    by_lane = functools.reduce(combine, entries)
+    mask = context.builder.mask
+    if mask is not None and by_lane.varying:
+        # A lane that takes no part gives the identity, which cannot change the result.
+        by_lane = scalars.select(mask, by_lane, scalars.constant_like(by_lane, identity))
+    return arrays.from_scalar(scalars.across_lanes(reduction, by_lane))

@@ -6,180 +6,259 @@ fill value, and a scatter does that or drops the update.
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from jax.lax import GatherScatterMode
 
 from malariajax.native import arrays, scalars
-from malariajax.native.arrays import Buffer, Entries, Position, Shape, Value
-from malariajax.native.ir import BOOL, Index, Scalar
-from malariajax.native.lowering import Site, rule
-from malariajax.native.scalars import clamped_index, index_sum
+from malariajax.native.arrays import Entries, Value
+from malariajax.native.indices import Position, Shape, clamped_index, index_sum
+from malariajax.native.ir import BOOL, Builder, Index, Scalar
+from malariajax.native.lowering import Context, rule
 from malariajax.native.signature import Unsupported
 
+# About how many operations it takes to find a gathered entry.
+_GATHER_WORK = 4
+
+
+class _Location(NamedTuple):
+    """A position that has been moved into range, and whether the entry there is to be used."""
+
+    position: Position
+    is_valid: Scalar
+
+
+Locate = Callable[[Value, Position], _Location]
+"""From the indices, and a position among the entries read or written, to one in the operand."""
 Combine = Callable[[Scalar, Scalar], Scalar]
+"""From an old entry and its update to the new entry."""
+
+
+def _overwrite(old: Scalar, update: Scalar) -> Scalar:
+    return update
+
 
 _COMBINERS: dict[str, Combine] = {
-    "scatter": lambda _, new: new,
+    "scatter": _overwrite,
     "scatter-add": scalars.add,
     "scatter-sub": scalars.subtract,
     "scatter-mul": scalars.multiply,
     "scatter-min": scalars.minimum,
     "scatter-max": scalars.maximum,
 }
+# The names are accepted with an underscore too.
 _COMBINERS |= {name.replace("-", "_"): combine for name, combine in _COMBINERS.items()}
 
 
-def _corner(starts: Sequence[Value], whole: Shape, part: Shape) -> Position:
-    return tuple(
-        clamped_index(start.get(()), size - length)[0]
-        for start, size, length in zip(starts, whole, part, strict=True)
-    )
+def _slice_corner(starts: Sequence[Value], shape: Shape, slice_shape: Shape) -> Position:
+    """The first position of a slice: `starts`, moved so that the slice fits within `shape`."""
+    corner = []
+    for start, size, length in zip(starts, shape, slice_shape, strict=True):
+        clamped = clamped_index(start.get(()), highest=size - length)
+        corner.append(clamped.nearest)
+    return tuple(corner)
+
+
+def _from_corner(corner: Position, position: Position) -> Position:
+    """The position in the whole array of `position` in the slice that starts at `corner`."""
+    return tuple(map(index_sum, corner, position))
 
 
 @rule("dynamic_slice")
-def _dynamic_slice(site: Site, x: Value, *starts: Value) -> Value:
-    corner = _corner(starts, x.shape, site.shape)
-    starts = tuple(map(arrays.tabulated, starts))
-    return site.view(lambda position: x.get(tuple(map(index_sum, corner, position))), x, *starts)
+def _dynamic_slice(context: Context, x: Value, *starts: Value) -> Value:
+    corner = _slice_corner(starts, x.shape, context.shape)
+    # The starts count as sources, because the slice differs between lanes if any of them does.
+    computed_starts = [arrays.as_entries(start) for start in starts]
+
+    def entry(position: Position) -> Scalar:
+        return x.get(_from_corner(corner, position))
+
+    return context.view(entry, x, *computed_starts)
 
 
 @rule("dynamic_update_slice")
-def _dynamic_update_slice(site: Site, x: Value, update: Value, *starts: Value) -> Value:
-    corner, always = _corner(starts, x.shape, update.shape), site.builder.constant(1, BOOL)
-    target = lambda _, position: (tuple(map(index_sum, corner, position)), always)
+def _dynamic_update_slice(context: Context, x: Value, update: Value, *starts: Value) -> Value:
+    """Lower the update of a slice as a scatter of one window, which is always moved into range."""
+    corner = _slice_corner(starts, x.shape, update.shape)
+    always = context.builder.constant(True, BOOL)
+
+    def locate(indices: Value, position: Position) -> _Location:
+        return _Location(_from_corner(corner, position), is_valid=always)
+
+    # These tell only whether the starts are constant or varying, so their type is not read.
     indices = Entries((len(starts),), BOOL, [start.get(()) for start in starts])
-    return _updated(site, x, indices, update, target, _COMBINERS["scatter"])
+    return _updated(context, x, indices, update, locate, _overwrite)
 
 
-def _window_corner(
-    x: Value,
-    indices: Value,
-    batch: Position,
-    axes: Sequence[int],
-    batching: Sequence[tuple[int, int]],
-    window: Sequence[int],
-    inside: Scalar,
-) -> tuple[list[Index], Scalar]:
-    """Where the window of one row of `indices` begins once clamped, and whether it was in range."""
-    corner: list[Index] = [0] * len(x.shape)
-    for place, axis in enumerate(axes):
-        start = indices.get((*batch, place))
-        corner[axis], fits = clamped_index(start, x.shape[axis] - window[axis])
-        inside = scalars.both(inside, fits)
-    for axis, batch_axis in batching:
-        corner[axis] = batch[batch_axis]
-    return corner, inside
-
-
-def _locator(
-    site: Site,
-    x: Value,
-    shape: Shape,
+def _window_locator(
+    builder: Builder,
+    operand_shape: Shape,
+    windows_shape: Shape,
+    *,
     window_axes: Sequence[int],
-    dropped_axes: Sequence[int],
+    collapsed_axes: Sequence[int],
     indexed_axes: Sequence[int],
-    batching: Sequence[tuple[int, int]],
-) -> Callable[[Value, Position], tuple[Position, Scalar]]:
-    """From the indices and a position among the gathered or scattered entries, to that in `x`."""
-    dropped = {*dropped_axes, *(axis for axis, _ in batching)}
-    kept = [axis for axis in range(len(x.shape)) if axis not in dropped]
-    spans = dict(zip(kept, window_axes, strict=True))
-    window = [shape[spans[axis]] if axis in spans else 1 for axis in range(len(x.shape))]
-    always = site.builder.constant(1, BOOL)
+    operand_batch_axes: Sequence[int],
+    indices_batch_axes: Sequence[int],
+) -> Locate:
+    """The function that finds where a gather reads, or a scatter writes, each entry.
 
-    def locate(indices: Value, position: Position) -> tuple[Position, Scalar]:
-        batch = tuple(index for axis, index in enumerate(position) if axis not in window_axes)
-        found, inside = _window_corner(x, indices, batch, indexed_axes, batching, window, always)
-        for axis, span in spans.items():
-            found[axis] = index_sum(found[axis], position[span])
-        return tuple(found), inside
+    Each row of the indices gives the corner of one *window*, a slice of the operand. A gather's
+    result, or a scatter's updates, hold all the windows in one array.
+
+    Args:
+        builder: The kernel's builder.
+        operand_shape: The shape of the array that is indexed.
+        windows_shape: The shape of the array of all windows.
+        window_axes: Its axes that run within a window. The others choose the row of the indices.
+        collapsed_axes: The operand's axes on which a window has one entry, and no axis of its own.
+        indexed_axes: The operand's axis for each number in a row of the indices.
+        operand_batch_axes: The operand's axes that `vmap` has paired with axes of the indices.
+        indices_batch_axes: Those axes of the indices.
+    """
+    batch_axes = dict(zip(operand_batch_axes, indices_batch_axes, strict=True))
+    rank = len(operand_shape)
+    spanned_axes = [
+        axis for axis in range(rank) if axis not in collapsed_axes and axis not in batch_axes
+    ]
+    window_axis_of = dict(zip(spanned_axes, window_axes, strict=True))
+    window_shape = [1] * rank
+    for axis, window_axis in window_axis_of.items():
+        window_shape[axis] = windows_shape[window_axis]
+
+    def locate(indices: Value, position: Position) -> _Location:
+        row = [index for axis, index in enumerate(position) if axis not in window_axes]
+        # Find the window's corner, moved so that the whole window is in range.
+        target: list[Index] = [0] * rank
+        in_range = builder.constant(True, BOOL)
+        for column, axis in enumerate(indexed_axes):
+            start = indices.get((*row, column))
+            clamped = clamped_index(start, highest=operand_shape[axis] - window_shape[axis])
+            target[axis] = clamped.nearest
+            in_range = scalars.and_(in_range, clamped.was_in_range)
+        for axis, indices_axis in batch_axes.items():
+            target[axis] = row[indices_axis]
+        # Then step from the corner to the entry within the window.
+        for axis, window_axis in window_axis_of.items():
+            target[axis] = index_sum(target[axis], position[window_axis])
+        return _Location(tuple(target), is_valid=in_range)
 
     return locate
 
 
 @rule("gather")
-def _gather(site: Site, x: Value, indices: Value) -> Value:
-    axes, mode = site.params["dimension_numbers"], site.params["mode"]
+def _gather(context: Context, x: Value, indices: Value) -> Value:
+    """Lower `x[indices]`. A window out of range is moved into range, or gives the fill value."""
+    builder = context.builder
+    mode = context.params["mode"]
     if mode == GatherScatterMode.ONE_HOT:
         raise Unsupported("gather in one_hot mode")
-    x, fill = arrays.reusable(site.builder, x) if x.size < math.prod(site.shape) else x, None
-    batching = list(zip(axes.operand_batching_dims, axes.start_indices_batching_dims, strict=True))
-    locate = _locator(
-        site,
-        x,
-        site.shape,
-        axes.offset_dims,
-        axes.collapsed_slice_dims,
-        axes.start_index_map,
-        batching,
+    if x.size < math.prod(context.shape):  # Some entries must be read more than once.
+        x = arrays.reusable(builder, x)
+    axes = context.params["dimension_numbers"]
+    locate = _window_locator(
+        builder,
+        operand_shape=x.shape,
+        windows_shape=context.shape,
+        window_axes=axes.offset_dims,
+        collapsed_axes=axes.collapsed_slice_dims,
+        indexed_axes=axes.start_index_map,
+        operand_batch_axes=axes.operand_batching_dims,
+        indices_batch_axes=axes.start_indices_batching_dims,
     )
+    fill = None
     if mode == GatherScatterMode.FILL_OR_DROP:
-        fill = site.builder.constant(site.params["fill_value"], x.dtype)
+        fill = builder.constant(context.params["fill_value"], x.dtype)
 
     def entry(position: Position) -> Scalar:
-        source, inside = locate(indices, position)
-        return x.get(source) if fill is None else scalars.select(inside, x.get(source), fill)
+        source = locate(indices, position)
+        gathered = x.get(source.position)
+        if fill is None:
+            return gathered
+        return scalars.select(source.is_valid, gathered, fill)
 
-    return site.view(entry, x, indices, work=4)
+    return context.view(entry, x, indices, work=_GATHER_WORK)
 
 
 @rule(*_COMBINERS)
-def _scatter(site: Site, x: Value, indices: Value, updates: Value) -> Value:
-    name, axes = site.equation.name, site.params["dimension_numbers"]
-    if name == "scatter" and site.params["update_jaxpr"] is not None:
+def _scatter(context: Context, x: Value, indices: Value, updates: Value) -> Value:
+    """Lower `x.at[indices].set` and the like. A window out of range is moved or dropped."""
+    name = context.equation.name
+    if name == "scatter" and context.params["update_jaxpr"] is not None:
         raise Unsupported("scatter with a function, as in .at[].apply")
-    batching = list(
-        zip(axes.operand_batching_dims, axes.scatter_indices_batching_dims, strict=True)
+    axes = context.params["dimension_numbers"]
+    locate = _window_locator(
+        context.builder,
+        operand_shape=x.shape,
+        windows_shape=updates.shape,
+        window_axes=axes.update_window_dims,
+        collapsed_axes=axes.inserted_window_dims,
+        indexed_axes=axes.scatter_dims_to_operand_dims,
+        operand_batch_axes=axes.operand_batching_dims,
+        indices_batch_axes=axes.scatter_indices_batching_dims,
     )
-    locate = _locator(
-        site,
-        x,
-        updates.shape,
-        axes.update_window_dims,
-        axes.inserted_window_dims,
-        axes.scatter_dims_to_operand_dims,
-        batching,
-    )
-    always, clips = site.builder.constant(1, BOOL), site.params["mode"] == GatherScatterMode.CLIP
+    always = context.builder.constant(True, BOOL)
 
-    def target(indices: Value, position: Position) -> tuple[Position, Scalar]:
-        place, inside = locate(indices, position)
-        return place, always if clips else inside
+    def locate_clipped(indices: Value, position: Position) -> _Location:
+        """An update that had to be moved into range is applied there, and not dropped."""
+        return _Location(locate(indices, position).position, is_valid=always)
 
-    return _updated(site, x, indices, updates, target, _COMBINERS[name])
+    clips = context.params["mode"] == GatherScatterMode.CLIP
+    chosen_locate = locate_clipped if clips else locate
+    return _updated(context, x, indices, updates, chosen_locate, _COMBINERS[name])
 
 
 def _updated(
-    site: Site,
-    x: Value,
-    indices: Value,
-    updates: Value,
-    target: Callable[[Value, Position], tuple[Position, Scalar]],
-    combine: Combine,
+    context: Context, x: Value, indices: Value, updates: Value, locate: Locate, combine: Combine
 ) -> Value:
-    """`x` with each update combined, in order, into the entry at its `target` if that is valid."""
-    builder, few = site.builder, site.is_small(updates.shape)
+    """`x` with each update combined, in order, into the entry that `locate` finds, if valid."""
     if not x.size or not updates.size:
         return x
+    indices = _independent_of(context, x, indices)
+    updates = _independent_of(context, x, updates)
+    few_updates = context.is_small(updates.shape)
+    if few_updates and context.is_small(x.shape) and _is_constant(indices):
+        return _updated_when_compiling(x, indices, updates, locate, combine)
 
-    def apart_from_x(value: Value) -> Value:
-        if site.is_small(value.shape):
-            return arrays.tabulated(value)
-        return value if x.reads.keys().isdisjoint(value.reads) else arrays.stored(builder, value)
-
-    indices, updates = apart_from_x(indices), apart_from_x(updates)
-    known = isinstance(indices, Entries) and all(i.constant is not None for i in indices.entries)
-    if known and few and site.is_small(x.shape):
-        entries = {position: x.get(position) for position in arrays.every_position(x.shape)}
-        for position in arrays.every_position(updates.shape):
-            place, valid = target(indices, position)
-            if valid.constant:
-                entries[place] = combine(entries[place], updates.get(position))  # pyright: ignore[reportArgumentType]
-        return Entries(x.shape, x.dtype, list(entries.values()))
-
-    buffer: Buffer = site.take(x, x.varying or indices.varying or updates.varying, [])
-    for position in arrays.positions(builder, updates.shape, [buffer.storage], few):
-        (place, valid), update = target(indices, position), updates.get(position)
-        old = buffer.get(place)
-        buffer.put(place, scalars.select(valid, combine(old, update), old))
+    varying = x.varying or indices.varying or updates.varying
+    buffer = context.writable(x, varying)
+    writes = [buffer.storage]
+    for position in arrays.loop_over(context.builder, updates.shape, writes, unroll=few_updates):
+        target = locate(indices, position)
+        update = updates.get(position)
+        old = buffer.get(target.position)
+        # An update that is dropped writes the old entry back, so the lanes need no branch.
+        new = scalars.select(target.is_valid, combine(old, update), old)
+        buffer.put(target.position, new)
     return buffer
+
+
+def _updated_when_compiling(
+    x: Value, indices: Value, updates: Value, locate: Locate, combine: Combine
+) -> Entries:
+    """The updated `x` as separate scalars. The indices are constants, so it needs no memory."""
+    entries: dict[Position, Scalar] = {
+        position: x.get(position) for position in arrays.every_position(x.shape)
+    }
+    for position in arrays.every_position(updates.shape):
+        target = locate(indices, position)
+        if target.is_valid.constant:
+            old = entries[target.position]
+            entries[target.position] = combine(old, updates.get(position))
+    return Entries(x.shape, x.dtype, list(entries.values()))
+
+
+def _independent_of(context: Context, x: Value, value: Value) -> Value:
+    """`value` in a form that does not change when the memory of `x` is overwritten."""
+    if context.is_small(value.shape):
+        return arrays.as_entries(value)
+    if x.reads.keys().isdisjoint(value.reads):
+        return value
+    return arrays.copy_to_buffer(context.builder, value)
+
+
+def _is_constant(value: Value) -> bool:
+    """Whether `value` is held as separate scalars that are all known when compiling."""
+    if not isinstance(value, Entries):
+        return False
+    return all(entry.constant is not None for entry in value.entries)

@@ -6,138 +6,195 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from malariajax.native import arrays, scalars
-from malariajax.native.arrays import Position, Shape, Value, View
+from malariajax.native import arrays, casts, scalars
+from malariajax.native.arrays import EntryFunction, Value, View
+from malariajax.native.indices import Position, Shape, index_product, index_sum
 from malariajax.native.ir import Index, Scalar
-from malariajax.native.lowering import Site, rule
-from malariajax.native.rules.elementwise import product_for
-from malariajax.native.scalars import index_product, index_sum
+from malariajax.native.lowering import Context, rule
+from malariajax.native.rules.elementwise import multiplier
 
-Combine = Callable[[Scalar, Scalar], Scalar]
-
-_COMBINERS: dict[str, Combine] = {
+_COMBINERS: dict[str, Callable[[Scalar, Scalar], Scalar]] = {
     "reduce_sum": scalars.add,
     "reduce_prod": scalars.multiply,
     "reduce_max": scalars.maximum,
     "reduce_min": scalars.minimum,
-    "reduce_and": scalars.both,
-    "reduce_or": scalars.either,
-    "reduce_xor": scalars.differ,
+    "reduce_and": scalars.and_,
+    "reduce_or": scalars.or_,
+    "reduce_xor": scalars.xor,
 }
-# A loop combines this many entries before it touches the running total, for which it must wait.
-_ENTRIES_IN_A_TURN = 4
+# A loop combines this many terms before it touches the running total, for which it must wait.
+_TERMS_IN_AN_ITERATION = 4
+# A result with no more entries than this has a copy of the loop for each. It is empirical.
 _MOST_SEPARATE_LOOPS = 4
 
 
-def _neutral(name: str, dtype: np.dtype) -> float | np.generic:
-    if name == "reduce_and":
+def _identity(reduction: str, dtype: np.dtype) -> float | np.generic:
+    """The value that leaves any other unchanged in this reduction, such as 0 for a sum."""
+    if reduction == "reduce_prod":
+        return 1
+    if reduction == "reduce_and":
         return ~dtype.type(0)
-    if name not in ("reduce_max", "reduce_min"):
-        return int(name == "reduce_prod")
-    if dtype.kind in "fb":
-        low, high = (-math.inf, math.inf) if dtype.kind == "f" else (0, 1)
-    else:
-        low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-    return low if name == "reduce_max" else high
+    if reduction == "reduce_max":
+        return _value_range(dtype)[0]
+    if reduction == "reduce_min":
+        return _value_range(dtype)[1]
+    return 0
 
 
-def _fold(site: Site, terms: Value, name: str) -> Scalar:
-    """Combine all the entries of `terms`."""
-    builder, combine, shape = site.builder, _COMBINERS[name], terms.shape
-    neutral = builder.constant(_neutral(name, terms.dtype), terms.dtype)
-    if site.is_small(shape):
-        return functools.reduce(combine, arrays.tabulated(terms).entries or [neutral])
-    total = builder.allocate(terms.dtype, terms.varying, 1, "registers")
-    builder.store(total, 0, neutral)
+def _value_range(dtype: np.dtype) -> tuple[float, float]:
+    """The least and the greatest value of a type."""
+    if dtype.kind == "f":
+        return -math.inf, math.inf
+    if dtype.kind == "b":
+        return False, True
+    limits = np.iinfo(dtype)
+    return limits.min, limits.max
 
-    def add_in(row: Position, start: Index, count: int) -> None:
+
+def _reduce_all(context: Context, terms: Value, reduction: str) -> Scalar:
+    """Combine all the entries of `terms` into one, by a reduction such as `reduce_sum`."""
+    builder = context.builder
+    combine = _COMBINERS[reduction]
+    identity = builder.constant(_identity(reduction, terms.dtype), terms.dtype)
+    if context.is_small(terms.shape):
+        entries = arrays.as_entries(terms).entries
+        return functools.reduce(combine, entries) if entries else identity
+
+    total = builder.allocate(terms.dtype, terms.varying, size=1, place="registers")
+    builder.store(total, 0, identity)
+
+    def accumulate(row: Position, start: Index, count: int) -> None:
+        """Combine `count` terms of a row, from `start` along the last axis, into the total."""
         entries = [terms.get((*row, index_sum(start, step))) for step in range(count)]
-        builder.store(total, 0, combine(builder.load(total, 0), functools.reduce(combine, entries)))
+        so_far = builder.load(total, 0)
+        subtotal = functools.reduce(combine, entries)
+        builder.store(total, 0, combine(so_far, subtotal))
 
-    is_short = shape[-1] < 2 * _ENTRIES_IN_A_TURN
-    turns, left = (0, shape[-1]) if is_short else divmod(shape[-1], _ENTRIES_IN_A_TURN)
-    for row in arrays.positions(builder, shape[:-1], [total]):
-        if turns:
-            with builder.count(turns, [total]) as turn:
-                add_in(row, index_product(turn, _ENTRIES_IN_A_TURN), _ENTRIES_IN_A_TURN)
-        if left:
-            add_in(row, shape[-1] - left, left)
+    row_length = terms.shape[-1]
+    iterations = row_length // _TERMS_IN_AN_ITERATION
+    if iterations == 1:  # That is not worth a loop.
+        iterations = 0
+    looped_length = iterations * _TERMS_IN_AN_ITERATION
+    for row in arrays.loop_over(builder, terms.shape[:-1], [total]):
+        if iterations:
+            with builder.count(iterations, [total]) as iteration:
+                start = index_product(iteration, _TERMS_IN_AN_ITERATION)
+                accumulate(row, start, _TERMS_IN_AN_ITERATION)
+        if looped_length < row_length:
+            accumulate(row, looped_length, row_length - looped_length)
     return builder.load(total, 0)
 
 
-def _computed(site: Site, entry: Callable[[Position], Scalar], over: Shape, *of: Value) -> Value:
-    """The result, each of whose entries folds an array of shape `over`."""
-    result = site.view(entry, *of, work=math.prod(over))
-    if site.is_small(over):
+def _reduction_result(
+    context: Context, entry: EntryFunction, reduced_shape: Shape, *sources: Value
+) -> Value:
+    """The equation's result, in which each `entry` reduces an array of shape `reduced_shape`."""
+    result = context.view(entry, *sources, work=math.prod(reduced_shape))
+    if context.is_small(reduced_shape):
         return result
+    # Each entry takes a loop, so they are computed here and not wherever they are read.
     if result.size <= _MOST_SEPARATE_LOOPS:
-        return arrays.tabulated(result)
-    return arrays.stored(site.builder, result)
+        return arrays.as_entries(result)
+    return arrays.copy_to_buffer(context.builder, result)
 
 
-def _merged(rank: int, axes: Sequence[int], along: Position, others: Position) -> Position:
-    """The position that has `along` on `axes`, and `others` on the rest in order."""
-    given, rest = dict(zip(axes, along, strict=True)), iter(others)
-    return tuple(given[axis] if axis in given else next(rest) for axis in range(rank))
+def _interleaved(axes: Sequence[int], on_axes: Position, elsewhere: Position) -> Position:
+    """The position that has the indices `on_axes` on `axes`, and those `elsewhere` on the rest."""
+    by_axis = dict(zip(axes, on_axes, strict=True))
+    others = iter(elsewhere)
+    rank = len(on_axes) + len(elsewhere)
+    return tuple(by_axis[axis] if axis in by_axis else next(others) for axis in range(rank))
 
 
 @rule(*_COMBINERS)
-def _reduce(site: Site, x: Value) -> Value:
-    axes = sorted(site.params["axes"])
-    over = tuple(x.shape[axis] for axis in axes)
+def _reduce(context: Context, x: Value) -> Value:
+    """Lower a sum, product, extreme or logical reduction of `x` along some of its axes."""
+    axes = sorted(context.params["axes"])
+    reduced_shape = tuple(x.shape[axis] for axis in axes)
 
     def entry(position: Position) -> Scalar:
-        term = lambda along: x.get(_merged(len(x.shape), axes, along, position))
-        return _fold(site, View(over, x.dtype, term, [x]), site.equation.name)
+        def term(reduced_position: Position) -> Scalar:
+            return x.get(_interleaved(axes, reduced_position, position))
 
-    return _computed(site, entry, over, x)
+        terms = View(reduced_shape, x.dtype, term, sources=[x])
+        return _reduce_all(context, terms, context.equation.name)
+
+    return _reduction_result(context, entry, reduced_shape, x)
 
 
 @rule("argmax", "argmin")
-def _position_of_extreme(site: Site, x: Value) -> Value:
-    """The first NaN if there is one, or else the first extreme."""
-    builder, (axis,) = site.builder, site.params["axes"]
-    better = "gt" if site.equation.name == "argmax" else "lt"
-    is_nan = lambda entry: scalars.compare("ne", entry, entry)
+def _index_of_extreme(context: Context, x: Value) -> Value:
+    """Lower the index along an axis of the first NaN if there is one, or else the first extreme."""
+    builder = context.builder
+    (axis,) = context.params["axes"]
+    reduced_shape = (x.shape[axis],)
+    beats = "gt" if context.equation.name == "argmax" else "lt"
 
     def entry(position: Position) -> Scalar:
-        at = lambda index: x.get(_merged(len(x.shape), [axis], index, position))
-        best, place = (
-            builder.allocate(t, x.varying, 1, "registers") for t in (x.dtype, site.dtype)
-        )
-        builder.store(best, 0, at((0,)))
-        builder.store(place, 0, builder.constant(0, site.dtype))
-        for index in arrays.positions(builder, (x.shape[axis],), [best, place]):
-            old, new = builder.load(best, 0), at(index)
-            wins = scalars.either(scalars.compare(better, new, old), is_nan(new))
-            wins = scalars.both(wins, scalars.invert(is_nan(old)))
-            here = scalars.convert(builder.index(index[0]), site.dtype)
-            builder.store(best, 0, scalars.select(wins, new, old))
-            builder.store(place, 0, scalars.select(wins, here, builder.load(place, 0)))
-        return builder.load(place, 0)
+        def candidate_at(index: Index) -> Scalar:
+            return x.get(_interleaved([axis], (index,), position))
 
-    return _computed(site, entry, (x.shape[axis],), x)
+        best = builder.allocate(x.dtype, x.varying, size=1, place="registers")
+        best_index = builder.allocate(context.dtype, x.varying, size=1, place="registers")
+        builder.store(best, 0, candidate_at(0))
+        builder.store(best_index, 0, builder.constant(0, context.dtype))
+        for (index,) in arrays.loop_over(builder, reduced_shape, [best, best_index]):
+            old = builder.load(best, 0)
+            new = candidate_at(index)
+            wins = _replaces(beats, new, old)
+            new_index = casts.convert(builder.index(index), context.dtype)
+            builder.store(best, 0, scalars.select(wins, new, old))
+            old_index = builder.load(best_index, 0)
+            builder.store(best_index, 0, scalars.select(wins, new_index, old_index))
+        return builder.load(best_index, 0)
+
+    return _reduction_result(context, entry, reduced_shape, x)
+
+
+def _replaces(beats: str, new: Scalar, old: Scalar) -> Scalar:
+    """Whether `new` is a better extreme than `old` by the comparison `beats`. A NaN is best."""
+    is_better = scalars.or_(scalars.compare(beats, new, old), scalars.is_nan(new))
+    old_is_number = scalars.invert(scalars.is_nan(old))
+    return scalars.and_(is_better, old_is_number)
 
 
 @rule("dot_general")
-def _dot(site: Site, left: Value, right: Value) -> Value:
-    """The result's axes are the batch axes, then the other free ones of `left`, then of `right`."""
-    (left_summed, right_summed), (left_batch, right_batch) = site.params["dimension_numbers"]
-    over, multiply = tuple(left.shape[axis] for axis in left_summed), product_for(site)
-    products = math.prod(site.shape) * math.prod(over)
-    left, right = (
-        arrays.reusable(site.builder, v) if v.size < products else v for v in (left, right)
-    )
-    batch, split = len(left_batch), len(left.shape) - len(left_summed)
-    left_axes, right_axes = (*left_summed, *left_batch), (*right_summed, *right_batch)
+def _dot(context: Context, left: Value, right: Value) -> Value:
+    """Lower a sum of products over pairs of axes, such as a matrix product.
+
+    The result's axes are the batch axes, which both operands have, then the remaining free axes
+    of `left`, then those of `right`.
+    """
+    summed_axes, batch_axes = context.params["dimension_numbers"]
+    left_summed, right_summed = summed_axes
+    left_batch, right_batch = batch_axes
+    summed_shape = tuple(left.shape[axis] for axis in left_summed)
+    multiply = multiplier(context)
+
+    # An operand with fewer entries than there are products has each one read several times.
+    product_count = math.prod(context.shape) * math.prod(summed_shape)
+    if left.size < product_count:
+        left = arrays.reusable(context.builder, left)
+    if right.size < product_count:
+        right = arrays.reusable(context.builder, right)
+
+    left_paired = (*left_summed, *left_batch)
+    right_paired = (*right_summed, *right_batch)
+    left_free_start = len(left_batch)
+    right_free_start = len(left.shape) - len(left_summed)
 
     def entry(position: Position) -> Scalar:
-        def term(along: Position) -> Scalar:
-            shared = (*along, *position[:batch])
-            a = left.get(_merged(len(left.shape), left_axes, shared, position[batch:split]))
-            b = right.get(_merged(len(right.shape), right_axes, shared, position[split:]))
+        batch = position[:left_free_start]
+        left_free = position[left_free_start:right_free_start]
+        right_free = position[right_free_start:]
+
+        def term(summed: Position) -> Scalar:
+            paired = summed + batch
+            a = left.get(_interleaved(left_paired, paired, left_free))
+            b = right.get(_interleaved(right_paired, paired, right_free))
             return multiply(a, b)
 
-        return _fold(site, View(over, site.dtype, term, [left, right]), "reduce_sum")
+        terms = View(summed_shape, context.dtype, term, sources=[left, right])
+        return _reduce_all(context, terms, "reduce_sum")
 
-    return _computed(site, entry, over, left, right)
+    return _reduction_result(context, entry, summed_shape, left, right)

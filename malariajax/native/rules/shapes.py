@@ -1,187 +1,282 @@
 """Operations that move entries about in a way that is known when compiling."""
 
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from malariajax.native import arrays, scalars
-from malariajax.native.arrays import Buffer, Entries, Position, Shape, Unset, Value, View
+from malariajax.native import arrays, casts
+from malariajax.native.arrays import Buffer, Entries, PositionMap, Unset, Value, View
+from malariajax.native.indices import (
+    Position,
+    Shape,
+    index_divmod,
+    index_product,
+    index_sum,
+    offset_of,
+)
 from malariajax.native.ir import Index, Scalar
-from malariajax.native.lowering import Site, rule
-from malariajax.native.scalars import index_divmod, index_product, index_sum
-
-Placement = Callable[[Position], Position]
+from malariajax.native.lowering import Context, rule
 
 
-def _rearranged(x: Value, shape: Shape, source: Placement) -> View:
-    """The array whose entry at each position is that of `x` at `source(position)`."""
-    return View(shape, x.dtype, lambda position: x.get(source(position)), [x])
+def _rearranged(x: Value, shape: Shape, source: PositionMap) -> View:
+    """The array of this shape whose entry at each position is that of `x` at `source(position)`."""
+
+    def entry(position: Position) -> Scalar:
+        return x.get(source(position))
+
+    return View(shape, x.dtype, entry, sources=[x])
 
 
-def _with_index(position: Position, axis: int, index: Index) -> Position:
-    return (*position[:axis], index, *position[axis + 1 :])
+def _strided(starts: Sequence[int], strides: Sequence[int]) -> PositionMap:
+    """The map that takes the index `i` of each axis to `start + i * stride`."""
+
+    def moved(position: Position) -> Position:
+        indices = []
+        for index, start, stride in zip(position, starts, strides, strict=True):
+            step = index_product(index, int(stride))
+            indices.append(index_sum(step, int(start)))
+        return tuple(indices)
+
+    return moved
 
 
-@rule("broadcast_in_dim")
-def _broadcast(site: Site, x: Value) -> Value:
-    if x.shape == site.shape:
-        return x
-    x = arrays.reusable(site.builder, x) if x.size < math.prod(site.shape) else x
-    axes = list(zip(site.params["broadcast_dimensions"], x.shape, strict=True))
-    return _rearranged(x, site.shape, lambda p: tuple(p[a] if n > 1 else 0 for a, n in axes))
+def _shifted(axis: int, distance: int) -> PositionMap:
+    """The map that adds `distance` to the index of one axis."""
+
+    def moved(position: Position) -> Position:
+        index = index_sum(position[axis], distance)
+        return (*position[:axis], index, *position[axis + 1 :])
+
+    return moved
 
 
-@rule("tile")
-def _tile(site: Site, x: Value) -> Value:
-    x = arrays.reusable(site.builder, x)
-    wrapped = lambda p: tuple(index_divmod(i, n)[1] for i, n in zip(p, x.shape, strict=True))
-    return _rearranged(x, site.shape, wrapped)
+def inserting_index(axis: int, index: Index) -> PositionMap:
+    """Return the map from a position in the slice at `index` of `axis` to that in the whole."""
 
+    def in_whole(position: Position) -> Position:
+        return (*position[:axis], index, *position[axis:])
 
-def _permuted(x: Value, order: Sequence[int]) -> Value:
-    inverse = sorted(range(len(order)), key=order.__getitem__)
-    shape = tuple(x.shape[axis] for axis in order)
-    return _rearranged(x, shape, lambda position: tuple(position[axis] for axis in inverse))
-
-
-@rule("transpose")
-def _transpose(site: Site, x: Value) -> Value:
-    return _permuted(x, site.params["permutation"])
-
-
-@rule("reshape", "squeeze")
-def _reshape(site: Site, x: Value) -> Value:
-    shape = site.shape
-    if site.equation.name == "reshape" and site.params["dimensions"] is not None:
-        x = _permuted(x, site.params["dimensions"])
-    if isinstance(x, Entries):
-        return Entries(shape, x.dtype, x.entries)
-    if isinstance(x, Buffer):
-        return Buffer(site.builder, shape, x.storage)
-    long_axes = [axis for axis, size in enumerate(shape) if size != 1]
-
-    def without_unit_axes(position: Position) -> Position:
-        indices = (position[axis] for axis in long_axes)
-        return tuple(0 if size == 1 else next(indices) for size in x.shape)
-
-    def through_offset(position: Position) -> Position:
-        offset, indices = arrays.offset_of(position, shape), []
-        for size in reversed(x.shape[1:]):
-            offset, index = index_divmod(offset, size)
-            indices.append(index)
-        return (offset, *reversed(indices))
-
-    simple = [shape[axis] for axis in long_axes] == [size for size in x.shape if size != 1]
-    return _rearranged(x, shape, without_unit_axes if simple else through_offset)
-
-
-def _strided(starts: Sequence[int], strides: Sequence[int]) -> Placement:
-    axes = [(int(start), int(stride)) for start, stride in zip(starts, strides, strict=True)]
-    return lambda position: tuple(
-        index_sum(index_product(index, stride), start)
-        for index, (start, stride) in zip(position, axes, strict=True)
-    )
-
-
-def _moved_along(axis: int, start: int) -> Placement:
-    return lambda position: _with_index(position, axis, index_sum(position[axis], start))
-
-
-@rule("slice")
-def _slice(site: Site, x: Value) -> Value:
-    strides = site.params["strides"] or [1] * len(x.shape)
-    return _rearranged(x, site.shape, _strided(site.params["start_indices"], strides))
-
-
-@rule("rev")
-def _reverse(site: Site, x: Value) -> Value:
-    flipped = [axis in site.params["dimensions"] for axis in range(len(x.shape))]
-    starts = [size - 1 if flip else 0 for size, flip in zip(x.shape, flipped, strict=True)]
-    return _rearranged(x, x.shape, _strided(starts, [-1 if flip else 1 for flip in flipped]))
-
-
-@rule("split")
-def _split(site: Site, x: Value) -> list[Value]:
-    starts = itertools.accumulate(map(int, site.params["sizes"]), initial=0)
-    return [
-        _rearranged(x, part.shape, _moved_along(site.params["axis"], start))
-        for part, start in zip(site.equation.outputs, starts, strict=False)
-    ]
-
-
-def _inserting(axis: int, index: Index) -> Placement:
-    return lambda position: (*position[:axis], index, *position[axis:])
+    return in_whole
 
 
 def row_of(x: Value, index: Index, axis: int = 0) -> View:
-    """The slice of `x` at one index of an axis."""
-    return _rearranged(x, x.shape[:axis] + x.shape[axis + 1 :], _inserting(axis, index))
+    """Return the slice of `x` at one index of an axis, without that axis."""
+    shape = x.shape[:axis] + x.shape[axis + 1 :]
+    return _rearranged(x, shape, inserting_index(axis, index))
+
+
+@rule("broadcast_in_dim")
+def _broadcast(context: Context, x: Value) -> Value:
+    """Lower the repetition of `x` along new axes, and along its own axes of length 1."""
+    if x.shape == context.shape:
+        return x
+    if x.size < math.prod(context.shape):  # Each entry is read several times.
+        x = arrays.reusable(context.builder, x)
+    # For each axis of `x`, the result's axis that it becomes and its length.
+    axes = list(zip(context.params["broadcast_dimensions"], x.shape, strict=True))
+
+    def source(position: Position) -> Position:
+        return tuple(position[axis] if size > 1 else 0 for axis, size in axes)
+
+    return _rearranged(x, context.shape, source)
+
+
+@rule("tile")
+def _tile(context: Context, x: Value) -> Value:
+    """Lower `jnp.tile`, in which each index wraps round at the length of its axis in `x`."""
+    x = arrays.reusable(context.builder, x)
+
+    def source(position: Position) -> Position:
+        indices = []
+        for index, size in zip(position, x.shape, strict=True):
+            _, wrapped = index_divmod(index, size)
+            indices.append(wrapped)
+        return tuple(indices)
+
+    return _rearranged(x, context.shape, source)
+
+
+def _permuted(x: Value, order: Sequence[int]) -> Value:
+    """`x` with its axes in this order."""
+    shape = tuple(x.shape[axis] for axis in order)
+    new_axes = [order.index(axis) for axis in range(len(order))]
+
+    def source(position: Position) -> Position:
+        return tuple(position[axis] for axis in new_axes)
+
+    return _rearranged(x, shape, source)
+
+
+@rule("transpose")
+def _transpose(context: Context, x: Value) -> Value:
+    return _permuted(x, context.params["permutation"])
+
+
+@rule("reshape", "squeeze")
+def _reshape(context: Context, x: Value) -> Value:
+    """Lower a change of shape that keeps the entries in their row-major order."""
+    shape = context.shape
+    # `lax.reshape` can transpose its operand first.
+    if context.equation.name == "reshape" and context.params["dimensions"] is not None:
+        x = _permuted(x, context.params["dimensions"])
+    if isinstance(x, Entries):
+        return Entries(shape, x.dtype, x.entries)
+    if isinstance(x, Buffer):
+        return Buffer(context.builder, shape, x.storage)
+    if _without_ones(shape) == _without_ones(x.shape):
+        return _with_other_unit_axes(x, shape)
+
+    def source(position: Position) -> Position:
+        return _position_at(offset_of(position, shape), x.shape)
+
+    return _rearranged(x, shape, source)
+
+
+def _without_ones(shape: Shape) -> list[int]:
+    return [size for size in shape if size != 1]
+
+
+def _with_other_unit_axes(x: Value, shape: Shape) -> View:
+    """`x` in a shape that differs only by axes of length 1, so its indices need no division."""
+    long_axes = [axis for axis, size in enumerate(shape) if size != 1]
+
+    def source(position: Position) -> Position:
+        long_indices = (position[axis] for axis in long_axes)
+        return tuple(0 if size == 1 else next(long_indices) for size in x.shape)
+
+    return _rearranged(x, shape, source)
+
+
+def _position_at(offset: Index, shape: Shape) -> Position:
+    """The position that has `offset` entries before it, in row-major order."""
+    later_indices = []
+    for size in reversed(shape[1:]):
+        offset, index = index_divmod(offset, size)
+        later_indices.append(index)
+    return (offset, *reversed(later_indices))
+
+
+@rule("slice")
+def _slice(context: Context, x: Value) -> Value:
+    starts = context.params["start_indices"]
+    strides = context.params["strides"] or [1] * len(x.shape)
+    return _rearranged(x, context.shape, _strided(starts, strides))
+
+
+@rule("rev")
+def _reverse(context: Context, x: Value) -> Value:
+    """Lower `jnp.flip`, as a slice that steps back from the end of each reversed axis."""
+    starts = [0] * len(x.shape)
+    strides = [1] * len(x.shape)
+    for axis in context.params["dimensions"]:
+        starts[axis] = x.shape[axis] - 1
+        strides[axis] = -1
+    return _rearranged(x, x.shape, _strided(starts, strides))
+
+
+@rule("split")
+def _split(context: Context, x: Value) -> list[Value]:
+    axis = context.params["axis"]
+    parts: list[Value] = []
+    start = 0
+    for output in context.equation.outputs:
+        parts.append(_rearranged(x, output.shape, _shifted(axis, start)))
+        start += int(output.shape[axis])
+    return parts
 
 
 @rule("unstack")
-def _unstack(site: Site, x: Value) -> list[Value]:
-    axis = site.params["axis"]
+def _unstack(context: Context, x: Value) -> list[Value]:
+    axis = context.params["axis"]
     return [row_of(x, index, axis) for index in range(x.shape[axis])]
 
 
-def _assembled(site: Site, pieces: Sequence[tuple[Value, Placement]]) -> Value:
-    """The result that these pieces cover. A later piece overwrites an earlier one."""
-    shape = site.shape
-    if site.is_small(shape) or all(isinstance(piece, Entries) for piece, _ in pieces):
-        entries = {
-            place(position): piece.get(position)
-            for piece, place in pieces
-            for position in arrays.every_position(piece.shape)
-        }
-        return Entries(shape, site.dtype, [entries[p] for p in arrays.every_position(shape)])
-    buffer = Buffer.blank(site.builder, shape, site.dtype, any(v.varying for v, _ in pieces))
-    for piece, place in pieces:
-        buffer.fill(piece, place)
+class _Part(NamedTuple):
+    """An array that makes up part of a result, and where in the result each entry goes."""
+
+    value: Value
+    destination: PositionMap
+
+
+def _assembled(context: Context, parts: Sequence[_Part]) -> Value:
+    """The equation's result, which these parts cover. A later part overwrites an earlier one."""
+    shape = context.shape
+    if context.is_small(shape) or all(isinstance(part.value, Entries) for part in parts):
+        by_position = {}
+        for value, destination in parts:
+            for position in arrays.every_position(value.shape):
+                by_position[destination(position)] = value.get(position)
+        entries = [by_position[position] for position in arrays.every_position(shape)]
+        return Entries(shape, context.dtype, entries)
+
+    varying = any(part.value.varying for part in parts)
+    buffer = Buffer.blank(context.builder, shape, context.dtype, varying)
+    for value, destination in parts:
+        buffer.fill(value, destination)
     return buffer
 
 
 @rule("concatenate")
-def _concatenate(site: Site, *parts: Value) -> Value:
-    axis = site.params["dimension"]
-    starts = itertools.accumulate((part.shape[axis] for part in parts), initial=0)
-    places = [_moved_along(axis, start) for start in starts]
-    return _assembled(site, list(zip(parts, places, strict=False)))
+def _concatenate(context: Context, *operands: Value) -> Value:
+    axis = context.params["dimension"]
+    parts = []
+    start = 0
+    for operand in operands:
+        parts.append(_Part(operand, _shifted(axis, start)))
+        start += operand.shape[axis]
+    return _assembled(context, parts)
 
 
 @rule("stack")
-def _stack(site: Site, *parts: Value) -> Value:
-    axis = site.params["axis"]
-    return _assembled(site, [(part, _inserting(axis, index)) for index, part in enumerate(parts)])
+def _stack(context: Context, *operands: Value) -> Value:
+    axis = context.params["axis"]
+    parts = [_Part(operand, inserting_index(axis, index)) for index, operand in enumerate(operands)]
+    return _assembled(context, parts)
 
 
 @rule("pad")
-def _pad(site: Site, x: Value, padding: Value) -> Value:
-    """Negative padding cuts entries off."""
-    firsts, counts, starts, strides = [], [], [], []
-    for (low, _, gap), size, padded in zip(
-        site.params["padding_config"], x.shape, site.shape, strict=True
-    ):
-        kept = [index for index in range(size) if 0 <= low + index * (gap + 1) < padded]
-        firsts.append(kept[0] if kept else 0)
-        counts.append(len(kept))
-        starts.append(low + firsts[-1] * (gap + 1))
-        strides.append(gap + 1)
-    inner = _rearranged(x, tuple(counts), _strided(firsts, [1] * len(firsts)))
-    background = _rearranged(arrays.tabulated(padding), site.shape, lambda _: ())
-    return _assembled(site, [(background, lambda p: p), (inner, _strided(starts, strides))])
+def _pad(context: Context, x: Value, padding: Value) -> Value:
+    """Lower `lax.pad`: fill the result with `padding`, and then write `x` over it.
+
+    On each axis, entry `i` of `x` goes to `low + i * (interior + 1)`. Negative padding at either
+    end cuts entries off.
+    """
+    first_kept = []
+    kept_shape = []
+    starts = []
+    strides = []
+    for axis, (low, _, interior) in enumerate(context.params["padding_config"]):
+        stride = interior + 1
+        padded_size = context.shape[axis]
+        kept = [i for i in range(x.shape[axis]) if 0 <= low + i * stride < padded_size]
+        first = kept[0] if kept else 0
+        first_kept.append(first)
+        kept_shape.append(len(kept))
+        starts.append(low + first * stride)
+        strides.append(stride)
+
+    unit_strides = [1] * len(x.shape)
+    cropped = _rearranged(x, tuple(kept_shape), _strided(first_kept, unit_strides))
+    # Every position of the background reads the one entry of `padding`.
+    background = _rearranged(arrays.as_entries(padding), context.shape, lambda position: ())
+    parts = [_Part(background, arrays.same_position), _Part(cropped, _strided(starts, strides))]
+    return _assembled(context, parts)
 
 
 @rule("iota")
-def _iota(site: Site) -> Value:
-    builder, axis, dtype = site.builder, site.params["dimension"], site.dtype
+def _iota(context: Context) -> Value:
+    """Lower the array in which each entry is its own index along one axis, as in `arange`."""
+    axis = context.params["dimension"]
 
     def entry(position: Position) -> Scalar:
-        return scalars.convert(builder.index(position[axis]), dtype)
+        index = context.builder.index(position[axis])
+        return casts.convert(index, context.dtype)
 
-    return site.view(entry)
+    return context.view(entry)
 
 
 @rule("empty")
-def _empty(site: Site) -> Value:
-    zero = site.builder.constant(0, site.dtype)
-    return Unset(site.shape, site.dtype, lambda _: zero)
+def _empty(context: Context) -> Value:
+    """Lower an array whose entries do not matter. Any that is read directly gives 0."""
+    zero = context.builder.constant(0, context.dtype)
+    return Unset(context.shape, context.dtype, lambda position: zero)

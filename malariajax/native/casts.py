@@ -1,0 +1,81 @@
+"""Changing a scalar's type, with XLA's results where the value does not fit."""
+
+import numpy as np
+
+from malariajax.native import scalars
+from malariajax.native.ir import BOOL, LLVM_TYPES, Scalar
+from malariajax.native.scalars import compare, constant_like, instruction, select
+
+
+def convert(a: Scalar, dtype: np.dtype) -> Scalar:
+    """Return the value of `a` as another type. A float rounds towards 0 to become an integer."""
+    if a.dtype == dtype:
+        return a
+    if dtype == BOOL:
+        return scalars.is_nonzero(a)
+    if a.dtype.kind == "f" and dtype.kind != "f":
+        return _float_to_integer(a, dtype)
+    return _cast(a, dtype)
+
+
+def _float_to_integer(a: Scalar, dtype: np.dtype) -> Scalar:
+    """Convert as XLA does: NaN gives 0, and a float out of range gives the nearest limit."""
+    limits = np.iinfo(dtype)
+    # The greatest integer may have no float, but the next one up is a power of 2 and has.
+    too_high = compare("ge", a, constant_like(a, float(limits.max + 1)))
+    # LLVM's conversion is undefined out of range, so it is given only floats that fit.
+    cannot_fit = scalars.or_(too_high, scalars.is_nan(a))
+    not_too_low = scalars.maximum(a, constant_like(a, limits.min))
+    fitting = select(cannot_fit, constant_like(a, 0), not_too_low)
+    greatest = a.scope.builder.constant(limits.max, dtype)
+    return select(too_high, greatest, _cast(fitting, dtype))
+
+
+def _cast(a: Scalar, dtype: np.dtype) -> Scalar:
+    """Convert with LLVM's own instruction, or at once if `a` is a constant."""
+    if a.constant is not None:
+        return a.scope.builder.constant(a.constant.astype(dtype), dtype)
+    opcode = _cast_opcode(a.dtype, dtype)
+    return instruction(f"{opcode} $T {{0}} to $R", a, dtype=dtype)
+
+
+def _cast_opcode(source: np.dtype, target: np.dtype) -> str:
+    # To NumPy a boolean has a byte, but to LLVM it has one bit.
+    widens = target.itemsize > source.itemsize or source == BOOL
+    if source.kind == "f" and target.kind == "f":
+        return "fpext" if widens else "fptrunc"
+    if source.kind == "f":
+        return "fptosi" if target.kind == "i" else "fptoui"
+    if target.kind == "f":
+        return "sitofp" if source.kind == "i" else "uitofp"
+    if LLVM_TYPES[source] == LLVM_TYPES[target]:  # Only the signedness differs.
+        return "bitcast"
+    if widens:
+        return "sext" if source.kind == "i" else "zext"
+    return "trunc"
+
+
+def reinterpret(a: Scalar, dtype: np.dtype) -> Scalar:
+    """Return the bits of `a` as another type of the same size."""
+    if a.dtype == dtype:
+        return a
+    return instruction("bitcast $T {0} to $R", a, dtype=dtype)
+
+
+def next_after(a: Scalar, target: Scalar) -> Scalar:
+    """Return the float next to `a` in the direction of `target`."""
+    # Read as integers, the floats of one sign are consecutive and grow away from 0.
+    bits = reinterpret(a, np.dtype(f"int{8 * a.dtype.itemsize}"))
+    one = constant_like(bits, 1)
+    goes_up = compare("lt", a, target)
+    is_positive = compare("gt", a, constant_like(a, 0))
+    away_from_zero = compare("eq", goes_up, is_positive)
+    step = select(away_from_zero, one, constant_like(bits, -1))
+    result = reinterpret(scalars.add(bits, step), a.dtype)
+
+    # From 0, the step is to the least subnormal number with the target's sign.
+    least = scalars.intrinsic("copysign", reinterpret(one, a.dtype), target)
+    result = select(scalars.is_zero(a), least, result)
+    result = select(compare("eq", a, target), target, result)
+    either_is_nan = instruction("fcmp uno $T {0}, {1}", a, target, dtype=BOOL)
+    return select(either_is_nan, constant_like(a, np.nan), result)

@@ -1,0 +1,112 @@
+"""Slots: the buffers that hold what a loop carries, or what the branches of a `cond` return."""
+
+import math
+from collections.abc import Sequence
+
+from malariajax.native import arrays
+from malariajax.native.arrays import Buffer, Value
+from malariajax.native.ir import Builder
+from malariajax.native.lowering import Context
+from malariajax.native.program import Variable
+
+# A slot with no more entries than this is left to LLVM to keep in registers. It is empirical.
+_MOST_IN_REGISTERS = 16
+
+
+def new_slot(builder: Builder, variable: Variable, varying: bool) -> Buffer:
+    """Return an unwritten slot for `variable`, in registers if it is small."""
+    size = math.prod(variable.shape)
+    place = "registers" if size <= _MOST_IN_REGISTERS else "workspace"
+    storage = builder.allocate(variable.dtype, varying, size, place)
+    return Buffer(builder, variable.shape, storage)
+
+
+def carry_slots(
+    context: Context,
+    first_values: Sequence[Value],
+    varying: Sequence[bool],
+    other_operands: Sequence[Value],
+) -> list[Buffer]:
+    """Return a slot for each array that a loop carries, holding its first value.
+
+    A large first value keeps its own buffer as its slot, if nothing else reads that buffer.
+    """
+    slots = []
+    for number, value in enumerate(first_values):
+        if value.size <= _MOST_IN_REGISTERS:
+            variable = context.equation.outputs[number]
+            slot = new_slot(context.builder, variable, varying[number])
+            slot.fill(value)
+        else:
+            still_read = [*other_operands, *first_values[:number], *first_values[number + 1 :]]
+            slot = context.writable(value, varying[number], still_read)
+        slots.append(slot)
+    return slots
+
+
+def read_slots(slots: Sequence[Buffer]) -> list[Value]:
+    """Return the arrays that the slots hold at this point of the kernel."""
+    contents = [slot.successor() for slot in slots]
+    # Registers are read at once, so that no computed index ever reaches them.
+    return [arrays.as_entries(buffer) if buffer.in_registers else buffer for buffer in contents]
+
+
+def write_slots(
+    context: Context,
+    slots: Sequence[Buffer],
+    values: Sequence[Value],
+    unread: Sequence[Buffer] = (),
+) -> None:
+    """Give every slot its new value, as if all at once, since the values may read the slots.
+
+    `unread` lists the slots whose old contents nothing reads, in the loop's test or its body.
+    """
+    pending: dict[Buffer, Value] = {}
+    for slot, value in zip(slots, values, strict=True):
+        if isinstance(value, Buffer) and value.storage is slot.storage:
+            continue  # It is unchanged, or was updated in place.
+        if slot in unread and _share_memory(slot, value):
+            continue
+        pending[slot] = arrays.as_entries(value) if context.is_small(value.shape) else value
+
+    # A value that reads a slot must be copied before that slot is overwritten. To make few copies,
+    # the slot with the fewest such readers goes first.
+    while pending:
+        slot = min(pending, key=lambda candidate: len(_spoilt_by_writing(candidate, pending)))
+        for reader in _spoilt_by_writing(slot, pending):
+            pending[reader] = arrays.copy_to_buffer(context.builder, pending[reader])
+        slot.fill(pending.pop(slot))
+        slot.successor()  # Any later read of the old contents stops the compiler.
+
+
+def _spoilt_by_writing(slot: Buffer, pending: dict[Buffer, Value]) -> list[Buffer]:
+    """The slots whose `pending` values would be wrong if computed once `slot` is being written."""
+    spoilt = []
+    for other, value in pending.items():
+        if slot.storage in value.reads:
+            # A slot's own value may read it elementwise: each entry is read before it is written.
+            reads_elementwise = value.reads[slot.storage]
+            if other is not slot or not reads_elementwise:
+                spoilt.append(other)
+    return spoilt
+
+
+def _share_memory(slot: Buffer, value: Value) -> bool:
+    """Try to place the buffer `value` in the memory of `slot`, and return whether that worked.
+
+    The stores that made `value` then write to the slot, so no copy is needed. Nothing may read the
+    slot's old contents.
+    """
+    if not isinstance(value, Buffer):
+        return False
+    source = value.storage
+    target = slot.storage
+    made_here = source.home is slot.builder.scope
+    can_move = made_here and not source.frozen and source.part_of is None
+    same_layout = source.varying == target.varying and target.place == "workspace"
+    # Under a guard some lanes must keep their old contents, which those stores would not respect.
+    if not (can_move and same_layout and target.guard is None):
+        return False
+    source.part_of = target
+    target.stores += source.stores
+    return True
