@@ -3,8 +3,11 @@
 from malariajax.models import kenya, okosun, okosun_vaccine, osman, sitrs, workalemahu
 from malariajax.models.model import Preset
 
-COMPARTMENT_PRESETS: tuple[Preset, ...] = tuple(
-    preset
-    for module in (okosun, okosun_vaccine, sitrs, kenya, osman, workalemahu)
-    for preset in module.PRESETS
+COMPARTMENT_PRESETS: tuple[Preset, ...] = (
+    *okosun.PRESETS,
+    *okosun_vaccine.PRESETS,
+    *sitrs.PRESETS,
+    *kenya.PRESETS,
+    *osman.PRESETS,
+    *workalemahu.PRESETS,
 )

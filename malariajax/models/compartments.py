@@ -35,42 +35,58 @@ class Compartments:
     flows: Callable[[Scalar, Named, Named, Named], Sequence[Flow]]
 
     def __post_init__(self):
-        form_of("flows", self.flows, RATE)
+        form_of("flows", self.flows, RATE)  # Raises at once if its arguments are wrong.
 
     def __call__(self, t: Scalar, x: Named, u: Named, p: Named) -> dict[str, Amount]:
-        """Each state's inflow less its outflow."""
-        slopes: dict[str, Any] = {}
+        """Return each state's derivative: its inflow less its outflow."""
+        derivatives: dict[str, Any] = {}
         for flow in self.flows(t, x, u, p):
-            for name, change in ((flow.target, flow.rate), (flow.source, -flow.rate)):
-                if name is not None:
-                    require_known("state", name, x)
-                    slopes[name] = slopes[name] + change if name in slopes else change
-        return {name: slopes.get(name, 0.0) for name in x}
+            gain = (flow.target, flow.rate)
+            loss = (flow.source, -flow.rate)
+            for name, change in (gain, loss):
+                if name is None:  # This end lies outside the model.
+                    continue
+                require_known("state", name, x)
+                if name in derivatives:
+                    derivatives[name] = derivatives[name] + change
+                else:
+                    derivatives[name] = change
+        return {name: derivatives.get(name, 0.0) for name in x}
 
     @property
     def outputs(self) -> Callable[..., dict[str, Any]]:
         """A problem's default outputs: the people's `infections` and `deaths`, where marked."""
-        return _Tallies(self.flows)
+        return _InfectionsAndDeaths(self.flows)
 
 
 @dataclass(frozen=True)
-class _Tallies:
+class _InfectionsAndDeaths:
+    """Sums the flows of people that are marked `infection`, and those that are marked `fatal`."""
+
     flows: Callable[[Scalar, Named, Named, Named], Sequence[Flow]]
 
     def __call__(self, t: Scalar, x: Named, u: Named, p: Named) -> dict[str, Amount]:
+        """Return the two rates by name, leaving out one for which no flow is marked."""
         import jax.numpy as jnp
 
         flows = self.flows(t, x, u, p)
-        ends = [end for flow in flows for end in (flow.source, flow.target) if end]
-        people = set(people_among([*x, *ends], flows))
-        own = [flow for flow in flows if people & {flow.source, flow.target}]
-        rates = {
-            "infections": [flow.rate for flow in own if flow.infection],
-            "deaths": [flow.rate for flow in own if flow.fatal],
+        states = list(x)
+        for flow in flows:
+            states += [end for end in (flow.source, flow.target) if end]
+        people = set(people_among(states, flows))
+        of_people = [flow for flow in flows if flow.source in people or flow.target in people]
+        marked = {
+            "infections": [flow.rate for flow in of_people if flow.infection],
+            "deaths": [flow.rate for flow in of_people if flow.fatal],
         }
-        return {name: sum(map(jnp.sum, each)) for name, each in rates.items() if each}
+        totals = {}
+        for name, rates in marked.items():
+            if rates:
+                # A rate is an array if its state is one, as with age groups.
+                totals[name] = sum(jnp.sum(rate) for rate in rates)
+        return totals
 
 
 def deaths(x: Named, rate: Amount, *states: str) -> list[Flow]:
-    """Deaths from each of `states` at one rate per head."""
+    """Return a flow out of the model from each of `states`, all at one rate per head."""
     return [Flow(state, None, rate * x[state]) for state in states]

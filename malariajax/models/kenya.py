@@ -19,10 +19,14 @@ from malariajax.models.model import (
 
 
 def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
-    """The equations. The paper has none for the pregnant, who are held at a fixed share."""
+    """Return the flows of people and mosquitoes.
+
+    The paper has no equation for the pregnant, who are held at a fixed share of all people.
+    """
     contact = p.epsilon * p.phi / humans(x)
+    # Two routes of infection add up: one that nets block, and one in pregnancy that IPTp blocks.
     exposure = (1 - u.nets) + (1 - u.iptp) / p.pregnant_share
-    death = p.mu_v + p.kill_nets * u.nets + p.kill_spray * u.spray
+    mosquito_death = p.mu_v + p.kill_nets * u.nets + p.kill_spray * u.spray
     return [
         Flow(None, "S_h", p.Lambda_h),
         Flow("S_h", "E_h", exposure * p.beta * contact * x.I_v * x.S_h, infection=True),
@@ -34,18 +38,18 @@ def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
         Flow(None, "S_v", p.Lambda_v),
         Flow("S_v", "E_v", (1 - u.nets) * p.lambda_ * contact * x.I_h * x.S_v, infection=True),
         Flow("E_v", "I_v", p.alpha_v * x.E_v),
-        *deaths(x, death, "S_v", "E_v", "I_v"),
+        *deaths(x, mosquito_death, "S_v", "E_v", "I_v"),
     ]
 
 
 def running_cost(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
-    """Mosquitoes, infection and half the square of each effort."""
+    """Return the weighted sum of mosquitoes, infected people and half of each control squared."""
     effort = sum(p[f"w_{control}"] * u[control] ** 2 for control in u)
     return p.w_vectors * mosquitoes(x) + p.w_infected * x.I_h + p.w_exposed * x.E_h + effort / 2
 
 
 def spend(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
-    """Each effort times those whom it reaches. The form is assumed."""
+    """Return the rate of spending: each control times those whom it reaches. This is assumed."""
     return (
         p.cost_nets * u.nets * x.S_h
         + p.cost_treatment * u.treatment * x.I_h
@@ -62,10 +66,10 @@ _CONTROLS = {
 }
 
 MODEL = Model(
-    "SEIR-SEI with nets, treatment, spray and IPTp (Otieno, Koske and Mutiso 2016)",
-    flows,
-    running_cost,
-    spend,
+    title="SEIR-SEI with nets, treatment, spray and IPTp (Otieno, Koske and Mutiso 2016)",
+    flows=flows,
+    running_cost=running_cost,
+    spend=spend,
     states=("S_h", "E_h", "I_h", "R_h", "S_v", "E_v", "I_v"),
     controls=_CONTROLS,
     parameters={
@@ -76,7 +80,7 @@ MODEL = Model(
         "epsilon": rate("biting rate"),
         "phi": amount("contact between mosquitoes and people"),
         "pregnant_share": Quantity(
-            "pregnant population against all people", "1", 0, above_low=True
+            "pregnant population against all people", "1", low=0, above_low=True
         ),
         "alpha_h": rate("progression of exposed people"),
         "alpha_v": rate("progression of exposed mosquitoes"),
@@ -110,8 +114,10 @@ _EVERY_ZONE = cited(
 
 
 def _zone(zone: str, **values: float) -> Preset:
+    """The preset for one of Kenya's zones, given the values that differ between them."""
     summary = f"Four controls over 140 days in Kenya's {zone} zone."
-    return Preset(f"kenya-{zone}", summary, MODEL, _EVERY_ZONE | cited(_PAPER, **values), 140)
+    all_values = _EVERY_ZONE | cited(_PAPER, **values)
+    return Preset(f"kenya-{zone}", summary, MODEL, all_values, intervals=140)
 
 
 PRESETS = (

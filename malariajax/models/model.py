@@ -16,66 +16,67 @@ if TYPE_CHECKING:
     from malariajax.control.problem.statement import Problem
 
 ASSUMED = "assumed"
-
-Equation = Rate
+"""The source of a value that no paper gives."""
 
 
 def amount(description: str, unit: str = "1") -> Quantity:
-    """A quantity that cannot be negative."""
-    return Quantity(description, unit, 0)
+    """Return the description of a quantity that cannot be negative."""
+    return Quantity(description, unit, low=0)
 
 
 def rate(description: str) -> Quantity:
-    """A rate per head."""
+    """Return the description of a rate per head and per day."""
     return amount(description, "1/day")
 
 
 def share(description: str) -> Quantity:
-    """A fraction whose complement must not be negative either."""
-    return Quantity(description, "1", 0, 1)
+    """Return the description of a fraction, from 0 to 1."""
+    return Quantity(description, "1", low=0, high=1)
 
 
 def weight(of: str, per: str = "") -> Quantity:
-    """A coefficient of the running cost."""
-    return amount(f"cost weight of {of}", f"cost/({per} day)" if per else "cost/day")
+    """Return the description of a weight in the running cost. `per` names what the term counts."""
+    unit = f"cost/({per} day)" if per else "cost/day"
+    return amount(f"cost weight of {of}", unit)
 
 
 def price(of: str, unit: str) -> Quantity:
-    """A coefficient of the spend."""
+    """Return the description of a coefficient of the spend, in money for each `unit`."""
     return amount(f"unit cost of {of}", f"money/{unit}")
 
 
 def humans(x: Mapping[str, Any]) -> Amount:
-    """`N_h`: the number of people."""
+    """Return `N_h`, the number of people."""
     return sum(x[name] for name in people_among(x))
 
 
 def mosquitoes(x: Mapping[str, Any]) -> Amount:
-    """`N_v`: the number of mosquitoes."""
+    """Return `N_v`, the number of mosquitoes."""
     return sum(x[name] for name in x if name.endswith("_v"))
 
 
 def prevalence(x: Named, p: Named) -> Amount:
-    """The share of people who are infectious, for a `Ceiling`. People's states end in `_h`."""
+    """Return the share of people who are infectious, for a `Ceiling`. Their states end in `_h`."""
     if "I_h" not in x:
         raise InputError("prevalence needs a state I_h. Give Ceiling a function of your own.")
     return x.I_h / humans(x)
 
 
 def exp(value: Amount) -> Amount:
-    """`jax.numpy.exp`, imported only once the equations run."""
+    """Return the exponential of `value`. JAX is imported only once the equations run."""
     import jax.numpy as jnp
 
     return jnp.exp(value)
 
 
 def positive_part(value: Amount) -> Amount:
-    """`value` where it is above 0, else 0. A NaN stays NaN."""
+    """Return `value` where it is above 0, and else 0. A NaN stays NaN."""
     import jax.numpy as jnp
 
     return jnp.maximum(value, 0)
 
 
+# A state's name has its stage for its first letter and its host for its last, as in `I_h`.
 _STAGES = {
     "S": "susceptible",
     "V": "vaccinated",
@@ -92,12 +93,22 @@ _OUTPUTS = {
 }
 
 
+def _describe_state(name: str) -> Quantity:
+    """A state's description from its name: `I_h` is "infectious people"."""
+    stage = _STAGES[name[0]]
+    host = _HOSTS[name[-1]]
+    return amount(f"{stage} {host}", unit=host)
+
+
 class Description(NamedTuple):
-    """What a preset says of a model that is not a list of flows. It reads as a `Model` does."""
+    """Stands in for a `Model` in a preset whose equations are not a list of flows.
+
+    It has the attributes of a `Model` that describe it, but not the equations.
+    """
 
     title: str
     states: tuple[str, ...]
-    """Those that can be given starting values by name."""
+    """The states that can be given starting values by name."""
     controls: Mapping[str, Quantity]
     parameters: Mapping[str, Quantity]
     quantities: Mapping[str, Quantity]
@@ -115,13 +126,13 @@ class Model:
 
     title: str
     flows: Callable[[Scalar, Named, Named, Named], list[Flow]]
-    running_cost: Equation
-    spend: Equation
+    running_cost: Rate
+    spend: Rate
     states: tuple[str, ...]
     controls: Mapping[str, Quantity]
     parameters: Mapping[str, Quantity]
     thresholds: Callable[[Any], dict[str, Any]] | None = None
-    """From a result to the source's own threshold functions along it."""
+    """Takes a result, and returns the source paper's own threshold functions along it."""
 
     output_names: ClassVar = tuple(_OUTPUTS)
 
@@ -133,16 +144,14 @@ class Model:
     @property
     def quantities(self) -> dict[str, Quantity]:
         """A description of every state, control, parameter and output."""
-        states = {
-            name: amount(f"{_STAGES[name[0]]} {_HOSTS[name[-1]]}", _HOSTS[name[-1]])
-            for name in self.states
-        }
+        states = {name: _describe_state(name) for name in self.states}
         time = {"time": Quantity("time", "day")}
         return {**states, **self.controls, **self.parameters, **_OUTPUTS, **time}
 
     def outputs(self, t: Scalar, x: Named, u: Named, p: Named) -> dict[str, Amount]:
-        """The rates of infection and death among people, and of spending."""
-        return Compartments(self.flows).outputs(t, x, u, p) | {"spend": self.spend(t, x, u, p)}
+        """Return the rates of infection and death among people, and of spending."""
+        infections_and_deaths = Compartments(self.flows).outputs(t, x, u, p)
+        return infections_and_deaths | {"spend": self.spend(t, x, u, p)}
 
 
 class Value(NamedTuple):
@@ -153,12 +162,12 @@ class Value(NamedTuple):
 
 
 def cited(source: str, /, **values: Any) -> dict[str, Value]:
-    """Values from a paper."""
+    """Return the values by name, each marked as taken from `source`."""
     return {name: Value(value, source) for name, value in values.items()}
 
 
 def assumed(**values: Any) -> dict[str, Value]:
-    """Values that no paper gives."""
+    """Return the values by name, each marked as one that no paper gives."""
     return cited(ASSUMED, **values)
 
 
@@ -168,7 +177,8 @@ class Preset:
 
     Attributes:
         values: By name: each parameter, each state's starting value, and `horizon`.
-        ceilings: The upper bounds that are not 1.
+        intervals: Into how many intervals the horizon is divided.
+        ceilings: By control: the upper bounds that are not 1.
     """
 
     name: str
@@ -181,25 +191,30 @@ class Preset:
     def variant(
         self, name: str, summary: str, values: Mapping[str, Value], **rest: Any
     ) -> "Preset":
-        """This preset with some values changed."""
-        return replace(self, name=name, summary=summary, values={**self.values, **values}, **rest)
+        """Return this preset under another name, with some values or other fields changed."""
+        all_values = {**self.values, **values}
+        return replace(self, name=name, summary=summary, values=all_values, **rest)
 
     def number(self, name: str) -> float:
-        """The value of `name`; NaN for one that varies in time."""
+        """Return the value of `name`, or NaN if it varies in time."""
         value = self.values[name].value
         return math.nan if callable(value) else value
 
     def bounds(self, control: str) -> tuple[float, float]:
-        """A control's lower and upper bounds."""
-        return 0.0, self.ceilings.get(control, Value(1.0, "")).value  # pyright: ignore[reportReturnType]
+        """Return a control's lower and upper bounds."""
+        upper = self.ceilings[control].value if control in self.ceilings else 1.0
+        return 0.0, upper  # pyright: ignore[reportReturnType]
 
     def problem(self) -> "Problem":
-        """The control problem."""
+        """Return the control problem that the preset states."""
         from malariajax.control.problem.statement import Problem
 
         model = self.model
         assert isinstance(model, Model)
-        values = {name: v() if callable(v) else v for name, (v, _) in self.values.items()}
+        values = {}
+        for name, (value, _source) in self.values.items():
+            # A climate signal is made only here, because making one imports JAX.
+            values[name] = value() if callable(value) else value
         return Problem(
             Compartments(model.flows),
             model.running_cost,

@@ -19,12 +19,18 @@ from malariajax.models.model import (
 
 
 def contact_rate(x: Named, p: Named) -> Amount:
-    """Bites between one person and one mosquito: standard incidence, or mass action."""
+    """Return the rate of bites between one person and one mosquito.
+
+    That is `epsilon phi / N_h` under standard incidence, and `epsilon phi` if `mass_action` is 1.
+    """
     return p.epsilon * p.phi / ((1 - p.mass_action) * humans(x) + p.mass_action)
 
 
 def mosquito_flows(x: Named, p: Named, contact: Amount, death: Amount) -> list[Flow]:
-    """The SEI half, which the vaccine model shares."""
+    """Return the mosquitoes' flows at these rates of contact and death.
+
+    The vaccine model has the same ones.
+    """
     return [
         Flow(None, "S_v", p.Lambda_v),
         Flow("S_v", "E_v", p.lambda_ * contact * x.I_h * x.S_v, infection=True),
@@ -34,7 +40,7 @@ def mosquito_flows(x: Named, p: Named, contact: Amount, death: Amount) -> list[F
 
 
 def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
-    """The equations."""
+    """Return the flows of people and mosquitoes. A share `rho` of the cured become immune."""
     contact = (1 - u.nets) * contact_rate(x, p)
     cured = (p.b + p.tau * u.treatment) * x.I_h
     return [
@@ -51,20 +57,22 @@ def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
 
 
 def running_cost(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
-    """Illness and the square of each effort, discounted."""
+    """Return the weighted sum of infectious people and each control squared, discounted."""
     effort = p.w_nets * u.nets**2 + p.w_treatment * u.treatment**2 + p.w_spray * u.spray**2
     return (p.w_infected * x.I_h + effort) * exp(-p.discount * t)
 
 
 def spend(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
-    """Eq 5.1.2."""
-    return (
+    """Return the discounted spending of eq 5.1.2: each control times those whom it reaches."""
+    money = (
         p.cost_nets * u.nets * x.S_h
         + p.cost_treatment * u.treatment * x.I_h
         + p.cost_spray * u.spray * mosquitoes(x)
-    ) * exp(-p.discount * t)
+    )
+    return money * exp(-p.discount * t)
 
 
+# The vaccine model has these parameters too.
 SHARED_PARAMETERS = {
     "Lambda_h": amount("births and arrivals of people", "people/day"),
     "Lambda_v": amount("emergence of mosquitoes", "mosquitoes/day"),
@@ -88,10 +96,10 @@ SHARED_PARAMETERS = {
 }
 
 MODEL = Model(
-    "SEIR-SEI with nets, treatment and spray (Okosun 2010)",
-    flows,
-    running_cost,
-    spend,
+    title="SEIR-SEI with nets, treatment and spray (Okosun 2010)",
+    flows=flows,
+    running_cost=running_cost,
+    spend=spend,
     states=("S_h", "E_h", "I_h", "R_h", "S_v", "E_v", "I_v"),
     controls={
         "nets": share("share of bites that nets prevent"),

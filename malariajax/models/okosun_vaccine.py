@@ -7,9 +7,9 @@ from malariajax.models.model import Model, Preset, amount, assumed, exp, price, 
 
 
 def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
-    """The equations."""
+    """Return the flows of people and mosquitoes. The vaccinated are infected at a reduced rate."""
     contact = okosun.contact_rate(x, p)
-    force = p.beta * contact * x.I_v
+    force = p.beta * contact * x.I_v  # The force of infection on an unvaccinated person.
     return [
         Flow(None, "S_h", p.Lambda_h),
         Flow("S_h", "V_h", p.nu * u.vaccination * x.S_h),
@@ -26,23 +26,23 @@ def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
 
 
 def running_cost(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
-    """Illness and the square of each effort, discounted."""
+    """Return the weighted sum of infectious people and each control squared, discounted."""
     effort = p.w_vaccination * u.vaccination**2 + p.w_treatment * u.treatment**2
     return (p.w_infected * x.I_h + effort) * exp(-p.discount * t)
 
 
 def spend(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
-    """Doses and treatment, discounted. The form is assumed."""
+    """Return the discounted rate of spending on doses and treatment. Its form is assumed."""
     doses = p.nu * u.vaccination * x.S_h
     money = p.cost_vaccination * doses + p.cost_treatment * u.treatment * x.I_h
     return money * exp(-p.discount * t)
 
 
 MODEL = Model(
-    "SEIRV-SEI with a waning vaccine (a reconstruction of Okosun 2010, chapter 6)",
-    flows,
-    running_cost,
-    spend,
+    title="SEIRV-SEI with a waning vaccine (a reconstruction of Okosun 2010, chapter 6)",
+    flows=flows,
+    running_cost=running_cost,
+    spend=spend,
     states=("S_h", "V_h", "E_h", "I_h", "R_h", "S_v", "E_v", "I_v"),
     controls={"vaccination": amount("vaccination effort"), "treatment": amount("treatment effort")},
     parameters=okosun.SHARED_PARAMETERS
@@ -55,13 +55,18 @@ MODEL = Model(
     },
 )
 
+# The values of the preset `okosun`, for the names that this model has too.
+_INHERITED = {
+    name: value for name, value in okosun.STANDARD.values.items() if name in MODEL.quantities
+}
+
 # fmt: off
 PRESETS = (
     Preset(
         "okosun-vaccine",
         "A waning vaccine and treatment over a year. A reconstruction from the thesis's abstract.",
         MODEL,
-        {name: value for name, value in okosun.STANDARD.values.items() if name in MODEL.quantities}
+        _INHERITED
         | assumed(
             nu=0.05, efficacy=0.7, omega=1 / 365.25, w_vaccination=2000, w_treatment=2000,
             cost_vaccination=10, cost_treatment=2.5, V_h=0, horizon=360,

@@ -1,4 +1,4 @@
-"""The least cost of each preset but `programme`, as it stands, with all its controls in use.
+"""The least cost of each preset but `programme`, at its own values and with all its controls.
 
 None was found by this package. They come from CasADi with IPOPT, or for the two `asendabo` presets
 from L-BFGS-B, and each schedule was then scored by SciPy's DOP853 at a tolerance of 1e-11.

@@ -6,7 +6,11 @@ from malariajax.models.model import Model, Preset, amount, assumed, cited, rate,
 
 
 def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
-    """The equations. Eq 2.1 drops `rho_2`, but the paper's prose and adjoints have it."""
+    """Return the flows of people and mosquitoes.
+
+    Antibodies make each incidence saturate, as `I / (1 + v I)`. Shares `rho_1` of natural cures and
+    `rho_2` of treated ones give immunity. Eq 2.1 drops `rho_2`, but the prose and adjoints have it.
+    """
     bites = (1 - u.nets) * p.b
     cured = (p.m + p.c * u.treatment) * x.I_h
     immune = (p.m * p.rho_1 + p.c * u.treatment * p.rho_2) * x.I_h
@@ -27,20 +31,20 @@ def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
 
 
 def spend(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
-    """Half the square of each effort."""
+    """Return the rate of spending: the weighted sum of half of each control squared."""
     return (p.w_nets * u.nets**2 + p.w_treatment * u.treatment**2) / 2
 
 
 def running_cost(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
-    """Infection and the spend."""
+    """Return the weighted sum of exposed and infectious people, plus the spend."""
     return p.w_exposed * x.E_h + p.w_infected * x.I_h + spend(t, x, u, p)
 
 
 MODEL = Model(
-    "SEIR-SEI with saturated incidence (Osman, Ebenezer and Adu 2018)",
-    flows,
-    running_cost,
-    spend,
+    title="SEIR-SEI with saturated incidence (Osman, Ebenezer and Adu 2018)",
+    flows=flows,
+    running_cost=running_cost,
+    spend=spend,
     states=("S_h", "E_h", "I_h", "R_h", "S_v", "E_v", "I_v"),
     controls={
         "nets": share("share of bites that nets prevent"),

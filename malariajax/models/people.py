@@ -3,7 +3,9 @@
 from collections.abc import Iterable, Sequence
 from typing import Protocol
 
-_PEOPLE, _MOSQUITOES = "_h", "_v"
+# By convention, a state's name ends in h for a human host and in v for a vector.
+_PEOPLE = "_h"
+_MOSQUITOES = "_v"
 
 
 class Link(Protocol):
@@ -28,29 +30,36 @@ class HasPopulationParameter:
 
 
 def people_among(states: Iterable[str], flows: Sequence[Link] = ()) -> list[str]:
-    """The states that count people, in order.
+    """Return the states that count people, in the order given.
 
-    Given flows with an infection, they are the population whose infected end in `_h`, or else that
-    of the first infection. Otherwise they are those that end in `_h`, or else all but the `_v`.
+    If some flow is an infection, the people are a population that the flows join: the one whose
+    infected states end in `_h`, or else the one that the first infection enters. Otherwise they are
+    the states that end in `_h`, or, if none does, all that do not end in `_v`.
     """
     states = list(states)
     infected = [flow.target for flow in flows if flow.infection and flow.target]
     if infected:
-        members = population_of([n for n in infected if n.endswith(_PEOPLE)] or infected[:1], flows)
-        return [name for name in states if name in members]
-    marked = [name for name in states if name.endswith(_PEOPLE)]
-    return marked or [name for name in states if not name.endswith(_MOSQUITOES)]
+        infected_people = [name for name in infected if name.endswith(_PEOPLE)]
+        population = population_of(infected_people or [infected[0]], flows)
+        return [name for name in states if name in population]
+    named_as_people = [name for name in states if name.endswith(_PEOPLE)]
+    if named_as_people:
+        return named_as_people
+    return [name for name in states if not name.endswith(_MOSQUITOES)]
 
 
 def population_of(members: Iterable[str], flows: Sequence[Link]) -> set[str]:
-    """These states, and all that exchange members with them, however indirectly."""
-    links = [(flow.source, flow.target) for flow in flows if flow.source and flow.target]
-    return reached(members, links + [(target, source) for source, target in links])
+    """Return the states `members`, and all that flows join to them, however indirectly."""
+    forwards = [(flow.source, flow.target) for flow in flows if flow.source and flow.target]
+    backwards = [(target, source) for source, target in forwards]
+    return reached(members, forwards + backwards)
 
 
 def reached(start: Iterable[str], links: list[tuple[str, str]]) -> set[str]:
-    """`start`, and every state that the links lead to from there."""
+    """Return the states `start`, and all that the (source, target) links lead to from them."""
     found = set(start)
-    while more := {target for source, target in links if source in found} - found:
-        found |= more
-    return found
+    while True:
+        one_link_away = {target for source, target in links if source in found}
+        if one_link_away <= found:
+            return found
+        found |= one_link_away

@@ -18,10 +18,10 @@ from malariajax.models.model import (
 
 
 def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
-    """The equations. Vaccinated newborns leave the model."""
+    """Return the flows of people and mosquitoes. Vaccinated newborns leave the model."""
     contact = (1 - u.nets) * p.phi * p.omega / humans(x)
-    infectious = x.I_h + p.sigma_h * x.R_h
-    death = p.mu_v + p.kill_nets * u.nets + p.kill_spray * u.spray
+    infectious = x.I_h + p.sigma_h * x.R_h  # The recovered still infect mosquitoes.
+    mosquito_death = p.mu_v + p.kill_nets * u.nets + p.kill_spray * u.spray
     return [
         Flow(None, "S_h", (1 - u.vaccination) * p.Lambda_h),
         Flow("S_h", "I_h", p.beta_h * contact * x.I_v * x.S_h, infection=True),
@@ -35,18 +35,18 @@ def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
         Flow(None, "S_v", p.Lambda_v),
         Flow("S_v", "I_v", p.beta_v * contact * infectious * x.S_v, infection=True),
         Flow("I_v", None, p.delta_v * x.I_v, fatal=True),
-        *deaths(x, death, "S_v", "I_v"),
+        *deaths(x, mosquito_death, "S_v", "I_v"),
     ]
 
 
 def running_cost(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
-    """Illness, infectious mosquitoes and half the square of each effort."""
+    """Return the weighted sum of the ill, infectious mosquitoes and the controls' half squares."""
     effort = sum(p[f"w_{control}"] * u[control] ** 2 for control in u)
     return p.w_infected * x.I_h + p.w_treated * x.T_h + p.w_vectors * x.I_v + effort / 2
 
 
 def spend(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
-    """Each effort times those whom it reaches."""
+    """Return the rate of spending: each control times those whom it reaches."""
     return (
         p.cost_vaccination * u.vaccination * x.S_h
         + p.cost_nets * u.nets * (x.S_h + x.I_h + mosquitoes(x))
@@ -63,10 +63,10 @@ _CONTROLS = {
 }
 
 MODEL = Model(
-    "SITRS-SI with vaccination, nets, treatment and spray",
-    flows,
-    running_cost,
-    spend,
+    title="SITRS-SI with vaccination, nets, treatment and spray",
+    flows=flows,
+    running_cost=running_cost,
+    spend=spend,
     states=("S_h", "I_h", "T_h", "R_h", "S_v", "I_v"),
     controls=_CONTROLS,
     parameters={

@@ -1,7 +1,7 @@
 """Climate-driven SIR-SI (Workalemahu 2018, eqs 2.1 to 2.3, 5.1 and 5.6)."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from malariajax.control.problem.named import Amount, Named, Scalar
 from malariajax.control.problem.quantity import Quantity
@@ -25,26 +25,46 @@ from malariajax.models.model import (
 if TYPE_CHECKING:
     from malariajax.control.solution import Simulation
 
+# The thresholds need extremes over time, which are taken from this many points in each interval.
+_SAMPLES_IN_AN_INTERVAL = 32
 
-def mosquito_rates(temperature: Amount, rain: Amount) -> tuple[Any, Any, Any]:
-    """Biting, emergence and mortality per day, from degrees Celsius and millimetres a day."""
+
+class MosquitoRates(NamedTuple):
+    """The rates that the weather sets, each per day."""
+
+    biting: Any
+    emergence: Any
+    mortality: Any
+
+
+def mosquito_rates(temperature: Amount, rain: Amount) -> MosquitoRates:
+    """Return the rates at a temperature in °C and a rainfall in mm a day.
+
+    The coefficients are those of the thesis, whose emergence takes rain by the month.
+    """
     from jax.nn import sigmoid  # Unlike its formula, it does not overflow when differentiated.
 
+    # Biting rises around 23 °C, and falls away around 40 °C.
     biting = 0.48 * (sigmoid(0.28 * (temperature - 23)) - sigmoid(0.64 * (temperature - 40)))
+    # Nothing emerges below 12.16 °C. Rain helps most at 25 mm, and not at all at 0 or above 50.
     growth = positive_part(0.00554 * temperature - 0.06737)
     wet = positive_part(4 * rain * (50 - rain) / 2500)
     emergence = 0.8438 * wet**3 * exp(-growth) * growth / (2 * growth + 1)
+    # Mortality is least near 21 °C.
     mortality = 0.0886 * exp(((1.01 * temperature - 0.01 * rain - 21.211) / 14.852) ** 2)
-    return biting, emergence, mortality
+    return MosquitoRates(biting, emergence, mortality)
 
 
-def _weather(t: Scalar, p: Named) -> tuple[Amount, Amount]:
-    return p.temperature(t) + p.warming, p.rain(t) * p.rain_scale
+def _rates_at(t: Scalar, p: Named) -> MosquitoRates:
+    """The mosquitoes' rates at time `t`, in the scenario's changed climate."""
+    temperature = p.temperature(t) + p.warming
+    rain = p.rain(t) * p.rain_scale
+    return mosquito_rates(temperature, rain)
 
 
 def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
-    """The equations."""
-    biting, emergence, mortality = mosquito_rates(*_weather(t, p))
+    """Return the flows of mosquitoes and people. The weather sets the mosquitoes' rates."""
+    biting, emergence, mortality = _rates_at(t, p)
     contact = (1 - u.nets) * biting / humans(x)
     return [
         Flow(None, "S_v", p.habitat * emergence),
@@ -60,19 +80,22 @@ def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
 
 
 def spend(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
-    """Linear in treatment and nets, so their optima are bang-bang or singular."""
+    """Return the rate of spending.
+
+    It is linear in treatment and nets, so their optima are bang-bang or singular.
+    """
     return (
         p.w_treatment * u.treatment * x.I_h + p.w_nets * u.nets * humans(x) + p.w_spray * u.spray**2
     )
 
 
 def running_cost(t: Scalar, x: Named, u: Named, p: Named) -> Amount:
-    """Illness and the spend."""
+    """Return the weighted number of infectious people, plus the spend."""
     return p.w_infected * x.I_h + spend(t, x, u, p)
 
 
 def workalemahu_thresholds(result: "Simulation") -> dict[str, Any]:
-    """The thesis's own threshold functions, at the start of each interval of a result.
+    """Return the thesis's own threshold functions, at the start of each interval of a result.
 
     `uncontrolled` is that of section 4.2 and `controlled` that of section 5.3. Both are loose
     upper bounds on the square of `instantaneous_r0`: they take the most mosquitoes that there
@@ -81,41 +104,57 @@ def workalemahu_thresholds(result: "Simulation") -> dict[str, Any]:
     import jax
     import jax.numpy as jnp
 
-    from malariajax.control.problem.named import Named
     from malariajax.control.system.separation import separate
 
     if getattr(result.problem.dynamics, "flows", None) is not flows:
         raise InputError("These thresholds belong to the asendabo and district presets alone.")
-    inputs = separate(result.problem, result.objective.size)[1]
-
-    def one(values: dict, times: Any, start: dict, levels: dict) -> dict[str, Any]:
-        p, u = Named("parameter", values), Named("control", levels)
-        rates = jax.vmap(lambda t: mosquito_rates(*_weather(t, p)))
-        biting, _, mortality = rates(times[:-1])
-        # The extremes over the horizon, by interval.
-        days = jnp.linspace(times[:-1], times[1:], 32, axis=1)
-        _, emergence, mildest = jax.vmap(rates)(days)
-        births, mildest = p.habitat * emergence.max(), mildest.min(axis=1)
-        cycle, leaving = p.beta_hv * p.beta_vh * biting**2, p.mu_h + p.r_h + p.mu_d
-        most = mosquitoes(start) + births / (u.spray + mildest).min()
-        exits = (leaving + p.tau * u.treatment) * (u.spray + mortality + p.mu_max * u.nets)
-        return {
-            "uncontrolled": cycle * births / mildest.min() / (leaving * mortality),
-            "controlled": (1 - u.nets) ** 2 * cycle * most / exits,
-        }
-
-    levels = jax.tree.map(jnp.atleast_2d, result.controls)
-    found = jax.jit(jax.vmap(one))(
-        inputs.parameters.named, inputs.times, inputs.initial_state, levels
+    _, inputs = separate(result.problem, result.objective.size)
+    schedules = jax.tree.map(jnp.atleast_2d, result.controls)  # A row for each scenario.
+    in_every_scenario = jax.jit(jax.vmap(_scenario_thresholds))
+    thresholds = in_every_scenario(
+        inputs.parameters.named, inputs.times, inputs.initial_state, schedules
     )
-    return {name: values.reshape(*result.objective.shape, -1) for name, values in found.items()}
+    scenario_shape = result.objective.shape
+    return {name: values.reshape(*scenario_shape, -1) for name, values in thresholds.items()}
+
+
+def _scenario_thresholds(
+    parameters: dict, times: Any, initial_state: dict, schedule: dict
+) -> dict[str, Any]:
+    """One scenario's thresholds, at the start of each interval between `times`.
+
+    Each is `beta_hv beta_vh biting² M / (h d)`. Here `M` is a bound on the number of mosquitoes,
+    and `h` and `d` are the rates at which people and mosquitoes stop being infectious.
+    """
+    import jax
+    import jax.numpy as jnp
+
+    p = Named("parameter", parameters)
+    u = Named("control", schedule)
+    rates_at = jax.vmap(lambda t: _rates_at(t, p))
+    biting, _, mortality = rates_at(times[:-1])
+
+    sample_times = jnp.linspace(times[:-1], times[1:], _SAMPLES_IN_AN_INTERVAL, axis=1)
+    sampled = jax.vmap(rates_at)(sample_times)
+    most_births = p.habitat * sampled.emergence.max()
+    least_mortality = sampled.mortality.min(axis=1)  # In each interval.
+
+    transmission = p.beta_hv * p.beta_vh * biting**2
+    human_exit = p.mu_h + p.r_h + p.mu_d
+    uncontrolled = transmission * most_births / least_mortality.min() / (human_exit * mortality)
+
+    most_mosquitoes = mosquitoes(initial_state) + most_births / (u.spray + least_mortality).min()
+    treated_exit = human_exit + p.tau * u.treatment
+    mosquito_exit = u.spray + mortality + p.mu_max * u.nets
+    controlled = (1 - u.nets) ** 2 * transmission * most_mosquitoes / (treated_exit * mosquito_exit)
+    return {"uncontrolled": uncontrolled, "controlled": controlled}
 
 
 MODEL = Model(
-    "Climate-driven SIR-SI (Workalemahu 2018)",
-    flows,
-    running_cost,
-    spend,
+    title="Climate-driven SIR-SI (Workalemahu 2018)",
+    flows=flows,
+    running_cost=running_cost,
+    spend=spend,
     states=("S_v", "I_v", "S_h", "I_h", "R_h"),
     controls={
         "nets": share("share of bites that nets prevent"),
@@ -125,7 +164,7 @@ MODEL = Model(
     parameters={
         "temperature": Quantity("air temperature", "°C"),
         "rain": amount("rainfall", "mm/day"),
-        "warming": Quantity("added to the temperature", "°C", -50, 50),
+        "warming": Quantity("added to the temperature", "°C", low=-50, high=50),
         "rain_scale": amount("factor on the rainfall"),
         "habitat": amount("factor on the emergence of mosquitoes (1 is the print)", "mosquitoes"),
         "beta_vh": amount("transmission to a person, per infectious bite"),
@@ -148,12 +187,14 @@ MODEL = Model(
 
 
 def _asendabo(signal: str) -> Any:
+    """Make a signal of Asendabo's climate, by name. That imports JAX, so presets put it off."""
     from malariajax.climate import asendabo
 
     return getattr(asendabo, signal)()
 
 
 _THESIS = "Workalemahu 2018, "
+_DAYS_IN_A_MONTH = 365.25 / 12
 # fmt: off
 ASENDABO = Preset(
     "asendabo",
@@ -164,7 +205,7 @@ ASENDABO = Preset(
         Lambda_h=0.415244, sigma=0.00137, mu_h=0.000024, mu_d=0.00047, beta_vh=0.24, beta_hv=0.022,
         r_h=0.0028, tau=0.6, mu_max=0.0951, w_infected=32, w_nets=1.25, w_spray=300, w_treatment=3,
         importation=0, warming=0, rain_scale=1,
-        S_v=800000, I_v=700, S_h=5376, I_h=24, R_h=3, horizon=344 * 30.4375,
+        S_v=800000, I_v=700, S_h=5376, I_h=24, R_h=3, horizon=344 * _DAYS_IN_A_MONTH,
     )
     | cited(_THESIS + "eq 3.29", temperature=functools.partial(_asendabo, "temperature"))
     | cited(_THESIS + "eq 3.30", rain=functools.partial(_asendabo, "rain"))
