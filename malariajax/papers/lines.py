@@ -1,7 +1,7 @@
 """A published value or claim beside ours. Free of JAX."""
 
 import importlib
-from collections import Counter
+import itertools
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple, SupportsFloat
@@ -13,6 +13,12 @@ from malariajax.results.digest import Digest, Table
 
 UNEXPLAINED = "Unexplained."
 
+# However many digits are printed, five that agree are enough.
+_RELATIVE_TOLERANCE = 1e-5
+# A printed whole number, such as an index of 1, is taken to be exact.
+_WHOLE_NUMBER_TOLERANCE = 1e-6
+_VERDICTS = {True: "yes", False: "no", None: ""}
+
 
 class Reason(NamedTuple):
     """Why ours differs, with the figures that were computed, and whether they bear it out."""
@@ -22,12 +28,12 @@ class Reason(NamedTuple):
 
 
 class Line(NamedTuple):
-    """One comparison.
+    """One comparison, which is a line of the table that is printed.
 
     Attributes:
-        what: The quantity or claim.
-        published: As printed.
-        ours: As computed.
+        what: The quantity or claim that is compared.
+        published: What the paper prints.
+        ours: What this package computes.
         agrees: `None` where the paper gives nothing to compare with.
         reason: For a difference, its reason or "Unexplained."; then any note.
         explained: For a difference, whether a computation shows its reason; otherwise `None`.
@@ -42,20 +48,25 @@ class Line(NamedTuple):
 
 
 def rounds_to(published: str, number: SupportsFloat) -> bool:
-    """Whether a number is the printed one, to a unit of its last digit or to five digits."""
+    """Return whether a number is the printed one, to a unit of its last digit or to five digits."""
     printed = Decimal(published)
-    slack = max(10.0 ** int(printed.as_tuple().exponent), 1e-5 * abs(float(printed)))
-    return abs(float(number) - float(printed)) <= (slack if "." in published else 1e-6)
+    if "." in published:
+        last_digit = 10.0 ** int(printed.as_tuple().exponent)
+        tolerance = max(last_digit, _RELATIVE_TOLERANCE * abs(float(printed)))
+    else:
+        tolerance = _WHOLE_NUMBER_TOLERANCE
+    return abs(float(number) - float(printed)) <= tolerance
 
 
-def value(
+def compare_value(
     what: str, published: str, ours: SupportsFloat, reason: Reason | None = None, note: str = ""
 ) -> Line:
-    """A number, which agrees if it rounds to the printed one."""
-    return claim(what, published, float(ours), rounds_to(published, ours), reason, note)
+    """Return the line for a printed number, which agrees if ours rounds to it."""
+    agrees = rounds_to(published, ours)
+    return compare_claim(what, published, float(ours), agrees, reason, note)
 
 
-def claim(
+def compare_claim(
     what: str,
     published: str,
     ours: float | str,
@@ -63,58 +74,69 @@ def claim(
     reason: Reason | None = None,
     note: str = "",
 ) -> Line:
-    """A statement. If ours differs, it takes the reason only if that holds; a note is no reason."""
+    """Return the line for a paper's statement.
+
+    If ours does not agree, the line gives `reason` where that holds, and else says that the
+    difference is unexplained. The `note` follows in both cases; it never counts as an explanation.
+    """
     if agrees:
-        return Line(what, published, ours, True, "")
+        return Line(what, published, ours, agrees=True, reason="")
     explained = reason is not None and bool(reason.holds)
-    text = reason.text if reason and explained else UNEXPLAINED
-    return Line(what, published, ours, False, f"{text} {note}".strip(), explained)
+    explanation = reason.text if reason and explained else UNEXPLAINED
+    text = f"{explanation} {note}".strip()
+    return Line(what, published, ours, agrees=False, reason=text, explained=explained)
 
 
-def extra(what: str, ours: SupportsFloat | str, note: str = "") -> Line:
-    """A result that the paper gives no figure for."""
-    return Line(what, "-", ours if isinstance(ours, str) else float(ours), None, note)
+def unpublished(what: str, ours: SupportsFloat | str, note: str = "") -> Line:
+    """Return the line for a result of ours that the paper gives no figure for."""
+    shown = ours if isinstance(ours, str) else float(ours)
+    return Line(what, published="-", ours=shown, agrees=None, reason=note)
 
 
 def converged(result: Any) -> Any:
-    """The result, which must have converged for a comparison to mean anything."""
+    """Return `result`, or raise if it has not converged, for then no comparison means anything."""
     if not np.all(np.asarray(result.converged)):
         raise RuntimeError("A study of the papers did not converge.")
     return result
 
 
 def rerun(name: str) -> list[Line]:
-    """One paper's comparisons."""
+    """Run the studies of the paper with this name in `PAPERS`, and return its comparisons."""
     return importlib.import_module(f"malariajax.papers.{name}").rerun()
 
 
 def digest(by_paper: Mapping[str, list[Line]]) -> Digest:
-    """A table for each paper, with the reasons numbered beneath it."""
-    tables = []
-    for title, rows in by_paper.items():
-        reasons = list(dict.fromkeys(line.reason for line in rows if line.reason))
-        mark = lambda line, reasons=reasons: (
-            f"[{reasons.index(line.reason) + 1}]" if line.reason else ""
-        )
-        columns = {
-            "what": [line.what for line in rows],
-            "published": [line.published for line in rows],
-            "ours": [
-                v if isinstance(v, str) else f"{v:z.7g}" for v in (line.ours for line in rows)
-            ],
-            "agrees": [
-                f"{ {True: 'yes', False: 'no', None: ''}[r.agrees] } {mark(r)}".strip()
-                for r in rows
-            ],
-        }
-        tables.append(
-            Table(title, columns, "\n".join(f"[{i}] {r}" for i, r in enumerate(reasons, 1)))
-        )
-    verdicts = Counter((line.agrees, line.explained) for rows in by_paper.values() for line in rows)
-    explained, unexplained = verdicts[False, True], verdicts[False, False]
+    """Return a count of the agreements, and a table for each paper under its title."""
+    tables = [_table(title, lines) for title, lines in by_paper.items()]
+    every_line = list(itertools.chain.from_iterable(by_paper.values()))
+    agreeing = sum(line.agrees is True for line in every_line)
+    explained = sum(line.explained is True for line in every_line)
+    unexplained = sum(line.explained is False for line in every_line)
     finding = (
-        f"{verdicts[True, None]} published values and claims agree with ours, and "
+        f"{agreeing} published values and claims agree with ours, and "
         f"{explained + unexplained} do not: {explained} explained by a computation, "
         f"{unexplained} unexplained."
     )
     return Digest("The source papers, run again", [finding], tables)
+
+
+def _table(title: str, lines: list[Line]) -> Table:
+    """One paper's comparisons, with each distinct reason as a numbered footnote."""
+    reasons = dict.fromkeys(line.reason for line in lines if line.reason)
+    marks = {reason: f"[{number}]" for number, reason in enumerate(reasons, start=1)}
+    verdicts = []
+    for line in lines:
+        mark = marks.get(line.reason, "")
+        verdicts.append(f"{_VERDICTS[line.agrees]} {mark}".strip())
+    columns = {
+        "what": [line.what for line in lines],
+        "published": [line.published for line in lines],
+        "ours": [_as_text(line.ours) for line in lines],
+        "agrees": verdicts,
+    }
+    footnotes = "\n".join(f"{mark} {reason}" for reason, mark in marks.items())
+    return Table(title, columns, footnotes)
+
+
+def _as_text(ours: float | str) -> str:
+    return ours if isinstance(ours, str) else f"{ours:z.7g}"

@@ -3,105 +3,150 @@
 import numpy as np
 
 import malariajax as mj
-from malariajax.papers.lines import Line, Reason, claim, converged, extra
+from malariajax.papers.lines import Line, Reason, compare_claim, converged, unpublished
 
-_STRATEGIES = ("nets", "nets+spray", "nets+treatment", "spray+treatment", "nets+spray+treatment")
+# Where the runs without control start.
+_UNCONTROLLED_START = {"S_v": 800000, "I_v": 700, "S_h": 20000, "I_h": 190, "R_h": 5}
+_MONTHS_IN_A_YEAR = 12
+
+_ALL_THREE = "nets+spray+treatment"
+_STRATEGIES = ("nets", "nets+spray", "nets+treatment", "spray+treatment", _ALL_THREE)
+# For how many months the thesis uses each control, in the strategy with all three.
 _MONTHS_IN_USE = {"nets": 323, "spray": 252, "treatment": 317}
-_SAME_COST = 1e-5
+# With nets alone there are several local optima, so each strategy is solved from several guesses.
+_STARTS = 4
 
-
-def _printed_duration(problem: mj.Problem, best: dict[str, np.ndarray], name: str) -> Reason:
-    """What it costs to use one control as the thesis does, with the others as in our optimum."""
-    months, level = _MONTHS_IN_USE[name], float(np.asarray(problem.bounds[name][1]))
-    printed = best | {name: level * (np.arange(problem.intervals) < months)}
-    ours, theirs = (converged(mj.simulate(problem, plan)) for plan in (best, printed))
-    ratio, ill = float(theirs.objective / ours.objective), float(theirs.states["I_h"][months])
-    change = f"With {name} at {level:g} for {months} months, our plan costs"
-    dearer = Reason(
-        f"The printed use is not optimal. {change} {ratio:,.0f} times as much.",
-        ratio > 1 + _SAME_COST,
-    )
-    tied = Reason(
-        f"Both are optimal. {change} {ratio:.6f} times as much, as by then {abs(ill):.0e} people "
-        "are ill.",
-        abs(ratio - 1) <= _SAME_COST and abs(ill) < 1,
-    )
-    return dearer if dearer.holds else tied
+# These limits, which put the thesis's claims into numbers, are our own choices.
+_OBSERVABLE_CHANGE = 0.05  # A smaller relative change in illness is "not observable".
+_LEAST_LEVEL_IN_USE = 0.01  # A control is in use while its level is above this.
+_SAME_COST = 1e-5  # Costs that differ by no larger a share are tied.
 
 
 def rerun() -> list[Line]:
-    """The comparisons."""
-    problem, lines, late = mj.preset("asendabo"), [], []
-    for name in ("asendabo", "asendabo-trend"):
-        start = {"S_v": 800000, "I_v": 700, "S_h": 20000, "I_h": 190, "R_h": 5}
-        run = converged(mj.simulate(mj.preset(name).with_initial_state(**start)))
-        late.append(np.asarray(run.states["I_h"])[-12:].mean())
-    r0 = float(mj.reproduction_number(problem).r0)
-    printed = mj.reproduction_number(problem.with_parameters(habitat=1))
-    change, bounds = late[1] / late[0] - 1, mj.workalemahu_thresholds(run)
-    lines += [
-        claim(
+    """Run the thesis's studies, and return each published result beside ours."""
+    problem = mj.preset("asendabo")
+    lines = _climate_lines(problem, with_trend=mj.preset("asendabo-trend"))
+
+    control_sets = [name.split("+") for name in _STRATEGIES]
+    solution = converged(mj.solve(problem.with_strategy(control_sets), starts=_STARTS))
+    costs = np.asarray(solution.objective).tolist()
+    lines += _strategy_lines(dict(zip(_STRATEGIES, costs, strict=True)))
+
+    row = _STRATEGIES.index(_ALL_THREE)
+    schedule = {name: np.asarray(levels)[row] for name, levels in solution.controls.items()}
+    return lines + _duration_lines(problem, schedule)
+
+
+def _uncontrolled_run(problem: mj.Problem) -> mj.Simulation:
+    return converged(mj.simulate(problem.with_initial_state(**_UNCONTROLLED_START)))
+
+
+def _ill_in_last_year(simulation: mj.Simulation) -> float:
+    """The mean number of infectious people over the last year of a monthly simulation."""
+    return np.asarray(simulation.states["I_h"])[-_MONTHS_IN_A_YEAR:].mean()
+
+
+def _climate_lines(periodic: mj.Problem, with_trend: mj.Problem) -> list[Line]:
+    """Compare the course of malaria with no control, with and without a warming trend."""
+    ill = _ill_in_last_year(_uncontrolled_run(periodic))
+    trend_run = _uncontrolled_run(with_trend)
+    change = _ill_in_last_year(trend_run) / ill - 1
+    r0 = float(mj.reproduction_number(periodic).r0)
+    as_printed = mj.reproduction_number(periodic.with_parameters(habitat=1))
+    mosquitoes_as_printed = as_printed.disease_free["S_v"]
+    thresholds = mj.workalemahu_thresholds(trend_run)
+    return [
+        compare_claim(
             "periodic climate",
-            "persists",
-            f"R0 {r0:.6f}; {late[0]:,.0f} ill",
-            r0 > 1 and late[0] > 1,
+            published="persists",
+            ours=f"R0 {r0:.6f}; {ill:,.0f} ill",
+            agrees=r0 > 1 and ill > 1,
         ),
-        extra(
+        unpublished(
             "R0 with emergence as printed",
-            printed.r0,
-            f"The print starts each year with {printed.disease_free['S_v']:.2g} mosquitoes; "
+            ours=as_printed.r0,
+            note=f"The print starts each year with {mosquitoes_as_printed:.2g} mosquitoes; "
             "habitat scales that.",
         ),
-        claim(
+        compare_claim(
             "effect of the trend",
-            "not observable",
-            f"{change:+.1%} ill",
-            abs(change) < 0.05,
+            published="not observable",
+            ours=f"{change:+.1%} ill",
+            agrees=abs(change) < _OBSERVABLE_CHANGE,
         ),
-        extra(
+        unpublished(
             "its own threshold, at most",
-            max(np.max(v) for v in bounds.values()),
-            "A loose bound: it omits the division by N_h.",
+            ours=max(np.max(values) for values in thresholds.values()),
+            note="A loose bound: it omits the division by N_h.",
         ),
     ]
-    plans = converged(
-        mj.solve(problem.with_strategy([s.split("+") for s in _STRATEGIES]), starts=4)
-    )
-    costs = dict(zip(_STRATEGIES, np.asarray(plans.objective).tolist(), strict=True))
-    lines += [extra(f"{name}: cost", f"{cost:,.0f}") for name, cost in costs.items()]
-    ordered = costs["nets+treatment"] < costs["nets+spray"] < costs["nets"]
-    lines.append(
-        claim(
+
+
+def _strategy_lines(costs: dict[str, float]) -> list[Line]:
+    """List each strategy's least cost, and compare the thesis's claims about their order."""
+    same_order = costs["nets+treatment"] < costs["nets+spray"] < costs["nets"]
+    highest_tied_cost = min(costs.values()) * (1 + _SAME_COST)
+    best = [name for name, cost in costs.items() if cost <= highest_tied_cost]
+    best_without_nets = "spray+treatment" in best
+    return [
+        *(unpublished(f"{name}: cost", f"{cost:,.0f}") for name, cost in costs.items()),
+        compare_claim(
             "nets do best with",
-            "treatment, then spray",
-            "the same" if ordered else "another order",
-            ordered,
-        )
-    )
-    near_best = [
-        name for name, cost in costs.items() if cost <= min(costs.values()) * (1 + _SAME_COST)
-    ]
-    lines.append(
-        claim(
-            "least cost",
-            _STRATEGIES[-1],
-            " or ".join(near_best),
-            _STRATEGIES[-1] in near_best,
-        )
-    )
-    lines.append(
-        claim(
+            published="treatment, then spray",
+            ours="the same" if same_order else "another order",
+            agrees=same_order,
+        ),
+        compare_claim(
+            "least cost", published=_ALL_THREE, ours=" or ".join(best), agrees=_ALL_THREE in best
+        ),
+        compare_claim(
             "spray+treatment",
-            "does little",
-            "is best" if _STRATEGIES[3] in near_best else "is not best",
-            _STRATEGIES[3] not in near_best,
+            published="does little",
+            ours="is best" if best_without_nets else "is not best",
+            agrees=not best_without_nets,
             note="The number of mosquitoes, which habitat sets, is assumed.",
+        ),
+    ]
+
+
+def _duration_lines(problem: mj.Problem, optimum: dict[str, np.ndarray]) -> list[Line]:
+    """Compare for how many months each control is used in our `optimum` with all three."""
+    lines = []
+    for control, published_months in _MONTHS_IN_USE.items():
+        in_use = optimum[control] > _LEAST_LEVEL_IN_USE
+        our_months = int(in_use.sum())
+        line = compare_claim(
+            f"all three: months of {control}",
+            published=str(published_months),
+            ours=our_months,
+            agrees=our_months == published_months,
+            reason=_printed_duration(problem, optimum, control),
         )
-    )
-    best = {name: np.asarray(levels)[-1] for name, levels in plans.controls.items()}
-    for name, said in _MONTHS_IN_USE.items():
-        months, reason = int((best[name] > 0.01).sum()), _printed_duration(problem, best, name)
-        lines.append(
-            claim(f"all three: months of {name}", str(said), months, months == said, reason)
-        )
+        lines.append(line)
     return lines
+
+
+def _printed_duration(problem: mj.Problem, optimum: dict[str, np.ndarray], control: str) -> Reason:
+    """Why a control's months in use differ: the thesis's use costs more than ours, or the same.
+
+    The control is put at its upper bound for the thesis's months, with the others as in `optimum`.
+    """
+    months = _MONTHS_IN_USE[control]
+    level = float(np.asarray(problem.bounds[control][1]))
+    in_use = np.arange(problem.intervals) < months
+    as_printed = optimum | {control: np.where(in_use, level, 0.0)}
+    ours = converged(mj.simulate(problem, optimum))
+    theirs = converged(mj.simulate(problem, as_printed))
+    ratio = float(theirs.objective / ours.objective)
+
+    change = f"With {control} at {level:g} for {months} months, our plan costs"
+    if ratio > 1 + _SAME_COST:
+        text = f"The printed use is not optimal. {change} {ratio:,.0f} times as much."
+        return Reason(text, holds=True)
+    # Once nobody is ill, it hardly matters when the control stops.
+    ill_by_then = abs(float(theirs.states["I_h"][months]))
+    return Reason(
+        f"Both are optimal. {change} {ratio:.6f} times as much, as by then {ill_by_then:.0e} "
+        "people are ill.",
+        holds=abs(ratio - 1) <= _SAME_COST and ill_by_then < 1,
+    )

@@ -102,11 +102,11 @@ def test_a_paper(command, paper):
 
 def test_only_a_reason_that_holds_explains_a_difference():
     rows = [
-        lines.value("agreeing", "1.0", 1, lines.Reason("Needless.", True)),
-        lines.value("shown", "1.0", 2, lines.Reason("Doubled.", True)),
-        lines.value("refuted", "1.0", 3, lines.Reason("Doubled.", False)),
-        lines.value("noted", "1.0", 3, note="Assumed."),
-        lines.extra("unpublished", 3),
+        lines.compare_value("agreeing", "1.0", 1, lines.Reason("Needless.", True)),
+        lines.compare_value("shown", "1.0", 2, lines.Reason("Doubled.", True)),
+        lines.compare_value("refuted", "1.0", 3, lines.Reason("Doubled.", False)),
+        lines.compare_value("noted", "1.0", 3, note="Assumed."),
+        lines.unpublished("unpublished", 3),
     ]
     assert [(line.reason, line.explained) for line in rows] == [
         ("", None),
@@ -124,8 +124,8 @@ def test_only_a_reason_that_holds_explains_a_difference():
 def test_a_papers_own_figures_do_not_excuse_an_error_of_ours(error, explained):
     problem = mj.preset("sitrs")
     own = PrintedR0("eq 4", sitrs._printed_r0, values_of(problem))
-    assert own.r0("R0", "6.94", 7.039468411 * error).explained is explained
-    assert own.index("index", "-0.0021", -0.5 * error, "Lambda_h").explained is explained
+    assert own.compare_r0("R0", "6.94", 7.039468411 * error).explained is explained
+    assert own.compare_index("index", "-0.0021", -0.5 * error, "Lambda_h").explained is explained
     state = {"S_v": 389.547975672 * error, "I_v": 272.558655246}
     assert sitrs._no_equilibrium(own.values, state).holds is explained
 
