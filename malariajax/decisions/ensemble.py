@@ -1,15 +1,19 @@
-"""The members of a shared plan: their costs under one schedule, and the limits on them all."""
+"""The members of a shared plan: their costs under one schedule, and the constraints on them all.
+
+A *member* is a scenario that takes part in the plan. The constants here are empirical.
+"""
 
 import dataclasses
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from malariajax.control.batch.dispatch import run
 from malariajax.control.batch.job import Job
 from malariajax.control.integrate.timing import with_timing
-from malariajax.control.optimise import driver, multipliers, multistart, optimality, working_set
+from malariajax.control.optimise import driver, multipliers, multistart, optimality
 from malariajax.control.optimise.evaluation import Evaluation, evaluate
 from malariajax.control.optimise.methods.base import Method
 from malariajax.control.problem.arrays import working_dtype
@@ -17,140 +21,210 @@ from malariajax.control.problem.statement import Problem
 from malariajax.control.solve import accepted_errors
 from malariajax.control.system.inputs import Inputs
 from malariajax.control.system.separation import separate
-from malariajax.control.transforms.penalty import Tables
+from malariajax.control.transforms.penalty import ConstraintValues, Tables
 from malariajax.errors import InputError
+
+Schedule = Float[np.ndarray, "intervals controls"]
+ByMember = Float[np.ndarray, " members"]
+
+# The objective scale is at most this many times what the controls can change near the schedule.
+_SCALE_PER_CHANGE = 10
+# The tolerance times that scale is kept above this many epsilons of the cost, for rounding's sake.
+_ROUNDING_IN_EPS = 10
+# Towards a bound that is absent, a control can move this many times the schedule's size.
+_WIDEST_RANGE = 1e3
 
 
 class Box(NamedTuple):
     """The bounds that all members allow."""
 
-    lower: np.ndarray
-    upper: np.ndarray
+    lower: Schedule
+    upper: Schedule
 
     def clip(self, controls: np.ndarray) -> np.ndarray:
-        """The nearest schedule within them."""
+        """Return the nearest schedule within the bounds."""
         return controls.clip(self.lower, self.upper)
 
 
 class Costs(NamedTuple):
-    """Each member's cost; and the penalty of all their limits, which no weights apply to."""
+    """Each member's cost; and the penalty of all their constraints, which no weights apply to."""
 
     members: Evaluation
     penalty: float
-    penalty_gradient: np.ndarray
+    penalty_gradient: Schedule
 
-    def gradient(self, weights: np.ndarray) -> np.ndarray:
-        """That of the weighted costs and the penalty."""
+    def gradient(self, weights: ByMember) -> Schedule:
+        """Return the gradient of the members' weighted costs plus the penalty."""
         return np.tensordot(weights, self.members.gradient, 1) + self.penalty_gradient
 
 
 class Ensemble:
-    """The members, with the steps on which they are being optimised."""
-
-    def __init__(self, problem: Problem, method: Method, rows: np.ndarray):
-        self.system, inputs = separate(problem, problem.scenarios or 1)
-        self._job, self.method = Job(evaluate, None, self.system), method
-        self.inputs = with_timing(self._job, jax.tree.map(lambda a: a[rows], inputs))
-        self.tolerance, _ = accepted_errors(method)
-        self.shape = (len(rows), problem.intervals, self.system.controls.size)
-        self.steps = np.zeros(self.shape[:2], np.int32)
-        lower, upper = map(np.asarray, self.system.bounds_of_each(self.inputs))
-        sides = (lower.max(axis=0), upper.min(axis=0))
-        self.box = Box(*(np.broadcast_to(side, self.shape[1:]) for side in sides))
-        if not (self.box.lower <= self.box.upper).all():
-            raise InputError("No schedule is within the bounds of every scenario.")
-        self.limits = Limits(Tables.of(self.inputs.parameters)) if self.system.constrained else None
-
-    def refine(self, levels: np.ndarray) -> None:
-        """Add steps where this schedule needs them."""
-        data = multistart.repeated(self._penalised(), self._for_all(levels), 1)
-        standing = dataclasses.replace(self.method, max_iterations=np.zeros((), working_dtype()))
-        found = run(self._job.doing(driver.optimise, 0), standing, data).results
-        # The driver reports a run on halved steps, so that is the one within tolerance.
-        self.steps = np.maximum(self.steps, 2 * found.steps)
-
-    def at(self, levels: np.ndarray) -> Costs:
-        """The costs of a schedule, with their gradients."""
-
-        def evaluated(inputs: Inputs) -> Evaluation:
-            data = (inputs, self._for_all(levels), self.steps)
-            return run(self._job, np.int32(self.method.max_steps), data).results
-
-        plain = evaluated(self.inputs)
-        if self.limits is None:
-            return Costs(plain, 0.0, np.zeros_like(levels))
-        penalised = evaluated(self._penalised())
-        extra = (np.sum(a - b, axis=0) for a, b in zip(penalised[:2], plain[:2], strict=True))
-        return Costs(plain, *extra)
-
-    def residual(self, levels: np.ndarray, found: Costs, weights: np.ndarray) -> float:
-        """The optimality residual of the weighted sum of the costs."""
-        curvature = np.tensordot(weights, found.members.curvature, 1)
-        gap = float(_gap(self.box, levels, found.gradient(weights), curvature))
-        return gap / self.size(levels, found.members, weights)
-
-    def size(self, levels: np.ndarray, found: Evaluation, weights: np.ndarray) -> float:
-        """That of the weighted costs, but for any part of them that no schedule can change."""
-        cost, reach = float(weights @ np.abs(found.objective)), self.reach(levels)
-        changes = np.abs(found.gradient) * reach + np.abs(found.curvature) * reach**2
-        stake = float(weights @ changes.sum(axis=(1, 2)))
-        rounding = 10 * np.finfo(working_dtype()).eps * cost / self.tolerance
-        return min(cost, max(10 * stake, rounding)) or 1
-
-    def reach(self, levels: np.ndarray) -> np.ndarray:
-        """How far each level could move."""
-        return np.minimum(self.box.upper - self.box.lower, 1e3 * (np.abs(levels).max() + 1))
-
-    def _penalised(self) -> Inputs:
-        return self.limits.tables.into(self.inputs) if self.limits else self.inputs
-
-    def _for_all(self, levels: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(levels.astype(working_dtype()), self.shape)
-
-
-class Limits:
-    """The method of multipliers on every member's limits, a round at a time.
+    """The members, with the integration steps on which they are being optimised.
 
     Attributes:
-        tables: The penalty of the next round. It is none at first.
-        violation: The greatest after the last round, as a share of its limit.
-        is_hopeless: Whether the prices show that no schedule keeps them all.
+        system: The members' equations.
+        method: Gives the tolerances and the limit on steps.
+        inputs: The members' numbers.
+        tolerance: The optimality residual, and the violation of a constraint, that is allowed.
+        shape: That of a schedule for each member: (members, intervals, controls).
+        steps: Each member's integration steps in each interval.
+        box: The bounds that all members allow.
+        lagrangian: The augmented Lagrangian of their constraints, if there are any.
+    """
+
+    def __init__(self, problem: Problem, method: Method, rows: Int[np.ndarray, " members"]):
+        """Take these `rows` of a batch as the members."""
+        self.system, all_inputs = separate(problem, problem.scenarios or 1)
+        self.method = method
+        self._job = Job(evaluate, None, self.system)
+        inputs = jax.tree.map(lambda values: values[rows], all_inputs)
+        self.inputs = with_timing(self._job, inputs)
+        self.tolerance, _ = accepted_errors(method)
+        self.shape = (len(rows), problem.intervals, self.system.controls.size)
+        self.steps = np.zeros((len(rows), problem.intervals), np.int32)
+        self.box = self._common_bounds()
+        self.lagrangian = None
+        if self.system.constrained:
+            self.lagrangian = AugmentedLagrangian(Tables.of(self.inputs.parameters))
+
+    def refine(self, schedule: Schedule) -> None:
+        """Add integration steps wherever this schedule needs them to be accurate."""
+        # With no iterations allowed, the driver only checks the integration and refines it.
+        no_iterations = np.zeros((), working_dtype())
+        method = dataclasses.replace(self.method, max_iterations=no_iterations)
+        job = self._job.doing(driver.optimise, 0)
+        data = multistart.repeated(self._penalised_inputs(), self._for_each(schedule), starts=1)
+        checked = run(job, method, data).results
+        # The driver reports a run on halved steps, so that is the one within tolerance.
+        self.steps = np.maximum(self.steps, 2 * checked.steps)
+
+    def costs(self, schedule: Schedule) -> Costs:
+        """Return the members' costs and the penalty under a schedule, with their gradients."""
+        plain = self._evaluate(self.inputs, schedule)
+        if self.lagrangian is None:
+            return Costs(plain, penalty=0.0, penalty_gradient=np.zeros_like(schedule))
+        # An evaluation adds the penalty into the cost, so it is found as a difference.
+        penalised = self._evaluate(self._penalised_inputs(), schedule)
+        return Costs(
+            plain,
+            penalty=float(np.sum(penalised.objective - plain.objective, axis=0)),
+            penalty_gradient=np.sum(penalised.gradient - plain.gradient, axis=0),
+        )
+
+    def residual(self, schedule: Schedule, costs: Costs, weights: ByMember) -> float:
+        """Return the optimality residual of the members' weighted costs plus the penalty."""
+        curvature = np.tensordot(weights, costs.members.curvature, 1)
+        # The box stands in for a scenario, of which only the bounds are read.
+        optimality_gap = _optimality_gap(self.box, schedule, costs.gradient(weights), curvature)
+        return float(optimality_gap) / self.objective_scale(schedule, costs.members, weights)
+
+    def objective_scale(self, schedule: Schedule, members: Evaluation, weights: ByMember) -> float:
+        """Return what the tolerance is a share of.
+
+        That is the size of the weighted costs, unless the controls can change only a small part
+        of them. A constant added to the costs then does not loosen the stopping test.
+        """
+        magnitude = float(weights @ np.abs(members.objective))
+        reach = self.reach(schedule)
+        changes = np.abs(members.gradient) * reach + np.abs(members.curvature) * reach**2
+        controllable = float(weights @ changes.sum(axis=(1, 2)))
+        least = _ROUNDING_IN_EPS * np.finfo(working_dtype()).eps * magnitude / self.tolerance
+        scale = min(magnitude, max(_SCALE_PER_CHANGE * controllable, least))
+        return scale or 1
+
+    def reach(self, schedule: Schedule) -> Schedule:
+        """Return how far each entry of the schedule could move: its range, if that is not huge."""
+        widest = _WIDEST_RANGE * (np.abs(schedule).max() + 1)
+        return np.minimum(self.box.upper - self.box.lower, widest)
+
+    def _common_bounds(self) -> Box:
+        lower, upper = self.system.bounds_of_each(self.inputs)
+        schedule_shape = self.shape[1:]
+        lower = np.broadcast_to(np.asarray(lower).max(axis=0), schedule_shape)
+        upper = np.broadcast_to(np.asarray(upper).min(axis=0), schedule_shape)
+        if not (lower <= upper).all():
+            raise InputError("No schedule is within the bounds of every scenario.")
+        return Box(lower, upper)
+
+    def _evaluate(self, inputs: Inputs, schedule: Schedule) -> Evaluation:
+        """Integrate every member under one schedule, on the present steps."""
+        max_steps = np.int32(self.method.max_steps)
+        data = (inputs, self._for_each(schedule), self.steps)
+        return run(self._job, max_steps, data).results
+
+    def _penalised_inputs(self) -> Inputs:
+        """Return the members' inputs, with the present multipliers and weights if there are any."""
+        if self.lagrangian is None:
+            return self.inputs
+        return self.lagrangian.tables.into(self.inputs)
+
+    def _for_each(self, schedule: Schedule) -> Float[np.ndarray, "members intervals controls"]:
+        return np.broadcast_to(schedule.astype(working_dtype()), self.shape)
+
+
+class AugmentedLagrangian:
+    """The multipliers and the penalty of every member's constraints, between outer iterations.
+
+    Attributes:
+        tables: The multipliers and weights for the next minimisation. At first the weights are 0.
+        is_met: Whether the last schedule kept all the constraints.
+        is_hopeless: Whether the multipliers show that no schedule keeps them all.
     """
 
     def __init__(self, tables: Tables):
-        self.tables, self.violation, self.is_hopeless = tables, np.inf, False
-        self._in_use, self._strength = _first_in_use(tables), multipliers.FIRST_PENALTY
+        self.tables = tables
+        self.is_met = False
+        self.is_hopeless = False
+        # With the type that every later state has, the update compiles only once.
+        penalty_parameter = np.asarray(multipliers.FIRST_PENALTY, working_dtype())
+        unknown = np.asarray(np.inf, working_dtype())
+        self._state = _first_state(tables, penalty_parameter, violation=unknown)
 
-    def update(self, found: Evaluation, unit_cost: float, tolerance: float) -> None:
-        """Move the prices and weights after a round."""
-        prices, violations, self._in_use = _judged(self.tables, found, self._in_use, tolerance)
-        violation, scale = float(violations.max()), np.asarray(found.scale)
-        is_first = not np.any(self.tables.weight)
-        elasticity = float(np.sum(np.abs(prices) * scale)) / unit_cost
-        self.is_hopeless = elasticity > multipliers.HOPELESS_ELASTICITY
-        self.is_hopeless &= violation > 0.9 * self.violation
-        if violation > max(self.violation / multipliers.GROWTH, tolerance / 3):
-            self._strength *= multipliers.GROWTH
-        weight = np.where(self._in_use, unit_cost * self._strength / scale**2, 0)
-        self.tables = self.tables._replace(price=np.asarray(prices), weight=weight, scale=scale)
-        self.violation = np.inf if is_first and violation > tolerance / 3 else violation
+    @property
+    def violation(self) -> float:
+        """The last schedule's greatest relative violation: infinite if it is yet to be reduced."""
+        return float(self._state.violation)
+
+    def update(self, members: Evaluation, unit_cost: float, tolerance: float) -> None:
+        """Update the multipliers and weights, given the members' values at the last schedule."""
+        had_penalty = np.any(self.tables.weight)
+        update, weights = _update(self._state, self.tables, members, float(unit_cost), tolerance)
+        self.tables = self.tables._replace(
+            price=np.asarray(update.multipliers),
+            weight=np.asarray(weights),
+            scale=np.asarray(members.scale),
+        )
+        self.is_met = bool(update.is_met)
+        self.is_hopeless = bool(update.is_hopeless)
+        self._state = update.state
+        if not had_penalty and not self.is_met:
+            # No penalty has acted on this violation, so the next must not be judged against it.
+            unknown = np.full_like(update.state.violation, np.inf)
+            self._state = update.state._replace(violation=unknown)
 
 
 @jax.jit
-def _judged(tables: Tables, found: Evaluation, in_use: jax.Array, tolerance: float) -> tuple:
-    """Each member's next prices, its violation, and its readings in use."""
+def _update(
+    state: multipliers.State,
+    tables: Tables,
+    members: Evaluation,
+    unit_cost: float,
+    tolerance: float,
+) -> tuple[multipliers.Update, ConstraintValues]:
+    """Return the update for all members together, and the penalty weights that follow from it."""
+    assert members.constraint_values is not None
+    assert members.scale is not None
+    update = multipliers.update(
+        state,
+        tables,
+        members.constraint_values,
+        excess=tables.excess(members.constraint_values),
+        scale=members.scale,
+        unit_cost=unit_cost,
+        tolerance=tolerance,
+    )
+    return update, update.state.weights(unit_cost, members.scale)
 
-    def one(tables: Tables, found: Evaluation, in_use: jax.Array) -> tuple:
-        assert found.constraint_values is not None
-        assert found.scale is not None
-        prices, relative = (
-            tables.next_prices(found.constraint_values),
-            tables.excess(found.constraint_values) / found.scale,
-        )
-        violation = working_set.violation(tables, relative, prices)
-        return prices, violation, working_set.now_in_use(in_use, relative, tolerance)  # pyright: ignore[reportArgumentType]
 
-    return jax.vmap(one)(tables, found, in_use)
-
-
-_gap, _first_in_use = jax.jit(optimality.gap), jax.jit(jax.vmap(working_set.first_in_use))
+_first_state = jax.jit(multipliers.State.first)
+_optimality_gap = jax.jit(optimality.gap)

@@ -2,9 +2,9 @@
 
 Most scenarios take one. Another follows only for a reason:
 
-- the Hamiltonian is lower elsewhere (see `doubts`): start from there;
+- the Hamiltonian is lower elsewhere (see `minimum_checks`): start from there;
 - the schedule may be on a saddle: start from a little way off it;
-- the start blew up, or the method stalled or crawled, or local optima are likely: start afresh;
+- the start blew up, or the method stalled or was slow, or local optima are likely: restart;
 - there are constraints: start once from the lower bounds, and go on if that ends elsewhere.
 """
 
@@ -19,6 +19,7 @@ from jax import lax
 from malariajax.control.batch.lanes import Count, Flag, in_any_lane, row, select
 from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.optimise import (
+    augmented_lagrangian,
     driver,
     minimum_checks,
     multipliers,
@@ -32,25 +33,27 @@ from malariajax.control.optimise.optimum import (
     Optimum,
     Solver,
     Start,
-    blank,
-    within_reach_of,
+    first_that_holds,
+    placeholder,
+    with_step_limit,
 )
 from malariajax.control.status import Remedy, Status
 from malariajax.control.system.equations import System
 from malariajax.control.system.inputs import Inputs
 from malariajax.control.transforms.penalty import Tables
 
-# What to try next. The first three are probes of the best schedule so far, in their order.
-_ALL_DIPS, _DEEPEST_DIP, _NUDGE, _OTHER_START, _NOTHING = range(5)
+# What to try next. The first three are probes of the best schedule so far, in their order: the
+# lowest Hamiltonian in every interval, that in the one interval where it saves most, and a nudge.
+_LOWEST_IN_ALL, _LOWEST_IN_ONE, _NUDGE, _OTHER_START, _NOTHING = range(5)
 _REMEDIES = np.array(
     [Remedy.LOWER_HAMILTONIAN, Remedy.LOWER_HAMILTONIAN, Remedy.NUDGE, Remedy.OTHER_STARTS, 0],
     np.int32,
 )
-_MOST_ATTEMPTS, _OTHER_STARTS_AFTER_A_LOSS = 100, 4
+_MOST_ATTEMPTS, _OTHER_STARTS_AFTER_FAILURE = 100, 4
 _NUDGE_SIZE = 0.1
 # Two optima are different ones if their costs differ by this many margins.
 _APART = 100
-_LOST = (Status.NOT_FINITE, Status.TOO_STIFF, Status.INFEASIBLE)
+_FAILED = (Status.NOT_FINITE, Status.TOO_STIFF, Status.INFEASIBLE)
 
 
 class Effort(NamedTuple):
@@ -58,7 +61,7 @@ class Effort(NamedTuple):
 
     is_wanted: Any
     """Whether to solve the scenario at all."""
-    starts_afresh: Any
+    may_restart: Any
     """Whether other starts may be tried. A user who gives several has chosen their own."""
     is_last_method: Any
     """Whether no other method will follow if this one fails."""
@@ -69,38 +72,41 @@ class _Search(NamedTuple):
 
     attempts: Count
     best: Optimum
-    plan: Count
+    next_try: Count
     start: Start
     probed: Count
     """The first kind of probe that the best schedule has not had."""
     starts: Count
     """How many other starts have been tried."""
-    is_rugged: Flag
+    is_multimodal: Flag
     """Whether there is a sign of several local optima."""
 
 
 def optimise(
     history: int, system: System, method: Method, data: tuple[Inputs, Start, Effort]
 ) -> Optimum:
-    """The function of a batch's job: solve one scenario, and record `history` iterations."""
+    """Return the best result of all attempts on one scenario, with `history` iterations recorded.
+
+    The arguments are those that a `Job` passes to its function.
+    """
     (inputs, given, effort), solve = data, _solver(history, system)
     scenario, retries = Scenario.of(system, inputs), jnp.asarray(method.retry) > 0
     tolerance, dtype = tolerances_of(method).tolerance, inputs.times.dtype
-    first_strength = jnp.asarray(multipliers.FIRST_PENALTY, dtype)
-    given = given._replace(strength=first_strength)
+    first_penalty = jnp.asarray(multipliers.FIRST_PENALTY, dtype)
+    given = given._replace(penalty_parameter=first_penalty)
     has_guess = system.constrained & ~jnp.isnan(given.controls).all()
-    others, strengths = map(jnp.asarray, multistart.others(given.share.shape, system.constrained))
+    others, penalties = map(jnp.asarray, multistart.restarts(given.share.shape, system.constrained))
     nudge = jnp.asarray(np.random.default_rng(1).uniform(-1, 1, given.share.shape), dtype)
 
     def attempt(old: _Search) -> _Search:
-        running, is_first = old.plan != _NOTHING, old.attempts == 0
+        running, is_first = old.next_try != _NOTHING, old.attempts == 0
         has_rival = (
-            ~is_first & (old.plan == _OTHER_START) & (old.best.status == Status.CONVERGED.value)
+            ~is_first & (old.next_try == _OTHER_START) & (old.best.status == Status.CONVERGED.value)
         )
-        new = solve(within_reach_of(old.best, method, has_rival), (inputs, old.start), running)
-        new = minimum_checks.unless_it_crosses_a_jump(scenario, new)
+        new = solve(with_step_limit(method, old.best, has_rival), (inputs, old.start), running)
+        new = minimum_checks.flag_discontinuity(scenario, new)
         improves = running & (is_first | multistart.is_better(new, old.best, tolerance))
-        tried = old.best.tried | new.tried | jnp.where(is_first, 0, row(_REMEDIES, old.plan))  # pyright: ignore[reportArgumentType]
+        tried = old.best.tried | new.tried | jnp.where(is_first, 0, row(_REMEDIES, old.next_try))  # pyright: ignore[reportArgumentType]
         apart = jnp.abs(new.objective - old.best.objective) / multistart.margin(old.best, tolerance)
         has_converged = new.status == Status.CONVERGED.value
         has_differed = has_rival & ((apart > _APART) | ~has_converged)
@@ -111,120 +117,135 @@ def optimise(
 
         is_probed = running & (has(Status.CONVERGED) | retries & has(*HALTED))
         enough = jnp.where(is_probed, multistart.margin(best, tolerance), jnp.inf)
-        dips = minimum_checks.dips(scenario, best, enough)
-        dips_matter = dips.savings.sum() > enough
-        may_be_saddle = is_probed & (dips_matter | minimum_checks.has_symmetry(scenario, best))
-        # A better start that ran out of its ration of steps goes on without one.
+        lowest = minimum_checks.sample_hamiltonian(scenario, best, enough)
+        fails_hamiltonian_check = lowest.savings.sum() > enough
+        may_be_saddle = is_probed & (
+            fails_hamiltonian_check | minimum_checks.has_symmetry(scenario, best)
+        )
+        # A better start that reached its limit on steps goes on without that limit.
         is_nudged = may_be_saddle | has_rival & improves & has(Status.INACCURATE)
 
-        has_crawled = has(Status.CONVERGED) & (best.iterations > _crawl(system, method))
-        has_halted = (
-            retries & has(*HALTED) & (effort.is_last_method | traits_of(method).is_sure_footed)
+        was_slow = has(Status.CONVERGED) & (best.iterations > _usual_iterations(system, method))
+        has_halted = retries & has(*HALTED) & (effort.is_last_method | traits_of(method).is_robust)
+        is_multimodal = (
+            old.is_multimodal | was_slow | has_halted | fails_hamiltonian_check | has_differed
         )
-        is_rugged = old.is_rugged | has_crawled | has_halted | dips_matter | has_differed
-        is_unchecked = retries & (old.starts < _second_opinions(scenario))
-        is_lost = retries & has(*_LOST) & (old.starts < _OTHER_STARTS_AFTER_A_LOSS)
-        probed = jnp.where(improves, _ALL_DIPS, old.probed)
-        plan = driver.first_that_holds(
+        is_unchecked = retries & (old.starts < _confirming_starts(scenario))
+        has_failed = retries & has(*_FAILED) & (old.starts < _OTHER_STARTS_AFTER_FAILURE)
+        probed = jnp.where(improves, _LOWEST_IN_ALL, old.probed)
+        next_try = first_that_holds(
             [
                 (~running | (old.attempts + 1 >= _MOST_ATTEMPTS), _NOTHING),
                 (has(Status.CROSSES_A_JUMP), _NOTHING),
-                (dips_matter & (probed <= _ALL_DIPS), _ALL_DIPS),
-                (dips_matter & (probed <= _DEEPEST_DIP), _DEEPEST_DIP),
+                (fails_hamiltonian_check & (probed <= _LOWEST_IN_ALL), _LOWEST_IN_ALL),
+                (fails_hamiltonian_check & (probed <= _LOWEST_IN_ONE), _LOWEST_IN_ONE),
                 (is_nudged & (probed <= _NUDGE), _NUDGE),
                 (
-                    effort.starts_afresh
-                    & (is_rugged | is_lost | is_unchecked)
+                    effort.may_restart
+                    & (is_multimodal | has_failed | is_unchecked)
                     & (old.starts < len(others)),
                     _OTHER_START,
                 ),
             ],
             _NOTHING,
         )
-        is_cut_short = running & (old.attempts + 1 >= _MOST_ATTEMPTS) & dips_matter
+        is_cut_short = running & (old.attempts + 1 >= _MOST_ATTEMPTS) & fails_hamiltonian_check
         status = jnp.where(is_cut_short, Status.OUT_OF_ITERATIONS.value, best.status)
 
         controls = system.controls.gather(best.controls, 1)
-        strength = jnp.where(plan == _OTHER_START, row(strengths, old.starts), first_strength)
+        penalty = jnp.where(next_try == _OTHER_START, row(penalties, old.starts), first_penalty)
         # The first penalty is weak, and may have let a good guess slide away.
-        holds_guess = has_guess & (plan == _OTHER_START) & (old.starts == 0)
+        holds_guess = has_guess & (next_try == _OTHER_START) & (old.starts == 0)
         start = Start(
-            jnp.where(holds_guess, given.controls, _probe(scenario, plan, controls, dips, nudge)),
-            jnp.where(plan == _OTHER_START, row(others, old.starts), given.share),
-            strength=jnp.where(holds_guess, multistart.FIRM, strength),
+            jnp.where(
+                holds_guess, given.controls, _probe(scenario, next_try, controls, lowest, nudge)
+            ),
+            jnp.where(next_try == _OTHER_START, row(others, old.starts), given.share),
+            penalty_parameter=jnp.where(holds_guess, multistart.FIRM_PENALTY, penalty),
         )
         return _Search(
             old.attempts + 1,
             best._replace(status=status.astype(jnp.int32)),
-            plan,
+            next_try,
             start,
-            jnp.minimum(plan + 1, _OTHER_START),
-            old.starts + (plan == _OTHER_START),
-            is_rugged,
+            jnp.minimum(next_try + 1, _OTHER_START),
+            old.starts + (next_try == _OTHER_START),
+            is_multimodal,
         )
 
-    zero, nothing = jnp.int32(0), blank(solve, method, (inputs, given), effort.is_wanted)
-    plan = jnp.where(effort.is_wanted, _OTHER_START, _NOTHING).astype(jnp.int32)
-    first = _Search(zero, nothing, plan, given, zero, zero, retries & _looks_rugged(scenario))
-    best = lax.while_loop(lambda search: in_any_lane(search.plan != _NOTHING), attempt, first).best
-    return _unless_slopeless(scenario, best)
+    zero, nothing = jnp.int32(0), placeholder(solve, method, (inputs, given), effort.is_wanted)
+    next_try = jnp.where(effort.is_wanted, _OTHER_START, _NOTHING).astype(jnp.int32)
+    first = _Search(
+        zero, nothing, next_try, given, zero, zero, retries & _looks_multimodal(scenario)
+    )
+    best = lax.while_loop(
+        lambda search: in_any_lane(search.next_try != _NOTHING), attempt, first
+    ).best
+    return _flag_stepwise_controls(scenario, best)
 
 
 def _solver(history: int, system: System) -> Solver:
-    """One attempt. `jit` lets each loop trace what it calls only once."""
-    within_limits = multipliers.optimise if system.constrained else driver.optimise
+    """Return the solver of one attempt. `jit` lets each loop trace what it calls only once."""
+    within_limits = augmented_lagrangian.optimise if system.constrained else driver.optimise
     solve = jax.jit(functools.partial(within_limits, history, system))
     if system.is_smoothed:
         return jax.jit(functools.partial(smoothing.optimise, solve, system))
     return solve
 
 
-def _second_opinions(scenario: Scenario) -> Count | int:
-    """How many other starts must agree. A limit on the end, such as a budget, leaves more ways."""
+def _confirming_starts(scenario: Scenario) -> Count | int:
+    """Return how many other starts must agree: more under a limit on the end, such as a budget."""
     if not scenario.system.constrained:
         return 0
     is_limited = Tables.of(scenario.parameters).limit < jnp.inf
     return jnp.where((is_limited[-1] & ~is_limited[0]).any(), 2, 1)
 
 
-def _looks_rugged(scenario: Scenario) -> Flag:
-    """Whether the problem is of a kind that often has several local optima."""
+def _looks_multimodal(scenario: Scenario) -> Flag:
+    """Return whether the problem is of a kind that often has several local optima."""
     system = scenario.system
-    # With no bound on either side, the first start is arbitrary and `doubts` has no range.
-    is_rugged = ((scenario.lower == -jnp.inf) & (scenario.upper == jnp.inf)).any()
+    # With neither bound, the first start is arbitrary and the Hamiltonian check has no range.
+    is_multimodal = ((scenario.lower == -jnp.inf) & (scenario.upper == jnp.inf)).any()
     if system.constrained:
         has_equality = (Tables.of(scenario.parameters).least_price < 0).any()
-        is_rugged |= has_equality | (not system.cost_curves_in_every_control)
-    return is_rugged
+        is_multimodal |= has_equality | (not system.cost_curves_in_every_control)
+    return is_multimodal
 
 
-def _crawl(system: System, method: Method) -> float:
-    """More iterations than this mean a plateau. A loop of solves takes many in any case."""
+def _usual_iterations(system: System, method: Method) -> float:
+    """Return how many iterations suggest a plateau. A loop of solves takes many in any case."""
     return (
         np.inf if system.constrained or system.is_smoothed else traits_of(method).usual_iterations
     )
 
 
 def _probe(
-    scenario: Scenario, plan: Count, controls: Schedule, dips: minimum_checks.Dips, nudge: Schedule
+    scenario: Scenario,
+    next_try: Count,
+    controls: Schedule,
+    lowest: minimum_checks.LowestHamiltonian,
+    nudge: Schedule,
 ) -> Schedule:
-    """The schedule to start from, or NaN for another start."""
-    is_deepest = (jnp.arange(scenario.intervals) == dips.savings.argmax())[:, None]
+    """Return the schedule that the next probe starts from, or NaN if no probe is next."""
+    saves_most = (jnp.arange(scenario.intervals) == lowest.savings.argmax())[:, None]
     change = _NUDGE_SIZE * nudge * optimality.reach(scenario, controls)
     is_within = (controls + change >= scenario.lower) & (controls + change <= scenario.upper)
     return jnp.select(
-        [plan == _ALL_DIPS, plan == _DEEPEST_DIP, plan == _NUDGE],
+        [next_try == _LOWEST_IN_ALL, next_try == _LOWEST_IN_ONE, next_try == _NUDGE],
         [
-            dips.levels,
-            jnp.where(is_deepest, dips.levels, controls),
+            lowest.levels,
+            jnp.where(saves_most, lowest.levels, controls),
             controls + jnp.where(is_within, change, -change),
         ],
         jnp.nan,
     )
 
 
-def _unless_slopeless(scenario: Scenario, best: Optimum) -> Optimum:
-    """No slope can vouch for a control that acts in steps, unless its bounds leave no choice."""
+def _flag_stepwise_controls(scenario: Scenario, best: Optimum) -> Optimum:
+    """Give the status `NO_SLOPE` if a control that acts only in steps has room to move.
+
+    The gradient in such a control is 0 everywhere, so it cannot show a schedule to be optimal.
+    """
     system = scenario.system
     if not system.controls_without_slope:
         return best

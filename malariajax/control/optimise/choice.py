@@ -1,12 +1,16 @@
-"""Choosing the method, and running a batch with it; and where it fails, with the other."""
+"""Choosing the method, and running a batch with it; and where it fails, with the other.
+
+The two methods that can stand in for each other are `Sweep` and `Direct`.
+"""
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from malariajax.control.batch.dispatch import Progress, run
 from malariajax.control.batch.job import Job, expand
@@ -22,47 +26,64 @@ from malariajax.control.status import Remedy, Status
 from malariajax.control.system.equations import System
 from malariajax.control.system.inputs import Inputs
 
+RowFlags = Bool[AnyArray, " rows"]
+
 # The optimality residual and the integration error that each precision can meet.
-_TOLERANCES = {"float64": (1e-6, 1e-6), "float32": (5e-5, 3e-5)}
+_DEFAULT_TOLERANCES = {"float64": (1e-6, 1e-6), "float32": (5e-5, 3e-5)}
 # Beyond this many states and controls, the sweep's cubic cost outweighs its few iterations. It is
-# worth more under constraints, and where the other method has failed.
-_MOST_FOR_SWEEP, _MOST_FOR_SWEEP_IN_NEED = 24, 48
-_CRAWL = 100
-_YES, _NO = np.ones(1, bool), np.zeros(1, bool)
+# worth more under constraints, and where the other method has failed. Both sizes are empirical.
+_MOST_FOR_SWEEP = 24
+_MOST_FOR_SWEEP_IN_NEED = 48
+# A descent that took more iterations than this is polished by the sweep. The value is empirical.
+_SLOW_DESCENT = 100
+# Flags of one row, which stands for every row of a batch.
+_YES = np.ones(1, bool)
+_NO = np.zeros(1, bool)
 
 
 def default_method_class(system: System, limited: bool = False) -> type[Method]:
-    """The quickest reliable method for a problem of this form."""
+    """Return the quickest reliable method for a problem of this form.
+
+    `limited` says that constraints are to be added, if `system` does not have them yet.
+    """
     if limited or system.constrained:  # The sweep takes the penalty's curvature exactly.
         return Direct if system.states.size > _MOST_FOR_SWEEP_IN_NEED else Sweep
-    large = system.states.size + system.controls.size > _MOST_FOR_SWEEP
-    return Direct if large or system.cost_curves_in_every_control else Sweep
+    is_large = system.states.size + system.controls.size > _MOST_FOR_SWEEP
+    return Direct if is_large or system.cost_curves_in_every_control else Sweep
 
 
 def chosen(system: System, method: Method | None, limited: bool = False) -> Method:
-    """`method` or the default one, with its tolerances filled in."""
+    """Return `method`, or without one the default method, with its tolerances filled in."""
     if method:
         return with_tolerances(method)
     return _with_default_settings(default_method_class(system, limited), working_dtype())
 
 
 @functools.cache
-def _with_default_settings(kind: type[Method], _precision: np.dtype) -> Method:
-    """Kept, since Equinox is slow to make a module."""
-    return with_tolerances(kind(retry=True))
+def _with_default_settings(method_class: type[Method], _precision: np.dtype) -> Method:
+    """Return the default method of a class: cached by precision, as Equinox is slow to make it."""
+    return with_tolerances(method_class(retry=True))
 
 
 def with_tolerances(method: Method) -> Method:
-    """Fill in the defaults, and give each setting one type so that its value needs no compiling."""
-    residual, error = _TOLERANCES[working_dtype().name]
+    """Return `method` with default tolerances where it has none, and every setting a float array.
+
+    Settings that always have one type can change their values without another compilation.
+    """
+    dtype = working_dtype()
+    tolerance, integration_tolerance = _DEFAULT_TOLERANCES[dtype.name]
+    if method.tolerance is not None:
+        tolerance = method.tolerance
+    if method.integration_tolerance is not None:
+        integration_tolerance = method.integration_tolerance
     method = dataclasses.replace(
-        method,
-        tolerance=residual if method.tolerance is None else method.tolerance,
-        integration_tolerance=(
-            error if method.integration_tolerance is None else method.integration_tolerance
-        ),
+        method, tolerance=tolerance, integration_tolerance=integration_tolerance
     )
-    return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a, working_dtype()), method)
+
+    def as_float_array(setting: ArrayLike) -> ArrayLike:
+        return setting if is_traced(setting) else np.asarray(setting, dtype)
+
+    return jax.tree.map(as_float_array, method)
 
 
 def optimise_batch(
@@ -73,79 +94,123 @@ def optimise_batch(
     guess: AnyArray,
     progress: Progress | None = None,
 ) -> Optimum:
-    """Each scenario's best result, from any start and either method."""
-    report = progress and (lambda done, total: progress(done // starts, total // starts))
-    other = _other_method_class(job.system, method)
-    effort = Effort(_YES, _YES if starts == 1 else _NO, _NO if other else _YES)
+    """Return each scenario's best result, from any of its `starts` and from either method."""
+
+    def report_in_scenarios(rows_done: int, rows: int) -> None:
+        assert progress is not None
+        progress(rows_done // starts, rows // starts)
+
+    other_class = _other_method_class(job.system, method)
+    effort = Effort(
+        is_wanted=_YES,
+        may_restart=_YES if starts == 1 else _NO,
+        is_last_method=_NO if other_class else _YES,
+    )
     data = multistart.repeated(inputs, guess, starts)
-    found, backend = run(job, method, (*data, effort), report)
-    if other and (is_traced(method) or method.retry):
-        found = _with_second_opinion(job, method, other, data, effort, found)
-    return multistart.best(found, starts, method.tolerance)._replace(backend=backend)  # pyright: ignore[reportArgumentType]
+    report = report_in_scenarios if progress else None
+    results, backend = run(job, method, (*data, effort), report)
+
+    may_retry = is_traced(method) or method.retry
+    if other_class and may_retry:
+        is_wanted = _needs_other_method(results, method, other_class)
+        retry = functools.partial(_retry, job, method, other_class, effort)
+        results = _update_rows(retry, is_wanted, results, data)
+    best = multistart.best(results, starts, method.tolerance)  # pyright: ignore[reportArgumentType]
+    return best._replace(backend=backend)
 
 
 def _other_method_class(system: System, method: Method) -> type[Method] | None:
+    """Return the method to turn to if `method` fails, or `None` if the sweep would be too slow."""
     if isinstance(method, Sweep):
         return Direct
     is_small = system.states.size + system.controls.size <= _MOST_FOR_SWEEP_IN_NEED
     return Sweep if is_small else None
 
 
-def _with_second_opinion(
+def _needs_other_method(results: Optimum, method: Method, other_class: type[Method]) -> RowFlags:
+    """Return which rows halted, or converged so slowly that the sweep should polish them."""
+    status = results.status
+    is_needed = status == Status.STALLED.value
+    is_needed |= status == Status.OUT_OF_ITERATIONS.value
+    is_needed |= status == Status.CONSTRAINTS_UNMET.value
+    if other_class is Sweep:
+        # The residual leaves out the coupling of controls, which a slow descent shows to be strong.
+        is_needed |= (status == Status.CONVERGED.value) & (results.iterations > _SLOW_DESCENT)
+    # The value of a traced `retry` is known only when the program runs.
+    return is_needed & namespace(status).asarray(method.retry, bool)
+
+
+def _retry(
     job: Job,
     method: Method,
-    other: type[Method],
-    data: tuple[Inputs, Start],
+    other_class: type[Method],
     effort: Effort,
-    found: Optimum,
+    is_wanted: RowFlags,
+    old: Optimum,
+    data: tuple[Inputs, Start],
 ) -> Optimum:
-    """Give the scenarios that halted or crawled to the other method.
+    """Solve the wanted rows by the other method, and return the better result of each row."""
+    xp = namespace(old)
 
-    Outside a transformation, it is compiled only if there are any.
+    def where_rows(flags: RowFlags, if_set: AnyArray, otherwise: AnyArray) -> Array:
+        further_axes = (1,) * (otherwise.ndim - 1)
+        return xp.where(flags.reshape(-1, *further_axes), if_set, otherwise)
+
+    other = other_class(
+        tolerance=method.tolerance,
+        integration_tolerance=method.integration_tolerance,
+        max_steps=method.max_steps,
+        retry=method.retry,
+    )
+    # A result that converged is polished from where it stands. A failure starts again.
+    inputs, start = data
+    had_converged = old.status == Status.CONVERGED.value
+    old_controls = job.system.controls.gather(old.controls, 2)
+    start = start._replace(controls=where_rows(had_converged, old_controls, start.controls))
+    effort = effort._replace(is_wanted=is_wanted, is_last_method=_YES)
+    new = run(job, with_tolerances(other), (inputs, start, effort)).results
+
+    # Polishing need not gain a whole margin to be kept.
+    has_converged = new.status == Status.CONVERGED.value
+    is_polished = had_converged & has_converged & (new.objective <= old.objective)
+    is_better = multistart.is_better(new, old, tolerances_of(method).tolerance)
+    is_kept = is_wanted & (is_polished | is_better)
+    better = jax.tree.map(functools.partial(where_rows, is_kept), new, old)
+    tried = old.tried | new.tried | Remedy.OTHER_METHOD.value
+    return better._replace(tried=xp.where(is_wanted, tried, old.tried))
+
+
+def _update_rows(
+    update: Callable[[RowFlags, Optimum, PyTree], Optimum],
+    is_wanted: RowFlags,
+    results: Optimum,
+    data: PyTree,
+) -> Optimum:
+    """Return `update(is_wanted, results, data)`, which must change only the wanted rows.
+
+    If no row is wanted, `update` does not run. Outside a JAX transformation it is then not even
+    compiled, and otherwise it is given only the wanted rows.
     """
-    status, traced = found.status, is_traced(found.status)
-    if not traced and not status.any() and found.iterations.max() <= _CRAWL:
-        return found
-    halted = (status == Status.STALLED.value) | (status == Status.OUT_OF_ITERATIONS.value)
-    halted |= status == Status.CONSTRAINTS_UNMET.value
-    # The residual leaves out the coupling of controls, which a slow descent shows to be strong.
-    crawled = (status == Status.CONVERGED.value) & (found.iterations > _CRAWL) & (other is Sweep)
-    halted |= crawled
-    if not traced and not halted.any():
-        return found
-    settings = ("tolerance", "integration_tolerance", "max_steps", "retry")
-    second = with_tolerances(other(**{name: getattr(method, name) for name in settings}))
-
-    def improved(old: Optimum, data: tuple[Inputs, Start], is_wanted: AnyArray) -> Optimum:
-        xp, own = namespace(old), effort._replace(is_wanted=is_wanted, is_last_method=_YES)
-        where = lambda flags, a, b: xp.where(flags.reshape(-1, *[1] * (b.ndim - 1)), a, b)
-        (inputs, start), is_near = data, old.status == Status.CONVERGED.value
-        controls = where(is_near, job.system.controls.gather(old.controls, 2), start.controls)
-        new = run(job, second, (inputs, start._replace(controls=controls), own)).results
-        is_polished = is_near & (new.status == Status.CONVERGED.value)
-        is_polished &= new.objective <= old.objective
-        wins = is_wanted & (
-            is_polished | multistart.is_better(new, old, tolerances_of(method).tolerance)
-        )
-        pick = functools.partial(where, wins)
-        tried = xp.where(is_wanted, old.tried | new.tried | Remedy.OTHER_METHOD.value, old.tried)
-        return jax.tree.map(pick, new, old)._replace(tried=tried)
-
-    if traced:
-        halted &= jnp.asarray(method.retry) > 0
+    if is_traced(is_wanted):
         return lax.cond(
-            in_any_lane(halted.any()),
-            lambda old: improved(old, data, halted),
+            in_any_lane(is_wanted.any()),  # pyright: ignore[reportArgumentType]
+            lambda old: update(is_wanted, old, data),
             lambda old: old,
-            found,
+            results,
         )
-    rows = np.flatnonzero(halted)
-    some = lambda tree: jax.tree.map(lambda a: np.asarray(a)[rows], expand(tree, len(status)))
-    better = improved(some(found), some(data), halted[rows])
+    if not is_wanted.any():
+        return results
+    rows = np.flatnonzero(is_wanted)
 
-    def merged(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
-        whole = whole if whole.flags.writeable else whole.copy()
+    def take_rows(tree: PyTree) -> PyTree:
+        with_every_row = expand(tree, len(is_wanted))
+        return jax.tree.map(lambda values: np.asarray(values)[rows], with_every_row)
+
+    def put_rows(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+        if not whole.flags.writeable:
+            whole = whole.copy()
         whole[rows] = part
         return whole
 
-    return jax.tree.map(merged, found, better)
+    updated = update(is_wanted[rows], take_rows(results), take_rows(data))
+    return jax.tree.map(put_rows, results, updated)

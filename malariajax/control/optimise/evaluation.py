@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 from malariajax.control.batch.lanes import Count
 from malariajax.control.integrate.forward import rollout
 from malariajax.control.integrate.scenario import Scenario, Schedule, Steps
-from malariajax.control.optimise import working_set
-from malariajax.control.optimise.methods.base import examine
+from malariajax.control.optimise.constraint_scale import constraint_scale
+from malariajax.control.optimise.methods.base import differentiate
 from malariajax.control.system.equations import System
 from malariajax.control.system.inputs import Inputs
 from malariajax.control.transforms.penalty import ByMeasure, ConstraintValues
@@ -21,19 +21,28 @@ class Evaluation(NamedTuple):
     objective: Float[Array, "*scenarios"]
     gradient: Float[Array, "*scenarios intervals controls"]
     curvature: Float[Array, "*scenarios intervals controls"]
+    """The Hamiltonian's second derivative in each control, integrated over each interval."""
     constraint_values: ConstraintValues | None = None
     scale: ByMeasure | None = None
+    """The size of each limit, which its violation is a share of."""
 
 
 def evaluate(
-    _: None, system: System, max_steps: Count, data: tuple[Inputs, Schedule, Steps]
+    _options: None, system: System, max_steps: Count, data: tuple[Inputs, Schedule, Steps]
 ) -> Evaluation:
-    """The function of a batch's job."""
+    """Return the objective of one scenario's schedule, its derivatives and any constraint values.
+
+    The arguments are those that a `Job` passes to its function.
+    """
     inputs, controls, steps = data
     scenario = Scenario.of(system, inputs, max_steps)
-    point = examine(scenario, *rollout(scenario, controls, steps, jnp.asarray(False)))
-    path, found = point.path, Evaluation(point.objective, point.gradient, point.curvature)
+    makes_new_grid = jnp.asarray(False)
+    path, tape = rollout(scenario, controls, steps, makes_new_grid)
+    point = differentiate(scenario, path, tape)
+    evaluation = Evaluation(point.objective, point.gradient, point.curvature)
     if path.peaks is None:
-        return found
-    scale = working_set.scale(scenario, path.states, path.controls)
-    return found._replace(constraint_values=path.peaks.constraint_values, scale=scale)
+        return evaluation
+    return evaluation._replace(
+        constraint_values=path.peaks.constraint_values,
+        scale=constraint_scale(scenario, path.states, path.controls),
+    )

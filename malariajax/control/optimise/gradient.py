@@ -1,8 +1,8 @@
-"""The cost's gradient in given schedules, by the discrete adjoint on stable steps."""
+"""The objective's gradient at given schedules, by the discrete adjoint on stable steps."""
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from malariajax.control.batch.dispatch import run
 from malariajax.control.batch.job import Job
@@ -11,29 +11,41 @@ from malariajax.control.integrate import adjoint
 from malariajax.control.integrate.forward import rollout
 from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.integrate.timing import with_timing
-from malariajax.control.optimise.methods.base import alive
+from malariajax.control.optimise.methods.base import skipped_if_failed
 from malariajax.control.problem.statement import Problem
 from malariajax.control.system.equations import System
 from malariajax.control.system.inputs import Inputs
 from malariajax.control.system.separation import separate
 
+# A scenario that needs more steps than this over its horizon fails, and holds up no others.
 _MOST_STEPS = 2**17
 
 
 def gradients(
     problem: Problem, schedules: Float[np.ndarray, "scenarios intervals controls"], steps: int
 ) -> Float[np.ndarray, "scenarios intervals controls"]:
-    """With `steps` in each interval, or more where those would be unstable. NaN if that fails."""
+    """Return the objective's gradient at each schedule, or NaN where the integration fails.
+
+    Each interval takes `steps` steps, or more where those would be unstable. The integration
+    error is not checked.
+    """
     system, inputs = separate(problem, len(schedules))
-    job = Job(_gradient, None, system)
-    data = (with_timing(job, inputs), schedules.astype(inputs.times.dtype))
-    return run(job, np.int32(steps), data).results
+    job = Job(_gradient_of_one_scenario, None, system)
+    schedules = schedules.astype(inputs.times.dtype)
+    inputs = with_timing(job, inputs)
+    return run(job, np.int32(steps), (inputs, schedules)).results
 
 
-def _gradient(_: None, system: System, steps: Count, data: tuple[Inputs, Schedule]) -> Array:
-    scenario = Scenario.of(system, data[0], _MOST_STEPS)
+def _gradient_of_one_scenario(
+    _options: None, system: System, least_steps: Count, data: tuple[Inputs, Schedule]
+) -> Schedule:
+    """Integrate forwards with at least `least_steps` in each interval, then run the adjoint."""
+    inputs, controls = data
+    scenario = Scenario.of(system, inputs, _MOST_STEPS)
     multiple = scenario.step_multiple
-    planned = jnp.maximum(multiple * ((steps + multiple - 1) // multiple), scenario.fewest_steps)
-    path, tape = rollout(scenario, data[1], planned, jnp.asarray(False))
-    found = adjoint.sensitivities(scenario, alive(path), tape).gradient
-    return jnp.where(jnp.isfinite(path.objective), found, jnp.nan)
+    rounded_up = multiple * ((least_steps + multiple - 1) // multiple)
+    steps = jnp.maximum(rounded_up, scenario.fewest_steps)
+    makes_new_grid = jnp.asarray(False)
+    path, tape = rollout(scenario, controls, steps, makes_new_grid)
+    gradient = adjoint.sensitivities(scenario, skipped_if_failed(path), tape).gradient
+    return jnp.where(jnp.isfinite(path.objective), gradient, jnp.nan)

@@ -1,184 +1,158 @@
-"""The method of multipliers (Hestenes 1969, Powell 1969): a loop of solves around the driver.
+"""The update between two outer iterations of the augmented Lagrangian method.
 
-Each round minimises the cost plus the `penalty` on every reading `c ≤ limit`, and then sets
+For each constraint value `c ≤ limit` in the working set (Hestenes 1969, Powell 1969),
 
-    price ← max(price + weight (c - limit), 0)
+    multiplier ← max(multiplier + weight (c - limit), 0)
+    weight = unit cost · penalty parameter / scale²
 
-The weights grow only while the violation falls slowly. The prices tend to the shadow prices.
+An equality's multiplier may take either sign. The multipliers tend to the shadow prices, and the
+penalty parameter grows only while the violation falls slowly.
+
+The arrays may have a first axis of scenarios that share one schedule. Those scenarios then have
+one violation and one penalty parameter between them. The constants here are empirical.
 """
 
-import dataclasses
-import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jaxtyping import Array, Bool, ScalarLike
 
-from malariajax.control.batch.lanes import Count, Flag, in_any_lane, select
-from malariajax.control.integrate.scenario import Scenario
-from malariajax.control.optimise import driver, minimum_checks, working_set
-from malariajax.control.optimise.methods.base import Method, tolerances_of
-from malariajax.control.optimise.optimum import RUNNING, Optimum, Start, blank, within_reach_of
-from malariajax.control.optimise.working_set import InUse
+from malariajax.control.batch.lanes import Flag
 from malariajax.control.problem.named import Scalar
-from malariajax.control.status import Status
-from malariajax.control.system.equations import System
-from malariajax.control.system.inputs import Inputs
-from malariajax.control.transforms.penalty import Tables
+from malariajax.control.transforms.penalty import (
+    AT_ENDS,
+    VALUES_PER_WINDOW,
+    ByMeasure,
+    ConstraintValues,
+    Tables,
+)
 
-_MOST_ROUNDS = 60
-# Strengths are weights in units of the cost over the squared limit.
-FIRST_PENALTY, _STRONG_ENOUGH_TO_HOLD, _MOST_STRENGTH = 1.0, 1e4, 1e10
-# The strength grows by this factor unless the violation has fallen by as much.
-GROWTH = 4
-# A round is solved to this share of the last violation, and never more roughly than this.
-_SHARE_OF_VIOLATION, _ROUGHEST = 1e-3, 1e-4
-# Where 1% more room would save ten thousand times the cost, the constraints cannot be met.
+WorkingSet = Bool[Array, "*scenarios intervals measures values"]
+"""Which of the constraint values have a term in the augmented Lagrangian."""
+
+FIRST_PENALTY = 1.0
+"""At this penalty parameter, missing a limit by its whole size costs half the unit cost."""
 HOPELESS_ELASTICITY = 1e6
+"""Where 1% more room would save ten thousand times the cost, the constraints cannot be met."""
+
+# The penalty parameter grows by this factor unless the violation has fallen by as much.
+_PENALTY_GROWTH = 4
+# A violation that is still above this share of the last one has stopped falling.
+_STAGNANT_SHARE = 0.9
+# The constraints are met once the violation is below the tolerance divided by this.
+_SAFETY_FACTOR = 3
+# A value joins the working set if it stands out by the tolerance divided by this.
+_JOINING_FACTOR = 10
 
 
-class _Round(NamedTuple):
-    """Where a scenario stands after a round. Round 0 only evaluates the guess."""
+class State(NamedTuple):
+    """What one update hands to the next, beside the multipliers."""
 
-    number: Count
-    best: Optimum
-    strength: Scalar
+    working_set: WorkingSet
+    penalty_parameter: Scalar
     violation: Scalar
-    """The greatest, as a share of its limit."""
-    in_use: InUse
-    unit_cost: Scalar
-    """The cost that the weights are in units of."""
+    """The most by which a constraint was missed, as a share of its scale."""
 
-
-def optimise(
-    history: int, system: System, method: Method, data: tuple[Inputs, Start], wanted: Flag
-) -> Optimum:
-    """Like `driver.optimise`, within the problem's limits."""
-    (inputs, start), one = data, jnp.ones_like(tolerances_of(method).tolerance)
-    given, scenario = Tables.of(inputs.parameters), Scenario.of(system, inputs)
-    solve = jax.jit(functools.partial(driver.optimise, history, system))  # So it is traced once.
-    steps = jnp.zeros(scenario.intervals, jnp.int32) if start.steps is None else start.steps
-    first_start = Start(start.controls, start.share, steps, 0 * one)
-
-    def again(old: _Round) -> _Round:
-        best, tables = old.best, _tables_for(old, given)
-        onward = Start(
-            system.controls.gather(best.controls, 1), start.share, best.steps, best.stake
+    @classmethod
+    def first(cls, tables: Tables, penalty_parameter: ScalarLike, violation: ScalarLike) -> "State":
+        """Return the state before any update, with a stand-in for the last `violation`."""
+        return cls(
+            working_set=_first_working_set(tables),
+            penalty_parameter=jnp.asarray(penalty_parameter),
+            violation=jnp.asarray(violation),
         )
-        begin, running = select(old.number == 0, first_start, onward), best.status == RUNNING
-        new = solve(_method_for(old, method), (tables.into(inputs), begin), running)
-        # Rounds that fail across a jump would go on failing, on ever finer steps.
-        has_failed = running & (old.number > 0) & (new.status != Status.CONVERGED.value)
-        new = minimum_checks.unless_it_crosses_a_jump(scenario, new, has_failed)
-        return select(running, _judged(scenario, method, old, tables, new), old)
 
-    strength = FIRST_PENALTY * one if start.strength is None else start.strength
-    nothing = blank(solve, method, (inputs, first_start), wanted)
-    first = _Round(jnp.int32(0), nothing, strength, one, working_set.first_in_use(given), one)
-    is_busy = lambda at: in_any_lane(at.best.status == RUNNING)
-    best = lax.while_loop(is_busy, again, first).best
-    is_priced = (best.status != Status.INFEASIBLE.value) & jnp.isfinite(best.objective)
-    prices = jnp.where(is_priced, best.limited.prices, jnp.nan)
-    return best._replace(limits=best.limited._replace(prices=prices))
+    def weights(self, unit_cost: ScalarLike, scale: ByMeasure) -> ConstraintValues:
+        """Return the weight of each value's quadratic penalty: 0 outside the working set."""
+        weight = unit_cost * self.penalty_parameter / scale**2
+        return jnp.where(self.working_set, weight, 0)
 
 
-def _method_for(last: _Round, method: Method) -> Method:
-    """The settings of the next round. Far from the limits, a rough solve will do."""
-    tolerance, integration_tolerance = tolerances_of(method)
-    rough = jnp.minimum(_SHARE_OF_VIOLATION * last.violation, _ROUGHEST)
-    rough = jnp.where(last.number <= 1, _ROUGHEST, rough)
-    rough = jnp.maximum(rough, 200 * jnp.finfo(tolerance.dtype).eps)
-    return dataclasses.replace(
-        within_reach_of(last.best, method, last.number > 0),
-        tolerance=jnp.maximum(1e-3 * tolerance, rough),
-        integration_tolerance=jnp.maximum(1e-2 * integration_tolerance, rough),
-        max_iterations=jnp.where(last.number == 0, 0, method.max_iterations),
+class Update(NamedTuple):
+    """What `update` returns."""
+
+    state: State
+    multipliers: ConstraintValues
+    is_met: Flag
+    """Whether the violation is within the tolerance, with room to spare."""
+    is_hopeless: Flag
+    """Whether the multipliers are huge while the violation has stopped falling."""
+
+
+def update(
+    old: State,
+    tables: Tables,
+    values: ConstraintValues,
+    *,
+    excess: ConstraintValues,
+    scale: ByMeasure,
+    unit_cost: ScalarLike,
+    tolerance: ScalarLike,
+    most_penalty: ScalarLike = np.inf,
+) -> Update:
+    """Return the next multipliers, working set and penalty parameter, and how the search stands.
+
+    Args:
+        old: The state that the last minimisation was run with.
+        tables: The multipliers and weights that it was run with.
+        values: The constraint values at its result, which move the multipliers.
+        excess: How far each is above its limit, by the most accurate integration at hand.
+        scale: The size of each limit.
+        unit_cost: The size of the objective.
+        tolerance: The violation that is allowed, as a share of `scale`.
+        most_penalty: The penalty parameter is not raised above this.
+    """
+    multipliers = tables.next_prices(values)
+    relative_excess = excess / scale
+    violation = _violation(tables, relative_excess, multipliers)
+    is_met = violation <= tolerance / _SAFETY_FACTOR
+
+    # The relative change of the objective for a relative change of all the limits.
+    elasticity = (jnp.abs(multipliers) * scale).sum() / unit_cost
+    is_stagnant = violation > _STAGNANT_SHARE * old.violation
+    is_hopeless = (elasticity > HOPELESS_ELASTICITY) & is_stagnant
+
+    is_slow = ~is_met & (violation > old.violation / _PENALTY_GROWTH)
+    growth = jnp.where(is_slow, _PENALTY_GROWTH, 1)
+    state = State(
+        working_set=_enlarged(old.working_set, relative_excess, tolerance),
+        penalty_parameter=jnp.minimum(growth * old.penalty_parameter, most_penalty),
+        violation=violation,
     )
+    return Update(state=state, multipliers=multipliers, is_met=is_met, is_hopeless=is_hopeless)
 
 
-def _tables_for(last: _Round, given: Tables) -> Tables:
-    """The penalty of the next round."""
-    found, is_opening, is_early = last.best.limited, last.number == 0, last.number <= 1
-    weight = last.unit_cost * last.strength / found.scale**2
-    return given._replace(
-        scale=jnp.where(is_opening, 1, found.scale),
-        limit=jnp.where(is_opening, jnp.inf, given.limit),
-        price=jnp.where(is_early, given.price, found.prices),
-        weight=jnp.where(last.in_use & ~is_opening, weight, 0),
-        # The limits make room for what the finer run adds.
-        shift=jnp.where(is_early, 0, found.finer - found.constraint_values),
-    )
+def _violation(
+    tables: Tables, relative_excess: ConstraintValues, multipliers: ConstraintValues
+) -> Scalar:
+    """Return the greatest relative violation of feasibility or of complementary slackness."""
+    is_equality = tables.least_price < 0
+    must_be_on_limit = (multipliers > 0) | is_equality
+    return jnp.where(must_be_on_limit, jnp.abs(relative_excess), relative_excess).max()
 
 
-def _judged(
-    scenario: Scenario, method: Method, old: _Round, tables: Tables, new: Optimum
-) -> _Round:
-    """Where a scenario stands once a round with these `tables` has given `new`."""
-    (tolerance, integration_tolerance), given = (
-        tolerances_of(method),
-        Tables.of(scenario.parameters),
-    )
-    is_opening, found, system = old.number == 0, new.limited, scenario.system
-    states, controls = system.states.gather(new.states, 1), system.controls.gather(new.controls, 1)
-    scale = working_set.scale(scenario, states, controls)
-    # If all of a subject is squeezed towards a limit of 0, its size is no more than its violation.
-    # Weights in those units would overshoot the price.
-    excess = jnp.where(given.limit == 0, found.finer, 0)
-    is_squeezed = (excess.max(axis=(0, 2), keepdims=True) > scale / 2) & (given.limit == 0)
-    scale = jnp.where(is_squeezed & ~is_opening, jnp.maximum(scale, tables.scale), scale)
-    prices, relative = (
-        tables.next_prices(found.constraint_values),
-        given.excess(found.finer) / scale,
-    )
-    objective = new.objective - tables.cost(found.finer).sum()
-    rise = objective - old.best.objective
-    unit_cost = jnp.where(is_opening, _unit_cost(new), jnp.fmax(old.unit_cost, rise))
+def _first_working_set(tables: Tables) -> WorkingSet:
+    """Return the values at the ends of each window, and any that has a first multiplier.
 
-    violation = working_set.violation(given, relative, prices)
-    is_met, was_met = ~is_opening & (violation <= tolerance / 3), old.violation <= tolerance
-    is_solved = (new.residual <= tolerance) & (new.integration_error <= integration_tolerance)
-    has_failed = ~is_opening & (new.status != Status.CONVERGED.value)
-    elasticity = (jnp.abs(prices) * scale).sum() / unit_cost
-    is_hopeless = (elasticity > HOPELESS_ELASTICITY) & (violation > 0.9 * old.violation)
-    status = driver.first_that_holds(
-        [
-            (~jnp.isfinite(new.objective), new.status),
-            (new.status == Status.CROSSES_A_JUMP.value, new.status),
-            (jnp.isnan(violation) | ~is_opening & jnp.isnan(new.residual), Status.NOT_FINITE),
-            (is_met & is_solved, Status.CONVERGED),
-            (is_met & was_met & has_failed & (old.number > 1), new.status),
-            (is_hopeless & ~is_met, Status.INFEASIBLE),
-            (old.number >= _MOST_ROUNDS, Status.CONSTRAINTS_UNMET),
-        ],
-        RUNNING,
-    )
-    best = new._replace(
-        objective=objective,
-        status=status,
-        iterations=old.best.iterations + new.iterations,
-        limits=found._replace(prices=prices, scale=scale),
-    )
-    is_slow = (old.number > 1) & ~is_met & (violation > old.violation / GROWTH)
-    strength = jnp.minimum(jnp.where(is_slow, GROWTH, 1) * old.strength, _MOST_STRENGTH)
-    in_use = jnp.where(
-        is_opening, old.in_use, working_set.now_in_use(old.in_use, relative, tolerance)
-    )
-    after = _Round(old.number + 1, best, strength, violation, in_use, unit_cost)
-
-    # A weak penalty may not hold a cost that falls without end, and steps that suited the last
-    # schedule may not suit this one. Such a round is undone, and tried with more of each.
-    is_far = violation > 0.5
-    has_fallen = (violation > old.violation) & (rise < -10 * unit_cost)
-    is_lost = ~jnp.isfinite(objective + violation)
-    ran_away = is_lost | is_far & (has_fallen | (new.status == Status.INACCURATE.value))
-    ran_away &= ~is_opening & (old.strength < _STRONG_ENOUGH_TO_HOLD)
-    steps = jnp.where(is_lost, 2 * old.best.steps, old.best.steps)
-    undone = old._replace(strength=10 * old.strength, best=old.best._replace(steps=steps))
-    return select(ran_away, undone, after)
+    A window is the part of an interval in which a limit holds. The peaks within it are left out
+    at first: where a state runs level along its limit, its greatest value has a kink, while the
+    values at the ends are smooth.
+    """
+    position = np.array(range(VALUES_PER_WINDOW), ndmin=tables.price.ndim)
+    # A window that is a single moment has only one end.
+    has_two_ends = tables.opens < tables.closes
+    is_at_an_end = (position == 0) | ((position < AT_ENDS) & has_two_ends)
+    has_multiplier = tables.price != 0
+    has_limit = tables.limit != jnp.inf
+    return (is_at_an_end | has_multiplier) & has_limit
 
 
-def _unit_cost(guess: Optimum) -> Scalar:
-    """The size of the cost at the guess; or if that is nothing, what a change would cost."""
-    size = jnp.where(guess.objective != 0, guess.magnitude, guess.stake)
-    return jnp.where(size > jnp.finfo(size.dtype).tiny, size, 1)
+def _enlarged(
+    working_set: WorkingSet, relative_excess: ConstraintValues, tolerance: ScalarLike
+) -> WorkingSet:
+    """Add each window's greatest value, if it is above the limit and above all those in the set."""
+    highest_in_set = jnp.where(working_set, relative_excess, 0).max(axis=-1, keepdims=True)
+    is_greatest = relative_excess >= relative_excess.max(axis=-1, keepdims=True)
+    threshold = jnp.maximum(highest_in_set, 0) + tolerance / _JOINING_FACTOR
+    return working_set | (is_greatest & (relative_excess > threshold))

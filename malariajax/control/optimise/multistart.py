@@ -1,4 +1,10 @@
-"""Other starting schedules, and choosing between the results of two starts."""
+"""Other starting schedules, and choosing between the results of two starts.
+
+A start is given as *shares*: how far each control stands from its lower bound towards its upper.
+The choice of starts and the constants here are empirical.
+"""
+
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -7,117 +13,182 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from malariajax.control.batch.job import compact, expand
 from malariajax.control.optimise.multipliers import FIRST_PENALTY
 from malariajax.control.optimise.optimum import Optimum, Start
+from malariajax.control.optimise.progress import DEFAULT_SHARE
 from malariajax.control.problem.arrays import AnyArray, namespace, working_dtype
 from malariajax.control.status import Status
 from malariajax.control.system.inputs import Inputs
 
-# Heavy control keeps an epidemic small and its equations mild, so it is the safest first guess.
-_STEADY_SHARES = (0.9, 0.5, 0.0, 1.0, 0.1)
-_RANDOM_PHASES, _OTHER_STARTS, _MOST_ALONE = 6, 8, 3
+# The first starts are constant in time. The rest are random, and constant in each of a few phases.
+_CONSTANT_SHARES = (DEFAULT_SHARE, 0.5, 0.0, 1.0, 0.1)
+_RANDOM_PHASES = 6
+_RESTARTS = 8
+
 # A gentle penalty comes at the limits from beyond them, and a firm one keeps a start within them.
-_GENTLE, FIRM = 0.03, 30.0
-# Under constraints, each other start's place among the `shares`, and its first penalty's strength.
-_CONSTRAINED_STARTS = (
+_GENTLE_PENALTY = 0.03
+FIRM_PENALTY = 30.0
+# Under constraints: each restart's number among the `standard_shares`, and its penalty parameter.
+# Number 1 is midway between the bounds, 2 is on the lower bounds, and 4 is near them.
+_CONSTRAINED_RESTARTS = (
     (2, FIRST_PENALTY),
-    (1, _GENTLE),
-    (2, FIRM),
-    *((place, _GENTLE) for place in range(2, _OTHER_STARTS + 1)),
-    *((place, FIRST_PENALTY) for place in (1, 4)),
+    (1, _GENTLE_PENALTY),
+    (2, FIRM_PENALTY),
+    *((number, _GENTLE_PENALTY) for number in range(2, _RESTARTS + 1)),
+    (1, FIRST_PENALTY),
+    (4, FIRST_PENALTY),
 )
-# One result must beat another by this many times what the tolerance leaves open.
-_MARGIN, _WORST_USABLE_ERROR = 5, 1e-3
+# Further restarts use all controls in one of this many parts of the horizon, or one control alone.
+_PARTS_OF_THE_HORIZON = 3
+_MOST_CONTROLS_ALONE = 3
+
+# One result must beat another by this many times what the tolerances leave open.
+_MARGIN = 5
+# An inaccurate result is compared only if its integration error is below this, and it is then
+# charged this many times that error.
+_WORST_USABLE_ERROR = 1e-3
+_INACCURACY_CHARGE = 100
+# The objective of such a result is not that of a feasible schedule.
 _UNTRUSTED = (Status.INFEASIBLE, Status.CONSTRAINTS_UNMET, Status.UNFINISHED)
 
-
-def shares(
-    starts: int, intervals: int, controls: int
-) -> Float[np.ndarray, "starts intervals controls"]:
-    """How far each start stands from the lower bounds towards the upper."""
-    phase = np.arange(intervals) * _RANDOM_PHASES // intervals
-    drawn = np.random.default_rng(0).random((starts, _RANDOM_PHASES, controls))[:, phase]
-    drawn[: len(_STEADY_SHARES)] = np.reshape(_STEADY_SHARES[:starts], (-1, 1, 1))
-    return drawn.astype(working_dtype())
+Shares = Float[np.ndarray, "starts intervals controls"]
 
 
-def others(shape: tuple[int, ...], is_constrained: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The starts to try when the first is in doubt: their shares, and their first strengths."""
-    even = shares(_OTHER_STARTS + 1, *shape)
+class Restarts(NamedTuple):
+    """The starts to try after the first, in order."""
+
+    shares: Shares
+    penalty_parameters: Float[np.ndarray, " starts"]
+    """The augmented Lagrangian's first penalty parameter, which only constraints make use of."""
+
+
+def standard_shares(starts: int, intervals: int, controls: int) -> Shares:
+    """Return the first `starts` of a fixed sequence of starts: constant ones, then random ones."""
+    by_phase = np.random.default_rng(0).random((starts, _RANDOM_PHASES, controls))
+    phase_of_interval = np.arange(intervals) * _RANDOM_PHASES // intervals
+    shares = by_phase[:, phase_of_interval]
+    for number, share in enumerate(_CONSTANT_SHARES[:starts]):
+        shares[number] = share
+    return shares.astype(working_dtype())
+
+
+def restarts(schedule_shape: tuple[int, ...], is_constrained: bool) -> Restarts:
+    """Return the starts to try when the first may not have led to the best optimum."""
+    intervals, controls = schedule_shape
+    standard = standard_shares(_RESTARTS + 1, intervals, controls)
+    dtype = standard.dtype
     if not is_constrained:
-        return even[1:], np.ones(_OTHER_STARTS, even.dtype)
-    places, strengths = zip(*_CONSTRAINED_STARTS, strict=True)
-    # A budget is often best spent in one push or on one control, which no even start leads to.
-    thirds, controls = np.arange(shape[0]) * 3 // shape[0], np.arange(shape[1])
-    pushes = [(thirds == third)[:, None] for third in range(3)]
-    alone = [controls == control for control in controls[:_MOST_ALONE] if shape[1] > 1]
-    uneven = [np.broadcast_to(each, shape) for each in (*pushes, *alone)]
-    found = np.array([*even[list(places)], *uneven], even.dtype)
-    return found, np.array([*strengths, *[FIRM] * len(uneven)], even.dtype)
+        return Restarts(standard[1:], np.ones(_RESTARTS, dtype))
+
+    shares = []
+    penalty_parameters = []
+    for number, penalty_parameter in _CONSTRAINED_RESTARTS:
+        shares.append(standard[number])
+        penalty_parameters.append(penalty_parameter)
+    for concentrated in _concentrated_shares(intervals, controls):
+        shares.append(concentrated)
+        penalty_parameters.append(FIRM_PENALTY)
+    return Restarts(np.array(shares, dtype), np.array(penalty_parameters, dtype))
+
+
+def _concentrated_shares(intervals: int, controls: int) -> list[np.ndarray]:
+    """Return starts that put all effort into one part of the horizon, or into one control.
+
+    A budget is often best spent in such a way, which no evenly spread start leads to.
+    """
+    starts = []
+    part_of_interval = np.arange(intervals) * _PARTS_OF_THE_HORIZON // intervals
+    for part in range(_PARTS_OF_THE_HORIZON):
+        shares = np.zeros((intervals, controls))
+        shares[part_of_interval == part] = 1
+        starts.append(shares)
+    if controls > 1:
+        for control in range(min(controls, _MOST_CONTROLS_ALONE)):
+            shares = np.zeros((intervals, controls))
+            shares[:, control] = 1
+            starts.append(shares)
+    return starts
 
 
 def repeated(
     inputs: Inputs, guess: Float[AnyArray, "scenarios intervals controls"], starts: int
 ) -> tuple[Inputs, Start]:
-    """Each scenario `starts` times. The first keeps the guess; the rest are the same for all."""
+    """Return a batch that has each scenario `starts` times running, with a start for each row.
+
+    A scenario's first row keeps its guess. The other rows have the `standard_shares`.
+    """
+    schedule_shape = guess.shape[1:]
     if starts == 1:
-        return inputs, Start(
-            guess, np.full((1, *guess.shape[1:]), _STEADY_SHARES[0], working_dtype())
-        )
-    scenarios, drawn = (
-        max(map(len, jax.tree.leaves((inputs, guess)))),
-        shares(starts, *guess.shape[1:]),
-    )
-    repeat = lambda a: namespace(a).repeat(a, starts, 0)
-    inputs = jax.tree.map(lambda a: a if len(a) == 1 else repeat(a), compact(inputs))
-    guess = repeat(expand(guess, scenarios))
-    first = (np.arange(len(guess)) % starts == 0)[:, None, None]
-    guess = namespace(guess).where(first, guess, np.nan)
-    return inputs, Start(guess, np.tile(drawn, (scenarios, 1, 1)))
+        share = np.full((1, *schedule_shape), DEFAULT_SHARE, working_dtype())
+        return inputs, Start(guess, share)
+
+    def repeat_rows(values: AnyArray) -> AnyArray:
+        return namespace(values).repeat(values, starts, 0)
+
+    def repeat_unless_shared(values: AnyArray) -> AnyArray:
+        return values if len(values) == 1 else repeat_rows(values)
+
+    scenarios = max(len(leaf) for leaf in jax.tree.leaves((inputs, guess)))
+    inputs = jax.tree.map(repeat_unless_shared, compact(inputs))
+    guess = repeat_rows(expand(guess, scenarios))
+    is_first_start = np.arange(len(guess)) % starts == 0
+    guess = namespace(guess).where(is_first_start[:, None, None], guess, np.nan)
+    shares = standard_shares(starts, *schedule_shape)
+    return inputs, Start(guess, np.tile(shares, (scenarios, 1, 1)))
 
 
-def best(tried: Optimum, starts: int, tolerance: ArrayLike) -> Optimum:
-    """Each scenario's cheapest result among those whose cost can be trusted."""
+def best(results: Optimum, starts: int, tolerance: ArrayLike) -> Optimum:
+    """Return each scenario's cheapest trusted result, from a batch laid out by `repeated`."""
     if starts == 1:
-        return tried
-    xp = namespace((tried, tolerance))
-    winners = _score(tried, tolerance).reshape(-1, starts).argmin(axis=1)
-    return jax.tree.map(lambda a: xp.asarray(a)[winners + starts * np.arange(len(winners))], tried)
+        return results
+    xp = namespace((results, tolerance))
+    scores = _score(results, tolerance).reshape(-1, starts)
+    rows = scores.argmin(axis=1) + starts * np.arange(len(scores))
+    return jax.tree.map(lambda values: xp.asarray(values)[rows], results)
 
 
 def margin(result: Optimum, tolerance: ArrayLike) -> Array:
-    """The least saving on a result that is more than its error."""
+    """Return the least saving on a result that its own errors cannot explain."""
     xp = namespace((result, tolerance))
-    return (
-        _MARGIN
-        * result.magnitude
-        * (tolerance + xp.minimum(result.integration_error, _WORST_USABLE_ERROR))
-    )
+    integration_error = xp.minimum(result.integration_error, _WORST_USABLE_ERROR)
+    return _MARGIN * result.magnitude * (tolerance + integration_error)
 
 
 def is_better(new: Optimum, old: Optimum, tolerance: ArrayLike) -> Bool[Array, "*scenarios"]:
-    """Whether `new` is clearly cheaper; or as cheap and converged; or has any schedule at all."""
+    """Return whether `new` should replace `old`.
+
+    It should if it is clearly cheaper; or about as cheap, and the only one that converged; or the
+    only one with a finite objective.
+    """
     xp = namespace((new, old, tolerance))
+    only_new_converged = _has_converged(new) & ~_has_converged(old)
     with np.errstate(invalid="ignore"):
-        room = xp.fmax(margin(new, tolerance), margin(old, tolerance))
-        rank = lambda result: 1 * (result.status == Status.CONVERGED.value)
-        beats = _trusted_cost(new) < _trusted_cost(old) + xp.where(
-            rank(new) > rank(old), room, -room
-        )
-    return beats | (xp.isfinite(new.objective) & ~xp.isfinite(old.objective))
+        either_margin = xp.fmax(margin(new, tolerance), margin(old, tolerance))
+        allowance = xp.where(only_new_converged, either_margin, -either_margin)
+        is_cheaper = _trusted_cost(new) < _trusted_cost(old) + allowance
+    only_new_is_finite = xp.isfinite(new.objective) & ~xp.isfinite(old.objective)
+    return is_cheaper | only_new_is_finite
+
+
+def _has_converged(result: Optimum) -> Bool[Array, "*scenarios"]:
+    return result.status == Status.CONVERGED.value
 
 
 def _score(result: Optimum, tolerance: ArrayLike) -> Array:
-    """The cost, with a handicap if it did not converge."""
-    xp, cost = namespace((result, tolerance)), _trusted_cost(result)
-    is_behind = (result.status != Status.CONVERGED.value) & xp.isfinite(cost)
-    return cost + xp.where(is_behind, xp.nan_to_num(margin(result, tolerance)), 0)
+    """Return the trusted cost, plus the margin as a handicap if the result did not converge."""
+    xp = namespace((result, tolerance))
+    cost = _trusted_cost(result)
+    has_handicap = ~_has_converged(result) & xp.isfinite(cost)
+    handicap = xp.nan_to_num(margin(result, tolerance))
+    return cost + xp.where(has_handicap, handicap, 0)
 
 
 def _trusted_cost(result: Optimum) -> Array:
-    """The most that a result may really cost; infinite if it breaks a limit or is lost."""
-    xp, error = namespace(result), result.integration_error
+    """Return the most that a result may really cost: infinity if it is infeasible or failed."""
+    xp = namespace(result)
+    error = result.integration_error
     is_inaccurate = result.status == Status.INACCURATE.value
-    is_trusted = xp.isfinite(result.objective) & (~is_inaccurate | (error < _WORST_USABLE_ERROR))
+    is_usable = ~is_inaccurate | (error < _WORST_USABLE_ERROR)
+    is_trusted = xp.isfinite(result.objective) & is_usable
     for status in _UNTRUSTED:
         is_trusted &= result.status != status.value
-    allowance = xp.where(is_inaccurate, 100 * error * xp.abs(result.objective), 0)
-    return xp.where(is_trusted, result.objective + allowance, np.inf)
+    charge = xp.where(is_inaccurate, _INACCURACY_CHARGE * error * xp.abs(result.objective), 0)
+    return xp.where(is_trusted, result.objective + charge, np.inf)

@@ -1,4 +1,4 @@
-"""What goes into the optimisation of a scenario, and what comes out."""
+"""What goes into the optimisation of a scenario, what comes out, and how its status is set."""
 
 import dataclasses
 from collections.abc import Callable
@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from malariajax.control.batch.job import Backend
-from malariajax.control.batch.lanes import Flag
+from malariajax.control.batch.lanes import Count, Flag
 from malariajax.control.optimise.methods.base import Method
 from malariajax.control.problem.arrays import AnyArray
 from malariajax.control.status import Status
@@ -20,33 +22,41 @@ RUNNING = -1
 """The status of a scenario that a loop of solves has not finished with."""
 HALTED = (Status.STALLED, Status.OUT_OF_ITERATIONS, Status.CONSTRAINTS_UNMET, Status.CYCLING)
 """The failures that leave a schedule to go on from."""
-_MOST_GROWTH = 16
+TIGHTEST_TOLERANCE_IN_EPS = 200
+"""A loop of solves tightens no tolerance below this many machine epsilons, for rounding's sake."""
+
+# A later solve may take this many times the integration steps of an earlier one, which counts as
+# having had at least a few in each interval. Both values are empirical.
+_MOST_STEP_GROWTH = 16
+_LEAST_STEPS_COUNTED = 4
 
 
 class Start(NamedTuple):
-    """Where to begin. A batch adds a first axis to each array."""
+    """Where a solve begins. A batch adds a first axis to each array."""
 
     controls: Float[AnyArray, "*scenarios intervals controls"]
-    """NaN where the user gave no guess."""
+    """The guess, or NaN where there is none."""
     share: Float[AnyArray, "*scenarios intervals controls"]
     """Where there is no guess, how far to stand from the lower bound towards the upper."""
     steps: Int[Array, "*scenarios intervals"] | None = None
-    """Those that an earlier solve found accurate, or 0."""
-    stake: Float[Array, "*scenarios"] | None = None
-    """That of an earlier solve."""
-    strength: Float[Array, "*scenarios"] | None = None
-    """Under constraints, that of the first penalty."""
+    """The integration steps that an earlier solve found accurate, or 0."""
+    greatest_change: Float[Array, "*scenarios"] | None = None
+    """The most that the controls were seen to change the objective in an earlier solve."""
+    penalty_parameter: Float[Array, "*scenarios"] | None = None
+    """Under constraints, the augmented Lagrangian's first penalty parameter."""
 
 
 class Limited(NamedTuple):
     """How a schedule stands to the constraints."""
 
     constraint_values: ConstraintValues
-    """On the steps that were optimised."""
+    """The constraint values on the integration steps that were optimised."""
     finer: ConstraintValues
-    """On the halved steps."""
+    """The constraint values on the halved steps."""
     prices: ConstraintValues
+    """The multipliers."""
     scale: ByMeasure
+    """The size of each limit, which its violation is a share of."""
 
 
 class Optimum(NamedTuple):
@@ -67,19 +77,19 @@ class Optimum(NamedTuple):
     iterations: Array
     history: Array
     magnitude: Array
-    """What the residual is a share of."""
+    """The objective scale, which the residual is a share of."""
     stake: Array
-    """The most that the controls were seen to change the cost."""
+    """The most that the controls were seen to change the objective."""
     tried: Array
     """The remedies that were tried, as `status.Remedy` flags."""
     limits: Limited | None = None
     softening: dict[str, Array] | None = None
-    """Where the equations have kinks, the tables of `system.kinks` that this is an optimum of."""
+    """Where the equations have kinks, the smoothing tables that this is an optimum of."""
     backend: Backend | None = None
 
     @property
     def limited(self) -> Limited:
-        """`limits`, of a problem that is known to have them."""
+        """Return `limits`, for a problem that is known to have constraints."""
         assert self.limits is not None
         return self.limits
 
@@ -88,21 +98,39 @@ Solver = Callable[[Method, tuple[Inputs, Start], Flag], Optimum]
 """Solves one scenario, unless the flag says that it is not wanted."""
 
 
-def within_reach_of(earlier: Optimum, method: Method, is_known: Flag) -> Method:
-    """`method`, allowed only so many times the steps of an earlier result, if that `is_known`.
+def is_one_of(status: Count, *statuses: Status) -> Flag:
+    """Return whether one scenario's status is among `statuses`."""
+    return (status == np.array(statuses, np.int32)).any()
+
+
+def first_that_holds(cases: list[tuple[Flag, ArrayLike]], otherwise: int) -> Count:
+    """Return the code of the first (condition, code) whose condition holds: a traced `elif`."""
+    chosen = np.int32(otherwise)
+    for condition, code in reversed(cases):
+        if isinstance(code, int):
+            code = np.int32(code)
+        chosen = lax.select(condition, code, chosen)
+    return jnp.asarray(chosen)
+
+
+def with_step_limit(method: Method, earlier: Optimum, applies: Flag) -> Method:
+    """Return `method` with `max_steps` cut to a multiple of an earlier result's, if that `applies`.
 
     A search that strays towards a singularity would otherwise take a million steps at each turn.
     """
-    usual = jnp.maximum(earlier.steps.max(), 4) * float(len(earlier.steps))
-    most = jnp.where(
-        is_known, jnp.minimum(method.max_steps, _MOST_GROWTH * usual), method.max_steps
-    )
-    return dataclasses.replace(method, max_steps=most)
+    intervals = float(len(earlier.steps))
+    usual_steps = jnp.maximum(earlier.steps.max(), _LEAST_STEPS_COUNTED) * intervals
+    limit = jnp.minimum(method.max_steps, _MOST_STEP_GROWTH * usual_steps)
+    max_steps = jnp.where(applies, limit, method.max_steps)
+    return dataclasses.replace(method, max_steps=max_steps)
 
 
-def blank(solver: Solver, method: Method, data: PyTree, wanted: Flag) -> Optimum:
-    """Zeros in the shape of a solver's result, which is `RUNNING` if it is wanted."""
+def placeholder(solver: Solver, method: Method, data: PyTree, wanted: Flag) -> Optimum:
+    """Return zeros in the shape of a solver's result, for a loop of solves to begin with.
+
+    The status is `RUNNING` if the scenario is `wanted`, and otherwise `UNFINISHED`.
+    """
     shapes = jax.eval_shape(solver, method, data, wanted)
-    zeros = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     status = jnp.where(wanted, RUNNING, Status.UNFINISHED.value)
     return zeros._replace(status=status.astype(jnp.int32))

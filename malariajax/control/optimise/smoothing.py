@@ -1,9 +1,12 @@
-"""Solving equations that have kinks, or a root of a control: a loop of solves.
+"""Solving equations that have kinks, or a root of a control: smoothing with continuation.
 
-The first solve is of the equations as they are. If it fails, their kinks are rounded off within a
-band (see `system.kinks`). After each solve, every kink's slope moves to that of the rounded
-function at the new schedule, and the band narrows, until the cost no longer changes. For a kink in
-the controls this is the method of multipliers, which is exact even before the band is gone.
+The first solve is of the equations as they are. If it fails, each kink `max(y, 0)` is rounded off
+within a band of `y` (see `system.kinks`). After each solve, every kink's estimated subgradient
+moves to the derivative of the rounded function at the new schedule, and the band narrows, until
+the objective no longer changes. For a kink in the controls this is the method of multipliers,
+which is exact even before the band is gone. The constants here are empirical.
+
+A *crossed* kink is one that depends on the states, which may pass through it within an interval.
 """
 
 import dataclasses
@@ -13,13 +16,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from malariajax.control.batch.lanes import Count, Flag, in_any_lane, row, select
-from malariajax.control.integrate.scenario import Scenario, Schedule, Steps
-from malariajax.control.optimise import driver, optimality
+from malariajax.control.integrate.scenario import Scenario, Steps
+from malariajax.control.optimise import optimality
 from malariajax.control.optimise.methods.base import Method, tolerances_of
-from malariajax.control.optimise.optimum import RUNNING, Optimum, Solver, Start, blank
+from malariajax.control.optimise.optimum import (
+    RUNNING,
+    TIGHTEST_TOLERANCE_IN_EPS,
+    Optimum,
+    Solver,
+    Start,
+    first_that_holds,
+    is_one_of,
+    placeholder,
+)
 from malariajax.control.problem.named import Scalar
 from malariajax.control.status import Remedy, Status
 from malariajax.control.system import kinks
@@ -27,142 +39,236 @@ from malariajax.control.system.equations import System
 from malariajax.control.system.inputs import Controls, Inputs, States
 from malariajax.control.system.kinks import BAND, SLOPE
 
-# Bands are these shares of how far each kink's argument can move.
-_FIRST_BAND, _NARROWING, _NARROW_ENOUGH = 0.1, 0.3, 1e-4
-_MOST_ROUNDS, _MOST_FAILED_ROUNDS, _MOST_STEPS_FOR_A_BAND = 24, 3, 512
+# A band's width is a share of how far its kink's argument can move. That share starts at the first
+# of these, is multiplied by the second after each solve, and must come down to the third.
+_FIRST_BAND = 0.1
+_NARROWING = 0.3
+_NARROW_ENOUGH = 1e-4
+# The tolerance of a solve falls as the band's share to this power.
+_TOLERANCE_POWER = 1.5
+_MOST_SMOOTHED_SOLVES = 24
+_MOST_FAILED_SOLVES = 3
+# An interval's steps are doubled for a narrower band only up to this many.
+_MOST_STEPS_FOR_A_BAND = 512
+# A crossed kink has no one subgradient in an interval, so it is rounded symmetrically.
+_CROSSED_SUBGRADIENT = 0.5
+# The failures that a kink can cause.
 _CURABLE = (Status.STALLED, Status.OUT_OF_ITERATIONS, Status.NOT_FINITE, Status.CONSTRAINTS_UNMET)
 
-ByKink = Float[Array, "intervals kinks"]
+ByKink = Float[Array, " kinks"]
 
 
-class _Round(NamedTuple):
-    """Where a scenario stands after a round."""
+class _Continuation(NamedTuple):
+    """Where a scenario stands between solves."""
 
     latest: Optimum
-    exact: Optimum
-    """The result of the first."""
+    unsmoothed: Optimum
+    """The result of the first solve."""
     tables: dict[str, Array]
-    """For the next."""
+    """The kinks' bands and subgradients for the next solve."""
     band: Scalar
+    """Those bands, as a share of how far each kink's argument can move."""
     failures: Count
+
+
+class _Edges(NamedTuple):
+    """The states on which the kinks of one interval depend."""
+
+    start: States
+    end: States
+    final: States
+    """The states at the end of the horizon, for the terminal cost."""
 
 
 def optimise(
     solve: Solver, system: System, method: Method, data: tuple[Inputs, Start], wanted: Flag
 ) -> Optimum:
-    """Like `solve`, on softened equations."""
-    (inputs, start), (tolerance, integration_tolerance) = data, tolerances_of(method)
+    """Return the result of `solve`; or if that fails, its limit on ever less smoothed equations."""
+    inputs, start = data
     scenario = Scenario.of(system, inputs, method.max_steps)
+    is_crossed = _which_are_crossed(scenario)
+    any_crossed = bool(is_crossed.any())
 
-    example = system.kink_sides(
-        scenario.times[0], scenario.initial_state, scenario.lower[0], inputs.parameters
-    )
-    crossed = len(example.crossed)
-    is_crossed = np.arange(sum(map(len, example)))[None] < crossed
+    def solve_again(loop: tuple[Count, _Continuation]) -> tuple[Count, _Continuation]:
+        solves, old = loop
+        is_first = solves == 0
+        is_running = old.latest.status == RUNNING
+        last_controls = system.controls.gather(old.latest.controls, 1)
+        steps = _steps_for_narrower_band(scenario, old.latest.steps, any_crossed)
+        warm_start = start._replace(
+            controls=jnp.where(is_first, start.controls, last_controls),
+            greatest_change=old.latest.stake,
+            steps=jnp.where(is_first, 0, steps),
+        )
+        # The augmented Lagrangian's solves are tight already, and a crossed kink allows none.
+        keeps_tolerance = system.constrained or any_crossed
+        inner_method = method if keeps_tolerance else _tightened(method, old.band)
+        result = solve(inner_method, (inputs.with_internal(old.tables), warm_start), is_running)
+        new = _after_solve(scenario, method, is_crossed, solves, old, result)
+        return solves + 1, select(is_running, new, old)
 
-    def finer(steps: Steps) -> Steps:
-        """A state must take several steps to cross a band, or the gradient stays ragged."""
-        most = jnp.minimum(_MOST_STEPS_FOR_A_BAND, scenario.most_steps)
-        return jnp.where(2 * steps <= most, 2 * steps, steps) if crossed else 0 * steps
+    def any_running(loop: tuple[Count, _Continuation]) -> Flag:
+        _, continuation = loop
+        return in_any_lane(continuation.latest.status == RUNNING)
 
-    def again(loop: tuple[Count, _Round]) -> tuple[Count, _Round]:
-        rounds, old = loop
-        is_exact, running = rounds == 0, old.latest.status == RUNNING
-        controls = system.controls.gather(old.latest.controls, 1)
-        begin = start._replace(
-            controls=jnp.where(is_exact, start.controls, controls),
-            stake=old.latest.stake,
-            steps=jnp.where(is_exact, 0, finer(old.latest.steps)),
-        )
-        new = solve(
-            _method_for(system, method, old.band, crossed),
-            (inputs.with_internal(old.tables), begin),
-            running,
-        )
-        new = new._replace(
-            iterations=old.latest.iterations + new.iterations,
-            tried=jnp.where(is_exact, 0, Remedy.SOFTENING.value).astype(new.tried.dtype),
-            softening=old.tables,
-        )
-        is_solved = (new.residual <= tolerance) & (new.integration_error <= integration_tolerance)
-        is_solved = (new.status == Status.CONVERGED.value) | is_solved & (not system.constrained)
-        is_lost = ~jnp.isfinite(new.objective)
-        change = jnp.abs(new.objective - old.latest.objective)
-        is_steady = (old.band <= _NARROW_ENOUGH) & (change <= tolerance * new.magnitude)
-        is_curable = (new.status == np.array(_CURABLE, np.int32)).any() & ~is_lost
-        failures = old.failures + (~is_exact & ~is_solved)
-        status = driver.first_that_holds(
-            [
-                (is_exact & ~is_curable, new.status),
-                (
-                    is_lost | (rounds >= _MOST_ROUNDS) | (failures >= _MOST_FAILED_ROUNDS),
-                    Status.STALLED,
-                ),
-                (~is_exact & is_steady & is_solved, Status.CONVERGED),
-            ],
-            RUNNING,
-        )
-        sides, sizes = _sides(scenario, new)
-        slope = kinks.best_slope(sides, old.tables[BAND][None], old.tables[SLOPE])
-        band = jnp.where(is_exact, _FIRST_BAND, _NARROWING * old.band)
-        tables = {
-            SLOPE: jnp.where(is_crossed, 0.5, jnp.where(is_exact, sides > 0, slope)),
-            BAND: jnp.where(is_exact, _FIRST_BAND * sizes, _NARROWING * old.tables[BAND]),
-        }
-        exact = select(is_exact, new, old.exact)
-        return rounds + 1, select(
-            running, _Round(new._replace(status=status), exact, tables, band, failures), old
-        )
-
+    # The problem's own tables have bands of 0, which leave the equations as they are.
     tables = {name: inputs.parameters.internal[name] for name in (BAND, SLOPE)}
-    begin = start._replace(steps=scenario.step_multiple, stake=tolerance)
-    nothing = blank(solve, method, (inputs, begin), wanted)._replace(softening=tables)
-    first = (jnp.int32(0), _Round(nothing, nothing, tables, jnp.ones_like(tolerance), jnp.int32(0)))
-    last = lax.while_loop(lambda s: in_any_lane(s[1].latest.status == RUNNING), again, first)[1]
-    # A softened cost that has not settled is not the problem's own.
-    has_settled = last.latest.status == Status.CONVERGED.value
-    return select(has_settled, last.latest, last.exact._replace(tried=last.latest.tried))
-
-
-def _method_for(system: System, method: Method, band: Scalar, crossed: int) -> Method:
-    """A narrow band is so curved that only a tight solve finds the slope within it.
-
-    The multipliers' own solves are tight already, and a kink that is crossed allows none.
-    """
-    if system.constrained or crossed:
-        return method
-    least = 200 * jnp.finfo(band.dtype).eps
-    tolerance = jnp.minimum(
-        jnp.maximum(band**1.5 * tolerances_of(method).tolerance, least),
-        tolerances_of(method).tolerance,
+    one = jnp.ones_like(tolerances_of(method).tolerance)
+    # Only the shapes and types of this start matter.
+    example = start._replace(steps=scenario.step_multiple, greatest_change=one)
+    unsolved = placeholder(solve, method, (inputs, example), wanted)._replace(softening=tables)
+    first = _Continuation(
+        latest=unsolved, unsmoothed=unsolved, tables=tables, band=one, failures=jnp.int32(0)
     )
-    return dataclasses.replace(method, tolerance=tolerance)
+    _, last = lax.while_loop(any_running, solve_again, (jnp.int32(0), first))
+
+    # A smoothed objective that has not settled is not the problem's own.
+    has_settled = last.latest.status == Status.CONVERGED.value
+    return select(has_settled, last.latest, last.unsmoothed._replace(tried=last.latest.tried))
 
 
-def _sides(scenario: Scenario, optimum: Optimum) -> tuple[ByKink, Float[Array, " kinks"]]:
-    """Each kink's argument in each interval, and how far it can move."""
-    system, times = scenario.system, scenario.times
-    states = system.states.gather(optimum.states, 1)
-    controls: Schedule = system.controls.gather(optimum.controls, 1)
+def _which_are_crossed(scenario: Scenario) -> Bool[np.ndarray, "1 kinks"]:
+    """Return which of the kinks are crossed ones. They come first in the tables."""
+    # Any point will do, since only the numbers of kinks of each kind are read.
+    by_kind = scenario.system.kink_sides(
+        scenario.times[0], scenario.initial_state, scenario.lower[0], scenario.parameters
+    )
+    count = sum(len(arguments) for arguments in by_kind)
+    return np.arange(count)[None] < len(by_kind.crossed)
+
+
+def _steps_for_narrower_band(scenario: Scenario, steps: Steps, any_crossed: bool) -> Steps:
+    """Return the integration steps that the next solve starts with, or 0 to let it choose.
+
+    A state must take several steps to cross a band, or the gradient stays ragged.
+    """
+    if not any_crossed:
+        return 0 * steps
+    most = jnp.minimum(_MOST_STEPS_FOR_A_BAND, scenario.most_steps)
+    return jnp.where(2 * steps <= most, 2 * steps, steps)
+
+
+def _tightened(method: Method, band: Scalar) -> Method:
+    """Return `method` with a tolerance that falls with the band.
+
+    A narrow band is so curved that only a tight solve finds the subgradient within it.
+    """
+    tolerance = tolerances_of(method).tolerance
+    tightest = TIGHTEST_TOLERANCE_IN_EPS * jnp.finfo(band.dtype).eps
+    tighter = jnp.maximum(band**_TOLERANCE_POWER * tolerance, tightest)
+    return dataclasses.replace(method, tolerance=jnp.minimum(tighter, tolerance))
+
+
+def _after_solve(
+    scenario: Scenario,
+    method: Method,
+    is_crossed: Bool[np.ndarray, "1 kinks"],
+    earlier_solves: Count,
+    old: _Continuation,
+    result: Optimum,
+) -> _Continuation:
+    """Return where a scenario stands once the solve with `old.tables` has given `result`."""
+    is_first = earlier_solves == 0
+    tried = jnp.where(is_first, 0, Remedy.SOFTENING.value)
+    result = result._replace(
+        iterations=old.latest.iterations + result.iterations,
+        tried=tried.astype(result.tried.dtype),
+        softening=old.tables,
+    )
+    is_solved = _is_solved(scenario.system, method, result)
+    failures = old.failures + (~is_first & ~is_solved)
+
+    has_blown_up = ~jnp.isfinite(result.objective)
+    is_curable = is_one_of(result.status, *_CURABLE) & ~has_blown_up
+    is_exhausted = (earlier_solves >= _MOST_SMOOTHED_SOLVES) | (failures >= _MOST_FAILED_SOLVES)
+    change = jnp.abs(result.objective - old.latest.objective)
+    allowed_change = tolerances_of(method).tolerance * result.magnitude
+    has_settled = (old.band <= _NARROW_ENOUGH) & (change <= allowed_change)
+    status = first_that_holds(
+        [
+            (is_first & ~is_curable, result.status),
+            (has_blown_up | is_exhausted, Status.STALLED),
+            (~is_first & has_settled & is_solved, Status.CONVERGED),
+        ],
+        otherwise=RUNNING,
+    )
+    return _Continuation(
+        latest=result._replace(status=status),
+        unsmoothed=select(is_first, result, old.unsmoothed),
+        tables=_next_tables(scenario, old.tables, result, is_first, is_crossed),
+        band=jnp.where(is_first, _FIRST_BAND, _NARROWING * old.band),
+        failures=failures,
+    )
+
+
+def _is_solved(system: System, method: Method, result: Optimum) -> Flag:
+    """Return whether `result` meets the user's tolerances, even if it missed a tightened one."""
+    has_converged = result.status == Status.CONVERGED.value
+    if system.constrained:  # Only the status tells whether the constraints are met.
+        return has_converged
+    tolerance, integration_tolerance = tolerances_of(method)
+    is_optimal = result.residual <= tolerance
+    is_accurate = result.integration_error <= integration_tolerance
+    return has_converged | (is_optimal & is_accurate)
+
+
+def _next_tables(
+    scenario: Scenario,
+    tables: dict[str, Array],
+    result: Optimum,
+    is_first: Flag,
+    is_crossed: Bool[np.ndarray, "1 kinks"],
+) -> dict[str, Array]:
+    """Return narrower bands, and the kinks' subgradients at the schedule of `result`."""
+    arguments, ranges = _kink_arguments(scenario, result)
+    smoothed_derivatives = kinks.best_slope(arguments, tables[BAND][None], tables[SLOPE])
+    # After the first solve nothing is smoothed yet, so `max(y, 0)` has the derivative 0 or 1.
+    subgradients = jnp.where(is_first, arguments > 0, smoothed_derivatives)
+    return {
+        SLOPE: jnp.where(is_crossed, _CROSSED_SUBGRADIENT, subgradients),
+        BAND: jnp.where(is_first, _FIRST_BAND * ranges, _NARROWING * tables[BAND]),
+    }
+
+
+def _kink_arguments(
+    scenario: Scenario, result: Optimum
+) -> tuple[Float[Array, "intervals kinks"], ByKink]:
+    """Return the `y` of each kink `max(y, 0)` in each interval, and how far each can move.
+
+    How far is the greatest of `|y|` and of its first-order changes when the states move by their
+    own size, or the controls across their range.
+    """
+    system = scenario.system
+    states = system.states.gather(result.states, 1)
+    controls = system.controls.gather(result.controls, 1)
     reach = optimality.reach(scenario, controls)
     reach = jnp.where(reach > 0, reach, 1)
-    uneven = lambda a: a * jnp.linspace(1, 0.5, len(a), dtype=a.dtype)  # So that nothing cancels.
 
-    def in_interval(index: Count) -> tuple[Array, Array]:
-        p, interval = scenario.parameters.during(index), scenario.interval(index, optimum.steps)
+    def in_interval(index: Count) -> tuple[ByKink, ByKink]:
+        p = scenario.parameters.during(index)
+        interval = scenario.interval(index, result.steps)
 
-        def sides(edges: tuple[States, States, States], u: Controls) -> Array:
-            (first, last, final), middle = edges, (interval.start + interval.end) / 2
-            flow = system.kink_sides(middle, (first + last) / 2, u, p)[:2]
-            jump = system.kink_sides(interval.inside(interval.start), first, u, p).jump
-            return jnp.concatenate([*flow, jump, system.kink_sides(times[-1], final, u, p).end])
+        def arguments_at(x: _Edges, u: Controls) -> ByKink:
+            midpoint = (interval.start + interval.end) / 2
+            crossed, in_flow, *_ = system.kink_sides(midpoint, (x.start + x.end) / 2, u, p)
+            in_jump = system.kink_sides(interval.inside(interval.start), x.start, u, p).jump
+            in_terminal_cost = system.kink_sides(scenario.times[-1], x.final, u, p).end
+            return jnp.concatenate([crossed, in_flow, in_jump, in_terminal_cost])
 
-        edges, u = (row(states, index), row(states, index + 1), states[-1]), row(controls, index)
-        moves = (tuple(map(uneven, edges)), uneven(row(reach, index)))
-        found, by_states = jax.jvp(lambda edges: sides(edges, u), (edges,), moves[:1])
-        by_controls = jax.jvp(lambda u: sides(edges, u), (u,), moves[1:])[1]
-        terms = jnp.abs(jnp.stack([found, by_states, by_controls]))
-        return found, jnp.where(jnp.isfinite(terms), terms, 0).max(axis=0)
+        x = _Edges(start=row(states, index), end=row(states, index + 1), final=states[-1])
+        u = row(controls, index)
+        state_move = jax.tree.map(_tapered, x)
+        control_move = _tapered(row(reach, index))
+        arguments, by_states = jax.jvp(lambda x: arguments_at(x, u), (x,), (state_move,))
+        _, by_controls = jax.jvp(lambda u: arguments_at(x, u), (u,), (control_move,))
+        sizes = jnp.abs(jnp.stack([arguments, by_states, by_controls]))
+        return arguments, jnp.where(jnp.isfinite(sizes), sizes, 0).max(axis=0)
 
-    found, sizes = lax.map(in_interval, jnp.arange(scenario.intervals, dtype=jnp.int32))
-    return found, sizes.max(axis=0)
+    indices = jnp.arange(scenario.intervals, dtype=jnp.int32)
+    arguments, ranges = lax.map(in_interval, indices)
+    return arguments, ranges.max(axis=0)
+
+
+def _tapered(move: Array) -> Array:
+    """Scale the entries of a move unequally, so that their effects on a kink do not cancel."""
+    return move * jnp.linspace(1, 0.5, len(move), dtype=move.dtype)

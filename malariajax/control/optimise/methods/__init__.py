@@ -1,1 +1,1 @@
-"""The optimisation methods, one a file."""
+"""The optimisation methods, and the pieces that they are built from."""

@@ -2,18 +2,16 @@
 
 import abc
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import PyTree
 
-from malariajax.control.batch.lanes import Count, Flag, in_any_lane, select
+from malariajax.control.batch.lanes import Count, Flag, select
 from malariajax.control.integrate import adjoint
 from malariajax.control.integrate.adjoint import Sensitivities
-from malariajax.control.integrate.forward import Path, rollout, unset_path
+from malariajax.control.integrate.forward import Path, rollout
 from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.integrate.tape import Tape
 from malariajax.control.optimise import optimality
@@ -21,9 +19,8 @@ from malariajax.control.problem.named import Scalar
 from malariajax.control.status import Status
 from malariajax.errors import InputError
 
-# Armijo's condition: a step must save this share of what its first-order model predicts.
-_SUFFICIENT_SHARE = 1e-2
-_LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.2
+# Rounding alone can move the objective by this many epsilons of its size. The value is empirical.
+_ROUNDING_IN_EPS = 16
 
 
 class Point(NamedTuple):
@@ -46,7 +43,7 @@ class Point(NamedTuple):
 
     @property
     def objective(self) -> Scalar:
-        """Its cost, or NaN if the integration failed."""
+        """The schedule's cost, or NaN if the integration failed."""
         return self.path.objective
 
     @property
@@ -68,11 +65,11 @@ class Traits(NamedTuple):
     stuck_status: Status = Status.STALLED
     """How a scenario ends if the method stays stuck."""
     steps_onto_new_grids: bool = False
-    """Whether a step planned on one grid may be taken on the next, saving an evaluation."""
-    is_sure_footed: bool = False
-    """Whether its failure more likely comes from the start than from the method."""
+    """Whether a step found on one grid may be taken on the next, saving an evaluation."""
+    is_robust: bool = False
+    """Whether a failure more likely comes from the start than from the method."""
     usual_iterations: float = math.inf
-    """More than this many suggest a plateau, on which it may have stopped too soon."""
+    """More iterations than this suggest a plateau, on which it may have stopped too soon."""
 
 
 class Method(eqx.Module):
@@ -110,20 +107,22 @@ class Method(eqx.Module):
                 raise InputError(f"{name} must be above 0, not {value}.")
 
     def _traits(self) -> Traits:
+        """Return what the loops around this method need to know of it."""
         return Traits()
 
     @staticmethod
     def evaluate(scenario: Scenario, point: Point, controls: Schedule, fresh: Flag) -> Point:
-        """The point at other `controls`, clipped to the bounds, for use within `step`.
+        """Return the point at other `controls`, clipped to the bounds, for use within `step`.
 
         It costs one pass forwards and one back. If `fresh`, it is `point` itself, evaluated.
         """
         controls = select(fresh, point.controls, controls)
-        return examine(scenario, *rollout(scenario, controls, point.path.steps, fresh))
+        path, tape = rollout(scenario, controls, point.path.steps, fresh)
+        return differentiate(scenario, path, tape)
 
     @abc.abstractmethod
     def init(self, scenario: Scenario, point: Point) -> PyTree:
-        """The method's own state, as a pytree of arrays. `point` has only its schedule so far."""
+        """Return the method's own state, a pytree of arrays. `point` has only a schedule so far."""
 
     @abc.abstractmethod
     def step(
@@ -144,94 +143,53 @@ class Method(eqx.Module):
 
 
 def tolerances_of(method: Method) -> Tolerances:
-    """A method's two tolerances, during a solve."""
+    """Return a method's two tolerances as JAX arrays, once `solve` has filled in the defaults."""
     return Tolerances(jnp.asarray(method.tolerance), jnp.asarray(method.integration_tolerance))
 
 
 def traits_of(method: Method) -> Traits:
-    """A method's traits, which are no part of the interface of a user's own method."""
+    """Return a method's traits, which are no part of the interface of a user's own method."""
     return method._traits()
 
 
-class Wander(NamedTuple):
-    """Where a method that does not always descend has got to."""
+class Iterate(NamedTuple):
+    """The latest point of a method that does not always descend, which may not be its best."""
 
-    here: Point
-    idle: Count
-    """Iterations since the cost last fell."""
+    point: Point
+    iterations_without_gain: Count
+    """How many iterations have passed since the best objective last fell."""
 
     @classmethod
-    def at(cls, point: Point) -> "Wander":
-        """Begin at `point`."""
+    def at(cls, point: Point) -> "Iterate":
+        """Return an iterate that begins at `point`."""
         return cls(point, jnp.int32(0))
 
-    def step_to(self, new: Point, best: Point, fresh: Flag) -> tuple[Point, "Wander"]:
-        """Move to `new`, and return the best point so far."""
-        saved = best.path.objective - new.path.objective
-        idle = jnp.where(fresh | (saved > 0), 0, self.idle + 1)
-        return select(fresh | (saved >= -_rounding(best.path)), new, best), Wander(new, idle)
+    def step_to(self, new: Point, best: Point, fresh: Flag) -> tuple[Point, "Iterate"]:
+        """Return the better of `new` and `best`, and the iterate at `new`.
+
+        If `fresh`, then `best` has not been evaluated on the present grid, and `new` replaces it.
+        """
+        saving = best.objective - new.objective
+        without_gain = jnp.where(fresh | (saving > 0), 0, self.iterations_without_gain + 1)
+        is_as_good = saving >= -rounding_error(best.path)
+        return select(fresh | is_as_good, new, best), Iterate(new, without_gain)
 
 
-def examine(scenario: Scenario, path: Path, tape: Tape) -> Point:
-    """Find the slopes and curvature along a path, from what `rollout` returned."""
-    slopes = adjoint.sensitivities(scenario, alive(path), tape)
-    return Point(path, slopes, optimality.curvature(scenario, path, slopes))
+def differentiate(scenario: Scenario, path: Path, tape: Tape) -> Point:
+    """Return a path with its gradient, costates and curvature, given what `rollout` returned."""
+    sensitivities = adjoint.sensitivities(scenario, skipped_if_failed(path), tape)
+    curvature = optimality.curvature(scenario, path, sensitivities)
+    return Point(path, sensitivities, curvature)
 
 
-def alive(path: Path) -> Path:
-    """`path`, with steps only if its cost is finite."""
+def skipped_if_failed(path: Path) -> Path:
+    """Return `path`, with no steps if its objective is not finite, so that later passes skip it."""
     return path.only_if(jnp.isfinite(path.objective))
 
 
-class Search(NamedTuple):
-    """The state of a line search, and at its end the result."""
+def rounding_error(path: Path) -> Scalar:
+    """Return how far two objectives near that of `path` can differ by rounding alone.
 
-    trials: Count
-    rejected: Flag
-    size: Scalar
-    """The step's size: in the end that of `path`, or 0 if no step helped."""
-    path: Path
-    tape: Tape
-
-
-def backtrack(
-    scenario: Scenario,
-    trial: Callable[[Scalar], tuple[Path, Tape, Scalar]],
-    path: Path,
-    first: Scalar,
-    most_trials: int,
-) -> Search:
-    """Shorten a step until it lowers the cost (Nocedal and Wright 2006, section 3.5).
-
-    Args:
-        scenario: The problem.
-        trial: From a step's size to its path and tape, and the saving predicted for it.
-        path: Where the search starts.
-        first: The size to try first. With 0, `path` is evaluated where it stands.
-        most_trials: When to give up. All lanes wait for the one that tries longest.
+    A rise within this is not held against a step, since the gradient still points the way.
     """
-    rounding = _rounding(path)
-
-    def attempt(search: Search) -> Search:
-        tried, tape, predicted = trial(search.size)
-        saved, needed = (
-            path.objective - tried.objective,
-            _SUFFICIENT_SHARE * jnp.maximum(predicted, 0),
-        )
-        rejected = (search.size > 0) & ~(jnp.isfinite(saved) & (saved >= needed - rounding))
-        # The minimum of the parabola through what was predicted and what was found.
-        shrink = predicted / (2 * (predicted - saved))
-        shrink = jnp.where(shrink > _MOST_SHRINK, jnp.minimum(shrink, _LEAST_SHRINK), _MOST_SHRINK)
-        shorter = jnp.where(search.trials + 1 < most_trials, search.size * shrink, 0)
-        size = jnp.where(rejected, shorter, search.size)
-        return Search(search.trials + 1, rejected, size, tried, tape)
-
-    start = Search(
-        jnp.int32(0), jnp.asarray(True), first, unset_path(scenario), Tape.blank(scenario)
-    )
-    return lax.while_loop(lambda search: in_any_lane(search.rejected), attempt, start)
-
-
-def _rounding(path: Path) -> Scalar:
-    """How far costs can differ by rounding alone. The gradient still points the way within it."""
-    return 16 * jnp.finfo(path.objective.dtype).eps * path.magnitude()
+    return _ROUNDING_IN_EPS * jnp.finfo(path.objective.dtype).eps * path.magnitude()

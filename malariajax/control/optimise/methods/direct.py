@@ -1,4 +1,4 @@
-"""Descent through the ODE solve."""
+"""Descent along the gradient of the discretised objective: L-BFGS, or an optax optimiser."""
 
 from typing import TYPE_CHECKING
 
@@ -13,6 +13,9 @@ from malariajax.errors import InputError
 
 if TYPE_CHECKING:
     import optax
+
+# L-BFGS that takes more iterations than this is probably on a plateau. The value is empirical.
+_USUAL_ITERATIONS = 1000
 
 
 class Direct(Method):
@@ -37,12 +40,14 @@ class Direct(Method):
             )
 
     def _traits(self) -> Traits:
-        return Traits(usual_iterations=1000) if self.optimizer is None else Traits()
+        if self.optimizer is None:
+            return Traits(usual_iterations=_USUAL_ITERATIONS)
+        return Traits()
 
     def init(self, scenario: Scenario, point: Point) -> PyTree:
-        """An empty memory, or the optimiser's first state."""
+        """Return an empty memory for L-BFGS, or the optimiser's first state."""
         if self.optimizer is None:
-            return quasi_newton.empty(point.path.controls)
+            return quasi_newton.empty_memory(point.controls)
         from malariajax.control.optimise.methods import descent  # Loading optax takes a while.
 
         return descent.init(self.optimizer, scenario, point)
@@ -50,7 +55,7 @@ class Direct(Method):
     def step(
         self, scenario: Scenario, point: Point, state: PyTree, fresh: Flag
     ) -> tuple[Point, PyTree, Flag]:
-        """One step of L-BFGS or of the optimiser."""
+        """Step by L-BFGS or the optimiser. Return the point, the state, and whether it is stuck."""
         if self.optimizer is None:
             return quasi_newton.step(scenario, point, state, fresh)
         from malariajax.control.optimise.methods import descent

@@ -9,10 +9,11 @@ from malariajax.control.batch.lanes import Flag, select
 from malariajax.control.integrate.forward import rollout
 from malariajax.control.integrate.scenario import Scenario
 from malariajax.control.optimise import optimality
-from malariajax.control.optimise.methods.base import Method, Point, Traits, Wander, examine
+from malariajax.control.optimise.methods.base import Iterate, Method, Point, Traits, differentiate
 from malariajax.control.status import Status
 from malariajax.errors import InputError
 
+# After this many iterations without a better objective, it is cycling. The value is empirical.
 _PATIENCE = 40
 
 
@@ -36,18 +37,26 @@ class RelaxedSweep(Method):
         if isinstance(self.relaxation, int | float) and not 0 < self.relaxation <= 1:
             raise InputError(f"relaxation must be above 0 and at most 1, not {self.relaxation}.")
 
-    def init(self, scenario: Scenario, point: Point) -> Wander:
-        """The sweep begins at the guess."""
-        return Wander.at(point)
+    def init(self, scenario: Scenario, point: Point) -> Iterate:
+        """Return the first iterate, which is the guess."""
+        return Iterate.at(point)
 
     def step(
-        self, scenario: Scenario, point: Point, state: Wander, fresh: Flag
-    ) -> tuple[Point, Wander, Flag]:
-        """One sweep, from where the last one ended, even if that was not the best point."""
-        path, slopes, curvature = state.here
-        change = optimality.hamiltonian_step(scenario, path.controls, slopes.gradient, curvature)
-        moved = path._replace(controls=path.controls + self.relaxation * change)
-        start = select(fresh, point.path, moved)
-        new = examine(scenario, *rollout(scenario, start.controls, start.steps, jnp.asarray(True)))
+        self, scenario: Scenario, point: Point, state: Iterate, fresh: Flag
+    ) -> tuple[Point, Iterate, Flag]:
+        """Sweep once from where the last sweep ended, even if that was not the best point.
+
+        Returns the best point so far, the new iterate, and whether the sweep is cycling.
+        """
+        latest = state.point
+        to_minimiser = optimality.hamiltonian_step(
+            scenario, latest.controls, latest.gradient, latest.curvature
+        )
+        relaxed = latest.controls + self.relaxation * to_minimiser
+        start = select(fresh, point.path, latest.path._replace(controls=relaxed))
+        # No line search can shorten a step that proves unstable, so the grid must be free to grow.
+        makes_new_grid = jnp.asarray(True)
+        path, tape = rollout(scenario, start.controls, start.steps, makes_new_grid)
+        new = differentiate(scenario, path, tape)
         best, state = state.step_to(new, point, fresh)
-        return best, state, state.idle >= _PATIENCE
+        return best, state, state.iterations_without_gain >= _PATIENCE
