@@ -1,4 +1,4 @@
-"""Points of zero slope that are no optimum, and problems that one start cannot solve.
+"""Stationary points that are no minimum, kinks, and problems that one start cannot solve.
 
 Each right value is from a closed form, from trying every schedule, or from IPOPT.
 """
@@ -136,15 +136,37 @@ def test_a_start_that_blows_up():
         horizon=1,
     )
     assert solved(problem, -3.469587).tried == ("other starts",)
-    assert (
-        mj.solve(problem, mj.Direct()).status == mj.Status.NOT_FINITE
-    )  # It was not asked to retry.
+    without_retry = mj.solve(problem, mj.Direct())
+    assert without_retry.status == mj.Status.NOT_FINITE
+
+
+def test_the_other_method_takes_only_the_scenarios_that_halted():
+    def cost(x, u, p):
+        return p.harm * x.I + u.u**2
+
+    problem = endemic(lambda u: u.u, cost, {"u": (0, 0.9)}, parameters={"harm": 1.0})
+    # Without harm, the guess of no control is already the optimum.
+    harm = np.array([0.0, 1.0, 0.0])
+
+    def hurried(harm, retry):
+        method = mj.Direct(max_iterations=1, retry=retry)
+        return mj.solve(problem.with_parameters(harm=harm), method, guess={"u": 0})
+
+    assert hurried(harm, False).converged.tolist() == [True, False, True]
+    eager = hurried(harm, True)
+    assert eager.converged.all()
+    assert ["the other method" in tried for tried in eager.tried] == [False, True, False]
+
+    traced = jax.jit(hurried)
+    assert traced(harm, False).converged.tolist() == [True, False, True]
+    assert traced(harm, True).tried == eager.tried
+    np.testing.assert_allclose(traced(harm, True).objective, eager.objective, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
     "method", [None, mj.Sweep(max_iterations=20000)], ids=["default", "patient"]
 )
-def test_a_crawl_along_a_plateau(method):
+def test_slow_progress_along_a_plateau(method):
     def dynamics(t, x, u, p):
         new = 0.5 * (1 - u.v) * x.S * x.I
         return {"S": -new, "I": new - 0.25 * x.I, "C": new}
@@ -228,7 +250,7 @@ def outbreak(cost, horizon=180):
     )
 
 
-def test_a_ceiling_that_the_best_plan_keeps_anyway_has_no_price():
+def test_a_ceiling_that_the_best_schedule_keeps_anyway_has_no_price():
     problem = outbreak(lambda t, x, u, p: 5 * x.I + u.d**2)
     found = solved(problem, 46.279, 2e-5, constraints=[mj.Ceiling("I", 1e-3, final=True)])
     assert found.shadow_prices["final_I_ceiling"] == 0
