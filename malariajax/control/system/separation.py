@@ -1,6 +1,7 @@
 """Parting a problem into its equations, which shape a program, and its numbers, which do not."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass, field
 
 import equinox as eqx
 import jax
@@ -72,4 +73,18 @@ def for_each_scenario(value: ArrayLike, shape: Shape, scenarios: int) -> Array:
 
 
 def _hashable(leaf: PyTree) -> Hashable:
-    return (leaf.shape, np.asarray(leaf).tobytes()) if eqx.is_array(leaf) else leaf
+    """What stands for a part of a policy in the key of the cache."""
+    if eqx.is_array(leaf):
+        return leaf.shape, np.asarray(leaf).tobytes()
+    try:
+        hash(leaf)
+    except TypeError:  # As for a dataclass that is not frozen.
+        return _Unhashable(leaf)
+    return leaf
+
+
+@dataclass(frozen=True)
+class _Unhashable:
+    """Lets an object be part of a key: it is compared, but adds nothing to the hash."""
+
+    value: object = field(hash=False)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, PyTree
@@ -46,6 +47,7 @@ class Trace:
     def of(cls, function: Callable[..., PyTree], types: tuple) -> tuple["Trace", list[Array]]:
         """Trace a function. Traced values that it closes over are returned, to be passed in."""
         closed, results = jax.make_jaxpr(function, return_shape=True)(*types)
+        closed = _with_own_constants(closed)
         t, x, u, p = jax.tree.structure(types).unflatten(closed.jaxpr.invars)
         given = zip(closed.jaxpr.constvars, closed.consts, strict=True)
         captured = {variable: value for variable, value in given if is_traced(value)}
@@ -111,6 +113,14 @@ class Trace:
         for names, values in (((self.t,), None if t is None else (t,)), (self.x, x), (self.u, u)):
             known.update(() if values is None else zip(names, values, strict=True))
         return known
+
+
+def _with_own_constants(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """Copy the NumPy constants, which JAX shares with arrays that the user may yet change."""
+    constants = [
+        value.copy() if isinstance(value, np.ndarray) else value for value in closed.consts
+    ]
+    return ClosedJaxpr(closed.jaxpr, constants)
 
 
 def variables(atoms: Iterable[Atom]) -> list[Var]:
