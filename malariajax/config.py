@@ -19,13 +19,16 @@ BACKEND_VARIABLE = "MALARIAJAX_BACKEND"
 
 @dataclass
 class _Settings:
+    """What `configure` has chosen for this process."""
+
     backend: str | None = None
-    kernels: Path | None = None
+    kernel_folder: Path | None = None
     precision_acknowledged: bool = False
+    """Whether the user has chosen a precision, or has been warned of float32 already."""
 
 
 _SETTINGS = _Settings()
-_BACKEND_HERE: contextvars.ContextVar[str | None] = contextvars.ContextVar("backend", default=None)
+_THREAD_BACKEND = contextvars.ContextVar[str | None]("backend", default=None)
 
 
 def configure(
@@ -53,57 +56,65 @@ def configure(
     folder = _cache_folder(cache, jax.config.values["jax_compilation_cache_dir"])
     if folder:
         jax.config.update("jax_compilation_cache_dir", folder)
+        # By default JAX keeps only the programs that were slow to compile.
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    is_local = folder and "://" not in folder
-    _SETTINGS.kernels = Path(folder, "kernels").absolute() if folder and is_local else None
-    _SETTINGS.backend, _SETTINGS.precision_acknowledged = backend, True
-    if _SETTINGS.kernels:
-        _remove_damaged_programs(_SETTINGS.kernels.parent)
+
+    _SETTINGS.backend = backend
+    _SETTINGS.precision_acknowledged = True
+    _SETTINGS.kernel_folder = None
+    if folder and "://" not in folder:  # JAX's cache can be at a URL, but kernels need a disk.
+        local_folder = Path(folder).absolute()
+        _SETTINGS.kernel_folder = local_folder / "kernels"
+        _remove_damaged_programs(local_folder)
 
 
 def chosen_backend() -> str:
-    """The back end to try on the CPU."""
-    name = _BACKEND_HERE.get() or _SETTINGS.backend or os.environ.get(BACKEND_VARIABLE) or "native"
+    """The back end to try on the CPU: this thread's, `configure`'s or the environment's."""
+    name = _THREAD_BACKEND.get() or _SETTINGS.backend
+    if not name:
+        name = os.environ.get(BACKEND_VARIABLE) or "native"
     require_known(f"back end in {BACKEND_VARIABLE}", name, BACKENDS)
     return name
 
 
 @contextlib.contextmanager
 def using_backend(name: str) -> Iterator[None]:
-    """Choose the back end for this thread alone, for a while."""
-    token = _BACKEND_HERE.set(name)
+    """Choose the back end within a `with` block, for this thread alone."""
+    token = _THREAD_BACKEND.set(name)
     try:
         yield
     finally:
-        _BACKEND_HERE.reset(token)
+        _THREAD_BACKEND.reset(token)
 
 
 def kernel_folder() -> Path | None:
-    """Where native kernels are kept, if anywhere."""
-    return _SETTINGS.kernels
+    """The folder in which native kernels are kept, or `None` if they are not kept."""
+    return _SETTINGS.kernel_folder
 
 
 def mention_float32() -> None:
-    """Say once that the work is in float32, unless the user chose that."""
+    """Warn once that the work is in float32, unless the user chose that."""
     import jax
 
-    if not _SETTINGS.precision_acknowledged and not jax.config.values["jax_enable_x64"]:
-        _SETTINGS.precision_acknowledged = True
-        warnings.warn(
-            "malariajax is computing in float32, so costs are good to about 1e-4. Call "
-            "malariajax.configure() first for float64 and a compile cache.",
-            stacklevel=3,
-        )
+    if _SETTINGS.precision_acknowledged or jax.config.values["jax_enable_x64"]:
+        return
+    _SETTINGS.precision_acknowledged = True
+    warnings.warn(
+        "malariajax is computing in float32, so costs are good to about 1e-4. Call "
+        "malariajax.configure() first for float64 and a compile cache.",
+        stacklevel=3,  # Points at the user's call of `solve` or the like.
+    )
 
 
-def _cache_folder(cache: bool | str | os.PathLike[str], current: str | None) -> str | None:
+def _cache_folder(cache: bool | str | os.PathLike[str], jax_folder: str | None) -> str | None:
+    """The folder that `configure(cache=...)` means, given any that JAX is set to use."""
     if cache is False:
         return None
     if cache is not True:
         return os.fspath(cache)
+    if jax_folder:
+        return jax_folder
     folder = Path(platformdirs.user_cache_dir("malariajax"))
-    if current:
-        return current
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:  # A read-only home costs compile time and nothing else.
@@ -114,24 +125,27 @@ def _cache_folder(cache: bool | str | os.PathLike[str], current: str | None) -> 
 def _remove_damaged_programs(folder: Path) -> None:
     """Delete any entry of JAX's cache that was cut short, since JAX would never write it again.
 
-    Only those changed since the last look are read.
+    Only the entries that have changed since the last check are read.
     """
     from jax._src import compilation_cache  # JAX has no public way to read an entry.
 
-    unpack, stamp = getattr(compilation_cache, "decompress_executable", None), folder / ".checked"
-    if unpack is None:
+    decompress = getattr(compilation_cache, "decompress_executable", None)
+    if decompress is None:
         return
-    with contextlib.suppress(OSError):
-        since = stamp.stat().st_mtime_ns if stamp.exists() else 0
+    stamp = folder / ".checked"
+    with contextlib.suppress(OSError):  # The folder may be missing or read-only.
+        last_check = stamp.stat().st_mtime_ns if stamp.exists() else 0
         stamp.touch()
         for entry in folder.glob("*-cache"):
-            with contextlib.suppress(OSError):
-                if entry.stat().st_ctime_ns >= since and not _unpacks(unpack, entry.read_bytes()):
+            with contextlib.suppress(OSError):  # Another process may have removed the entry.
+                is_new = entry.stat().st_ctime_ns >= last_check
+                if is_new and not _is_intact(entry.read_bytes(), decompress):
                     entry.unlink()
 
 
-def _unpacks(unpack: Callable[[bytes], bytes], content: bytes) -> bool:
+def _is_intact(content: bytes, decompress: Callable[[bytes], bytes]) -> bool:
+    """Whether an entry of JAX's cache decompresses to anything."""
     try:
-        return bool(unpack(content))
+        return bool(decompress(content))
     except Exception:  # Each of JAX's three possible compressors has an error of its own.
         return False

@@ -5,23 +5,37 @@ import importlib
 from collections.abc import Iterable
 from types import ModuleType
 
+# A name is suggested if at least this share of the two names' letters match.
+_LEAST_SIMILARITY = 0.5
+# Keeps a message to a few lines.
+_MOST_CHOICES_LISTED = 30
+
 
 class InputError(ValueError):
     """Something the user gave is wrong. The message names it and says what would do."""
 
 
 def require_known(kind: str, name: str, known: Iterable[str]) -> None:
-    """Raise unless `name` is in `known`, suggesting the nearest match."""
+    """Raise unless `name` is in `known`, suggesting the nearest match.
+
+    `kind` says in the message what was sought, such as "parameter".
+    """
     known = list(known)
     if name in known:
         return
     by_folded_case = {candidate.casefold(): candidate for candidate in known}
-    nearest = difflib.get_close_matches(str(name).casefold(), by_folded_case, n=1, cutoff=0.5)
-    if nearest:
-        raise InputError(f"Unknown {kind} {name!r}. Did you mean {by_folded_case[nearest[0]]!r}?")
-    choices = ", ".join(known[:30]) + (", ..." if len(known) > 30 else "")
-    advice = f"Choose from: {choices}." if known else "There is none to choose from."
-    raise InputError(f"Unknown {kind} {name!r}. {advice}")
+    matches = difflib.get_close_matches(
+        str(name).casefold(), by_folded_case, n=1, cutoff=_LEAST_SIMILARITY
+    )
+    if matches:
+        nearest = by_folded_case[matches[0]]
+        raise InputError(f"Unknown {kind} {name!r}. Did you mean {nearest!r}?")
+    if not known:
+        raise InputError(f"Unknown {kind} {name!r}. There is none to choose from.")
+    choices = ", ".join(known[:_MOST_CHOICES_LISTED])
+    if len(known) > _MOST_CHOICES_LISTED:
+        choices += ", ..."
+    raise InputError(f"Unknown {kind} {name!r}. Choose from: {choices}.")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
