@@ -17,13 +17,16 @@ from malariajax.errors import InputError
 
 AnyArray = Array | np.ndarray
 Numbers = ArrayLike | Sequence[Any]
+"""A number, an array or nested lists of numbers, as a user may give them."""
 
 
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is being traced by a JAX transformation."""
-    # Asking whether a value is a `Tracer` is slow, and most leaves are NumPy's.
-    leaves = (leaf for leaf in jax.tree.leaves(tree) if type(leaf) is not np.ndarray)
-    return any(isinstance(leaf, Tracer) for leaf in leaves)
+    for leaf in jax.tree.leaves(tree):
+        # Asking whether a value is a `Tracer` is slow, and most leaves are NumPy's.
+        if type(leaf) is not np.ndarray and isinstance(leaf, Tracer):
+            return True
+    return False
 
 
 def namespace(tree: PyTree) -> ModuleType:
@@ -37,10 +40,11 @@ def working_dtype() -> np.dtype:
 
 
 def as_floats(name: str, value: Any) -> AnyArray:
-    """`value` as a float array of its own, or an error that names it."""
+    """A copy of `value` as an array of floats. An error calls it `name`."""
     if is_traced(value):
         return jnp.asarray(value, dtype=working_dtype())
     try:
+        # NumPy would turn `None` into NaN, and drop an imaginary part.
         if value is None or np.iscomplexobj(value):
             raise TypeError
         return np.array(value, dtype=np.float64)

@@ -1,4 +1,4 @@
-"""Equinox modules without the parts of Equinox that take long beside solving one scenario."""
+"""Shortcuts past those parts of Equinox whose time would show in the solve of one scenario."""
 
 from typing import TypeVar
 
@@ -8,13 +8,16 @@ Module = TypeVar("Module", bound=eqx.Module)
 
 
 class QuickModule(eqx.Module):
-    """A module whose bound methods are Python's own, and not pytrees made at each call."""
+    """An Equinox module with Python's ordinary attribute lookup.
+
+    Equinox's own lookup is slower, since it makes a pytree of each method that is fetched.
+    """
 
     __getattribute__ = object.__getattribute__
 
 
-def assembled(kind: type[Module], /, **fields: object) -> Module:
-    """An instance with these fields, which must be all of them. `__init__` is not run."""
-    module = object.__new__(kind)
+def assembled(cls: type[Module], /, **fields: object) -> Module:
+    """An instance of `cls`, made without `__init__` or Equinox's checks. Give every field."""
+    module = object.__new__(cls)
     vars(module).update(fields)
     return module

@@ -19,7 +19,10 @@ Result = TypeVar("Result")
 
 
 class UnknownName(InputError, KeyError, AttributeError):
-    """A name that is missing. Being all three lets `get` and `hasattr` work as usual."""
+    """A model asked for a name that it does not have.
+
+    It is a `KeyError` and an `AttributeError` too, so that `get` and `hasattr` work as usual.
+    """
 
     __str__ = InputError.__str__  # KeyError would put the message in quotes.
 
@@ -29,12 +32,19 @@ class Named(Mapping[str, Any]):
 
     A user's own name comes before a mapping's method, so `p.values` may be a parameter. Code that
     must work for any model therefore uses only `in`, `[]` and iteration.
+
+    Args:
+        kind: What an error calls an entry: "state", "control" or "parameter".
+        values: The entries by name.
+        internal: Values that transforms have added, which are not among the entries.
     """
 
     def __init__(
         self, kind: str, values: Mapping[str, Any], internal: Mapping[str, Any] | None = None
     ):
-        self._kind, self._values, self._internal = kind, values, internal or {}
+        self._kind = kind
+        self._values = values
+        self._internal = internal or {}
 
     def __getitem__(self, name: str) -> Any:
         try:
@@ -44,11 +54,13 @@ class Named(Mapping[str, Any]):
         return self._values[name]
 
     def __getattribute__(self, name: str) -> Any:
+        # This runs before the usual lookup, so that an entry hides a method of the same name.
         if not name.startswith("_") and name in self._values:
             return self._values[name]
         return super().__getattribute__(name)
 
     def __getattr__(self, name: str) -> Any:
+        # This runs once the usual lookup has failed, to raise an error that suggests a name.
         if name.startswith("_"):
             raise AttributeError(name)
         return self[name]
@@ -64,18 +76,23 @@ class Named(Mapping[str, Any]):
 
 
 def once(p: Named, name: str, of: object, compute: Callable[[], Result]) -> Result:
-    """What `compute` gives, shared by all of a problem's functions that ask with the same `of`.
+    """The result of `compute()`, memoised on `p` so that a problem's functions can share it.
 
-    Each would otherwise trace it again, and a large array would be computed several times.
+    The result is kept under `name`, and computed again if `of`, the value that it is computed
+    from, is another object. Without this, each function would trace the same work again.
     """
-    known = vars(p).setdefault("_known", {})
-    if name not in known or known[name][0] is not of:
-        known[name] = (of, compute())
-    return known[name][1]
+    memo = vars(p).setdefault("_memo", {})
+    if name in memo:
+        source, result = memo[name]
+        if source is of:
+            return result
+    result = compute()
+    memo[name] = (of, result)
+    return result
 
 
 def without(values: Named, prefix: str) -> Named:
-    """`values` less those that a transform added, whose names have this prefix."""
+    """`values` without the entries whose names start with `prefix`, which a transform added."""
     kept = {name: values[name] for name in values if not name.startswith(prefix)}
     return Named(values._kind, kept, values._internal)
 
@@ -89,12 +106,14 @@ Measure = Callable[[Named, Named], Amount]
 
 
 INTERVAL = "interval"
-"""An internal value that, where a problem has it, the integrators set to the interval's index."""
+"""The name of an optional internal value, which the integrators set to the interval's index."""
 
 
 def in_this_interval(p: Named, name: str) -> "Array":
-    """The present interval's row of an internal table."""
-    return p._internal[name][p._internal[INTERVAL].astype("int32")]
+    """The present interval's row of the internal table `name`, which has one for each interval."""
+    table = p._internal[name]
+    index = p._internal[INTERVAL].astype("int32")  # It is held as a float, like every input.
+    return table[index]
 
 
 def internal_value(p: Named, name: str) -> "Array":

@@ -1,6 +1,6 @@
-"""Reading the parts of a problem as a user gives them: names, parameters, bounds and breaks."""
+"""Reading the parts of a problem as a user gives them: parameters, bounds, strategies, breaks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 import equinox as eqx
@@ -16,6 +16,7 @@ from malariajax.errors import InputError
 
 Shape = tuple[int, ...]
 
+# The advice for a user whose bound tries to read the states.
 BOUND_ON_STATES = (
     " To limit a control by the states, give solve a constraint such as "
     "Ceiling(lambda t, x, u, p: u.vaccination * x.S, 100)."
@@ -23,50 +24,75 @@ BOUND_ON_STATES = (
 
 
 class TimeBound(eqx.Module):
-    """Holds a function of `(t, p)`, which is no array, outside the leaves of a pytree."""
+    """A control's bound that is a function of `(t, p)`.
+
+    The function is a static field, so that all of a problem's leaves are arrays.
+    """
 
     function: Callable[[Scalar, Named], ArrayLike] = eqx.field(static=True)
 
 
 Bound = Numbers | Callable[[Scalar, Named], ArrayLike] | TimeBound | None
+"""One side of a control's bounds, as a user may give it."""
 StateFunction = Callable[[Named], Mapping[str, ArrayLike]]
+"""A function from the parameters to each state's starting value."""
 Breaks = Numbers | Callable[[Named], Numbers]
+"""The times at which the equations change abruptly, or a function from the parameters to them."""
 
 
-def check_names(states: Mapping, controls: Mapping, parameters: Mapping) -> None:
-    """Raise unless there is a state and a control, and each name means one thing."""
-    if not states or not controls:
-        raise InputError("A problem needs at least one state and one control.")
-    names = [*states, *controls, *parameters]
-    for name in names:
-        if names.count(name) > 1:
-            raise InputError(f"{name!r} names two things among states, controls and parameters.")
+def shapes_by_name(
+    values: Mapping[str, PyTree], computed: Mapping[str, Shape], bounds: Mapping[str, PyTree]
+) -> dict[str, tuple[Shape, ...]]:
+    """For each name in a new problem, the shapes of its arrays in one scenario.
 
-
-def leaf_shapes(tree: PyTree) -> tuple[Shape, ...]:
-    """The shape of each array. A signal has none, since its arrays may be of any length."""
-    return () if isinstance(tree, Signal) else tuple(a.shape for a in jax.tree.leaves(tree))
-
-
-def shapes_given_by(function: StateFunction, parameters: dict[str, PyTree]) -> dict[str, Shape]:
-    """The name and shape of each state that a function of the parameters starts."""
-    form_of("initial_state", function, "p")
-    shapes = {}
-
-    def record(values: dict[str, PyTree]) -> None:
-        states = function(Named("parameter", values))
-        if not isinstance(states, Mapping):
-            raise InputError("initial_state must be, or return, a dictionary by name.")
-        shapes.update({name: np.shape(value) for name, value in states.items()})
-
-    one = lambda a: a[0] if a.ndim > 1 else a  # A signal may be a batch already.
-    first = {n: jax.tree.map(one, v) if isinstance(v, Signal) else v for n, v in parameters.items()}
-    jax.eval_shape(record, first)
+    Args:
+        values: The parameters, and the starting values that are given as numbers.
+        computed: The shapes of the starting values that are a function of the parameters.
+        bounds: Each control's pair of bounds. It takes the shape of the one with more axes.
+    """
+    shapes = {name: _leaf_shapes(value) for name, value in values.items()}
+    for name, shape in computed.items():
+        shapes[name] = (shape,)
+    for name, pair in bounds.items():
+        shape = max(_leaf_shapes(pair), key=len, default=())
+        shapes[name] = (shape,)
     return shapes
 
 
+def _leaf_shapes(tree: PyTree) -> tuple[Shape, ...]:
+    """The shape of each array in `tree`. A signal gives none: its arrays may be of any length."""
+    if isinstance(tree, Signal):
+        return ()
+    return tuple(leaf.shape for leaf in jax.tree.leaves(tree))
+
+
+def shapes_given_by(function: StateFunction, parameters: dict[str, PyTree]) -> dict[str, Shape]:
+    """The shape of each state that `function(p)` gives, by name and in the function's order."""
+    form_of("initial_state", function, "p")
+    shapes = {}
+
+    # The shapes are recorded and not returned, because JAX would sort a dictionary by name.
+    def record_shapes(values: dict[str, PyTree]) -> None:
+        states = function(Named("parameter", values))
+        if not isinstance(states, Mapping):
+            raise InputError("initial_state must be, or return, a dictionary by name.")
+        for name, value in states.items():
+            shapes[name] = np.shape(value)
+
+    one_scenario = {name: _first_scenario(value) for name, value in parameters.items()}
+    jax.eval_shape(record_shapes, one_scenario)
+    return shapes
+
+
+def _first_scenario(parameter: PyTree) -> PyTree:
+    """One scenario's value of a new problem's parameter. Only a signal can be a batch already."""
+    if not isinstance(parameter, Signal):
+        return parameter
+    return jax.tree.map(lambda leaf: leaf[0] if leaf.ndim > 1 else leaf, parameter)
+
+
 def as_parameter(name: str, value: PyTree) -> PyTree:
-    """A signal, an array of floats, or a pytree of them."""
+    """`value` as a problem holds it: a signal, an array of floats, or a pytree of such arrays."""
     if isinstance(value, Signal):
         return value
     if isinstance(value, Mapping | eqx.Module):
@@ -78,20 +104,42 @@ def as_bounds(name: str, pair: Any) -> tuple[AnyArray | TimeBound, AnyArray | Ti
     """A control's lower and upper bound, infinite where it has none."""
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise InputError(f"The bounds of {name} must be a pair (lower, upper), not {pair!r}.")
+    lower, upper = pair
+    return _as_bound(name, lower, default=-np.inf), _as_bound(name, upper, default=np.inf)
 
-    def convert(side: Bound, absent: float) -> AnyArray | TimeBound:
-        if isinstance(side, TimeBound):
-            return side
-        if callable(side):
-            form_of(f"A bound of {name}", side, IN_TIME, advice=BOUND_ON_STATES)
-            return TimeBound(cast("Any", side))
-        return as_floats(f"A bound of {name}", absent if side is None else side)
 
-    return convert(pair[0], -np.inf), convert(pair[1], np.inf)
+def _as_bound(name: str, bound: Bound, default: float) -> AnyArray | TimeBound:
+    """One side of the bounds of the control `name`, with `default` in place of `None`."""
+    if isinstance(bound, TimeBound):
+        return bound
+    if callable(bound):
+        form_of(f"A bound of {name}", bound, IN_TIME, advice=BOUND_ON_STATES)
+        return TimeBound(cast("Any", bound))
+    return as_floats(f"A bound of {name}", default if bound is None else bound)
+
+
+def as_strategies(
+    controls: Sequence[str] | Sequence[Sequence[str]],
+) -> tuple[Sequence[Sequence[str]], bool]:
+    """A list of strategies, each the names of the controls in use, and whether it is a batch.
+
+    One name, or a flat list of names, is a single strategy.
+    """
+    entries: list[Any] = [controls] if isinstance(controls, str) else list(controls)
+    if all(isinstance(entry, str) for entry in entries):
+        return [entries], False
+    strategies = [[entry] if isinstance(entry, str) else entry for entry in entries]
+    return strategies, True
+
+
+def default_outputs(dynamics: object) -> Any:
+    """The function of outputs that comes with dynamics such as `Compartments`, or `None`."""
+    outputs = getattr(dynamics, "outputs", None)
+    return outputs if callable(outputs) else None
 
 
 def as_breaks(breaks: Breaks) -> tuple[float, ...] | Callable[[Named], Numbers]:
-    """The times of breaks in a form that can be hashed."""
+    """The breaks as a function or a tuple of times. A static field cannot hold an array."""
     if callable(breaks):
         form_of("breaks", breaks, "p")
         return breaks

@@ -36,17 +36,22 @@ class Quantity:
 
     def excludes(self, values: np.ndarray) -> np.ndarray:
         """Which values are out of range. A NaN is not: it fails its own scenario alone."""
-        return (values <= self.low if self.above_low else values < self.low) | (values > self.high)
+        too_low = values <= self.low if self.above_low else values < self.low
+        return too_low | (values > self.high)
 
     def check(self, name: str, values: ArrayLike) -> None:
-        """Raise if a value is out of range."""
+        """Raise if a value is out of range. The message calls the values `name`."""
         values = np.asarray(values)
         if values.ndim == 0 and self.low < float(values) <= self.high:
+            return  # The usual case, for which NumPy's comparisons are slow.
+        values = np.atleast_1d(values)
+        excluded = self.excludes(values)
+        if not excluded.any():
             return
-        if (excluded := self.excludes(values)).any():
-            wrong = np.argwhere(np.atleast_1d(excluded))
-            value = np.atleast_1d(values)[tuple(wrong[0])]
-            place = f" at position {', '.join(map(str, wrong[0]))}" if values.size > 1 else ""
-            raise InputError(
-                f"{name} is {value:g}{place}, outside its valid range {self.valid_range}."
-            )
+        position = tuple(np.argwhere(excluded)[0])
+        place = ""
+        if values.size > 1:
+            place = " at position " + ", ".join(map(str, position))
+        raise InputError(
+            f"{name} is {values[position]:g}{place}, outside its valid range {self.valid_range}."
+        )

@@ -16,9 +16,21 @@ from malariajax.control.problem.modules import QuickModule
 from malariajax.errors import InputError
 
 EVENLY_SAMPLED = "evenly_sampled_signal"
-"""The scope in which a signal is traced if steps of its `spacing` are sure to see all of it."""
-# The least gap of an even series, as a share of its mean gap. February's is 0.92.
-_LEAST_EVEN_GAP = 0.8
+"""The name of a `jax.named_scope` that marks a signal in the traced equations.
+
+A signal uses it if steps no longer than its `spacing` are sure to see all of it.
+"""
+
+# The shortest segment of an even series, as a share of the mean. It is set low enough for monthly
+# data, in which February's share is 0.92.
+_SHORTEST_EVEN_SEGMENT = 0.8
+# With times further than this many segments from an even grid, a binary search is used, since each
+# segment of drift takes one more round of correction. The value is empirical.
+_MOST_DRIFT = 2
+# Keeps rounding in the times of an even grid from counting as drift.
+_DRIFT_OF_ROUNDING = 1e-9
+# A horizon may overrun a series by this share of its length, to allow for rounding.
+_ALLOWED_OVERRUN = 1e-6
 
 
 class Signal(QuickModule):
@@ -53,11 +65,14 @@ class Series(Signal):
     times: Float[AnyArray, " points"]
     values: Float[AnyArray, "*scenarios points"]
     span: Float[AnyArray, " 2"]
+    # How many segments the times stray from an even grid; `None` if far, or if they are traced.
     _drift: int | None = eqx.field(static=True)
+    # Whether the times are so even that steps of the mean spacing see every point.
     _is_even: bool = eqx.field(static=True)
 
     def __init__(self, times: Numbers, values: Numbers, span: Numbers | None = None):
-        self.times, self.values = as_floats("times", times), as_floats("values", values)
+        self.times = as_floats("times", times)
+        self.values = as_floats("values", values)
         if self.times.ndim != 1 or len(self.times) < 2:
             raise InputError("A series needs a flat list of at least two times.")
         if self.values.ndim not in (1, 2) or self.values.shape[-1] != len(self.times):
@@ -67,19 +82,25 @@ class Series(Signal):
             )
         ends = (self.times[0], self.times[-1]) if span is None else span
         self.span = namespace(ends).asarray(ends, dtype=self.times.dtype)
-        self._drift, self._is_even = (
-            (None, False) if is_traced(self.times) else _evenness(self.times)
-        )
+        if is_traced(self.times):
+            self._drift = None
+            self._is_even = False
+        else:
+            self._drift, self._is_even = _evenness(self.times)
 
     def __call__(self, t: ArrayLike) -> Float[Array, ""]:
         """The value at time `t`, for one scenario."""
-        with jax.named_scope(EVENLY_SAMPLED) if self._is_even else contextlib.nullcontext():
+        scope = jax.named_scope(EVENLY_SAMPLED) if self._is_even else contextlib.nullcontext()
+        with scope:
             left = self._segment(jnp.asarray(t))
-            start, end = _at(self.times, left), _at(self.times, left + 1)
-            first, second = _at(self.values, left), _at(self.values, left + 1)
+            start = _at(self.times, left)
+            end = _at(self.times, left + 1)
+            start_value = _at(self.values, left)
+            end_value = _at(self.values, left + 1)
             share = (t - start) / (end - start)
+            # Unlike `clip`, `where` keeps the whole derivative at a share of exactly 0 or 1.
             share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
-            return first + (second - first) * share
+            return start_value + (end_value - start_value) * share
 
     def spacing(self) -> ArrayLike:
         """The mean time between points."""
@@ -87,44 +108,62 @@ class Series(Signal):
 
     def next_corner(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """The first of the times that is after `t`, or infinity."""
-        corner = jnp.where(t < self.times[0], self.times[0], _at(self.times, self._segment(t) + 1))
+        is_before_series = t < self.times[0]
+        first_time = self.times[0]
+        segment_end = _at(self.times, self._segment(t) + 1)
+        corner = jnp.where(is_before_series, first_time, segment_end)
         return jnp.where(corner > t, corner, jnp.inf)
 
     def check_covers(self, name: str, start: float, end: float) -> None:
         """Raise unless `span` holds the times from `start` to `end`."""
-        slack = 1e-6 * (end - start)
-        if not is_traced(self.span) and (
-            start < self.span[0] - slack or end > self.span[1] + slack
-        ):
+        if is_traced(self.span):
+            return
+        first = self.span[0]
+        last = self.span[1]
+        slack = _ALLOWED_OVERRUN * (end - start)
+        if start < first - slack or end > last + slack:
             raise InputError(
-                f"{name} covers times {self.span[0]:g} to {self.span[1]:g}, but the horizon runs "
+                f"{name} covers times {first:g} to {last:g}, but the horizon runs "
                 f"from {start:g} to {end:g}. Give a longer series or a shorter horizon."
             )
 
     def _segment(self, t: Float[Array, ""]) -> Int[Array, ""]:
-        """The index of the point before `t`: found by division where times are near even."""
+        """The index of the point that starts the segment holding `t`, or the nearest segment."""
         last = len(self.times) - 2
         if self._drift is None:
-            return jnp.clip(jnp.searchsorted(self.times, t, side="right") - 1, 0, last)
-        index = jnp.clip((t - self.times[0]) * (1 / self.spacing()), 0, last).astype(jnp.int32)
+            points_so_far = jnp.searchsorted(self.times, t, side="right")
+            return jnp.clip(points_so_far - 1, 0, last)
+
+        # Guess the index as if the times were even, and then correct it one segment at a time.
+        position = (t - self.times[0]) * (1 / self.spacing())
+        index = jnp.clip(position, 0, last).astype(jnp.int32)
         for _ in range(self._drift):
-            index += (t >= _at(self.times, index + 1)).astype(jnp.int32)
-            index -= (t < _at(self.times, jnp.minimum(index, last))).astype(jnp.int32)
+            is_after_segment = t >= _at(self.times, index + 1)
+            index += is_after_segment.astype(jnp.int32)
+            is_before_segment = t < _at(self.times, jnp.minimum(index, last))
+            index -= is_before_segment.astype(jnp.int32)
             index = jnp.clip(index, 0, last)
         return index
 
 
 def _at(values: AnyArray, index: Int[Array, ""]) -> Float[Array, ""]:
+    """`values[index]`, without the operations that would handle a negative index."""
     return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
 def _evenness(times: AnyArray) -> tuple[int | None, bool]:
-    """How many places the times stray from an even grid, or `None` if searching is quicker.
+    """The drift of a series' times, and whether steps of their mean spacing see every point.
 
-    And whether they are so even that steps of their mean gap see every point.
+    The drift is how many segments the times stray from an even grid, or `None` if it is large.
     """
-    least_gap, mean_gap = (times[1:] - times[:-1]).min(), (times[-1] - times[0]) / (len(times) - 1)
-    if not least_gap > 0:
+    shortest_segment = (times[1:] - times[:-1]).min()
+    mean_segment = (times[-1] - times[0]) / (len(times) - 1)
+    if not shortest_segment > 0:  # This refuses NaN too.
         raise InputError("A series' times must increase.")
-    drift = math.ceil(np.abs((times - times[0]) / mean_gap - np.arange(len(times))).max() - 1e-9)
-    return (drift, bool(least_gap >= _LEAST_EVEN_GAP * mean_gap)) if drift <= 2 else (None, False)
+    positions = (times - times[0]) / mean_segment
+    offsets = np.abs(positions - np.arange(len(times)))
+    drift = math.ceil(offsets.max() - _DRIFT_OF_ROUNDING)
+    if drift > _MOST_DRIFT:
+        return None, False
+    is_even = shortest_segment >= _SHORTEST_EVEN_SEGMENT * mean_segment
+    return drift, bool(is_even)

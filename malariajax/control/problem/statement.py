@@ -1,54 +1,32 @@
 """The statement of an optimal control problem, for one scenario or a batch."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import Any, Protocol, Self, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
-from malariajax.control.problem import printing
-from malariajax.control.problem.arrays import AnyArray, Numbers, as_floats, is_traced, namespace
+from malariajax.control.problem import checks, parts, printing
+from malariajax.control.problem.arrays import AnyArray, Numbers, as_floats, is_traced
 from malariajax.control.problem.grid import interval_edges
 from malariajax.control.problem.modules import QuickModule, assembled
 from malariajax.control.problem.named import Measure, Named, Rate, Rates
-from malariajax.control.problem.parts import (
-    Bound,
-    Breaks,
-    Shape,
-    StateFunction,
-    TimeBound,
-    as_bounds,
-    as_breaks,
-    as_parameter,
-    check_names,
-    leaf_shapes,
-    shapes_given_by,
-)
+from malariajax.control.problem.parts import Bound, Breaks, Shape, StateFunction, TimeBound
 from malariajax.control.problem.quantity import Quantity
 from malariajax.control.problem.signal import Signal
-from malariajax.control.problem.signatures import MEASURE, RATE, form_of
-from malariajax.errors import InputError, require_known
-
-
-class SignalSource(Protocol):
-    """Anything that gives signals by parameter name, counting time from a date."""
-
-    def signals(self, start: Any = None, days: float = 0) -> Mapping[str, Signal]:
-        """The signals, with time 0 at `start`, checked for `days` days."""
-        ...
-
+from malariajax.control.problem.signatures import FUNCTIONS, form_of
+from malariajax.control.problem.sources import SignalSource, signals_for
+from malariajax.errors import InputError
 
 Measures = tuple[Callable[..., tuple[ArrayLike, ...]], ...]
+"""For each constraint, a function from `(t, x, u, p)` to its measures and their sizes."""
 
 END = "end"
-"""An internal value that, where a problem has it, follows the horizon."""
-FUNCTIONS = dict.fromkeys(
-    ("dynamics", "running_cost", "outputs", "jump", "jump_cost", "jump_outputs"), RATE
-) | {"terminal_cost": MEASURE}
-"""The fields that hold a problem's equations, and the arguments that each takes."""
+"""The name of an optional internal value, which is kept equal to the horizon."""
 
+_DEFAULT_INTERVALS = 100  # For a problem that gives only its horizon.
 _problems_stated = 0
 
 
@@ -96,6 +74,7 @@ class Problem(printing.Printable, QuickModule):
     parameters: dict[str, PyTree]
     initial_state: dict[str, AnyArray]
     bounds: dict[str, tuple[AnyArray | TimeBound, AnyArray | TimeBound]]
+    # For each control, 1 if the strategy uses it and 0 if it is held at 0.
     in_use: dict[str, AnyArray]
     times: Float[AnyArray, " intervals+1"]
     # What transforms add, such as a constraint's limits. The user's functions never see these.
@@ -116,7 +95,6 @@ class Problem(printing.Printable, QuickModule):
     # One scenario's shape for each name, which tells an array from a batch of numbers.
     _shapes: tuple[tuple[str, tuple[Shape, ...]], ...] = eqx.field(static=True)
     _quantities: tuple[tuple[str, Quantity], ...] = eqx.field(static=True)
-    # For each constraint, from `(t, x, u, p)` to its measures and their sizes.
     _measures: Measures = eqx.field(static=True)
 
     def __init__(
@@ -140,38 +118,49 @@ class Problem(printing.Printable, QuickModule):
     ):
         global _problems_stated
         _problems_stated += 1
+
         parameters = parameters or {}
-        self.parameters = {name: as_parameter(name, v) for name, v in parameters.items()}
-        self._starting = initial_state if callable(initial_state) else None
-        computed = (
-            shapes_given_by(initial_state, self.parameters) if callable(initial_state) else {}
-        )
-        initial_state = {} if callable(initial_state) else initial_state
-        check_names(computed or initial_state, controls, parameters)
+        self.parameters = {name: parts.as_parameter(name, v) for name, v in parameters.items()}
+        self._starting = None
+        computed_shapes = {}
+        if callable(initial_state):
+            self._starting = initial_state
+            computed_shapes = parts.shapes_given_by(initial_state, self.parameters)
+            initial_state = {}
+        states = computed_shapes or initial_state
+        checks.check_names(states, controls, parameters)
         if running_cost is None and terminal_cost is None and jump_cost is None:
             raise InputError("A problem needs a running_cost, a terminal_cost or both.")
         if horizon is None and times is None:
             raise InputError("A problem needs a horizon, or the times of its intervals' edges.")
-        self.dynamics, self.outputs = dynamics, outputs or _outputs_of(dynamics)
-        self.running_cost, self.terminal_cost = running_cost, terminal_cost
-        self.jump, self.jump_cost, self.jump_outputs = jump, jump_cost, jump_outputs
-        for name, form in FUNCTIONS.items():
-            if getattr(self, name) is not None or name == "dynamics":
-                form_of(name, getattr(self, name), form)
-        self.breaks = as_breaks(breaks)
-        self.state_names, self.control_names = tuple(computed or initial_state), tuple(controls)
-        self.initial_state = {name: as_floats(name, v) for name, v in initial_state.items()}
-        self.bounds = {name: as_bounds(name, pair) for name, pair in controls.items()}
-        self.in_use = {name: np.ones(()) for name in controls}
-        self.times = interval_edges(np.linspace(0.0, 1.0, 101), horizon, intervals, times)
-        self._internal, self._internal_ranks = {}, ()
-        self._quantities, self._measures = tuple((quantities or {}).items()), ()
 
-        shapes = {n: leaf_shapes(v) for n, v in (self.parameters | self.initial_state).items()}
-        shapes |= {name: (shape,) for name, shape in computed.items()}
-        for name, pair in self.bounds.items():
-            shapes[name] = (max(leaf_shapes(pair), key=len, default=()),)
-        self._shapes = tuple(shapes.items())
+        self.dynamics = dynamics
+        self.outputs = outputs or parts.default_outputs(dynamics)
+        self.running_cost = running_cost
+        self.terminal_cost = terminal_cost
+        self.jump = jump
+        self.jump_cost = jump_cost
+        self.jump_outputs = jump_outputs
+        for name, form in FUNCTIONS.items():
+            function = getattr(self, name)
+            if function is not None or name == "dynamics":
+                form_of(name, function, form)
+        self.breaks = parts.as_breaks(breaks)
+
+        self.state_names = tuple(states)
+        self.control_names = tuple(controls)
+        self.initial_state = {name: as_floats(name, v) for name, v in initial_state.items()}
+        self.bounds = {name: parts.as_bounds(name, pair) for name, pair in controls.items()}
+        self.in_use = {name: np.ones(()) for name in controls}
+        default_edges = np.linspace(0.0, 1.0, _DEFAULT_INTERVALS + 1)
+        self.times = interval_edges(default_edges, horizon, intervals, times)
+        self._internal = {}
+        self._internal_ranks = ()
+        self._quantities = tuple((quantities or {}).items())
+        self._measures = ()
+        values = self.parameters | self.initial_state
+        self._shapes = tuple(parts.shapes_by_name(values, computed_shapes, self.bounds).items())
+
         # Pass everything through the checks that later changes get.
         self.parameters = self.with_parameters(**self.parameters).parameters
         self.initial_state = self.with_initial_state(**self.initial_state).initial_state
@@ -180,7 +169,7 @@ class Problem(printing.Printable, QuickModule):
     @property
     def horizon(self) -> ArrayLike:
         """The final time."""
-        return self.times[..., -1][()]
+        return self.times[..., -1][()]  # `[()]` makes a scalar of an array without axes.
 
     @property
     def intervals(self) -> int:
@@ -195,82 +184,74 @@ class Problem(printing.Printable, QuickModule):
     @property
     def scenarios(self) -> int | None:
         """The size of the batch, or `None` for a single scenario."""
-        sizes = {len(leaf): name for name, leaf, rank in named_leaves(self) if leaf.ndim > rank}
-        if len(sizes) > 1:
-            counts = " but ".join(f"{name} has {size}" for size, name in sizes.items())
-            raise InputError(
-                f"Batch sizes differ: {counts} values. Give each one value, or one a scenario."
-            )
-        return next(iter(sizes), None)
+        return checks.batch_size(named_leaves(self))
 
     def with_parameters(self, /, **values: Any) -> Self:
-        """Change parameters. Each is one value, or one a scenario along a first axis."""
-        changed, present, shapes_of = {}, self.parameters, dict(self._shapes)
+        """A copy with other parameters. Each is one value, or one a scenario along a first axis."""
+        parameters = dict(self.parameters)
+        shapes = dict(self._shapes)
+        quantities = dict(self._quantities) if values else {}
+        may_be_batch = False
         for name, value in values.items():
-            _require(self, "parameter", name, present)
-            value, old = as_parameter(name, value), present[name]
-            if isinstance(old, Signal):
-                if not isinstance(value, Signal):
-                    raise InputError(f"{name} varies in time, so it needs a Series or Harmonics.")
-                changed[name] = value
-                continue
-            if type(value) is type(old) is np.ndarray:
-                changed[name] = _fitted(self, name, value, shapes_of[name][0])
-                continue
-            leaves, structure = jax.tree.flatten(value)
-            if structure != jax.tree.structure(old):
-                raise InputError(f"{name} must have the same structure as the value it replaces.")
-            shapes = shapes_of[name]
-            changed[name] = structure.unflatten(
-                _fitted(self, name, leaf, shape) for leaf, shape in zip(leaves, shapes, strict=True)
-            )
-        if all(type(v) is np.ndarray and (v.shape,) == shapes_of[n] for n, v in changed.items()):
-            return assembled(type(self), **vars(self) | {"parameters": present | changed})
-        return _replace(self, parameters=present | changed)  # Checks the sizes of batches.
+            if name not in parameters:
+                self._refuse("parameter", name)
+            old = parameters[name]
+            new = parts.as_parameter(name, value)
+            quantity = quantities.get(name)
+            if type(new) is type(old) is np.ndarray:  # The usual case, and quicker than a pytree.
+                (shape,) = shapes[name]
+                new = checks.checked_array(name, new, shape, quantity)
+                may_be_batch |= new.shape != shape
+            else:
+                new = checks.checked_pytree(name, new, old, shapes[name], quantity)
+                may_be_batch = True
+            parameters[name] = new
+        if may_be_batch:
+            return _replace(self, parameters=parameters)
+        # Values for one scenario fit any batch, so the slow check of batch sizes is left out.
+        return assembled(type(self), **vars(self) | {"parameters": parameters})
 
     def with_initial_state(self, /, **values: Numbers) -> Self:
-        """Change starting values. Each is one value, or one a scenario along a first axis."""
-        changed = {}
+        """A copy with other starting values: each one value, or one a scenario on a first axis."""
+        initial_state = dict(self.initial_state)
         for name, value in values.items():
-            _require(self, "state", name, self.state_names)
-            changed[name] = _fitted(self, name, as_floats(name, value), self.shape_of(name))
-        return _replace(self, initial_state=self.initial_state | changed)
+            if name not in self.state_names:
+                self._refuse("state", name)
+            initial_state[name] = checks.checked_array(
+                name, as_floats(name, value), self.shape_of(name), self.quantities.get(name)
+            )
+        return _replace(self, initial_state=initial_state)
 
     def with_bounds(self, /, **bounds: tuple[Bound, Bound]) -> Self:
-        """Change controls' `(lower, upper)` bounds. An array gives one bound a scenario."""
+        """A copy with other `(lower, upper)` bounds. An array gives one bound a scenario."""
         changed = {}
         for name, pair in bounds.items():
-            _require(self, "control", name, self.control_names)
-            changed[name] = tuple(
-                side
-                if isinstance(side, TimeBound)
-                else _fitted(self, name, side, self.shape_of(name))
-                for side in as_bounds(name, pair)
-            )
+            if name not in self.control_names:
+                self._refuse("control", name)
+            shape = self.shape_of(name)
+            quantity = self.quantities.get(name)
+            sides = parts.as_bounds(name, pair)
+            changed[name] = tuple(checks.checked_bound(name, s, shape, quantity) for s in sides)
+        # The batch sizes are checked first, since the two sides can be compared only if they agree.
         problem = _replace(self, bounds=self.bounds | changed)
-        for name, pair in changed.items():
-            fixed = all(isinstance(side, np.ndarray) for side in pair)
-            if fixed and np.any(pair[0] > pair[1]):
-                raise InputError(f"The lower bound of {name} is above its upper bound.")
+        for name, (lower, upper) in changed.items():
+            checks.check_order_of_bounds(name, lower, upper)
         return problem
 
     def with_strategy(self, controls: Sequence[str] | Sequence[Sequence[str]]) -> Self:
-        """Use only the named controls and hold the rest at 0.
+        """A copy that uses only the named controls, and holds the rest at 0.
 
         A list of names is one strategy; a list of such lists gives one a scenario.
         """
-        controls = [controls] if isinstance(controls, str) else list(controls)
-        single = all(isinstance(entry, str) for entry in controls)
-        strategies = [controls] if single else [[s] if isinstance(s, str) else s for s in controls]
-        for name in {name for strategy in strategies for name in strategy}:
-            _require(self, "control", str(name), self.control_names)
-        in_use = {
-            name: np.array([float(name in strategy) for strategy in strategies])
-            for name in self.control_names
-        }
-        return _replace(
-            self, in_use={n: v.reshape(()) for n, v in in_use.items()} if single else in_use
-        )
+        strategies, is_batch = parts.as_strategies(controls)
+        for name in map(str, set().union(*strategies)):
+            if name not in self.control_names:
+                self._refuse("control", name)
+        in_use = {}
+        for name in self.control_names:
+            flags = np.array([float(name in strategy) for strategy in strategies])
+            in_use[name] = flags if is_batch else flags.reshape(())
+        return _replace(self, in_use=in_use)
 
     def with_grid(
         self,
@@ -279,7 +260,7 @@ class Problem(printing.Printable, QuickModule):
         intervals: int | None = None,
         times: Numbers | None = None,
     ) -> Self:
-        """Change the horizon, the number of equal intervals, or give the intervals' edges.
+        """A copy with another horizon, number of equal intervals, or edges of the intervals.
 
         What is not named stays: a new horizon alone stretches the present intervals.
         """
@@ -288,35 +269,30 @@ class Problem(printing.Printable, QuickModule):
         return on_edges(self, interval_edges(self.times, horizon, intervals, times))
 
     def with_climate(self, climate: SignalSource, start: Any = None) -> Self:
-        """Drive the model by a climate, one scenario a site, with time 0 at the date `start`."""
+        """A copy driven by a climate, one scenario a site, with time 0 at the date `start`."""
         days = 0 if is_traced(self.times) else float(np.max(self.times))
-        given = climate.signals(start, days)
-        # All that such a source can have.
-        expected = getattr(climate, "signal_names", tuple(given))
-        signals = {name: signal for name, signal in given.items() if name in self.parameters}
-        if not signals:
-            raise InputError(f"This model has no {' or '.join(expected)} for a climate to drive.")
-        if missing := [name for name in expected if name in self.parameters and name not in given]:
-            raise InputError(f"The climate has no {missing[0]}. Read a file of it with the others.")
-        return self.with_parameters(**signals)
+        return self.with_parameters(**signals_for(self.parameters, climate, start, days))
 
     def shape_of(self, name: str) -> Shape:
         """The shape of a state or control in one scenario at one time."""
         return dict(self._shapes)[name][0]
 
+    def _refuse(self, kind: str, name: str) -> None:
+        checks.refuse_name(kind, name, self.state_names, self.control_names, self.parameters)
+
     def _outline(self) -> tuple[str, printing.Rows]:
-        start, end = (printing.brief(self.times[..., edge]) for edge in (0, -1))
-        span = f"from {start} to {end} in {self.intervals:,} intervals"
-        controls = [
-            f"{name} in [{', '.join(map(printing.brief, self.bounds[name]))}]"
-            if np.any(self.in_use[name])
-            else f"{name} unused"
-            for name in self.control_names
-        ]
-        return f"{printing.heading('Problem', self.scenarios)}, {span}", {
-            "states": printing.brief(
-                {n: self.initial_state.get(n, self._starting) for n in self.state_names}
-            ),
+        start = printing.brief(self.times[..., 0])
+        end = printing.brief(self.times[..., -1])
+        heading = printing.heading("Problem", self.scenarios)
+        title = f"{heading}, from {start} to {end} in {self.intervals:,} intervals"
+        starts = {name: self.initial_state.get(name, self._starting) for name in self.state_names}
+        controls = []
+        for name in self.control_names:
+            lower, upper = map(printing.brief, self.bounds[name])
+            is_used = np.any(self.in_use[name])
+            controls.append(f"{name} in [{lower}, {upper}]" if is_used else f"{name} unused")
+        return title, {
+            "states": printing.brief(starts),
             "controls": ", ".join(controls),
             "parameters": printing.brief(self.parameters) or "none",
         }
@@ -331,16 +307,19 @@ def problems_stated() -> int:
 
 
 def named_leaves(problem: Problem) -> Iterator[tuple[str, AnyArray, int]]:
-    """Each array in flattening order, with its name and its rank in one scenario."""
-    shapes = dict(problem._shapes)
+    """`(name, array, rank in one scenario)` for each array, in the order of `jax.tree.leaves`."""
+    shapes_by_name = dict(problem._shapes)
     for group in (problem.parameters, problem.initial_state, problem.bounds):
         for name, value in sorted(group.items()):
-            own = shapes[name]
+            shapes = shapes_by_name[name]
             if type(value) is np.ndarray:  # The usual case, and much quicker than a pytree.
-                yield name, value, len(own[0])
-                continue
-            for index, leaf in enumerate(jax.tree.leaves(value)):
-                yield name, leaf, len(own[index % len(own)]) if own else 1
+                yield name, value, len(shapes[0])
+            elif not shapes:  # A signal, whose arrays are vectors.
+                for leaf in jax.tree.leaves(value):
+                    yield name, leaf, 1
+            else:  # A pytree has a shape for each leaf, but two bounds share one.
+                for index, leaf in enumerate(jax.tree.leaves(value)):
+                    yield name, leaf, len(shapes[index % len(shapes)])
     for _, flag in sorted(problem.in_use.items()):
         yield "the strategy", flag, 0
     yield "times", problem.times, 1
@@ -364,22 +343,27 @@ def starting_function(problem: Problem) -> StateFunction | None:
 
 
 def take(problem: Problem, rows: np.ndarray) -> Problem:
-    """The scenarios at `rows`. What all scenarios share stays shared."""
-    leaves = [leaf[rows] if leaf.ndim > rank else leaf for _, leaf, rank in named_leaves(problem)]
+    """The problem with only the scenarios at `rows`. What all scenarios share stays shared."""
+    leaves = []
+    for _, leaf, rank in named_leaves(problem):
+        is_batched = leaf.ndim > rank
+        leaves.append(leaf[rows] if is_batched else leaf)
     return jax.tree.structure(problem).unflatten(leaves)
 
 
 def on_edges(problem: AnyProblem, times: AnyArray) -> AnyProblem:
     """The problem with these edges of its intervals: one row, or one for each scenario."""
-    new = _replace(problem, times=times)
-    return derived(new, internal={END: (new.horizon, 0)}) if END in new._internal else new
+    problem = _replace(problem, times=times)
+    if END in problem._internal:
+        return derived(problem, internal={END: (problem.horizon, 0)})
+    return problem
 
 
 def with_values(problem: Problem, values: Mapping[str, Numbers]) -> Problem:
-    """The problem with these parameters and starting states."""
+    """The problem with these values, each of which names a parameter or a state's start."""
     states = {name: v for name, v in values.items() if name in problem.state_names}
-    others = {name: v for name, v in values.items() if name not in states}
-    return problem.with_parameters(**others).with_initial_state(**states)
+    parameters = {name: v for name, v in values.items() if name not in states}
+    return problem.with_parameters(**parameters).with_initial_state(**states)
 
 
 def derived(
@@ -392,67 +376,53 @@ def derived(
     measures: Measures | None = None,
     **fields: Any,
 ) -> AnyProblem:
-    """`problem` with other functions in its `fields`, and with more values.
+    """A copy of `problem` with more parts, for transforms. Only batch sizes are checked.
 
-    A state or parameter comes with its shape in one scenario, and an internal value with its rank.
-    A control is one number, and comes with its bounds. `measures` replace the problem's own.
+    Args:
+        problem: What to add to.
+        states: Each new state's starting value, and its shape in one scenario.
+        parameters: Each new parameter's value, and its shape in one scenario.
+        internal: Each new internal value, and its rank in one scenario.
+        controls: Each new control's bounds. Such a control is one number.
+        quantities: Descriptions of the new names.
+        measures: The constraints' measures, in place of the problem's own.
+        fields: Whole fields to replace, such as `running_cost`.
     """
-    states, parameters, internal = states or {}, parameters or {}, internal or {}
-    bounds = {name: as_bounds(name, pair) for name, pair in (controls or {}).items()}
-    ranks = dict(problem._internal_ranks) | {name: rank for name, (_, rank) in internal.items()}
-    values = lambda added: {name: as_parameter(name, v) for name, (v, _) in added.items()}
-    shapes = dict.fromkeys(bounds, ((),)) | {
-        name: () if isinstance(value, Signal) else (shape,)
-        for name, (value, shape) in {**states, **parameters}.items()
-    }
-    grown = {
-        "parameters": problem.parameters | values(parameters),
-        "initial_state": problem.initial_state | values(states),
+    states = states or {}
+    parameters = parameters or {}
+    internal = internal or {}
+    bounds = {name: parts.as_bounds(name, pair) for name, pair in (controls or {}).items()}
+
+    shapes = dict(problem._shapes)
+    for name in bounds:
+        shapes[name] = ((),)
+    for name, (value, shape) in {**states, **parameters}.items():
+        shapes[name] = () if isinstance(value, Signal) else (shape,)
+    ranks = dict(problem._internal_ranks)
+    for name, (_, rank) in internal.items():
+        ranks[name] = rank
+
+    def values_of(added: Mapping[str, tuple[Any, Any]]) -> dict[str, PyTree]:
+        return {name: parts.as_parameter(name, value) for name, (value, _) in added.items()}
+
+    extended = {
+        "parameters": problem.parameters | values_of(parameters),
+        "initial_state": problem.initial_state | values_of(states),
         "state_names": tuple(dict.fromkeys((*problem.state_names, *states))),
         "bounds": problem.bounds | bounds,
         "in_use": problem.in_use | {name: np.ones(()) for name in bounds},
         "control_names": (*problem.control_names, *bounds),
-        "_shapes": tuple((dict(problem._shapes) | shapes).items()),
-        "_internal": problem._internal | values(internal),
+        "_shapes": tuple(shapes.items()),
+        "_internal": problem._internal | values_of(internal),
         "_internal_ranks": tuple(ranks.items()),
         "_quantities": (*problem._quantities, *(quantities or {}).items()),
         "_measures": problem._measures if measures is None else measures,
     }
-    return _replace(problem, **grown | fields)
-
-
-def _require(problem: Problem, kind: str, name: str, known: Collection[str]) -> None:
-    if name in known:
-        return
-    homes = {"with_initial_state": problem.state_names, "with_bounds": problem.control_names}
-    homes |= {"with_parameters": problem.parameters, "with_grid": ("horizon", "intervals")}
-    for method, names in homes.items():
-        if name in names:
-            raise InputError(f"{name!r} is not a {kind}; change it with {method}.")
-    require_known(kind, name, known)
-
-
-def _fitted(problem: Problem, name: str, value: AnyArray, shape: Shape) -> AnyArray:
-    """Check a value's range, and that it has one scenario's shape or a batch of them."""
-    if value.ndim == 0 and shape:
-        value = namespace(value).broadcast_to(value, shape)
-    if shape not in (value.shape, value.shape[1:]) or value.size == 0:
-        wanted = f"an array of shape {shape}" if shape else "one number"
-        raise InputError(
-            f"{name} must be {wanted}, or one a scenario along a first axis; "
-            f"it has shape {value.shape}."
-        )
-    if (quantity := problem.quantities.get(name)) and not is_traced(value):
-        quantity.check(name, value)
-    return value
+    return _replace(problem, **extended | fields)
 
 
 def _replace(original: AnyProblem, **fields: Any) -> AnyProblem:
+    """A copy with these fields replaced. Raises if its batch sizes differ."""
     problem = assembled(type(original), **vars(original) | fields)
-    _ = problem.scenarios  # Raises if the batch sizes now differ.
+    checks.batch_size(named_leaves(problem))
     return problem
-
-
-def _outputs_of(dynamics: Rates) -> Any:
-    outputs = getattr(dynamics, "outputs", None)
-    return outputs if callable(outputs) else None
