@@ -1,7 +1,10 @@
-"""Calling each of a problem's functions once, for tracing, and checking what comes back."""
+"""Calling each of a problem's functions once, for tracing, and checking what comes back.
+
+The order of the calls is that of the traced equations, whose hash stores keep. It must not change.
+"""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,76 +15,117 @@ from malariajax.control.problem.arrays import working_dtype
 from malariajax.control.problem.named import Named, Scalar
 from malariajax.control.problem.parts import BOUND_ON_STATES, Shape, TimeBound
 from malariajax.control.problem.signatures import IN_TIME, RATE
-from malariajax.control.problem.statement import (
-    Problem,
-    measures_of,
-    starting_function,
-)
+from malariajax.control.problem.statement import Problem, measures_of, starting_function
 from malariajax.control.system.inputs import Parameters
 from malariajax.control.system.layout import Parts
 from malariajax.errors import InputError, require_known
 
-Point = tuple[Scalar, Named, Named, Named]
+
+class _Point(NamedTuple):
+    """The arguments of a user's function."""
+
+    t: Scalar
+    x: Named
+    u: Named
+    p: Named
 
 
 def call_everything(
-    problem: Problem, policy: PyTree, t: Scalar, x: Parts, u: Parts, numbers: Parameters
+    problem: Problem, policy: PyTree, t: Scalar, x: Parts, u: Parts, parameters: Parameters
 ) -> dict[str, PyTree]:
-    """Call each of the user's functions, and check what comes back."""
-    states = Named("state", dict(zip(problem.state_names, x, strict=True)))
-    controls = Named("control", dict(zip(problem.control_names, u, strict=True)))
-    p = Named("parameter", numbers.named, numbers.internal)
-    point = (t, states, controls, p)
+    """Call each of the user's functions at one point, and check what comes back.
 
-    slopes = _in_order("dynamics", problem.dynamics, RATE, *point)
-    if not isinstance(slopes, Mapping) or set(slopes) != set(states):
-        came = ", ".join(map(str, slopes)) if isinstance(slopes, Mapping) else type(slopes).__name__
-        raise InputError(
-            f"dynamics must return a dictionary with the derivatives of {', '.join(states)}; "
-            f"it returned {came}."
-        )
+    `policy` is a feedback policy without its weights, which are in `parameters`; or `None`.
+
+    Returns:
+        These results, which become those of the problem's `Trace`:
+
+        - "derivatives": the right-hand side, with one array for each state.
+        - "cost", "terminal": the running and the terminal cost.
+        - "outputs": the outputs' rates, by name.
+        - "measures": for each constraint, its measures and their sizes.
+        - "policy": the level of each control that the policy chooses, or `None`.
+        - "bounds": each control's two bounds, with `None` for one that is no function.
+        - "breaks": whether `t` is past each of the problem's breaks, or `None`.
+        - "start": the starting values that are computed from the parameters, by name.
+        - "jump": each state after the jump, or `None`. If the problem has jumps, there are
+          "jump_cost" and "jump_outputs" too.
+    """
+    point = _Point(
+        t=t,
+        x=Named("state", dict(zip(problem.state_names, x, strict=True))),
+        u=Named("control", dict(zip(problem.control_names, u, strict=True))),
+        p=Named("parameter", parameters.named, parameters.internal),
+    )
+    derivatives = _derivatives(problem, point)
     cost = _cost(problem, "running_cost", point)
-    terminal = problem.terminal_cost(states, p) if problem.terminal_cost else 0.0
+    terminal_cost = problem.terminal_cost(point.x, point.p) if problem.terminal_cost else 0.0
     outputs = _by_name(problem, "outputs", point)
-
-    def bound(name: str, side: object) -> Array | None:
-        if isinstance(side, TimeBound):
-            what = f"A bound of {name}"
-            value = _in_order(what, side.function, IN_TIME, t, p, advice=BOUND_ON_STATES)
-            return _checked(what, value, problem.shape_of(name))
-        return None
-
-    chosen = None
+    levels = None
     if policy is not None:
-        levels = _in_order("A policy", eqx.combine(numbers.unnamed, policy), "t, x", t, states)
-        if not isinstance(levels, Mapping):
-            raise InputError("A policy must return a dictionary of control levels.")
-        for name in levels:
-            require_known("control", name, controls)
-        chosen = tuple(
-            _checked(n, levels.get(n, 0.0), v.shape) for n, v in zip(controls, u, strict=True)
-        )
+        levels = _chosen_levels(eqx.combine(parameters.unnamed, policy), point)
+    breaks = problem.breaks(point.p) if callable(problem.breaks) else problem.breaks
 
-    breaks = problem.breaks(p) if callable(problem.breaks) else problem.breaks
     results = {
-        "policy": chosen,
+        "policy": levels,
         "derivatives": tuple(
-            _checked(f"The derivative of {name}", slopes[name], value.shape)
-            for name, value in zip(states, x, strict=True)
+            _checked(f"The derivative of {name}", derivatives[name], point.x[name].shape)
+            for name in point.x
         ),
         "cost": cost,
-        "terminal": _checked("terminal_cost", terminal, ()),
+        "terminal": _checked("terminal_cost", terminal_cost, ()),
         "measures": [
-            _in_order("A limit that moves", f, IN_TIME, *point) for f in measures_of(problem)
+            _call("A limit that moves", measure, IN_TIME, *point)
+            for measure in measures_of(problem)
         ],
         "outputs": outputs,
-        "bounds": {name: [bound(name, s) for s in pair] for name, pair in problem.bounds.items()},
+        "bounds": {name: _bounds_in_time(problem, name, point) for name in problem.bounds},
+        # As comparisons with the time, stated breaks are found just as those in the equations are.
         "breaks": t > jnp.asarray(breaks, working_dtype()).ravel() if problem.breaks else None,
         "jump": None,
-        "start": _computed_start(problem, p),
+        "start": _computed_start(problem, point.p),
     }
-    is_jumping = problem.jump or problem.jump_cost or problem.jump_outputs
-    return results | _jump(problem, point, outputs) if is_jumping else results
+    if problem.jump or problem.jump_cost or problem.jump_outputs:
+        results |= _jump_results(problem, point, outputs)
+    return results
+
+
+def _derivatives(problem: Problem, point: _Point) -> Mapping[str, ArrayLike]:
+    """What `dynamics` returns, checked to name exactly the states."""
+    derivatives = _call("dynamics", problem.dynamics, RATE, *point)
+    if not isinstance(derivatives, Mapping):
+        returned = type(derivatives).__name__
+    elif set(derivatives) != set(point.x):
+        returned = ", ".join(map(str, derivatives))
+    else:
+        return derivatives
+    raise InputError(
+        f"dynamics must return a dictionary with the derivatives of {', '.join(point.x)}; "
+        f"it returned {returned}."
+    )
+
+
+def _chosen_levels(policy: Callable[..., Any], point: _Point) -> Parts:
+    """The level that a feedback policy gives each control: 0 for any that it does not name."""
+    levels = _call("A policy", policy, "t, x", point.t, point.x)
+    if not isinstance(levels, Mapping):
+        raise InputError("A policy must return a dictionary of control levels.")
+    for name in levels:
+        require_known("control", name, point.u)
+    return tuple(_checked(name, levels.get(name, 0.0), point.u[name].shape) for name in point.u)
+
+
+def _bounds_in_time(problem: Problem, name: str, point: _Point) -> list[Array | None]:
+    """A control's lower and upper bound at this time, with `None` for one that is no function."""
+    what = f"A bound of {name}"
+    values = []
+    for bound in problem.bounds[name]:
+        if isinstance(bound, TimeBound):
+            value = _call(what, bound.function, IN_TIME, point.t, point.p, advice=BOUND_ON_STATES)
+            values.append(_checked(what, value, problem.shape_of(name)))
+        else:
+            values.append(None)
+    return values
 
 
 def _computed_start(problem: Problem, p: Named) -> dict[str, Array]:
@@ -92,42 +136,58 @@ def _computed_start(problem: Problem, p: Named) -> dict[str, Array]:
     return {name: _checked(name, values[name], problem.shape_of(name)) for name in names}
 
 
-def _jump(problem: Problem, point: Point, outputs: dict[str, Array]) -> dict[str, PyTree]:
-    """The states after the jump, and its cost. It and the flow each get every output."""
-    states, after = point[1], _by_name(problem, "jump", point)
-    for name in after:
-        require_known("state", name, states)
-    added = _by_name(problem, "jump_outputs", point)
-    shapes = {name: value.shape for name, value in (added | outputs).items()}
-    complete = lambda some: {n: _checked(n, some.get(n, 0.0), s) for n, s in shapes.items()}
+def _jump_results(problem: Problem, point: _Point, outputs: dict[str, Array]) -> dict[str, PyTree]:
+    """The states after the jump, its cost, and what it adds to each output.
+
+    An output may be named by the jump alone, or by the rates in `outputs` alone. Both are therefore
+    returned with every output's name, and 0 for those that they lack.
+    """
+    changed_states = _by_name(problem, "jump", point)
+    for name in changed_states:
+        require_known("state", name, point.x)
+    jump_outputs = _by_name(problem, "jump_outputs", point)
+    shapes = {name: value.shape for name, value in (jump_outputs | outputs).items()}
+
+    def with_every_output(some: dict[str, Array]) -> dict[str, Array]:
+        return {name: _checked(name, some.get(name, 0.0), shapes[name]) for name in shapes}
+
+    states_after = []
+    for name in point.x:
+        before = point.x[name]
+        after = changed_states.get(name, before)
+        states_after.append(_checked(f"{name} after the jump", after, before.shape))
     return {
-        "jump": tuple(
-            _checked(f"{name} after the jump", after.get(name, states[name]), states[name].shape)
-            for name in states
-        ),
+        "jump": tuple(states_after),
         "jump_cost": _cost(problem, "jump_cost", point),
-        "jump_outputs": complete(added),
-        "outputs": complete(outputs),
+        "jump_outputs": with_every_output(jump_outputs),
+        "outputs": with_every_output(outputs),
     }
 
 
-def _cost(problem: Problem, field: str, point: Point) -> Array:
+def _cost(problem: Problem, field: str, point: _Point) -> Array:
+    """The one number that the problem's function in `field` gives; 0 if there is none."""
     function = getattr(problem, field)
-    return _checked(field, _in_order(field, function, RATE, *point) if function else 0.0, ())
+    cost = _call(field, function, RATE, *point) if function else 0.0
+    return _checked(field, cost, ())
 
 
-def _by_name(problem: Problem, field: str, point: Point) -> dict[str, Array]:
+def _by_name(problem: Problem, field: str, point: _Point) -> dict[str, Array]:
+    """The dictionary that the problem's function in `field` gives; empty if there is none."""
     function = getattr(problem, field)
-    values = _in_order(field, function, RATE, *point) if function else {}
+    values = _call(field, function, RATE, *point) if function else {}
     if not isinstance(values, Mapping):
         raise InputError(f"{field} must return a dictionary by name, not {type(values).__name__}.")
     return {name: _checked(name, values[name], jnp.shape(values[name])) for name in values}
 
 
-def _in_order(
+def _call(
     what: str, function: Callable[..., Any], form: str, t: Scalar, *rest: Named, advice: str = ""
 ) -> Any:
-    """Call a function whose first argument is the time, and say so if it looks for a name there."""
+    """Call `function(t, *rest)`, and explain two common mistakes in it.
+
+    One is a Python `if` on a traced value. The other is arguments in another order than `form`,
+    which shows when the function looks for a name in `t`. Errors call the function `what`.
+    """
     try:
         return function(t, *rest)
     except jax.errors.TracerBoolConversionError as error:
@@ -137,7 +197,8 @@ def _in_order(
         ) from error
     except (AttributeError, TypeError, IndexError) as error:
         tried_attribute = getattr(error, "obj", None) is t
-        if tried_attribute or "string indexing" in str(error):
+        tried_key = "string indexing" in str(error)
+        if tried_attribute or tried_key:
             raise InputError(
                 f"{what} must be a function of ({form}), in that order; it looked for a name in "
                 f"the time t.{advice}"
@@ -146,9 +207,9 @@ def _in_order(
 
 
 def _checked(what: str, value: ArrayLike | None, shape: Shape) -> Array:
+    """`value` as floats of this shape. One number is broadcast, and anything else is refused."""
     if value is None or jnp.shape(value) not in (shape, ()):
-        came = "None" if value is None else f"shape {jnp.shape(value)}"
-        raise InputError(
-            f"{what} must be {f'of shape {shape}' if shape else 'one number'}, not {came}."
-        )
+        wanted = f"of shape {shape}" if shape else "one number"
+        given = "None" if value is None else f"shape {jnp.shape(value)}"
+        raise InputError(f"{what} must be {wanted}, not {given}.")
     return jnp.broadcast_to(jnp.asarray(value, working_dtype()), shape)

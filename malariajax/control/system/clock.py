@@ -1,12 +1,12 @@
 """How the equations depend on time: what to watch, and where they switch from branch to branch."""
 
-from collections.abc import Callable
+import enum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, Var
+from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import Array, Float
 
 from malariajax.control.problem.named import Scalar
@@ -14,32 +14,32 @@ from malariajax.control.problem.signal import EVENLY_SAMPLED
 from malariajax.control.system import tracing
 from malariajax.control.system.inputs import Parameters
 from malariajax.control.system.layout import Parts
-from malariajax.control.system.tracing import Trace
+from malariajax.control.system.switches import SWITCHES, Switch
+from malariajax.control.system.tracing import Atom, Trace
 
-_INTEGRATED = ("derivatives", "cost", "outputs", "policy", "measures", "breaks")
+# The results that are integrated, and all those that matter between the edges of intervals.
+_RATES = ("derivatives", "cost", "outputs")
+_ALONG_THE_PATH = (*_RATES, "policy", "measures", "breaks")
+
+# Primitives, by what they make of the time: t + c, c t, a polynomial, and a pulse or a cycle.
 _SHIFTS = {"add", "sub", "convert_element_type", "copy", "broadcast_in_dim"}
 _SCALINGS = {"mul", "div", "neg"}
-_SHAPING = {"exp", "tanh", "logistic", "sin", "cos", "erf"}
+_POLYNOMIAL = _SHIFTS | _SCALINGS | {"integer_pow", "square"}
+_SMOOTH_FEATURES = {"exp", "tanh", "logistic", "sin", "cos", "erf"}
+_FEATURES = _SMOOTH_FEATURES | tracing.DISCONTINUOUS | {"abs", "max", "min", "clamp"}
+
+# Each step doubles the order to which the root is right, so two give its first three derivatives.
+_NEWTON_STEPS = 2
 
 
-class Switch(NamedTuple):
-    """Where an operation changes its branch."""
+class _Kind(enum.Enum):
+    """The kinds of function of time that `is_predictable` tells apart."""
 
-    position: Callable[..., Array]
-    """A function of the operands."""
-    at_every_integer: bool = False
-    """Whether it switches at each whole position, and not just at 0."""
-
-
-SWITCHES = {
-    **dict.fromkeys((*tracing.COMPARISONS, "max", "min"), Switch(jnp.subtract)),
-    **dict.fromkeys(("abs", "sign"), Switch(jnp.asarray)),
-    "clamp": Switch(lambda low, value, high: (value - low) * (high - value)),
-    **dict.fromkeys(("floor", "ceil", "convert_element_type"), Switch(jnp.asarray, True)),
-    "round": Switch(lambda value: value + 0.5, True),
-    "rem": Switch(jnp.divide, True),
-}
-_FEATURES = _SHAPING | tracing.JUMPING | {"abs", "max", "min", "clamp"}
+    SHIFTED = "t + c"
+    SCALED = "a t + c"
+    DISCOUNT = "exp(a t + c), or a product of such factors and signals"
+    SIGNAL = "a continuous function of evenly sampled signals"
+    OTHER = "anything else"
 
 
 def is_predictable(trace: Trace) -> bool:
@@ -49,157 +49,228 @@ def is_predictable(trace: Trace) -> bool:
     """
     if _timers(trace):
         return False
-    wanted = jax.tree.leaves([trace.results[key] for key in _INTEGRATED])
-    kinds: dict[Var, str] = {trace.t: "shifted"}
-    for equation in tracing.needed(trace.jaxpr, wanted)[0]:
-        if not trace.timed.isdisjoint(equation.outvars):
-            given = [kinds[v] for v in tracing.variables(equation.invars) if v in kinds]
-            kinds |= dict.fromkeys(equation.outvars, _kind_of(equation, given))
-    return all(kinds[variable] in ("signal", "discount") for variable in trace.forcing(wanted))
+    wanted = trace.atoms_of(_ALONG_THE_PATH)
+    equations, _ = tracing.needed(trace.jaxpr, wanted)
+    kinds: dict[Var, _Kind] = {trace.t: _Kind.SHIFTED}
+    for equation in equations:
+        if tracing.gives_any(equation, trace.timed):
+            operand_kinds = [kinds[v] for v in tracing.variables(equation.invars) if v in kinds]
+            kinds |= dict.fromkeys(equation.outvars, _kind_of(equation, operand_kinds))
+    forcing_kinds = {kinds[variable] for variable in trace.forcing(wanted)}
+    return forcing_kinds <= {_Kind.SIGNAL, _Kind.DISCOUNT}
 
 
-def _kind_of(equation: JaxprEqn, given: list[str]) -> str:
+def _kind_of(equation: JaxprEqn, operand_kinds: list[_Kind]) -> _Kind:
     """The kind of function of time that an equation gives, from those of its timed operands."""
-    name, kinds = equation.primitive.name, set(given)
-    if EVENLY_SAMPLED in str(equation.source_info.name_stack) and kinds <= {"shifted", "signal"}:
-        return "signal"
-    if given in (["shifted"], ["scaled"]):
+    name = equation.primitive.name
+    kinds = set(operand_kinds)
+    is_within_signal = EVENLY_SAMPLED in str(equation.source_info.name_stack)
+    if is_within_signal and kinds <= {_Kind.SHIFTED, _Kind.SIGNAL}:
+        return _Kind.SIGNAL
+
+    if operand_kinds in ([_Kind.SHIFTED], [_Kind.SCALED]):
         if name in _SHIFTS:
-            return given[0]
-        return "scaled" if name in _SCALINGS else "discount" if name == "exp" else "any"
-    if kinds == {"signal"} and tracing.JUMPING.isdisjoint(tracing.operations(equation)):
-        return "signal"
-    return "discount" if kinds <= {"signal", "discount"} and name in _SCALINGS else "any"
+            return operand_kinds[0]
+        if name in _SCALINGS:
+            return _Kind.SCALED
+        return _Kind.DISCOUNT if name == "exp" else _Kind.OTHER
+
+    if kinds == {_Kind.SIGNAL} and not tracing.uses_any(equation, tracing.DISCONTINUOUS):
+        return _Kind.SIGNAL
+    if kinds <= {_Kind.SIGNAL, _Kind.DISCOUNT} and name in _SCALINGS:
+        return _Kind.DISCOUNT
+    return _Kind.OTHER
+
+
+class _TimedSwitch(NamedTuple):
+    """An operation whose branch depends on the time alone, as in `t > 100`."""
+
+    switch: Switch
+    operands: list[Atom]
 
 
 class Clock:
     """The parts of a flattened trace that depend on time alone.
 
     Attributes:
-        has_breaks: Whether any of them can jump or turn a corner.
+        has_breaks: Whether any of those parts can have a discontinuity or a corner.
         is_entangled: Whether time itself meets the states or controls, as in `cos(t - x.phase)`,
             or a state counts it. Only the whole rates then show what it does.
+        reads: For each leaf of the parameters, whether the watched values or the breaks need it.
     """
 
     def __init__(self, trace: Trace):
         self._trace = trace
-        wanted = jax.tree.leaves([trace.results[key] for key in _INTEGRATED])
+        wanted = trace.atoms_of(_ALONG_THE_PATH)
         equations, used = tracing.needed(trace.jaxpr, wanted)
-        self._watched = trace.forcing(wanted)
-        self._switches: list[tuple[Switch, list]] = []
-        self._choices: list[Var] = []  # Integers from elsewhere, such as a search's result.
-        linear = {trace.t}
-        for equation in (e for e in equations if not trace.timed.isdisjoint(e.outvars)):
-            name, timed = equation.primitive.name, trace.timed & set(_inputs_of(equation))
-            if name in _SHIFTS | _SCALINGS and timed <= linear:
-                linear.update(equation.outvars)
-            is_cast = name == "convert_element_type" and tracing.is_float(equation.outvars[0])
-            if is_cast or name in ("eq", "ne") or not any(map(tracing.is_float, timed)):
-                continue
-            if name in SWITCHES:
-                self._switches.append((SWITCHES[name], list(equation.invars)))
-            else:
-                self._choices += [v for v in equation.outvars if v in used and _is_whole(v)]
-        self.has_breaks = bool(self._switches or self._choices)
+        timed_equations = [e for e in equations if tracing.gives_any(e, trace.timed)]
+        self._switches, self._indices = _sources_of_breaks(trace, timed_equations, used)
+        self.has_breaks = bool(self._switches or self._indices)
+
         self._timers = _timers(trace)
+        self._watched: list[Atom] = list(trace.forcing(wanted))
+        bare_times = _rescaled_times(trace, timed_equations)
         self.is_entangled = (
-            not linear.isdisjoint(self._watched)
+            not bare_times.isdisjoint(self._watched)
             or _is_shaped_by_states(trace, equations)
             or bool(self._timers)
         )
         if self.is_entangled:
-            self._watched += jax.tree.leaves([trace.results[key] for key in _INTEGRATED[:3]])
-        operands = [atom for _, atoms in self._switches for atom in atoms]
-        touched = tracing.needed(trace.jaxpr, [*self._watched, *operands, *self._choices])[1]
+            self._watched += trace.atoms_of(_RATES)
+
+        examined = [*self._watched, *self._indices]
+        for timed_switch in self._switches:
+            examined += timed_switch.operands
+        _, touched = tracing.needed(trace.jaxpr, examined)
         self.reads = [variable in touched for variable in jax.tree.leaves(trace.parameters)]
-        """For each leaf of the parameters, whether it matters here."""
 
     def watched(self, t: Scalar, x: Parts, u: Parts, p: Parameters) -> Float[Array, " watched"]:
-        """Every value that the steps must follow. `x` and `u` count only if it is entangled."""
-        return tracing.in_one_vector(t, self._trace.evaluate(self._watched, p, t, x, u))
+        """Every value that the steps must resolve. `x` and `u` count only if it is entangled."""
+        values = self._trace.evaluate(self._watched, p, t, x, u)
+        return tracing.in_one_vector(t, values)
 
     def after(self, elapsed: Scalar, x: Parts, p: Parameters) -> Parts:
-        """The states, with those that count time moved on."""
-        slopes = {place: self._trace.results["derivatives"][place] for place in self._timers}
-        slopes = self._trace.evaluate(slopes, p)
-        return tuple(a + elapsed * slopes[i] if i in slopes else a for i, a in enumerate(x))
+        """The states `x`, with those that count time advanced by the time `elapsed`."""
+        derivatives = self._trace.results["derivatives"]
+        rates = self._trace.evaluate([derivatives[index] for index in self._timers], p)
+        states = list(x)
+        for index, rate in zip(self._timers, rates, strict=True):
+            states[index] = x[index] + elapsed * rate
+        return tuple(states)
 
     def branches(self, t: Scalar, p: Parameters) -> Float[Array, " branches"]:
-        """Numbers that stay the same until there is a break."""
-        sides = [
-            jnp.nan_to_num(jnp.floor(position)) if switch.at_every_integer else position > 0
-            for switch, position in self._positions(t, p)
-        ]
-        return tracing.in_one_vector(t, [*sides, *self._trace.evaluate(self._choices, p, t)])
+        """Numbers that tell which branch each switch takes. They change only at a break."""
+        sides = []
+        for switch, position in self._positions(t, p):
+            if switch.at_every_integer:
+                # NaN differs from itself, and so would look like a break at every time.
+                sides.append(jnp.nan_to_num(jnp.floor(position)))
+            else:
+                sides.append(position > 0)
+        indices = self._trace.evaluate(self._indices, p, t)
+        return tracing.in_one_vector(t, [*sides, *indices])
 
     def following(self, t: Scalar, p: Parameters, within: Scalar) -> Scalar:
-        """`t`, moving with the parameters as does any break that is `within` that time of it.
+        """`t` itself, but with the derivatives in `p` of any break that is `within` that time.
 
-        Two of Newton's steps on the switch give the first three derivatives of its root.
+        A break is a root in time of a switch's position, so Newton's method gives its derivatives.
         """
         if not self._switches:
             return t
 
         def distances(t: Scalar) -> Array:
-            return tracing.in_one_vector(
-                t,
-                [
-                    position - jnp.round(position) if switch.at_every_integer else position
-                    for switch, position in self._positions(t, p)
-                ],
-            )
+            """How far each position is from the nearest at which its switch changes branch."""
+            found = []
+            for switch, position in self._positions(t, p):
+                if switch.at_every_integer:
+                    position = position - jnp.round(position)
+                found.append(position)
+            return tracing.in_one_vector(t, found)
 
         def newton_steps(t: Scalar) -> tuple[Array, Array]:
+            """For each switch, its Newton step (0 if its root is far), and whether it is near."""
             distance, speed = jax.jvp(distances, (t,), (jnp.ones_like(t),))
             is_near = jnp.abs(distance) < within * jnp.abs(speed)
-            return jnp.where(is_near, distance / jnp.where(is_near, speed, 1), 0), is_near
+            safe_speed = jnp.where(is_near, speed, 1)
+            return jnp.where(is_near, distance / safe_speed, 0), is_near
 
-        held = root = lax.stop_gradient(t)
-        near = newton_steps(held)[1]
-        for _ in range(2):
-            # Switches that coincide share the break.
-            root -= newton_steps(root)[0].sum() / jnp.maximum(near.sum(), 1)
-        return held + (root - lax.stop_gradient(root))
+        fixed_time = lax.stop_gradient(t)
+        _, is_near = newton_steps(fixed_time)
+        root = fixed_time
+        for _ in range(_NEWTON_STEPS):
+            steps, _ = newton_steps(root)
+            # Switches that coincide share the break, so their steps are averaged.
+            root -= steps.sum() / jnp.maximum(is_near.sum(), 1)
+        # The bracket is 0, but has the root's derivatives.
+        return fixed_time + (root - lax.stop_gradient(root))
 
     def _positions(self, t: Scalar, p: Parameters) -> list[tuple[Switch, Array]]:
-        operands = self._trace.evaluate([atoms for _, atoms in self._switches], p, t)
-        pairs = zip(self._switches, operands, strict=True)
-        return [(switch, switch.position(*values)) for (switch, _), values in pairs]
+        """Each switch, with its position at the time `t`."""
+        operands = self._trace.evaluate([each.operands for each in self._switches], p, t)
+        positions = []
+        for (switch, _), values in zip(self._switches, operands, strict=True):
+            positions.append((switch, switch.position(*values)))
+        return positions
+
+
+def _sources_of_breaks(
+    trace: Trace, timed_equations: list[JaxprEqn], used: set[Var]
+) -> tuple[list[_TimedSwitch], list[Var]]:
+    """The switches among these equations, and the `used` integers that others make from the time.
+
+    Such an integer, like the index that a search returns, shows a break by changing.
+    """
+    switches = []
+    indices = []
+    for equation in timed_equations:
+        name = equation.primitive.name
+        timed_operands = trace.timed.intersection(tracing.variables(equation.invars))
+        # What is computed from integers and flags changes only when they do.
+        if not any(map(tracing.is_float, timed_operands)):
+            continue
+        is_cast_to_float = name == "convert_element_type" and tracing.is_float(equation.outvars[0])
+        is_equality_test = name in ("eq", "ne")  # It holds for an instant, which adds nothing.
+        if is_cast_to_float or is_equality_test:
+            continue
+        if name in SWITCHES:
+            switches.append(_TimedSwitch(SWITCHES[name], list(equation.invars)))
+        else:
+            indices += [v for v in equation.outvars if v in used and not tracing.is_float(v)]
+    return switches, indices
+
+
+def _rescaled_times(trace: Trace, timed_equations: list[JaxprEqn]) -> set[Var]:
+    """The time, and what these equations make of it by shifting and scaling alone."""
+    found = {trace.t}
+    for equation in timed_equations:
+        timed_operands = trace.timed.intersection(tracing.variables(equation.invars))
+        if equation.primitive.name in _SHIFTS | _SCALINGS and timed_operands <= found:
+            found.update(equation.outvars)
+    return found
 
 
 def _timers(trace: Trace) -> list[int]:
-    """The places of the states that grow at a fixed rate, and can time a pulse or a cycle."""
-    found, jump = [], trace.results["jump"]
-    for place, (state, slope) in enumerate(zip(trace.x, trace.results["derivatives"], strict=True)):
-        if isinstance(slope, Var):
-            is_steady = slope not in trace.moving and slope not in trace.timed
-        else:
-            is_steady = slope.val != 0
-        if is_steady and not tracing.type_of(state).shape and (not jump or jump[place] is state):
-            reached = tracing.dependants(trace.jaxpr, [state])
-            met = (e for e in trace.jaxpr.eqns if not reached.isdisjoint(e.outvars))
-            if any(not _FEATURES.isdisjoint(tracing.operations(equation)) for equation in met):
-                found.append(place)
-    return found
+    """The indices of the states that count time, and make a pulse, a cycle or a break of it."""
+    return [
+        index
+        for index, state in enumerate(trace.x)
+        if _counts_time(trace, index) and _makes_a_feature(trace, state)
+    ]
+
+
+def _counts_time(trace: Trace, index: int) -> bool:
+    """Whether the state at `index` is one number that changes at a fixed rate, and never jumps."""
+    state = trace.x[index]
+    derivative = trace.results["derivatives"][index]
+    after_jump = trace.results["jump"]
+    if tracing.type_of(state).shape:
+        return False
+    if after_jump and after_jump[index] is not state:
+        return False
+    if isinstance(derivative, Literal):
+        return bool(derivative.val != 0)
+    return derivative not in trace.moving and derivative not in trace.timed
+
+
+def _makes_a_feature(trace: Trace, state: Var) -> bool:
+    """Whether a state reaches an operation that can make a pulse, a cycle or a break."""
+    reached = tracing.dependants(trace.jaxpr, [state])
+    return any(
+        tracing.gives_any(equation, reached) and tracing.uses_any(equation, _FEATURES)
+        for equation in trace.jaxpr.eqns
+    )
 
 
 def _is_shaped_by_states(trace: Trace, equations: list[JaxprEqn]) -> bool:
     """Whether a polynomial in time meets a state inside a function, as in `exp(-t**2 / x)`."""
-    polynomial = {trace.t}
+    polynomials = {trace.t}
     for equation in equations:
-        name, inputs = equation.primitive.name, set(_inputs_of(equation))
-        if polynomial.isdisjoint(inputs):
+        name = equation.primitive.name
+        operands = tracing.variables(equation.invars)
+        if polynomials.isdisjoint(operands):
             continue
-        if name in _SHIFTS | _SCALINGS | {"integer_pow", "square"}:
-            polynomial.update(equation.outvars)
-        elif name in _SHAPING and not trace.moving.isdisjoint(inputs):
+        if name in _POLYNOMIAL:
+            polynomials.update(equation.outvars)
+        elif name in _SMOOTH_FEATURES and not trace.moving.isdisjoint(operands):
             return True
     return False
-
-
-def _inputs_of(equation: JaxprEqn) -> list[Var]:
-    return tracing.variables(equation.invars)
-
-
-def _is_whole(variable: Var) -> bool:
-    return not tracing.is_float(variable)

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import math
 import re
 from collections.abc import Callable
@@ -15,13 +16,10 @@ from jaxtyping import Array, Float, PyTree
 
 from malariajax.control.problem.arrays import working_dtype
 from malariajax.control.problem.named import Scalar
-from malariajax.control.problem.parts import Shape, TimeBound
 from malariajax.control.problem.signal import Series, Signal
-from malariajax.control.problem.statement import (
-    Problem,
-    internal_values,
-)
+from malariajax.control.problem.statement import Problem, internal_values
 from malariajax.control.system import clock, form, kinks, tracing
+from malariajax.control.system.bounds import interval_bounds
 from malariajax.control.system.calling import call_everything
 from malariajax.control.system.inputs import Controls, Forcing, Inputs, Parameters, States
 from malariajax.control.system.layout import Layout, Parts
@@ -34,8 +32,6 @@ from malariajax.native.marks import unrolled
 _MOST_ENTRY_BY_ENTRY = 12
 # A solution's derivative takes the equations' second derivative, and a marginal cost's the third.
 _HIGHEST_DERIVATIVE = 3
-# Over the horizon.
-_SAMPLES_OF_A_BOUND = 2048
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -45,51 +41,59 @@ class System:
 
     Whatever depends on time but not on states or controls, such as climate-driven rates or
     discounting, is split off as the *forcing*, so that integrators compute it once for each time.
+
+    Attributes:
+        states, controls, outputs: The layout of each in its flat vector.
+        trace: All of the problem's functions, traced together.
+        captured: Values that the functions close over and an outer transformation is tracing.
+        is_smoothed: Whether the kinks are smoothed, as the problem's internal tables say.
+        forcing, rates, reported_rates, fastest_rate: The private methods of these names, jitted.
+        bounds_of_each, initial_state_of_each: `bounds` and `initial_state` for a batch.
     """
 
     def __init__(self, problem: Problem, policy: tuple[PyTree, PyTree]):
         """Trace a problem, and a policy split into weights and the rest, given only shapes."""
         self.states = _layout(problem, problem.state_names)
         self.controls = _layout(problem, problem.control_names)
-        scalar = jax.ShapeDtypeStruct((), working_dtype())
-        x, u = (
-            tuple(jax.ShapeDtypeStruct(shape, scalar.dtype) for shape in layout.shapes)
-            for layout in (self.states, self.controls)
-        )
-        arguments = (
-            scalar,
-            x,
-            u,
-            Parameters(problem.parameters, internal_values(problem), policy[0]),
-        )
-        everything = functools.partial(call_everything, problem, policy[1])
-        trace, self.captured = Trace.of(everything, arguments)
+        weights, policy_code = policy
+        t = jax.ShapeDtypeStruct((), working_dtype())
+        x = _types_of(self.states)
+        u = _types_of(self.controls)
+        p = Parameters(problem.parameters, internal_values(problem), weights)
+        all_functions = functools.partial(call_everything, problem, policy_code)
+        trace, self.captured = Trace.of(all_functions, (t, x, u, p))
+
         self.is_smoothed = kinks.BAND in internal_values(problem)
-        self.trace = trace = kinks.smoothed(trace) if self.is_smoothed else trace
-        self._results = results = trace.results
-        outputs = {n: tracing.type_of(v).shape for n, v in results["outputs"].items()}
-        self.outputs = Layout(tuple(outputs), tuple(outputs.values()))
-        self._forcing = trace.forcing([results[key] for key in ("derivatives", "cost", "outputs")])
+        if self.is_smoothed:
+            trace = kinks.smoothed(trace)
+        self.trace = trace
+        self._results = trace.results
+        outputs = self._results["outputs"]
+        output_shapes = tuple(tracing.type_of(atom).shape for atom in outputs.values())
+        self.outputs = Layout(tuple(outputs), output_shapes)
+        self._forcing_variables = trace.forcing(trace.atoms_of(("derivatives", "cost", "outputs")))
 
         # An integrator calls each of these many times, and `jit` traces and differentiates it once.
-        self.forcing, self.rates = _traced_once(self._forcing_at), _traced_once(self._rates)
-        self.reported_rates = _traced_once(self._reported_rates)
-        self.fastest_rate = _traced_once(self._fastest_rate)
+        self.forcing = _jitted(self._forcing)
+        self.rates = _jitted(self._rates)
+        self.reported_rates = _jitted(self._reported_rates)
+        self.fastest_rate = _jitted(self._fastest_rate)
         self.bounds_of_each = jax.jit(jax.vmap(self.bounds))
         self.initial_state_of_each = jax.jit(jax.vmap(self.initial_state))
 
     @property
     def autonomous(self) -> bool:
         """Whether no rate depends on the time."""
-        return not self._forcing
+        return not self._forcing_variables
 
     def stored_hash(self) -> str:
         """The hash of the equations that a store keeps, to check that a resumed run is the same."""
-        jaxpr = self.trace.closed.jaxpr
-        found = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(jaxpr)).encode())
-        for value in (*self.trace.constants.values(), *tracing.inner_constants(jaxpr)):
-            found.update(np.asarray(value).tobytes())
-        return found.hexdigest()
+        jaxpr = self.trace.jaxpr
+        text = re.sub("0x[0-9a-f]+", "", str(jaxpr))  # Addresses differ between processes.
+        digest = hashlib.sha256(text.encode())
+        for constant in (*self.trace.constants.values(), *tracing.inner_constants(jaxpr)):
+            digest.update(np.asarray(constant).tobytes())
+        return digest.hexdigest()
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -99,8 +103,10 @@ class System:
 
     @functools.cached_property
     def clock(self) -> clock.Clock | None:
-        """How the equations depend on time, unless their form shows that nothing can be missed."""
-        return None if clock.is_predictable(self.trace) else clock.Clock(self.trace.flattened)
+        """How the equations depend on time; `None` if their form shows that steps miss nothing."""
+        if clock.is_predictable(self.trace):
+            return None
+        return clock.Clock(self.trace.flattened)
 
     @functools.cached_property
     def thresholds(self) -> Thresholds:
@@ -109,7 +115,7 @@ class System:
 
     @functools.cached_property
     def branching(self) -> Branching:
-        """The same for a simulation's derivatives, which any state or a policy can bear on."""
+        """Where the rates or a policy switch on any state, for the derivatives of a simulation."""
         return Branching(self.trace)
 
     @functools.cached_property
@@ -124,17 +130,17 @@ class System:
 
     @functools.cached_property
     def controls_without_slope(self) -> tuple[str, ...]:
-        """Those that change the dynamics or a cost only in steps, as through `round`."""
-        flags = form.acts_without_slope(self.trace)
-        return tuple(name for name, flag in zip(self.controls.names, flags, strict=True) if flag)
+        """The controls that change the dynamics or a cost only in steps, as through `round`."""
+        flags = form.acts_only_in_steps(self.trace)
+        return tuple(itertools.compress(self.controls.names, flags))
 
     @property
     def forcing_types(self) -> PyTree:
         """The shape and type of each part of the forcing."""
-        return tuple(map(tracing.type_of, self._forcing))
+        return tuple(map(tracing.type_of, self._forcing_variables))
 
     def entry_by_entry(self, function: Function) -> Function:
-        """`function` of this system's matrices, compiled entry by entry if they are small."""
+        """`function`, marked to compile its matrices entry by entry if this system is small."""
         is_small = self.states.size + self.controls.size <= _MOST_ENTRY_BY_ENTRY
         return cast("Function", unrolled(function)) if is_small else function
 
@@ -142,44 +148,59 @@ class System:
         self, forcing: Forcing, x: Parts, u: Parts, p: Parameters
     ) -> tuple[Parts, Scalar]:
         """Each state's derivative, and the running cost."""
-        return self._moving((self._results["derivatives"], self._results["cost"]), forcing, x, u, p)
+        wanted = (self._results["derivatives"], self._results["cost"])
+        return self._from_forcing(wanted, forcing, x, u, p)
 
     def all_rates(
         self, forcing: Forcing, x: Parts, u: Parts, p: Parameters
     ) -> tuple[Parts, Scalar, Parts]:
-        """Those and the outputs' rates, with what they share computed once."""
-        results = self._results
-        wanted = (results["derivatives"], results["cost"], tuple(results["outputs"].values()))
-        return self._moving(wanted, forcing, x, u, p)
+        """Each state's derivative, the running cost and the outputs' rates, computed together."""
+        outputs = tuple(self._results["outputs"].values())
+        wanted = (self._results["derivatives"], self._results["cost"], outputs)
+        return self._from_forcing(wanted, forcing, x, u, p)
 
     def output_rates(self, forcing: Forcing, x: Parts, u: Parts, p: Parameters) -> Parts:
         """The rates of the problem's `outputs`."""
-        return self._moving(tuple(self._results["outputs"].values()), forcing, x, u, p)
+        outputs = tuple(self._results["outputs"].values())
+        return self._from_forcing(outputs, forcing, x, u, p)
 
-    def _forcing_at(self, t: Scalar, p: Parameters) -> Forcing:
-        return tuple(self.trace.evaluate(self._forcing, p, t))
+    def _forcing(self, t: Scalar, p: Parameters) -> Forcing:
+        """All in the rates that depends on time alone, at the time `t`."""
+        return tuple(self.trace.evaluate(self._forcing_variables, p, t))
 
     def _rates(
         self, forcing: Forcing, x: States, u: Controls, p: Parameters
     ) -> tuple[States, Scalar]:
-        slopes, cost = self.named_rates(forcing, self.states.split(x), self.controls.split(u), p)
-        return self.states.join(slopes), cost
+        """The right-hand side as one vector, and the running cost."""
+        states = self.states.split(x)
+        controls = self.controls.split(u)
+        derivatives, cost = self.named_rates(forcing, states, controls, p)
+        return self.states.join(derivatives), cost
 
     def _reported_rates(
         self, forcing: Forcing, x: States, u: Controls, p: Parameters
     ) -> tuple[Float[Array, " outputs"], Controls]:
         """The rates of the outputs, and the running cost's derivative in the controls."""
-        parts, split = self.states.split(x), self.controls.split
-        outputs = self.output_rates(forcing, parts, split(u), p)
-        cost = lambda u: self._moving(self._results["cost"], forcing, parts, split(u), p)
-        return self.outputs.join(outputs) if outputs else x[:0], jax.grad(cost)(u)
+        states = self.states.split(x)
+
+        def running_cost(u: Controls) -> Scalar:
+            controls = self.controls.split(u)
+            return self._from_forcing(self._results["cost"], forcing, states, controls, p)
+
+        rates = self.output_rates(forcing, states, self.controls.split(u), p)
+        outputs = self.outputs.join(rates) if rates else x[:0]  # An empty vector, if none.
+        return outputs, jax.grad(running_cost)(u)
 
     def _fastest_rate(self, forcing: Forcing, x: States, u: Controls, p: Parameters) -> Scalar:
-        parts, levels = self.states.split(x), self.controls.split(u)
-        slope = lambda index, x: self._moving(
-            self._results["derivatives"][index], forcing, x, levels, p
-        )
-        return largest_diagonal(slope, parts)
+        """The largest |∂f_i/∂x_i|, which limits the length of a stable step."""
+        states = self.states.split(x)
+        controls = self.controls.split(u)
+
+        def derivative(index: int, states: Parts) -> Array:
+            wanted = self._results["derivatives"][index]
+            return self._from_forcing(wanted, forcing, states, controls, p)
+
+        return largest_diagonal(derivative, states)
 
     @property
     def has_policy(self) -> bool:
@@ -201,60 +222,48 @@ class System:
 
     def jump(self, t: Scalar, x: States, u: Controls, p: Parameters) -> tuple[States, Scalar]:
         """The states after the jump, and its cost."""
-        after, cost = self._at(("jump", "jump_cost"), t, x, u, p)
+        wanted = (self._results["jump"], self._results["jump_cost"])
+        after, cost = self._at_time(wanted, t, x, u, p)
         return self.states.join(after), cost
 
     def jump_reports(
         self, t: Scalar, x: States, u: Controls, p: Parameters
     ) -> tuple[Float[Array, " outputs"], Controls]:
         """What the jump adds to the outputs, and its cost's derivative in the controls."""
-        (added,) = self._at(("jump_outputs",), t, x, u, p)
-        outputs = self.outputs.gather(added, 0) if added else x[:0]
-        return outputs, jax.grad(lambda u: self.jump(t, x, u, p)[1])(u)
+
+        def jump_cost(u: Controls) -> Scalar:
+            _, cost = self.jump(t, x, u, p)
+            return cost
+
+        added = self._at_time(self._results["jump_outputs"], t, x, u, p)
+        outputs = self.outputs.gather(added, 0) if added else x[:0]  # An empty vector, if none.
+        return outputs, jax.grad(jump_cost)(u)
 
     @property
     def constrained(self) -> bool:
-        """Whether the problem has limits, and so the tables of `penalty`."""
+        """Whether the problem has constraints."""
         return bool(self._results["measures"])
 
     def measures(
         self, t: Scalar, x: States, u: Controls, p: Parameters
     ) -> list[Float[Array, " measures"]]:
-        """The constraints' measures, the sizes of what they limit, and those of moving limits."""
-        by_constraint = self._at(("measures",), t, x, u, p)[0]
-        return [jnp.concatenate(each) for each in zip(*by_constraint, strict=True)]
+        """Three vectors, each with an entry for every number that a constraint limits.
+
+        They hold its measure, the size of what is limited, and the size of any limit that moves.
+        """
+        by_constraint = self._at_time(self._results["measures"], t, x, u, p)
+        return [jnp.concatenate(pieces) for pieces in zip(*by_constraint, strict=True)]
 
     def kink_sides(self, t: Scalar, x: States, u: Controls, p: Parameters) -> kinks.Sides:
-        """In softened equations, how far this point is from each kink."""
-        return self._at(("kinks",), t, x, u, p)[0]
+        """In smoothed equations, the signed distance of this point from each kink."""
+        return self._at_time(self._results["kinks"], t, x, u, p)
 
     def bounds(self, inputs: Inputs) -> tuple[Array, Array]:
         """The lower and upper bounds, of shape (intervals, controls), or one row if none varies.
 
-        A bound that varies in time counts at its tightest over samples of the interval. The ends
-        are taken just inside, so that a jump on an edge binds one side only.
+        A bound that varies in time counts at its tightest over samples of the interval.
         """
-        times, sides = inputs.times, [side for pair in inputs.bounds.values() for side in pair]
-        rows = len(times) - 1 if any(isinstance(side, TimeBound) for side in sides) else 1
-        count = 2 * math.ceil(_SAMPLES_OF_A_BOUND / rows / 2) + 1
-        shares = np.linspace(1e-3, 1 - 1e-3, count, dtype=times.dtype)
-
-        def side(name: str, shape: Shape, index: int) -> Array:
-            bound = inputs.bounds[name][index]
-            if isinstance(bound, TimeBound):
-                wanted = self._results["bounds"][name][index]
-                at = lambda t: self.trace.evaluate(wanted, inputs.parameters, t)
-                tightest = jnp.min if index else jnp.max
-                over = lambda span: tightest(jax.vmap(at)(span[0] + span[1] * shares), axis=0)
-                bound = lax.map(over, (times[:-1], jnp.diff(times)))
-            bound = jnp.broadcast_to(bound, (rows, *shape))
-            return jnp.where(inputs.in_use[name] > 0, bound, 0)
-
-        lower, upper = (
-            self.controls.join([side(n, s, index) for n, s in zip(*self.controls, strict=True)], 1)
-            for index in (0, 1)
-        )
-        return lower, upper
+        return interval_bounds(self.trace, self.controls, inputs)
 
     def initial_state(self, inputs: Inputs) -> Float[Array, " states"]:
         """The starting values as one vector."""
@@ -263,43 +272,62 @@ class System:
 
     def longest_step(self, inputs: Inputs) -> Float[Array, ""]:
         """The longest step that skips none of the data in a signal."""
-        signals = [v for v in inputs.parameters.named.values() if isinstance(v, Signal)]
-        return jnp.array([math.inf, *(signal.spacing() for signal in signals)]).min()
+        parameters = inputs.parameters.named.values()
+        spacings = [value.spacing() for value in parameters if isinstance(value, Signal)]
+        return jnp.array([math.inf, *spacings]).min()
 
     def next_corners(self, inputs: Inputs) -> Float[Array, " intervals"] | None:
         """The first corner of any series after each interval's start, if there is a series."""
-        series = [v for v in inputs.parameters.named.values() if isinstance(v, Series)]
         starts = lax.stop_gradient(inputs.times[:-1])
-        corners = [lax.stop_gradient(jax.vmap(each.next_corner)(starts)) for each in series]
-        return functools.reduce(jnp.minimum, corners) if corners else None
+        corners_by_series = []
+        for value in inputs.parameters.named.values():
+            if isinstance(value, Series):
+                corners = jax.vmap(value.next_corner)(starts)
+                corners_by_series.append(lax.stop_gradient(corners))
+        if not corners_by_series:
+            return None
+        return functools.reduce(jnp.minimum, corners_by_series)
 
-    def _moving(self, wanted: PyTree, forcing: Parts, x: Parts, u: Parts, p: Parameters) -> PyTree:
-        known = dict(zip(self._forcing, forcing, strict=True))
-        return self.trace.evaluate(wanted, p, None, x, u, known)
+    def _from_forcing(
+        self, wanted: PyTree, forcing: Forcing, x: Parts, u: Parts, p: Parameters
+    ) -> PyTree:
+        """The values of some of the trace's atoms, given the forcing in place of the time."""
+        known = dict(zip(self._forcing_variables, forcing, strict=True))
+        return self.trace.evaluate(wanted, p, x=x, u=u, known=known)
 
-    def _at(self, keys: tuple[str, ...], t: Scalar, x: States, u: Controls, p: Parameters) -> list:
-        wanted = [self._results[key] for key in keys]
+    def _at_time(self, wanted: PyTree, t: Scalar, x: States, u: Controls, p: Parameters) -> PyTree:
+        """The values of some of the trace's atoms, given the time and flat states and controls."""
         return self.trace.evaluate(wanted, p, t, self.states.split(x), self.controls.split(u))
 
 
-def _traced_once(function: Function) -> Function:
-    return cast("Function", jax.jit(function))
+def largest_diagonal(derivative: Callable[[int, Parts], Array], x: Parts) -> Scalar:
+    """The size of the Jacobian's largest diagonal entry: a guide to stiffness that ignores units.
 
-
-def largest_diagonal(slope: Callable[[int, Parts], Array], x: Parts) -> Scalar:
-    """The Jacobian's largest diagonal entry: a guide to stiffness that ignores units.
-
-    `slope(index, x)` is the derivative of one state. An array state is probed in one go, with
-    alternating signs so that exchange between its entries counts rather than cancels.
+    `derivative(index, x)` is the right-hand side of one state. An array state is probed in one go,
+    with alternating signs so that exchange between its entries counts rather than cancels.
     """
-    fastest = jnp.zeros(())
-    for index, part in enumerate(x):
-        own = lambda part, index=index: slope(index, (*x[:index], part, *x[index + 1 :]))
-        signs = (1 - 2 * (np.indices(part.shape).sum(axis=0) % 2)).astype(part.dtype)
-        rate = jnp.abs(jax.jvp(own, (part,), (signs,))[1]).max()
-        fastest = jnp.where(fastest > rate, fastest, rate)
-    return fastest
+
+    def own_derivative(index: int, state: Array) -> Array:
+        return derivative(index, (*x[:index], state, *x[index + 1 :]))
+
+    largest = jnp.zeros(())
+    for index, state in enumerate(x):
+        parity = np.indices(state.shape).sum(axis=0) % 2
+        signs = (1 - 2 * parity).astype(state.dtype)
+        _, response = jax.jvp(functools.partial(own_derivative, index), (state,), (signs,))
+        rate = jnp.abs(response).max()
+        largest = jnp.where(largest > rate, largest, rate)
+    return largest
+
+
+def _jitted(function: Function) -> Function:
+    """`jax.jit(function)`, with the function's own signature for type checkers."""
+    return cast("Function", jax.jit(function))
 
 
 def _layout(problem: Problem, names: tuple[str, ...]) -> Layout:
     return Layout(names, tuple(map(problem.shape_of, names)))
+
+
+def _types_of(layout: Layout) -> tuple[jax.ShapeDtypeStruct, ...]:
+    return tuple(jax.ShapeDtypeStruct(shape, working_dtype()) for shape in layout.shapes)

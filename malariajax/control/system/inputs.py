@@ -18,17 +18,18 @@ class Parameters(NamedTuple):
     """All that the equations read, beside the time, the states and the controls."""
 
     named: dict[str, PyTree]
-    """The user's own."""
+    """The user's parameters, by name."""
     internal: dict[str, PyTree]
-    """What transforms have added."""
+    """The values that transforms have added, by name."""
     unnamed: PyTree
     """A policy's weights, and any traced values that the user's functions close over."""
 
     def during(self, index: Int[Array, ""]) -> "Parameters":
-        """The parameters as they are in one interval."""
+        """The parameters in the interval `index`, which they record if a transform needs it."""
         if INTERVAL not in self.internal:
             return self
-        return self.with_internal({INTERVAL: index.astype(self.internal[INTERVAL].dtype)})
+        dtype = self.internal[INTERVAL].dtype
+        return self.with_internal({INTERVAL: index.astype(dtype)})
 
     def with_internal(self, values: dict[str, PyTree]) -> "Parameters":
         """The parameters with these internal values in place of their own."""
@@ -36,14 +37,15 @@ class Parameters(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """What steps it takes to see all that varies in time. `integrate.timing` finds it."""
+    """Where steps must end, and how many it takes, to resolve all that varies in time."""
 
     breaks: Float[Array, "*scenarios room"]
-    """The times of jumps and corners, which cut intervals into *pieces*. Infinity pads the end."""
+    """The times of discontinuities and corners, padded with infinity. They cut the intervals into
+    *pieces*."""
     firsts: Int[Array, "*scenarios intervals+1"]
-    """How many breaks come before each edge."""
+    """How many breaks come before each edge: the index of the first break after it."""
     steps: Int[Array, "*scenarios intervals"]
-    """The fewest for each piece of an interval."""
+    """For each interval, the fewest steps that each of its pieces needs."""
 
 
 class Inputs(NamedTuple):
@@ -55,7 +57,7 @@ class Inputs(NamedTuple):
     in_use: dict[str, Array]
     times: Float[Array, "*scenarios intervals+1"]
     timing: Timing | None = None
-    """Absent where the form of the equations shows that they hold no surprise in time."""
+    """`None` if the form of the equations shows that ordinary steps can miss nothing in time."""
 
     def with_internal(self, values: dict[str, PyTree]) -> "Inputs":
         """The inputs with these internal values in place of their own."""

@@ -28,30 +28,34 @@ class Layout(NamedTuple):
         return sum(map(math.prod, self.shapes))
 
     def split(self, flat: Any, axis: int = 0) -> Parts:
-        """Cut `flat` along `axis` into the named arrays."""
-        sizes, axis = [math.prod(shape) for shape in self.shapes], axis % flat.ndim
-        if is_traced(flat) and sizes:  # The derivative of `split` is one `concatenate`.
+        """The arrays that lie along `axis` of `flat`, each with its shape in place of that axis."""
+        sizes = [math.prod(shape) for shape in self.shapes]
+        axis %= flat.ndim
+        if is_traced(flat) and sizes:
+            # The derivative of `split` is one `concatenate`, where slices would each need a `pad`.
             pieces = lax.split(flat, sizes, axis)
         else:
-            edges = pairwise(accumulate(sizes, initial=0))
-            pieces = [flat[(slice(None),) * axis + (slice(*ends),)] for ends in edges]
+            earlier_axes = (slice(None),) * axis
+            spans = pairwise(accumulate(sizes, initial=0))
+            pieces = [flat[*earlier_axes, start:end] for start, end in spans]
+        before = flat.shape[:axis]
+        after = flat.shape[axis + 1 :]
         return tuple(
-            piece.reshape(flat.shape[:axis] + shape + flat.shape[axis + 1 :])
+            piece.reshape(before + shape + after)
             for piece, shape in zip(pieces, self.shapes, strict=True)
         )
 
     def join(self, parts: Sequence[AnyArray], axis: int = 0) -> Array:
-        """The inverse of `split`, where `axis` counts from the front."""
-        return namespace(parts).concatenate(
-            [
-                part.reshape((*part.shape[:axis], math.prod(s), *part.shape[axis + len(s) :]))
-                for part, s in zip(parts, self.shapes, strict=True)
-            ],
-            axis=axis,
-        )
+        """The arrays laid end to end along `axis`, which must not be negative. Undoes `split`."""
+        flat_parts = []
+        for part, shape in zip(parts, self.shapes, strict=True):
+            before = part.shape[:axis]
+            after = part.shape[axis + len(shape) :]
+            flat_parts.append(part.reshape((*before, math.prod(shape), *after)))
+        return namespace(parts).concatenate(flat_parts, axis=axis)
 
     def gather(self, named: Mapping[str, Any], axis: int) -> Array:
-        """The inverse of `named`, where `axis` counts from the front."""
+        """A dictionary's arrays laid end to end along `axis`, which must not be negative."""
         return self.join([named[name] for name in self.names], axis)
 
     def ordered(self, named: Mapping[str, Any]) -> dict[str, Any]:
@@ -59,14 +63,15 @@ class Layout(NamedTuple):
         return {name: named[name] for name in self.names}
 
     def named(self, flat: AnyArray) -> dict[str, Array]:
-        """Cut the last axis of `flat` into a dictionary."""
+        """The arrays that lie along the last axis of `flat`, by name."""
         return dict(zip(self.names, self.split(flat, -1), strict=True))
 
 
 def entries_of(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, str]:
-    """From each entry's label, like `I[0]`, to the name of its array."""
-    return {
-        f"{name}{list(index) or ''}": name
-        for name, shape in shapes.items()
-        for index in np.ndindex(shape)
-    }
+    """A dictionary from each entry's label, like `I[0]`, to the name of its array."""
+    entries = {}
+    for name, shape in shapes.items():
+        for index in np.ndindex(shape):
+            label = f"{name}{list(index)}" if index else name
+            entries[label] = name
+    return entries

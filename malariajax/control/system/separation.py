@@ -12,64 +12,99 @@ from jaxtyping import Array, ArrayLike, PyTree
 from malariajax.control.problem.arrays import AnyArray, is_traced, namespace, working_dtype
 from malariajax.control.problem.parts import Shape
 from malariajax.control.problem.signal import Signal
-from malariajax.control.problem.statement import (
-    Problem,
-    internal_values,
-    named_leaves,
-)
+from malariajax.control.problem.statement import Problem, internal_values, named_leaves
 from malariajax.control.system.cache import system_for
 from malariajax.control.system.equations import System
 from malariajax.control.system.inputs import Inputs, Parameters
 
 
 def separate(problem: Problem, scenarios: int, policy: PyTree = None) -> tuple[System, Inputs]:
-    """Split a problem into its equations and its numbers, each with a first axis of scenarios."""
-    if not is_traced(problem.times):
-        span = problem.times.item(0), float(problem.times[..., -1].max())
-        for name, value in problem.parameters.items():
-            if type(value) is not np.ndarray and isinstance(value, Signal):
-                value.check_covers(name, *span)
-    dtype, structure = working_dtype(), jax.tree.structure(problem)
-    leaves = [(leaf, leaf.shape[leaf.ndim - rank :]) for _, leaf, rank in named_leaves(problem)]
-    weights, rest = (None, None) if policy is None else eqx.partition(policy, eqx.is_inexact_array)
+    """A problem's traced equations, and its numbers, each with a first axis of `scenarios`.
+
+    A feedback `policy` is traced with the equations, and its weights join the numbers.
+    """
+    _check_signals_cover_horizon(problem)
+    dtype = working_dtype()
+    structure = jax.tree.structure(problem)
+    leaves = []
+    shapes = []  # In one scenario.
+    for _, leaf, rank in named_leaves(problem):
+        leaves.append(leaf)
+        shapes.append(leaf.shape[leaf.ndim - rank :])
+
+    weights = policy_code = policy_form = None
+    if policy is not None:
+        weights, policy_code = eqx.partition(policy, eqx.is_inexact_array)
+        policy_form = _form_of_policy(weights, policy_code)
 
     def without_numbers() -> tuple[Problem, tuple[PyTree, PyTree]]:
-        types = (jax.ShapeDtypeStruct(shape, dtype) for _, shape in leaves)
+        types = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
         weight_types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, dtype), weights)
-        return structure.unflatten(types), (weight_types, rest)
+        return structure.unflatten(types), (weight_types, policy_code)
 
-    shapes = (*(shape for _, shape in leaves), *(a.shape for a in jax.tree.leaves(weights)))
-    form_of_policy = (jax.tree.structure((weights, rest)), *map(_hashable, jax.tree.leaves(rest)))
-    system = system_for((structure, shapes, dtype, form_of_policy), without_numbers)
+    # The functions are static fields, and so part of the structure.
+    system = system_for((structure, tuple(shapes), dtype, policy_form), without_numbers)
 
-    # For one small scenario, `broadcast_to` would take as long as solving.
-    is_ready = lambda a: scenarios == 1 and type(a) is np.ndarray and a.dtype == dtype
-    full = structure.unflatten(
-        a[None] if is_ready(a) and a.shape == shape else for_each_scenario(a, shape, scenarios)
-        for a, shape in leaves
-    )
+    batch = structure.unflatten(_as_batch(leaves, shapes, scenarios, dtype))
     unnamed = [for_each_scenario(a, a.shape, scenarios) for a in jax.tree.leaves(weights)]
-    unnamed += [jnp.broadcast_to(value, (scenarios, *value.shape)) for value in system.captured]
-    parameters = Parameters(full.parameters, internal_values(full), unnamed)
-    return system, Inputs(parameters, full.initial_state, full.bounds, full.in_use, full.times)
+    for value in system.captured:
+        unnamed.append(jnp.broadcast_to(value, (scenarios, *value.shape)))
+    parameters = Parameters(batch.parameters, internal_values(batch), unnamed)
+    return system, Inputs(parameters, batch.initial_state, batch.bounds, batch.in_use, batch.times)
 
 
 def starting_values(problem: Problem) -> dict[str, AnyArray]:
     """Each state's first value, whether it was given or is a function of the parameters."""
-    if len(problem.initial_state) == len(problem.state_names):
+    are_all_given = len(problem.initial_state) == len(problem.state_names)
+    if are_all_given:
         return problem.initial_state
     system, inputs = separate(problem, problem.scenarios or 1)
     values = system.initial_state_of_each(inputs)
-    return system.states.named(values if problem.scenarios else values[0])  # pyright: ignore[reportReturnType]
+    if problem.scenarios is None:
+        values = values[0]
+    return dict(system.states.named(values))
 
 
 def for_each_scenario(value: ArrayLike, shape: Shape, scenarios: int) -> Array:
-    """Broadcast to one value a scenario, in the working precision, without copying."""
-    if scenarios == 1 and isinstance(value, float):  # Sooner made than a broadcast view.
+    """`value` broadcast to `(scenarios, *shape)` in the working precision, without copying."""
+    if scenarios == 1 and isinstance(value, float):  # `full` is quicker than `broadcast_to`.
         return np.full((1, *shape), value, working_dtype())  # pyright: ignore[reportReturnType]
     xp = namespace(value)
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore"):  # A number too large for float32 becomes infinite.
         return xp.broadcast_to(xp.asarray(value, working_dtype()), (scenarios, *shape))
+
+
+def _check_signals_cover_horizon(problem: Problem) -> None:
+    if is_traced(problem.times):
+        return
+    start = problem.times.item(0)
+    end = float(problem.times[..., -1].max())
+    for name, value in problem.parameters.items():
+        # Asking whether a value is a `Signal` is slow, and most are NumPy's arrays.
+        if type(value) is not np.ndarray and isinstance(value, Signal):
+            value.check_covers(name, start, end)
+
+
+def _as_batch(
+    leaves: list[AnyArray], shapes: list[Shape], scenarios: int, dtype: np.dtype
+) -> list[AnyArray]:
+    """Each leaf with a first axis of `scenarios` before its shape, and in the working `dtype`."""
+    batch = []
+    for leaf, shape in zip(leaves, shapes, strict=True):
+        is_ready = scenarios == 1 and type(leaf) is np.ndarray and leaf.dtype == dtype
+        if is_ready and leaf.shape == shape:
+            batch.append(leaf[None])  # `broadcast_to` would take as long as a small solve.
+        else:
+            batch.append(for_each_scenario(leaf, shape, scenarios))
+    return batch
+
+
+def _form_of_policy(weights: PyTree, code: PyTree) -> Hashable:
+    """All of a policy that shapes its trace: everything but the values of its weights."""
+    structure = jax.tree.structure((weights, code))
+    weight_shapes = tuple(weight.shape for weight in jax.tree.leaves(weights))
+    other_leaves = tuple(map(_hashable, jax.tree.leaves(code)))
+    return structure, weight_shapes, other_leaves
 
 
 def _hashable(leaf: PyTree) -> Hashable:

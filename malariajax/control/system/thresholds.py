@@ -1,9 +1,11 @@
-"""Where the rates switch on a state, as in `where(x.I > 0.2, a, b)`."""
+"""Where the rates switch on a state, as in `where(x.I > 0.2, a, b)`.
+
+A *threshold* is a comparison or a rounding of what depends on a state. Its result is its *side*.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Var
@@ -11,38 +13,45 @@ from jaxtyping import Array, Bool, Float
 
 from malariajax.control.problem.named import Scalar
 from malariajax.control.system import tracing
-from malariajax.control.system.clock import SWITCHES
 from malariajax.control.system.inputs import Parameters
 from malariajax.control.system.layout import Parts
-from malariajax.control.system.tracing import Trace
+from malariajax.control.system.switches import SWITCHES
+from malariajax.control.system.tracing import Atom, Trace
 
 
 class Thresholds:
-    """Comparisons and roundings of the states that controls move. It is false if there are none."""
+    """The thresholds on states that controls move, whose crossing `solve` cannot differentiate.
+
+    It is false if there are none.
+    """
 
     def __init__(self, trace: Trace):
-        self._trace, self._steps = trace, []
+        self._trace = trace
+        self._sides: list[Var] = []
         if not trace.moves_through(tracing.STEPWISE):
-            return
+            return  # Without the cost of flattening.
         self._trace = trace = trace.flattened
-        rates = jax.tree.leaves([trace.results[key] for key in ("derivatives", "cost")])
-        self._steps = [each.outvars[0] for each in _steps(trace, rates, _steered_states(trace))]
+        rates = trace.atoms_of(("derivatives", "cost"))
+        thresholds = _thresholds_between(trace, _steered_states(trace), rates)
+        self._sides = [equation.outvars[0] for equation in thresholds]
 
     def __bool__(self) -> bool:
-        return bool(self._steps)
+        return bool(self._sides)
 
     def sides(self, t: Scalar, x: Parts, u: Parts, p: Parameters) -> Float[Array, " sides"]:
         """Numbers that stay the same until a threshold is crossed."""
-        return tracing.in_one_vector(t, self._trace.evaluate(self._steps, p, t, x, u))
+        sides = self._trace.evaluate(self._sides, p, t, x, u)
+        return tracing.in_one_vector(t, sides)
 
 
 class Reading(NamedTuple):
-    """The equations at one point.
+    """The rates and the thresholds at one point.
 
     Attributes:
-        rates: Of the states, the cost and the outputs; and then the levels that a policy chose.
+        rates: The rates of the states, the cost and the outputs; then any levels of a policy's.
         sides: The result of each comparison or rounding.
-        positions: Each of those changes where its position is 0, or else `at_every_integer`.
+        positions: For each side, a continuous value that is 0 where that side changes.
+        at_every_integer: For each side, whether it changes at every whole position too.
     """
 
     rates: Float[Array, " rates"]
@@ -52,21 +61,30 @@ class Reading(NamedTuple):
 
 
 class Branching:
-    """The comparisons and roundings of any state, a policy's too. It is false if there are none."""
+    """The thresholds on any state, in a policy too, which the derivatives of `simulate` follow.
+
+    It is false if there are none.
+    """
 
     def __init__(self, trace: Trace):
-        self._trace, self._steps = trace, []
+        self._trace = trace
+        self._thresholds: list[JaxprEqn] = []
         if not trace.moves_through(tracing.STEPWISE):
-            return
+            return  # Without the cost of flattening.
         self._trace = trace = trace.flattened
         results = trace.results
         self._rates = [*results["derivatives"], results["cost"], *results["outputs"].values()]
-        wanted = [*self._rates, *(results["policy"] or ())]
-        steps = _steps(trace, wanted, trace.x + trace.u * bool(results["policy"]))
-        self._steps = [equation for equation in steps if tracing.is_float(equation.invars[0])]
+        sources = list(trace.x)
+        wanted = list(self._rates)
+        if results["policy"]:  # The controls then follow the states.
+            sources += trace.u
+            wanted += results["policy"]
+        # A comparison of integers has no continuous position.
+        thresholds = _thresholds_between(trace, sources, wanted)
+        self._thresholds = [each for each in thresholds if tracing.is_float(each.invars[0])]
 
     def __bool__(self) -> bool:
-        return bool(self._steps)
+        return bool(self._thresholds)
 
     def read(
         self,
@@ -76,54 +94,77 @@ class Branching:
         levels: Callable[[Parts | None], Parts],
         sides: Array | None,
     ) -> Reading:
-        """With the `sides` held, if they are given. `levels` takes the choice of any policy."""
-        trace, results = self._trace, [equation.outvars[0] for equation in self._steps]
-        types = list(map(tracing.type_of, results))
-        sizes, held = [each.size for each in types], {}
-        if sides is not None:
-            parts = zip(results, jnp.split(sides, np.cumsum(sizes)[:-1]), types, strict=True)
-            held = {v: a.reshape(like.shape).astype(like.dtype) for v, a, like in parts}
+        """The rates and the thresholds at the time `t` and the states `x`.
+
+        Args:
+            t: The time.
+            x: The states.
+            p: The parameters.
+            levels: Gives the controls from the policy's choice, which is `None` without a policy.
+            sides: If given, each threshold is held on this side, wherever the states are.
+        """
+        trace = self._trace
+        side_variables = [equation.outvars[0] for equation in self._thresholds]
+        sizes = [tracing.type_of(variable).size for variable in side_variables]
+        held = {} if sides is None else _by_variable(sides, side_variables, sizes)
+
         chosen = trace.evaluate(trace.results["policy"], p, t, x, known=held)
-        u, operands = levels(chosen), [equation.invars for equation in self._steps]
-        rates, values, operands = trace.evaluate((self._rates, results, operands), p, t, x, u, held)
-        switches = [SWITCHES[equation.primitive.name] for equation in self._steps]
-        positions = [each.position(*own) for each, own in zip(switches, operands, strict=True)]
+        u = levels(chosen)
+        operand_atoms = [equation.invars for equation in self._thresholds]
+        wanted = (self._rates, side_variables, operand_atoms)
+        rates, found_sides, operands = trace.evaluate(wanted, p, t, x, u, known=held)
+        if chosen:
+            rates = [*rates, *u]
+
+        positions = []
+        at_every_integer = []
+        for equation, values in zip(self._thresholds, operands, strict=True):
+            switch = SWITCHES[equation.primitive.name]
+            positions.append(switch.position(*values))
+            at_every_integer.append(switch.at_every_integer)
         return Reading(
-            tracing.in_one_vector(t, [*rates, *(u if chosen else ())]),
-            tracing.in_one_vector(t, values),
-            tracing.in_one_vector(t, positions),
-            jnp.asarray(np.repeat([each.at_every_integer for each in switches], sizes)),
+            rates=tracing.in_one_vector(t, rates),
+            sides=tracing.in_one_vector(t, found_sides),
+            positions=tracing.in_one_vector(t, positions),
+            at_every_integer=jnp.asarray(np.repeat(at_every_integer, sizes)),
         )
 
 
-def _steps(trace: Trace, wanted: list[tracing.Atom], sources: Iterable[Var]) -> list[JaxprEqn]:
+def _by_variable(flat: Array, variables: list[Var], sizes: list[int]) -> dict[Var, Array]:
+    """`flat` cut into pieces of these sizes, each in the shape and type of its variable."""
+    pieces = jnp.split(flat, np.cumsum(sizes)[:-1])
+    values = {}
+    for variable, piece in zip(variables, pieces, strict=True):
+        like = tracing.type_of(variable)
+        values[variable] = piece.reshape(like.shape).astype(like.dtype)
+    return values
+
+
+def _thresholds_between(trace: Trace, sources: Iterable[Var], wanted: list[Atom]) -> list[JaxprEqn]:
     """The comparisons and roundings on the way from `sources` to `wanted`."""
     reached = tracing.dependants(trace.jaxpr, sources)
+    equations, _ = tracing.needed(trace.jaxpr, wanted)
     return [
         equation
-        for equation in tracing.needed(trace.jaxpr, wanted)[0]
+        for equation in equations
         if equation.primitive.name in tracing.STEPWISE and equation.outvars[0] in reached
     ]
 
 
 def _steered_states(trace: Trace) -> list[Var]:
-    """Those that a control moves, directly or through others."""
-    changes = [
-        tracing.variables(
-            jax.tree.leaves(
-                [
-                    own[place]
-                    for own in (trace.results["derivatives"], trace.results.get("jump"))
-                    if own
-                ]
-            )
-        )
-        for place in range(len(trace.x))
-    ]
+    """The states that a control moves, directly or through other states."""
+    # For each state, the variables of its derivative and of its value after any jump.
+    changes = {}
+    for index, state in enumerate(trace.x):
+        atoms = [trace.results["derivatives"][index]]
+        if trace.results["jump"]:
+            atoms.append(trace.results["jump"][index])
+        changes[state] = tracing.variables(atoms)
+
     steered: list[Var] = []
     while True:
         reached = tracing.dependants(trace.jaxpr, [*trace.u, *steered])
-        found = [x for x, own in zip(trace.x, changes, strict=True) if not reached.isdisjoint(own)]
+        found = [state for state in trace.x if not reached.isdisjoint(changes[state])]
         if len(found) == len(steered):
             return steered
         steered = found

@@ -1,4 +1,8 @@
-"""A traced function of `(t, x, u, parameters)`, and cutting pieces out of it."""
+"""A traced function of `(t, x, u, parameters)`, and cutting pieces out of it.
+
+JAX traces a function into a *jaxpr*: a list of *equations*, each of which applies one primitive
+operation to its `invars` and binds its `outvars`. An *atom* is a variable or a literal number.
+"""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,48 +21,70 @@ from malariajax.control.system.layout import Parts
 
 Atom = Var | Literal
 Read = Callable[[Atom], Array]
+"""Gives the value that an atom has while a jaxpr is interpreted."""
 Rule = Callable[[JaxprEqn, Read], Sequence[Array] | None]
-"""Other values for an equation's results, given the values so far; or `None` to leave it."""
+"""Gives other values for an equation's results, or `None` to run the equation as it is."""
 
 COMPARISONS = {"lt", "le", "gt", "ge"}
 STEPWISE = COMPARISONS | {"floor", "ceil", "round", "sign"}
 """The primitives whose results change only in steps."""
-JUMPING = STEPWISE | {"rem"}
-"""Those whose results can jump."""
+DISCONTINUOUS = STEPWISE | {"rem"}
+"""The primitives whose results can be discontinuous."""
 
+# The primitives that do nothing but call the jaxpr within them.
+_CALLS = ("jit", "pjit", "closed_call")
+# A longer loop is not unrolled, since each turn adds its equations to the time of compiling.
+# The value is empirical.
 _LONGEST_UNROLLED = 200
 
 
 class Trace:
-    """A jaxpr, with its variables arranged as the function's arguments and results were."""
+    """A jaxpr, with its variables arranged as the function's arguments and results were.
 
-    def __init__(self, closed: ClosedJaxpr, inputs: PyTree, results: PyTree):
-        self.closed, self.jaxpr, self.results = closed, closed.jaxpr, results
-        self.t, self.x, self.u, self.parameters = self._inputs = inputs
-        self._leaves = jax.tree.leaves(self.parameters)
-        given = zip(self.jaxpr.constvars, closed.consts, strict=True)
-        self.constants = {variable: value for variable, value in given if not is_traced(value)}
+    Attributes:
+        t, x, u, parameters: The variables of the arguments.
+        results: The atoms of the results, by the keys that `calling.call_everything` lists.
+        constants: The value of each constant that the function closed over.
+        moving: The variables that depend on the states or the controls.
+        timed: The variables that depend on the time, but on no state or control.
+    """
+
+    def __init__(self, closed: ClosedJaxpr, arguments: PyTree, results: PyTree):
+        self.closed = closed
+        self.jaxpr = closed.jaxpr
+        self.results = results
+        self._arguments = arguments
+        self.t, self.x, self.u, self.parameters = arguments
+        self._parameter_variables = jax.tree.leaves(self.parameters)
+        constants = zip(self.jaxpr.constvars, closed.consts, strict=True)
+        self.constants = {variable: value for variable, value in constants if not is_traced(value)}
         self.moving = dependants(self.jaxpr, (*self.x, *self.u))
-        """What depends on the states or the controls."""
         self.timed = dependants(self.jaxpr, (self.t,)) - self.moving
-        """What depends on the time, but on neither of those."""
 
     @classmethod
     def of(cls, function: Callable[..., PyTree], types: tuple) -> tuple["Trace", list[Array]]:
-        """Trace a function. Traced values that it closes over are returned, to be passed in."""
-        closed, results = jax.make_jaxpr(function, return_shape=True)(*types)
+        """The trace of `function` on arguments of these `types`, and the values that it captured.
+
+        A function *captures* any value that it closes over and that an outer transformation, such
+        as `grad`, is tracing. Those become the last of the unnamed parameters, to be passed in.
+        """
+        closed, result_types = jax.make_jaxpr(function, return_shape=True)(*types)
         closed = _with_own_constants(closed)
         t, x, u, p = jax.tree.structure(types).unflatten(closed.jaxpr.invars)
-        given = zip(closed.jaxpr.constvars, closed.consts, strict=True)
-        captured = {variable: value for variable, value in given if is_traced(value)}
+        results = jax.tree.structure(result_types).unflatten(closed.jaxpr.outvars)
+        constants = zip(closed.jaxpr.constvars, closed.consts, strict=True)
+        captured = {variable: value for variable, value in constants if is_traced(value)}
         p = p._replace(unnamed=[*jax.tree.leaves(p.unnamed), *captured])
-        results = jax.tree.structure(results).unflatten(closed.jaxpr.outvars)
         return cls(closed, (t, x, u, p), results), list(captured.values())
 
     @property
     def types(self) -> tuple:
-        """The shape and type of each argument."""
-        return jax.tree.map(type_of, self._inputs)
+        """The shape and type of each argument, as `(t, x, u, parameters)`."""
+        return jax.tree.map(type_of, self._arguments)
+
+    def atoms_of(self, keys: Iterable[str]) -> list[Atom]:
+        """The atoms of the results with these keys, in one list. An absent result gives none."""
+        return jax.tree.leaves([self.results.get(key) for key in keys])
 
     def evaluate(
         self,
@@ -69,50 +95,74 @@ class Trace:
         u: Parts | None = None,
         known: dict[Var, Array] | None = None,
     ) -> PyTree:
-        """The values of a pytree of atoms, running only the equations that it takes."""
-        known = self._known(t, x, u, p) | (known or {})
+        """The values of `wanted`, a pytree of atoms, from only the equations that they need.
+
+        An argument on which they do not depend may be left out. `known` gives values for other
+        variables, which are then not computed.
+        """
+        known = self._given_values(t, x, u, p) | (known or {})
         atoms, structure = jax.tree.flatten(wanted)
         equations, touched = needed(self.jaxpr, atoms, known)
-        computed = {out for equation in equations for out in equation.outvars}
-        inputs = [var for var in known if var in touched and var not in computed]
-        debug_info = self.jaxpr.debug_info.with_unknown_names()
-        piece = Jaxpr((), inputs, atoms, equations, debug_info=debug_info)
-        values = eval_jaxpr(piece, (), *(known[var] for var in inputs))
+        computed = {result for equation in equations for result in equation.outvars}
+        inputs = [v for v in known if v in touched and v not in computed]
+        values = _run(self.jaxpr, equations, {v: known[v] for v in inputs}, atoms)
         return structure.unflatten(map(jnp.asarray, values))
 
     def forcing(self, wanted: PyTree) -> list[Var]:
-        """The values of time alone that `wanted` needs, where they meet the states or controls."""
+        """The functions of time alone through which `wanted` depends on the time.
+
+        Each is an operand of an equation that involves a state or control, or is itself wanted.
+        """
         atoms = jax.tree.leaves(wanted)
-        equations = needed(self.jaxpr, atoms)[0]
-        used = [v for e in equations if not self.moving.isdisjoint(e.outvars) for v in e.invars]
-        return [v for v in dict.fromkeys(variables(used + atoms)) if v in self.timed]
+        equations, _ = needed(self.jaxpr, atoms)
+        operands = []
+        for equation in equations:
+            if gives_any(equation, self.moving):
+                operands += equation.invars
+        candidates = dict.fromkeys(variables(operands + atoms))
+        return [variable for variable in candidates if variable in self.timed]
 
     def moves_through(self, primitives: set[str]) -> bool:
-        """Whether a state or a control meets any of these."""
-        moving = (e for e in self.jaxpr.eqns if not self.moving.isdisjoint(e.outvars))
-        return any(not primitives.isdisjoint(operations(equation)) for equation in moving)
+        """Whether any of these primitives is applied to what depends on a state or a control."""
+        return any(
+            gives_any(equation, self.moving) and uses_any(equation, primitives)
+            for equation in self.jaxpr.eqns
+        )
 
-    def rewritten(self, rule: Rule, more: Callable[[], dict[str, PyTree]] = dict) -> "Trace":
-        """This function under `rule`, with the results that `more` gives after it has run."""
+    def rewritten(
+        self, rule: Rule, extra_results: Callable[[], dict[str, PyTree]] = dict
+    ) -> "Trace":
+        """A new trace, in which `rule` may replace any equation.
+
+        `extra_results` is called once the rule has seen every equation, to add to the results.
+        """
 
         def function(*arguments: PyTree) -> dict[str, PyTree]:
-            read = _interpret(self.jaxpr, self._known(*arguments), rule)
-            return jax.tree.map(lambda atom: jnp.asarray(read(atom)), self.results) | more()
+            read = _interpret(self.jaxpr, self._given_values(*arguments), rule)
+            results = jax.tree.map(lambda atom: jnp.asarray(read(atom)), self.results)
+            return results | extra_results()
 
-        return Trace.of(function, self.types)[0]
+        trace, _ = Trace.of(function, self.types)
+        return trace
 
     @functools.cached_property
     def flattened(self) -> "Trace":
-        """The same function with the calls in it, such as `jnp.where`, written out."""
+        """The same function with the calls in it, such as `jnp.where`, inlined."""
         return self.rewritten(_inline)
 
-    def _known(
+    def _given_values(
         self, t: Array | None, x: Parts | None, u: Parts | None, p: Parameters
     ) -> dict[Var, Array]:
-        known = self.constants | dict(zip(self._leaves, jax.tree.leaves(p), strict=True))
-        for names, values in (((self.t,), None if t is None else (t,)), (self.x, x), (self.u, u)):
-            known.update(() if values is None else zip(names, values, strict=True))
-        return known
+        """The values of the constants, and of each argument that is not `None`, by variable."""
+        values = dict(self.constants)
+        values.update(zip(self._parameter_variables, jax.tree.leaves(p), strict=True))
+        if t is not None:
+            values[self.t] = t
+        if x is not None:
+            values.update(zip(self.x, x, strict=True))
+        if u is not None:
+            values.update(zip(self.u, u, strict=True))
+        return values
 
 
 def _with_own_constants(closed: ClosedJaxpr) -> ClosedJaxpr:
@@ -128,6 +178,11 @@ def variables(atoms: Iterable[Atom]) -> list[Var]:
     return [atom for atom in atoms if isinstance(atom, Var)]
 
 
+def is_among(atom: Atom, found: set[Var]) -> bool:
+    """Whether an atom is one of these variables. A literal, which cannot be hashed, is not."""
+    return isinstance(atom, Var) and atom in found
+
+
 def type_of(atom: Atom) -> jax.ShapeDtypeStruct:
     """The shape and type of an atom's values."""
     aval: Any = atom.aval
@@ -135,17 +190,29 @@ def type_of(atom: Atom) -> jax.ShapeDtypeStruct:
 
 
 def is_float(atom: Atom) -> bool:
-    """Whether an atom's values are real numbers."""
+    """Whether an atom's values are real numbers, and not integers or flags."""
     return jnp.issubdtype(type_of(atom).dtype, jnp.floating)
 
 
 def in_one_vector(like: Array, values: Iterable[Array]) -> Array:
-    """Arrays side by side, in the type of a number."""
-    return jnp.concatenate([like[None][:0], *(jnp.ravel(v).astype(like.dtype) for v in values)])
+    """The `values` laid end to end, in the type of the number `like`. There may be none."""
+    empty = like[None][:0]
+    vectors = [jnp.ravel(value).astype(like.dtype) for value in values]
+    return jnp.concatenate([empty, *vectors])
+
+
+def gives_any(equation: JaxprEqn, found: set[Var]) -> bool:
+    """Whether any result of the equation is one of these variables."""
+    return not found.isdisjoint(equation.outvars)
+
+
+def uses_any(equation: JaxprEqn, primitives: set[str]) -> bool:
+    """Whether the equation, or any function that it calls, applies one of these primitives."""
+    return not primitives.isdisjoint(_primitives_in(equation))
 
 
 def dependants(jaxpr: Jaxpr, sources: Iterable[Var]) -> set[Var]:
-    """`sources` and everything computed from them."""
+    """`sources`, and every variable that is computed from any of them."""
     reached = set(sources)
     for equation in jaxpr.eqns:
         if not reached.isdisjoint(variables(equation.invars)):
@@ -156,78 +223,110 @@ def dependants(jaxpr: Jaxpr, sources: Iterable[Var]) -> set[Var]:
 def needed(
     jaxpr: Jaxpr, wanted: Iterable[Atom], known: Iterable[Var] = ()
 ) -> tuple[list[JaxprEqn], set[Var]]:
-    """The equations that compute `wanted` from `known`, and the variables that they touch."""
-    known, touched, equations = set(known), set(variables(wanted)), []
+    """The equations that compute `wanted` from `known`, and the variables wanted or read."""
+    known = set(known)
+    touched = set(variables(wanted))
+    equations = []
     for equation in reversed(jaxpr.eqns):
-        if any(out in touched and out not in known for out in equation.outvars):
+        if any(result in touched and result not in known for result in equation.outvars):
             equations.append(equation)
             touched.update(variables(equation.invars))
     return equations[::-1], touched
 
 
-def operations(equation: JaxprEqn) -> Iterator[str]:
-    """The name of an equation's primitive, or those of the primitives within it."""
-    inner = [getattr(each, "jaxpr", each) for each in _inner_jaxprs([equation])]
-    if not inner:
-        yield equation.primitive.name
-    for jaxpr in inner:
-        for each in jaxpr.eqns:
-            yield from operations(each)
-
-
 def inner_constants(jaxpr: Jaxpr) -> Iterator[Any]:
     """The arrays that the functions called within `jaxpr` close over."""
     for inner in _inner_jaxprs(jaxpr.eqns):
-        yield from getattr(inner, "consts", ())
-        yield from inner_constants(getattr(inner, "jaxpr", inner))
+        if isinstance(inner, ClosedJaxpr):
+            yield from inner.consts
+        yield from inner_constants(_opened(inner))
+
+
+def _primitives_in(equation: JaxprEqn) -> Iterator[str]:
+    """The name of an equation's primitive; or for a call or a loop, those of the ones within."""
+    inner_jaxprs = _inner_jaxprs([equation])
+    if not inner_jaxprs:
+        yield equation.primitive.name
+    for jaxpr in inner_jaxprs:
+        for inner_equation in _opened(jaxpr).eqns:
+            yield from _primitives_in(inner_equation)
 
 
 def _inner_jaxprs(equations: Iterable[JaxprEqn]) -> list[Any]:
+    """The jaxprs that these equations hold: bodies of calls and loops, and branches."""
     settings = jax.tree.leaves([equation.params for equation in equations])
-    return [each for each in settings if isinstance(each, ClosedJaxpr | Jaxpr)]
+    return [setting for setting in settings if isinstance(setting, ClosedJaxpr | Jaxpr)]
+
+
+def _opened(jaxpr: ClosedJaxpr | Jaxpr) -> Jaxpr:
+    """The jaxpr itself, without the values of its constants."""
+    return jaxpr.jaxpr if isinstance(jaxpr, ClosedJaxpr) else jaxpr
+
+
+def _run(
+    whole: Jaxpr, equations: list[JaxprEqn], inputs: dict[Var, Array], outputs: Sequence[Atom]
+) -> list[Array]:
+    """The values of `outputs`, from running some of the equations of `whole` on `inputs`."""
+    debug_info = whole.debug_info.with_unknown_names()
+    piece = Jaxpr((), list(inputs), outputs, equations, debug_info=debug_info)
+    return eval_jaxpr(piece, (), *inputs.values())
 
 
 def _interpret(jaxpr: Jaxpr, known: dict[Var, Array], rule: Rule) -> Read:
+    """Run `jaxpr` from the `known` values under `rule`, and return a reader of all its values."""
+
     def read(atom: Atom) -> Any:
         return atom.val if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
         results = rule(equation, read)
         if results is None:
-            inputs = list(dict.fromkeys(variables(equation.invars)))
-            debug_info = jaxpr.debug_info.with_unknown_names()
-            alone = Jaxpr((), inputs, equation.outvars, [equation], debug_info=debug_info)
-            results = eval_jaxpr(alone, (), *map(read, inputs))
+            inputs = {variable: known[variable] for variable in variables(equation.invars)}
+            results = _run(jaxpr, [equation], inputs, equation.outvars)
         known.update(zip(equation.outvars, results, strict=True))
     return read
 
 
 def _inline(equation: JaxprEqn, read: Read) -> list[Array] | None:
+    """The `Rule` that inlines calls, and unrolls short loops that hide a discontinuity."""
     name = equation.primitive.name
-    if name == "scan" and 0 < equation.params["length"] <= _LONGEST_UNROLLED:
-        has_switch = not JUMPING.isdisjoint(operations(equation))
-        return _unrolled(equation, read) if has_switch else None
-    # `relu` has a derivative of its own only to choose its slope at 0.
-    is_relu = name == "custom_jvp_call" and list(operations(equation)) == ["max"]
-    if name not in ("jit", "pjit", "closed_call") and not is_relu:
+    if name == "scan":
+        is_short = 0 < equation.params["length"] <= _LONGEST_UNROLLED
+        if is_short and uses_any(equation, DISCONTINUOUS):
+            return _unrolled(equation, read)
         return None
-    return _called(equation, list(map(read, equation.invars)))
+    # `relu` has a derivative of its own only to choose its slope at 0.
+    is_relu = name == "custom_jvp_call" and list(_primitives_in(equation)) == ["max"]
+    if name in _CALLS or is_relu:
+        return _inlined_body(equation, list(map(read, equation.invars)))
+    return None
 
 
-def _unrolled(equation: JaxprEqn, read: Read) -> list[Array]:
-    """A loop written out, so that its switches can be watched."""
-    settings, values = equation.params, list(map(read, equation.invars))
-    fixed, count = settings["num_consts"], settings["num_carry"]
-    carried, outputs, order = values[fixed : fixed + count], [], -1 if settings["reverse"] else 1
-    for index in range(settings["length"])[::order]:
-        rows = [jnp.asarray(each)[index] for each in values[fixed + count :]]
-        results = _called(equation, [*values[:fixed], *carried, *rows])
-        carried, outputs = results[:count], [*outputs, results[count:]]
-    return [*carried, *map(jnp.stack, zip(*outputs[::order], strict=True))]
+def _unrolled(scan: JaxprEqn, read: Read) -> list[Array]:
+    """The results of a `scan`, with its body inlined once for each turn."""
+    # A scan's operands are its constants, then its carry, and then the arrays that it scans over.
+    operands = list(map(read, scan.invars))
+    constant_count = scan.params["num_consts"]
+    carry_count = scan.params["num_carry"]
+    constants = operands[:constant_count]
+    carry = operands[constant_count : constant_count + carry_count]
+    scanned = operands[constant_count + carry_count :]
+
+    direction = -1 if scan.params["reverse"] else 1
+    outputs_by_turn = []
+    for index in range(scan.params["length"])[::direction]:
+        rows = [jnp.asarray(array)[index] for array in scanned]
+        results = _inlined_body(scan, [*constants, *carry, *rows])
+        carry = results[:carry_count]
+        outputs_by_turn.append(results[carry_count:])
+    turns_by_output = zip(*outputs_by_turn[::direction], strict=True)
+    return [*carry, *map(jnp.stack, turns_by_output)]
 
 
-def _called(equation: JaxprEqn, arguments: list[Array]) -> list[Array]:
-    (closed,) = _inner_jaxprs([equation])
-    jaxpr, values = closed.jaxpr, (*closed.consts, *arguments)
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), values, strict=True))
-    return list(map(_interpret(jaxpr, known, _inline), jaxpr.outvars))
+def _inlined_body(equation: JaxprEqn, arguments: list[Array]) -> list[Array]:
+    """The results of the one jaxpr that `equation` holds, with any calls within it inlined too."""
+    (body,) = _inner_jaxprs([equation])
+    inputs = (*body.jaxpr.constvars, *body.jaxpr.invars)
+    values = (*body.consts, *arguments)
+    read = _interpret(body.jaxpr, dict(zip(inputs, values, strict=True)), _inline)
+    return list(map(read, body.jaxpr.outvars))
