@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from malariajax.config import mention_float32
 from malariajax.control.batch.dispatch import Progress, first_row, hand_over
@@ -23,17 +23,31 @@ from malariajax.control.problem.named import INTERVAL
 from malariajax.control.problem.statement import Problem, derived, on_edges
 from malariajax.control.solution import History, Solution
 from malariajax.control.status import Status
+from malariajax.control.system.equations import System
 from malariajax.control.system.inputs import Inputs
 from malariajax.control.system.kinks import BAND, SLOPE
 from malariajax.control.system.separation import separate
-from malariajax.control.transforms.constraints import constrain
+from malariajax.control.transforms.constraints import Constrained, constrain
 from malariajax.control.transforms.free_horizon import HORIZON, stretched_times
 from malariajax.control.transforms.limits import Constraint
 from malariajax.errors import InputError
 
-# Each array that goes to JAX has a fixed cost, so what users do not see stays where it is.
-_NOT_SHOWN = dict.fromkeys(("gradient", "marginal_cost", "curvature", "steps", "history", "tried"))
-_NOT_SHOWN |= dict.fromkeys(("magnitude", "stake", "limits", "softening"))
+# Each array that is handed to JAX has a fixed cost, which matters in a solve of one scenario. So
+# these fields of an `Optimum`, which a `Solution` keeps private or drops, are first set to None.
+_NOT_SHOWN = dict.fromkeys(
+    (
+        "gradient",
+        "marginal_cost",
+        "curvature",
+        "steps",
+        "history",
+        "tried",
+        "magnitude",
+        "stake",
+        "limits",
+        "softening",
+    )
+)
 
 
 def solve(
@@ -74,114 +88,187 @@ def solve(
         (True, 363.88)
     """
     limited = constrain(problem, constraints) if constraints else None
-    whole = limited.problem if limited else problem
+    to_solve = limited.problem if limited else problem
     if limited and limited.has_free_horizon:
-        guess = _with_horizon(problem, guess)
-    controls, scenarios = read_levels(whole, guess, np.nan)
+        guess = _guess_with_horizon(problem, guess)
+    # NaN marks the levels that the guess leaves open, and that get the default start.
+    levels, scenarios = read_levels(to_solve, guess, missing=np.nan)
     if not isinstance(starts, int | np.integer) or starts < 1:
         raise InputError(f"starts must be a whole number from 1 up, not {starts!r}.")
     if not isinstance(method, Method | None):
         raise InputError(f"method must be a Method, such as Sweep() or Direct(), not {method!r}.")
     mention_float32()
-    system, inputs = separate(whole, scenarios or 1)
-    if system.kink_count:
-        system, inputs = separate(_with_kink_tables(whole, system.kink_count), scenarios or 1)
+
+    system, inputs = _separate_with_kink_tables(to_solve, scenarios or 1)
     method = choice.chosen(system, method)
-    recorded = int(method.max_iterations) + 1 if history else 0
-    job = Job(attempts.optimise, recorded, system, tuple(devices) if devices else None)
+    history_length = int(method.max_iterations) + 1 if history else 0  # The guess comes first.
+    job = Job(attempts.optimise, history_length, system, tuple(devices) if devices else None)
     inputs = with_timing(job, inputs)
 
-    if is_traced((inputs, controls)):
-        found = _differentiable(job, starts, method, *compact((inputs, controls)))
+    if is_traced((inputs, levels)):
+        # Values that all scenarios share enter the traced program once, and not once for each.
+        inputs, levels = compact((inputs, levels))
+        optimum = _differentiable_optimum(job, starts, method, inputs, levels)
     elif is_traced(method):
-        found = _differentiable(job, starts, method, inputs, controls)
+        optimum = _differentiable_optimum(job, starts, method, inputs, levels)
     else:
-        found = choice.optimise_batch(job, starts, method, inputs, controls, progress)
-    converged = found.status == Status.CONVERGED.value
-    course = History(found.history[..., 0], found.history[..., 1]) if history else None
-    prices = limited.shadow_prices(found.limited.prices) if limited and found.limits else {}
-    if limited and limited.has_free_horizon:
-        problem, prices["horizon"] = _at_its_horizon(problem, found, scenarios)
-    excess = np.zeros(len(found.status), found.objective.dtype)
-    if limited and found.limits:
-        excess = limited.excess(found.limits.finer, found.limits.scale)
-    hidden = (found.gradient, found.marginal_cost, found.curvature, found.tried, excess)
-    gradient, marginal_cost, curvature, tried, excess = hidden if scenarios else first_row(hidden)
-    shown = (found._replace(**_NOT_SHOWN), converged, course, prices)
-    found, converged, course, prices = hand_over(shown, scenarios)
-    states = lambda named: {name: named[name] for name in problem.state_names}
-    controls = lambda named: {name: named[name] for name in problem.control_names}
-    return assembled(
-        Solution,
-        problem=problem,
-        objective=found.objective,
-        controls=controls(found.controls),
-        states=states(found.states),
-        outputs=found.outputs,
-        status=found.status,
-        converged=converged,
-        costates=states(found.costates),
-        residual=found.residual,
-        integration_error=found.integration_error,
-        iterations=found.iterations,
-        history=course,
-        shadow_prices=prices,
-        _gradient=controls(gradient),
-        _marginal_cost=controls(marginal_cost),
-        _curvature=controls(curvature),
-        _tried=tried,
-        _excess=excess,
-        backend=str(found.backend),
-    )
+        optimum = choice.optimise_batch(job, starts, method, inputs, levels, progress)
+    return _as_solution(problem, limited, optimum, scenarios, history)
 
 
 def chosen_method(problem: Problem, method: Method | None, limited: bool = False) -> Method:
-    """The method that `solve` would use, with its tolerances filled in."""
-    return choice.chosen(separate(problem, problem.scenarios or 1)[0], method, limited)
+    """The method that `solve` would use, with its tolerances filled in.
+
+    `limited` says whether the problem is to be solved under constraints.
+    """
+    system, _ = separate(problem, problem.scenarios or 1)
+    return choice.chosen(system, method, limited)
 
 
 def accepted_errors(method: Method) -> tuple[float, float]:
     """The residual and the integration error that `method` accepts, with defaults filled in."""
-    residual, error = map(float, tolerances_of(choice.with_tolerances(method)))
-    return residual, error
+    residual, integration_error = tolerances_of(choice.with_tolerances(method))
+    return float(residual), float(integration_error)
 
 
-def _with_kink_tables(problem: Problem, count: int) -> Problem:
-    slopes = np.zeros((problem.intervals, count))
-    return derived(problem, internal={BAND: (slopes[0], 1), SLOPE: (slopes, 2), INTERVAL: (0, 0)})
+def _separate_with_kink_tables(problem: Problem, scenarios: int) -> tuple[System, Inputs]:
+    """The problem's equations and numbers, with tables for smoothing if the equations have kinks.
+
+    A kink is a corner such as that of `abs`. The tables start at 0, which smooths nothing.
+    """
+    system, inputs = separate(problem, scenarios)
+    kinks = system.kink_count
+    if not kinks:
+        return system, inputs
+    tables = {
+        BAND: (np.zeros(kinks), 1),
+        SLOPE: (np.zeros((problem.intervals, kinks)), 2),
+        INTERVAL: (0, 0),
+    }
+    return separate(derived(problem, internal=tables), scenarios)
 
 
-def _with_horizon(problem: Problem, guess: Levels) -> Levels:
-    """The guess, with one for a free horizon: an earlier solution's, or else the problem's."""
-    horizon = problem.horizon
-    if isinstance(guess, Solution):  # Its schedule stretches with its horizon.
-        horizon = guess.horizon
-        problem = on_edges(problem, stretched_times(problem, namespace(horizon).asarray(horizon)))
-    column = namespace(horizon).asarray(horizon)
-    return {**by_name(problem, guess), HORIZON: column[:, None] if column.ndim else column}
+def _guess_with_horizon(problem: Problem, guess: Levels) -> Levels:
+    """The guess with a level for the control `HORIZON`, which stands for a free final time.
+
+    That level is an earlier solution's horizon, or else the problem's own.
+    """
+    if isinstance(guess, Solution):
+        horizon = namespace(guess.horizon).asarray(guess.horizon)
+        # The earlier schedule is read on a grid that is stretched to its own horizon.
+        problem = on_edges(problem, stretched_times(problem, horizon))
+    else:
+        horizon = namespace(problem.horizon).asarray(problem.horizon)
+    if horizon.ndim:
+        horizon = horizon[:, None]  # One level for each scenario, and not for each interval.
+    return {**by_name(problem, guess), HORIZON: horizon}
 
 
-def _at_its_horizon(
-    problem: Problem, found: Optimum, scenarios: int | None
-) -> tuple[Problem, Array]:
-    """The problem on each scenario's own times, and what a later horizon would save."""
-    horizon, xp = found.controls[HORIZON][:, 0], namespace(found)
-    times = stretched_times(problem, xp.where(xp.isnan(horizon), problem.horizon, horizon))
-    return on_edges(problem, times if scenarios else times[0]), -found.gradient[HORIZON][:, 0]
+def _as_solution(
+    problem: Problem,
+    limited: Constrained | None,
+    optimum: Optimum,
+    scenarios: int | None,
+    keeps_history: bool,
+) -> Solution:
+    """The optimiser's results in terms of the user's `problem`, less what constraints added.
+
+    `optimum` always has an axis of scenarios. The solution has none if `scenarios` is None.
+    """
+    converged = optimum.status == Status.CONVERGED.value
+    history = None
+    if keeps_history:
+        history = History(objective=optimum.history[..., 0], residual=optimum.history[..., 1])
+    if limited and optimum.limits:
+        prices = limited.shadow_prices(optimum.limits.prices)
+        violation = limited.violation(optimum.limits.finer, optimum.limits.scale)
+    else:
+        prices = {}
+        violation = np.zeros(len(optimum.status), optimum.objective.dtype)
+    if limited and limited.has_free_horizon:
+        problem = _on_chosen_horizon(problem, optimum, scenarios)
+        prices["horizon"] = _price_of_horizon(optimum)
+
+    private = (optimum.gradient, optimum.marginal_cost, optimum.curvature, optimum.tried, violation)
+    if not scenarios:
+        private = first_row(private)
+    gradient, marginal_cost, curvature, tried, violation = private
+    public = (optimum._replace(**_NOT_SHOWN), converged, history, prices)
+    shown, converged, history, prices = hand_over(public, scenarios)
+
+    states = problem.state_names
+    controls = problem.control_names
+    return assembled(  # This skips Equinox's constructor, which is slow beside a small solve.
+        Solution,
+        problem=problem,
+        objective=shown.objective,
+        controls=_selected(shown.controls, controls),
+        states=_selected(shown.states, states),
+        outputs=shown.outputs,
+        status=shown.status,
+        converged=converged,
+        costates=_selected(shown.costates, states),
+        residual=shown.residual,
+        integration_error=shown.integration_error,
+        iterations=shown.iterations,
+        history=history,
+        shadow_prices=prices,
+        _gradient=_selected(gradient, controls),
+        _marginal_cost=_selected(marginal_cost, controls),
+        _curvature=_selected(curvature, controls),
+        _tried=tried,
+        _excess=violation,
+        backend=str(shown.backend),
+    )
+
+
+def _selected(arrays: dict[str, Array], names: tuple[str, ...]) -> dict[str, Array]:
+    """The arrays with these names, in this order. JAX returns dictionaries sorted by key."""
+    return {name: arrays[name] for name in names}
+
+
+def _on_chosen_horizon(problem: Problem, optimum: Optimum, scenarios: int | None) -> Problem:
+    """The problem with its grid stretched to the final time that each scenario chose."""
+    xp = namespace(optimum)
+    horizon = optimum.controls[HORIZON][:, 0]
+    # A scenario that failed has chosen none, and keeps the problem's own.
+    horizon = xp.where(xp.isnan(horizon), problem.horizon, horizon)
+    times = stretched_times(problem, horizon)
+    return on_edges(problem, times if scenarios else times[0])
+
+
+def _price_of_horizon(optimum: Optimum) -> Float[Array, " scenarios"]:
+    """What a final time that is later by 1 would save: minus the objective's derivative in it."""
+    return -optimum.gradient[HORIZON][:, 0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _differentiable(
-    job: Job, starts: int, method: Method, inputs: Inputs, controls: AnyArray
+def _differentiable_optimum(
+    job: Job, starts: int, method: Method, inputs: Inputs, guess: AnyArray
 ) -> Optimum:
-    body = lambda *given: jax.device_put(choice.optimise_batch(job, starts, *given))
-    itself = functools.partial(_differentiable, job, starts)
-    return as_body_of(itself, body, method, inputs, controls)
+    """`choice.optimise_batch`, for traced arguments. Its derivatives come from `_optimum_jvp`."""
+
+    def optimise(method: Method, inputs: Inputs, guess: AnyArray) -> Optimum:
+        return jax.device_put(choice.optimise_batch(job, starts, method, inputs, guess))
+
+    # `as_body_of` makes the JVP rule survive `scan`, within which JAX would drop it.
+    with_rule = functools.partial(_differentiable_optimum, job, starts)
+    return as_body_of(with_rule, optimise, method, inputs, guess)
 
 
-@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _(job: Job, starts: int, primals: PyTree, tangents: PyTree) -> tuple[Optimum, Optimum]:
-    optimum = _differentiable(job, starts, *primals)
-    inputs = primals[1].with_internal(jax.lax.stop_gradient(optimum.softening or {}))
-    tangent = constrained.tangent if job.system.constrained else unconstrained.tangent
-    return optimum, tangent(job, inputs, optimum, tangents[1])
+@functools.partial(_differentiable_optimum.defjvp, symbolic_zeros=True)
+def _optimum_jvp(
+    job: Job, starts: int, primals: PyTree, tangents: PyTree
+) -> tuple[Optimum, Optimum]:
+    """The optimum and its tangent, from the optimality conditions and not through the iterations.
+
+    So only the problem's inputs have an effect on it. The method and the guess have none.
+    """
+    method, inputs, guess = primals
+    _, input_tangents, _ = tangents
+    optimum = _differentiable_optimum(job, starts, method, inputs, guess)
+    # If kinks were smoothed, the conditions hold for the smoothed equations.
+    kink_tables = jax.lax.stop_gradient(optimum.softening or {})
+    inputs = inputs.with_internal(kink_tables)
+    tangent_of = constrained.tangent if job.system.constrained else unconstrained.tangent
+    return optimum, tangent_of(job, inputs, optimum, input_tangents)

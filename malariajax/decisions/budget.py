@@ -5,7 +5,14 @@ import equinox as eqx
 from malariajax.climate.periods import year_length
 from malariajax.control.problem.arrays import Numbers
 from malariajax.control.problem.statement import Problem
-from malariajax.control.transforms.limits import SPEND, SpendLimit, Subject, check_subject, name_of
+from malariajax.control.transforms.limits import (
+    SPEND,
+    Period,
+    SpendLimit,
+    Subject,
+    check_subject,
+    name_of,
+)
 
 
 class Budget(SpendLimit):
@@ -30,14 +37,21 @@ class Budget(SpendLimit):
         self, amount: Numbers, yearly: bool = False, *, of: Subject = SPEND, name: str | None = None
     ):
         check_subject("Budget", of)
-        self.amount, self.yearly, self.of, self.label = amount, yearly, of, name
+        self.amount = amount
+        self.yearly = yearly
+        self.of = of
+        self.label = name
 
     @property
     def name(self) -> str:
-        """Its key in a solution's `shadow_prices`."""
+        """Its key in a solution's `shadow_prices`, like `budget` or `doses_yearly_budget`."""
         subject = "" if self.of == SPEND else name_of(self.of)
-        words = [subject, "yearly" if self.yearly else "", "budget"]
+        period = "yearly" if self.yearly else ""
+        words = [subject, period, "budget"]
         return self.label or "_".join(word for word in words if word)
 
-    def _period(self, problem: Problem) -> tuple[str, float] | None:
-        return ("year", year_length(problem.quantities)) if self.yearly else None
+    def _period(self, problem: Problem) -> Period | None:
+        """A year in the problem's unit of time, or `None` if the budget is not yearly."""
+        if not self.yearly:
+            return None
+        return Period("year", year_length(problem.quantities))

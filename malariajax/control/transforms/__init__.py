@@ -1,1 +1,1 @@
-"""From one problem to another: other costs, and constraints."""
+"""Transformations from one problem to another: with other costs, or with constraints."""

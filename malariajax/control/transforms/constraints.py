@@ -1,287 +1,212 @@
-"""The larger problem that carries a list of constraints, as the tables of `penalty`."""
+"""From a problem and a list of constraints to one larger problem that carries them.
+
+The larger problem has a counter among its states for each budget, the `penalty`'s tables among its
+internal values, and an extra control and state if the horizon is free.
+"""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from malariajax.control.problem.arrays import AnyArray, as_floats, is_traced, namespace
-from malariajax.control.problem.parts import Shape, TimeBound
+from malariajax.control.problem.arrays import namespace
 from malariajax.control.problem.signal import Signal
-from malariajax.control.problem.statement import (
-    Problem,
-    derived,
-    internal_values,
-)
-from malariajax.control.transforms import counters, subjects
+from malariajax.control.problem.statement import Problem, derived, internal_values
+from malariajax.control.transforms import subjects
 from malariajax.control.transforms.costs import with_spend
-from malariajax.control.transforms.counters import Blind, Counter
+from malariajax.control.transforms.counters import (
+    Counter,
+    period_shares,
+    with_counters,
+    without_paid_controls,
+)
 from malariajax.control.transforms.free_horizon import with_free_horizon
 from malariajax.control.transforms.limits import (
     SPEND,
     Constraint,
-    Equality,
     FreeHorizon,
     Limit,
+    Period,
     SpendLimit,
     period_of,
-    sign_of,
 )
-from malariajax.control.transforms.penalty import (
-    VALUES_PER_WINDOW,
-    ByMeasure,
-    ConstraintValues,
-    Tables,
+from malariajax.control.transforms.parts import (
+    Part,
+    joined,
+    part_of_budget,
+    part_of_limit,
+    signal_name,
 )
-from malariajax.control.transforms.subjects import Measured
+from malariajax.control.transforms.penalty import ByMeasure, ConstraintValues, Tables
 from malariajax.errors import InputError
 
-# A time within this share of an interval from its edge is on the edge.
-_ROUNDING = 1e-9
-
-
-class _Part(NamedTuple):
-    """One constraint's measures. `limit` has the axes ([scenarios,] intervals or 1, measures)."""
-
-    measure: Measured
-    shape: Shape
-    limit: AnyArray
-    opens: AnyArray
-    closes: AnyArray
-    least_price: float = 0.0
-    first_price: Any = 0.0
+_TABLE_RANK = 3  # In one scenario, a table's axes are intervals, measures and constraint values.
 
 
 class Constrained(NamedTuple):
-    """A problem with the penalty's tables, and what is needed to read its prices."""
+    """A problem that carries its constraints, with what is needed to read their results.
+
+    Attributes:
+        problem: The larger problem, which is the one to solve.
+        parts: Each constraint's part of the tables, by name, in the order of the measures.
+        budgets: The names of the constraints that are budgets.
+        has_free_horizon: Whether the final time is among the controls.
+    """
 
     problem: Problem
-    parts: dict[str, _Part]
+    parts: dict[str, Part]
     budgets: tuple[str, ...]
     has_free_horizon: bool
 
-    def shadow_prices(self, prices: ConstraintValues) -> dict[str, Array]:
-        """What raising each limit by 1, wherever it holds, would save. A budget of 0 has none."""
-        found, first, xp = {}, 0, namespace((prices, self.problem))
-        for name, part in self.parts.items():
-            last = first + math.prod(part.shape)
-            own, first = part.measure.sign * prices[..., first:last, :].sum(axis=(-3, -1)), last
-            if name in self.budgets:
-                own = xp.where(xp.broadcast_to(part.limit[..., 0, :], own.shape) == 0, np.nan, own)
-            found[name] = own.reshape(*own.shape[:-1], *part.shape) + 0.0
-        return found
+    def shadow_prices(self, multipliers: ConstraintValues) -> dict[str, Array]:
+        """By constraint, what raising its limit by 1 wherever it applies would save.
 
-    def excess(self, readings: ConstraintValues, scale: ByMeasure) -> Array:
-        """By what share of its size the worst reading misses its limit."""
-        xp, tables = namespace((readings, self.problem)), internal_values(self.problem)
-        limit, least = (
-            xp.broadcast_to(tables[name], scale.shape) for name in ("limit", "least_price")
-        )
-        with np.errstate(all="ignore"):
-            over = xp.where(limit == np.inf, 0, (readings - limit) / scale)
-        return xp.where(least < 0, abs(over), over).max(axis=(1, 2, 3))
+        That is the sum of its multipliers over time. The price of a budget of 0 is NaN, since that
+        budget is kept by switching controls off and not by a multiplier.
+        """
+        xp = namespace((multipliers, self.problem))
+        prices = {}
+        first = 0
+        for name, part in self.parts.items():
+            own = multipliers[..., first : first + part.size, :]
+            first += part.size
+            # Sum over the intervals, and over the constraint values of each window.
+            price = part.measure.sign * own.sum(axis=(-3, -1))
+            if name in self.budgets:
+                amount = xp.broadcast_to(part.limit[..., 0, :], price.shape)
+                price = xp.where(amount == 0, np.nan, price)
+            price = price.reshape(*price.shape[:-1], *part.shape)
+            prices[name] = price + 0.0  # Adding 0 turns the -0.0 of a slack floor into 0.0.
+        return prices
+
+    def violation(self, values: ConstraintValues, scale: ByMeasure) -> Float[Array, " scenarios"]:
+        """Each scenario's greatest excess of a constraint value over its limit, over `scale`."""
+        xp = namespace((values, self.problem))
+        tables = Tables.from_internal(internal_values(self.problem))
+        # Tables that all scenarios share lack the first axis.
+        tables = jax.tree.map(lambda table: xp.broadcast_to(table, values.shape), tables)
+        with np.errstate(all="ignore"):  # A scenario that failed may hold NaN or infinity.
+            relative = tables.excess(values, xp) / scale
+        is_equality = tables.least_price < 0
+        violations = xp.where(is_equality, abs(relative), relative)
+        return violations.max(axis=(1, 2, 3))
 
 
 def constrain(problem: Problem, constraints: Constraint | Sequence[Constraint]) -> Constrained:
-    """`problem` with every limit, and with a state that counts the spend of each budget."""
-    constraints = _listed(constraints)
+    """The larger problem that carries `constraints`, which are checked against `problem`."""
+    constraints = _checked_list(constraints)
     budgets = [each for each in constraints if isinstance(each, SpendLimit)]
-    free = next((each for each in constraints if isinstance(each, FreeHorizon)), None)
-    problem = with_spend(problem) if any(each.of == SPEND for each in budgets) else problem
-    periods = {each.name: period for each in budgets if (period := period_of(each, problem))}
-    shares = counters.period_shares(problem, *next(iter(periods.values()))) if periods else None
+    if any(budget.of == SPEND for budget in budgets):
+        problem = with_spend(problem)
+    periods = _periods_by_name(problem, budgets)
+    shares = None
+    if periods:
+        year = next(iter(periods.values()))  # No budget has any other period.
+        shares = period_shares(problem, year)
 
-    parts, counting, signals = {}, [], {}
-    for each in constraints:
-        if isinstance(each, Limit):
-            parts[each.name] = _part_of_limit(problem, each)
-            if isinstance(each.limit, Signal):
-                signals[_signal_name(each)] = (each.limit, ())
-        elif isinstance(each, SpendLimit):
-            rate = subjects.rate_of(problem, each.of)[0]
-            in_jumps = subjects.jump_amount_of(problem, each.of)
-            counting.append(Counter(each.name, rate, in_jumps, each.name in periods))
-            count = shares.shape[2] if shares is not None and each.name in periods else 0
-            unit = periods.get(each.name, ("",))[0]
-            parts[each.name] = part = _part_of_budget(problem, each, counting[-1], count, unit)
-            penniless = part.limit[..., 0, :].max(axis=-1) == 0
-            problem = counters.without_paid_controls(problem, counting[-1], penniless)
+    parts = {}
+    counters = []
+    for constraint in constraints:
+        if isinstance(constraint, Limit):
+            parts[constraint.name] = part_of_limit(problem, constraint)
+        elif isinstance(constraint, SpendLimit):
+            period = periods.get(constraint.name)
+            counter = _counter_of(problem, constraint, is_periodic=period is not None)
+            counters.append(counter)
+            part = part_of_budget(problem, constraint, counter, period)
+            parts[constraint.name] = part
+            has_no_budget = part.limit[..., 0, :].max(axis=-1) == 0  # In every period.
+            problem = without_paid_controls(problem, counter, has_no_budget)
 
-    larger = counters.counting(problem, counting, shares)
+    problem = with_counters(problem, counters, shares)
     if parts:
-        tables = _tables(list(parts.values()), problem.intervals)
-        larger = derived(
-            larger,
-            parameters=signals,
-            internal={name: (table, 3) for name, table in tables._asdict().items()},
-            measures=tuple(part.measure for part in parts.values()),
-        )
-    if free:
-        _check_dates(constraints, periods)
-        larger = with_free_horizon(larger, free)
-    return Constrained(larger, parts, tuple(each.name for each in budgets), free is not None)
+        problem = _with_tables(problem, list(parts.values()), constraints)
+    free_horizon = next((each for each in constraints if isinstance(each, FreeHorizon)), None)
+    if free_horizon:
+        _check_undated(constraints, periodic_budgets=periods)
+        problem = with_free_horizon(problem, free_horizon)
+    return Constrained(
+        problem=problem,
+        parts=parts,
+        budgets=tuple(budget.name for budget in budgets),
+        has_free_horizon=free_horizon is not None,
+    )
 
 
 def require_fixed_horizon(constraints: PyTree, what: str) -> None:
-    """Raise if the constraints leave the horizon free, which `what` cannot do."""
-    if any(isinstance(each, FreeHorizon) for each in _listed(constraints)):
+    """Raise if the constraints leave the horizon free. `what` names the task, for the message."""
+    if any(isinstance(each, FreeHorizon) for each in _checked_list(constraints)):
         raise InputError(f"{what} needs one horizon for all, so it takes no FreeHorizon.")
 
 
-def _listed(constraints: PyTree) -> Sequence[Constraint]:
-    listed = [constraints] if isinstance(constraints, Constraint) else constraints
-    if not isinstance(listed, Sequence) or not all(isinstance(c, Constraint) for c in listed):
+def _checked_list(constraints: PyTree) -> Sequence[Constraint]:
+    """One constraint or several, as a sequence. Raises unless their names all differ."""
+    if isinstance(constraints, Constraint):
+        constraints = [constraints]
+    is_sequence = isinstance(constraints, Sequence)
+    if not is_sequence or not all(isinstance(each, Constraint) for each in constraints):
         raise InputError(
             "constraints must be a list of Budget, Ceiling, Floor, Equality and FreeHorizon, "
             f"not {constraints!r}."
         )
-    names = [each.name for each in listed]
+    names = [each.name for each in constraints]
     for name in names:
         if names.count(name) > 1:
             raise InputError(
                 f"Two constraints are both called {name}. Give it once, or give one a name=."
             )
-    return listed
+    return constraints
 
 
-def _check_dates(constraints: Sequence[Constraint], periods: dict[str, Any]) -> None:
-    for each in constraints:
-        is_dated = isinstance(each, Limit) and (each.start, each.end) != (-math.inf, math.inf)
-        if is_dated or each.name in periods:
-            raise InputError(
-                f"With a FreeHorizon, the {each.name} must hold throughout or at the final time."
-            )
+def _periods_by_name(problem: Problem, budgets: Sequence[SpendLimit]) -> dict[str, Period]:
+    """The period of each budget that has one, by the budget's name."""
+    periods = {}
+    for budget in budgets:
+        period = period_of(budget, problem)
+        if period is not None:
+            periods[budget.name] = period
+    return periods
 
 
-def _signal_name(limit: Limit) -> str:
-    return f"The limit of {limit.name}"
-
-
-def _part_of_limit(problem: Problem, limit: Limit) -> _Part:
-    rate, shape = subjects.rate_of(problem, limit.of)
-    if subjects.comes_in_jumps(problem, limit.of):
-        raise InputError(
-            f"{limit.of} comes in jumps, so it has no rate to limit. Limit its total with a "
-            "Budget, or limit the control."
-        )
-    moving, given = None, limit.limit
-    if isinstance(given, Signal | TimeBound):
-        moving, given = given.function if isinstance(given, TimeBound) else _signal_name(limit), 0
-    is_once = limit.final or limit.start == limit.end
-    levels = sign_of(limit) * _levels(
-        problem, limit.name, as_floats(limit.name, given), shape, is_once
-    )
-    least_price = -math.inf if isinstance(limit, Equality) else 0.0
-    measure = Measured(Blind(rate), sign_of(limit), moving)
-    return _Part(measure, shape, levels, *_window(problem, limit), least_price)
-
-
-def _levels(problem: Problem, name: str, value: AnyArray, shape: Shape, is_once: bool) -> AnyArray:
-    """A limit's numbers, with the axes ([scenarios,] intervals or 1, measures)."""
-    intervals, own = problem.intervals, "".join(f", {size}" for size in shape)
-    value = value if value.ndim else namespace(value).broadcast_to(value, shape)
-    leading = value.shape[: max(value.ndim - len(shape), 0)]
-    fits = value.size > 0 and value.shape[len(leading) :] == shape
-    if fits and len(leading) == 1:
-        count = leading[0]
-        if 1 < count != problem.scenarios and count - intervals in (0, 1) and not is_once:
-            raise InputError(
-                f"The {name} has {count} limits, which could be in time or by scenario. Give shape "
-                f"(1, {intervals}{own}) for one an interval, or ({count}, 1{own}) for one a "
-                "scenario; or give a Series, or a function of (t, p)."
-            )
-        return value.reshape(count, 1, -1)
-    if fits and (not leading or (len(leading) == 2 and leading[1] in (1, intervals))):
-        axes = leading[1:] if leading[:1] == (1,) else leading
-        return value.reshape(*axes or (1,), -1)
-    single = f"one number, an array of shape {shape}," if shape else "one number,"
-    raise InputError(
-        f"The {name} must be {single} or one a scenario, or have shape (scenarios or 1, "
-        f"{intervals}{own}) for one an interval; it has shape {value.shape}."
+def _counter_of(problem: Problem, budget: SpendLimit, is_periodic: bool) -> Counter:
+    """The state that will accumulate what this budget limits."""
+    return Counter(
+        budget=budget.name,
+        rate=subjects.resolve(problem, budget.of).function,
+        jump_amount=subjects.jump_amount_of(problem, budget.of),
+        is_periodic=is_periodic,
     )
 
 
-def _window(problem: Problem, limit: Limit) -> tuple[AnyArray, AnyArray]:
-    """Where in each interval a limit opens and closes. Where it does not hold, it closes first."""
-    times, xp, count = problem.times, namespace(problem.times), problem.intervals
-    if limit.final:
-        return _at_the_end(count)
+def _with_tables(
+    problem: Problem, parts: Sequence[Part], constraints: Sequence[Constraint]
+) -> Problem:
+    """`problem` with the parts' measures and tables. Limits that are signals become parameters."""
+    signals = {}
+    for constraint in constraints:
+        if isinstance(constraint, Limit) and isinstance(constraint.limit, Signal):
+            signals[signal_name(constraint)] = (constraint.limit, ())
+    tables = joined(parts, problem.intervals)._asdict()
+    return derived(
+        problem,
+        parameters=signals,
+        internal={name: (table, _TABLE_RANK) for name, table in tables.items()},
+        measures=tuple(part.measure for part in parts),
+    )
 
-    def shares(time: float) -> AnyArray:
-        if math.isinf(time):
-            return np.full(count, math.copysign(2, time))
-        share = (time - times[:-1]) / xp.diff(times)
-        return xp.where(abs(share - xp.round(share)) < _ROUNDING, xp.round(share), share)
 
-    opens, closes = shares(limit.start), shares(limit.end)
-    holds = (opens < 1) & (closes > 0)
-    # A single moment on an edge belongs to the interval that it ends.
-    holds |= (opens == 1) & ((closes == 1) | (np.arange(count) == count - 1))
-    if isinstance(limit, Equality) and limit.start < limit.end:
-        # The level at an interval's end is that interval's own, which the window may only touch.
-        if subjects.reads_controls(problem, limit.of):
-            holds, opens = (opens < 1) & (closes > 0), closes
+def _check_undated(constraints: Sequence[Constraint], periodic_budgets: Collection[str]) -> None:
+    """Raise if a constraint is tied to dates, which would move as a free horizon stretches."""
+    for constraint in constraints:
+        if isinstance(constraint, Limit):
+            is_dated = constraint.start != -math.inf or constraint.end != math.inf
         else:
-            holds, opens = (opens <= 1) & (closes >= 1), np.ones(count)
-    if not is_traced(holds) and not holds.any():
-        if limit.start > times[-1]:
-            raise InputError(f"The {limit.name} starts at {limit.start:g}, after the horizon.")
-        raise InputError(f"The {limit.name} ends at {limit.end:g}, before it can be held.")
-    return xp.where(holds, xp.clip(opens, 0, 1), 1), xp.where(holds, xp.clip(closes, 0, 1), 0)
-
-
-def _at_the_end(intervals: int) -> tuple[AnyArray, AnyArray]:
-    return np.ones(intervals), (np.arange(intervals) == intervals - 1).astype(float)
-
-
-def _part_of_budget(
-    problem: Problem, budget: SpendLimit, counter: Counter, periods: int, period: str
-) -> _Part:
-    value = as_floats(budget.name, budget.amount)
-    value = value if periods and value.ndim else value[..., None]
-    if value.ndim > 2 or value.shape[-1] not in (1, periods) or not value.size:
-        each = f"one for each of {periods} {period}s, or (scenarios, {periods} or 1)"
-        raise InputError(
-            f"The {budget.name} must be one number, or {each if periods else 'one a scenario'}; "
-            f"it has shape {np.shape(budget.amount)}."
-        )
-    if not is_traced(value) and ((value < 0).any() or np.isnan(value).all()):
-        least = np.fmin.reduce(value.ravel())
-        raise InputError(f"The {budget.name} must be 0 or more, not {least:g}.")
-    value = namespace(value).broadcast_to(value, (*value.shape[:-1], periods or 1))[..., None, :]
-    guess = np.asarray(getattr(budget, "price", 0.0))[..., None, None]
-    shape = (periods,) if periods else ()
-    return _Part(Measured(counter), shape, value, *_at_the_end(problem.intervals), 0.0, guess)
-
-
-def _tables(parts: list[_Part], intervals: int) -> Tables:
-    xp = namespace([(part.limit, part.opens, part.closes) for part in parts])
-    sizes = {len(a) for part in parts for a in (part.limit, part.first_price) if np.ndim(a) == 3}
-    if len(sizes) > 1:
-        raise InputError(f"The constraints' batch sizes differ: {sorted(sizes)}.")
-
-    def side_by_side(values: list[Any]) -> AnyArray:
-        batch = sizes if any(np.ndim(value) == 3 for value in values) else ()
-        shapes = [(*batch, intervals, math.prod(part.shape)) for part in parts]
-        return xp.concatenate(list(map(xp.broadcast_to, values, shapes)), axis=-1)[..., None]
-
-    opens = side_by_side([part.opens[:, None] for part in parts])
-    closes = side_by_side([part.closes[:, None] for part in parts])
-    within = lambda table, elsewhere: xp.where(
-        *xp.broadcast_arrays(opens <= closes, table), elsewhere
-    )
-    guess = within(side_by_side([part.first_price for part in parts]), 0.0)
-    nothing = np.zeros((*opens.shape[:2], VALUES_PER_WINDOW))
-    columns: list[Any] = [
-        within(side_by_side([part.limit for part in parts]), np.inf),
-        opens,
-        closes,
-        side_by_side([part.least_price for part in parts]),
-        np.ones(opens.shape),
-        xp.pad(guess, [(0, 0)] * (guess.ndim - 1) + [(0, VALUES_PER_WINDOW - 1)]),
-        nothing,
-        nothing,
-    ]
-    return Tables(*columns)
+            is_dated = constraint.name in periodic_budgets
+        if is_dated:
+            raise InputError(
+                f"With a FreeHorizon, the {constraint.name} must hold throughout or at the final "
+                "time."
+            )

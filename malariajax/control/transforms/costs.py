@@ -4,7 +4,7 @@ The functions here are objects that compare by value, so equal problems share co
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -20,25 +20,45 @@ from malariajax.control.problem.named import (
 )
 from malariajax.control.problem.quantity import Quantity
 from malariajax.control.problem.statement import END, AnyProblem, Problem, derived
-from malariajax.control.system.separation import separate
 from malariajax.control.transforms.limits import SPEND
+from malariajax.control.transforms.subjects import output_shapes
 from malariajax.errors import InputError
 
-DISCOUNT, _SPEND_PRICE = "discount", "spend price"
+DISCOUNT = "discount"
+"""The name of the parameter that holds the discount rate."""
+_SPEND_PRICE = "spend price"  # The name of the internal value that `priced` adds.
 
 Fields = dict[str, Any]
+"""New functions for a problem, by the name of the field that each replaces."""
+
+
+class _Term(NamedTuple):
+    """The flow's or the jump's cost and outputs, with the names of their fields in `Problem`."""
+
+    cost_field: str
+    cost: Rate | None
+    outputs_field: str
+    outputs: Rates | None
+
+
+def _terms(problem: Problem) -> tuple[_Term, _Term]:
+    """The term of the flow and that of the jump, which every transformation here treats alike."""
+    flow = _Term("running_cost", problem.running_cost, "outputs", problem.outputs)
+    jump = _Term("jump_cost", problem.jump_cost, "jump_outputs", problem.jump_outputs)
+    return flow, jump
 
 
 def with_spend(problem: AnyProblem) -> AnyProblem:
     """The problem with an output `spend`: its own, or else what the controls add to its cost."""
-    if SPEND in separate(problem, problem.scenarios or 1)[0].outputs.names:
+    if SPEND in output_shapes(problem):
         return problem
     if problem.running_cost is None and problem.jump_cost is None:
         raise InputError("This needs an output called spend, or a running cost of the controls.")
-    efforts: Fields = {
-        name: _WithEffort(cost, outputs) for _, cost, name, outputs in _costs(problem) if cost
-    }
-    return derived(problem, **efforts)
+    fields: Fields = {}
+    for term in _terms(problem):
+        if term.cost:
+            fields[term.outputs_field] = _OutputsWithSpend(term.cost, term.outputs)
+    return derived(problem, **fields)
 
 
 def burden_only(problem: AnyProblem) -> AnyProblem:
@@ -46,11 +66,14 @@ def burden_only(problem: AnyProblem) -> AnyProblem:
 
     Solve it under a `Budget`. Its `spend` is unchanged.
     """
-    costs = {name: cost for name, cost, *_ in _costs(problem) if cost}
-    burdens: Fields = {
-        name: _Burden(cost) for name, cost in costs.items() if type(cost) is not _Burden
-    }
-    return derived(with_spend(problem), **burdens) if burdens else problem
+    fields: Fields = {}
+    for term in _terms(problem):
+        if term.cost and not isinstance(term.cost, _Burden):
+            fields[term.cost_field] = _Burden(term.cost)
+    if not fields:
+        return problem
+    # The spend may be derived from the full cost, so it is added before that cost is replaced.
+    return derived(with_spend(problem), **fields)
 
 
 def discounted(problem: AnyProblem, rate: Numbers) -> AnyProblem:
@@ -60,68 +83,79 @@ def discounted(problem: AnyProblem, rate: Numbers) -> AnyProblem:
     """
     if DISCOUNT in problem.parameters:
         return problem.with_parameters(discount=rate)
-    functions = {}
-    for cost_field, cost, outputs_field, outputs in _costs(problem):
-        functions[cost_field] = cost and _Discounted(cost)
-        functions[outputs_field] = outputs and _DiscountedSpend(outputs)
+    fields: Fields = {}
+    for term in _terms(problem):
+        if term.cost:
+            fields[term.cost_field] = _DiscountedCost(term.cost)
+        if term.outputs:
+            fields[term.outputs_field] = _DiscountedSpend(term.outputs)
+    if problem.terminal_cost:
+        fields["terminal_cost"] = _DiscountedTerminalCost(problem.terminal_cost)
     time_unit = problem.quantities.get("time", Quantity("", "time")).unit
     return derived(
         problem,
         parameters={DISCOUNT: (rate, ())},
-        internal={END: (problem.horizon, 0)},
-        **functions,
-        terminal_cost=problem.terminal_cost and _DiscountedAtEnd(problem.terminal_cost),
+        internal={END: (problem.horizon, 0)},  # A terminal cost is not given the time.
         quantities={DISCOUNT: Quantity("discount rate", f"1/{time_unit}", 0)},
+        **fields,
     )
 
 
 def priced(problem: AnyProblem, price: float) -> AnyProblem:
     """The problem with its spend, times `price`, added to its cost."""
     problem = with_spend(problem)
-    costs: Fields = {
-        name: _Priced(cost, outputs) for name, cost, _, outputs in _costs(problem) if outputs
-    }
-    return derived(problem, internal={_SPEND_PRICE: (price, 0)}, **costs)
-
-
-def _costs(problem: Problem) -> list[tuple[str, Rate | None, str, Rates | None]]:
-    """For the flow and for the jump: the cost and the outputs, each after its field's name."""
-    pairs = (("running_cost", "outputs"), ("jump_cost", "jump_outputs"))
-    return [(a, getattr(problem, a), b, getattr(problem, b)) for a, b in pairs]
+    fields: Fields = {}
+    for term in _terms(problem):
+        if term.outputs:
+            fields[term.cost_field] = _CostWithPricedSpend(term.cost, term.outputs)
+    return derived(problem, internal={_SPEND_PRICE: (price, 0)}, **fields)
 
 
 @dataclass(frozen=True)
-class _Priced:
+class _CostWithPricedSpend:
+    """The cost, if there is one, plus the output `spend` times its price."""
+
     cost: Rate | None
     outputs: Rates
 
     def __call__(self, t: Scalar, x: Named, u: Named, p: Named) -> Amount:
-        spend = jnp.sum(dict(self.outputs(t, x, u, p)).get(SPEND, 0.0))
-        spend *= internal_value(p, _SPEND_PRICE)
-        return spend + self.cost(t, x, u, p) if self.cost else spend
+        outputs = dict(self.outputs(t, x, u, p))
+        spend = jnp.sum(outputs.get(SPEND, 0.0))
+        priced_spend = spend * internal_value(p, _SPEND_PRICE)
+        if not self.cost:
+            return priced_spend
+        return priced_spend + self.cost(t, x, u, p)
 
 
 @dataclass(frozen=True)
 class _Burden:
+    """The cost with every control at 0, which leaves only the part that the states cause."""
+
     cost: Rate
 
     def __call__(self, t: Scalar, x: Named, u: Named, p: Named) -> Amount:
-        return self.cost(t, x, Named("control", {n: jnp.zeros_like(u[n]) for n in u}), p)
+        zeros = {name: jnp.zeros_like(u[name]) for name in u}
+        return self.cost(t, x, Named("control", zeros), p)
 
 
 @dataclass(frozen=True)
-class _WithEffort:
+class _OutputsWithSpend:
+    """The outputs, if there are any, and `spend`: the cost less the cost at zero control."""
+
     cost: Rate
     outputs: Rates | None
 
     def __call__(self, t: Scalar, x: Named, u: Named, p: Named) -> dict[str, Amount]:
-        point = (t, x, u, p)
-        effort = self.cost(*point) - _Burden(self.cost)(*point)
-        return {**(self.outputs(*point) if self.outputs else {}), SPEND: effort}
+        burden = _Burden(self.cost)
+        spend = self.cost(t, x, u, p) - burden(t, x, u, p)
+        outputs = self.outputs(t, x, u, p) if self.outputs else {}
+        return {**outputs, SPEND: spend}
 
 
 @dataclass(frozen=True)
-class _Discounted:
+class _DiscountedCost:
+    """A running cost or a jump's cost, times exp(-discount t)."""
+
     cost: Rate
 
     def __call__(self, t: Scalar, x: Named, u: Named, p: Named) -> Amount:
@@ -130,15 +164,23 @@ class _Discounted:
 
 @dataclass(frozen=True)
 class _DiscountedSpend:
+    """The outputs with `spend` times exp(-discount t). The others are not discounted."""
+
     outputs: Rates
 
     def __call__(self, t: Scalar, x: Named, u: Named, p: Named) -> dict[str, Amount]:
-        rates, factor = self.outputs(t, x, u, p), jnp.exp(-p[DISCOUNT] * t)
-        return {name: rates[name] * factor if name == SPEND else rates[name] for name in rates}
+        given = self.outputs(t, x, u, p)
+        factor = jnp.exp(-p[DISCOUNT] * t)
+        outputs = {name: given[name] for name in given}
+        if SPEND in outputs:
+            outputs[SPEND] = outputs[SPEND] * factor
+        return outputs
 
 
 @dataclass(frozen=True)
-class _DiscountedAtEnd:
+class _DiscountedTerminalCost:
+    """The terminal cost times exp(-discount T), where T is the final time."""
+
     cost: Measure
 
     def __call__(self, x: Named, p: Named) -> Amount:

@@ -1,8 +1,8 @@
-"""A problem whose final time is a decision, as one on a fixed grid.
+"""A problem with a free final time, restated on a fixed grid by scaling time.
 
 On the grid's time `s`, the true time is `t = t₀ + stretch (s - t₀)`, and every rate is multiplied
-by the stretch. It is a state that stands still. A jump in the first interval sets it from a
-control, which is the final time.
+by dt/ds, the stretch. The stretch is an extra state whose derivative is 0. A jump in the first
+interval sets it from an extra control, whose level there is the final time.
 """
 
 from collections.abc import Callable
@@ -11,12 +11,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from malariajax.control.problem.arrays import as_floats, is_traced
+from malariajax.control.problem.arrays import AnyArray, as_floats, is_traced
 from malariajax.control.problem.named import (
     INTERVAL,
     Amount,
+    Measure,
     Named,
     Rates,
     Scalar,
@@ -26,122 +27,187 @@ from malariajax.control.problem.named import (
 )
 from malariajax.control.problem.parts import TimeBound
 from malariajax.control.problem.signal import Signal
-from malariajax.control.problem.statement import (
-    END,
-    Problem,
-    derived,
-    measures_of,
-)
+from malariajax.control.problem.statement import END, Problem, derived, measures_of
 from malariajax.control.transforms.limits import FreeHorizon
 from malariajax.errors import InputError
 
+# The extra control and state. Their prefix hides them from the user's functions.
 _PREFIX = "_free "
-HORIZON, _STRETCH = _PREFIX + "horizon", _PREFIX + "stretch"
-_EDGES, _SHORTEST, _LONGEST = "grid", "shortest horizon", "longest horizon"
+HORIZON = _PREFIX + "horizon"
+_STRETCH = _PREFIX + "stretch"
+
+# The names of the internal values.
+_EDGES = "grid"
+_SHORTEST = "shortest horizon"
+_LONGEST = "longest horizon"
 
 
 def with_free_horizon(problem: Problem, free: FreeHorizon) -> Problem:
-    """`problem` with the control `HORIZON`, whose first level is the final time."""
-    shortest, longest = (as_floats("A FreeHorizon", v) for v in (free.shortest, free.longest))
-    _check(problem, shortest, longest)
-    first, last = problem.times[0], problem.times[-1]
-    timed = lambda function, is_rate=False: function and _InTrueTime(function, is_rate)
+    """`problem` with the control `HORIZON`, whose level in the first interval is the final time."""
+    shortest = as_floats("A FreeHorizon", free.shortest)
+    longest = as_floats("A FreeHorizon", free.longest)
+    _check_shapes(shortest, longest)
+    _check_no_fixed_dates(problem)
+    _check_range(problem, shortest, longest)
+    start = problem.times[0]
+    greatest_stretch = (longest - start) / (problem.times[-1] - start)
     return derived(
         problem,
-        # Its first value only tells the examination of time how long a step may become.
-        states={_STRETCH: ((longest - first) / (last - first), ())},
-        controls={HORIZON: (_shortest, _longest)},
+        # The first jump overwrites this starting value. It serves `integrate.timing`, which must
+        # know how long a step can become in true time.
+        states={_STRETCH: (greatest_stretch, ())},
+        controls={HORIZON: (_lower_bound, _upper_bound)},
         internal={
             _EDGES: (problem.times, 1),
             _SHORTEST: (shortest, 0),
             _LONGEST: (longest, 0),
             INTERVAL: (0, 0),
         },
-        dynamics=_Stretching(timed(problem.dynamics, is_rate=True), is_jump=False),
-        running_cost=timed(problem.running_cost, is_rate=True),
-        outputs=timed(problem.outputs, is_rate=True),
-        terminal_cost=problem.terminal_cost and _AtTrueEnd(problem.terminal_cost),
-        jump=_Stretching(timed(problem.jump), is_jump=True),
-        jump_cost=timed(problem.jump_cost),
-        jump_outputs=timed(problem.jump_outputs),
-        measures=tuple(map(timed, measures_of(problem))),
+        measures=tuple(map(_AtTrueTime, measures_of(problem))),
+        **_functions_on_grid_time(problem),
     )
 
 
-def stretched_times(problem: Problem, horizon: Array) -> Array:
-    """The problem's edges, stretched to end at each scenario's horizon."""
-    shares = (problem.times - problem.times[0]) / (problem.times[-1] - problem.times[0])
-    lengths = horizon[..., None] - problem.times[0]
-    return problem.times[0] + lengths * shares.reshape(*[1] * horizon.ndim, -1)
+def stretched_times(
+    problem: Problem, horizon: Float[Array, "*scenarios"]
+) -> Float[Array, "*scenarios intervals+1"]:
+    """The edges of the problem's intervals, stretched to end at each scenario's horizon."""
+    start = problem.times[0]
+    shares = (problem.times - start) / (problem.times[-1] - start)
+    durations = horizon[..., None] - start
+    batch_axes = (1,) * horizon.ndim
+    return start + durations * shares.reshape(*batch_axes, -1)
 
 
-def _check(problem: Problem, shortest: Any, longest: Any) -> None:
-    if max(shortest.ndim, longest.ndim) > 1 or {shortest.size, longest.size} - {1, longest.size}:
+def _functions_on_grid_time(problem: Problem) -> dict[str, Any]:
+    """The problem's equations as functions of the grid's time, by the name of their field."""
+    functions: dict[str, Any] = {}
+    for field in ("dynamics", "running_cost", "outputs"):
+        rate = getattr(problem, field)
+        if rate:
+            functions[field] = _PerUnitGridTime(rate)
+    # A jump takes no time, so its amounts are not multiplied by the stretch.
+    for field in ("jump", "jump_cost", "jump_outputs"):
+        amount = getattr(problem, field)
+        if amount:
+            functions[field] = _AtTrueTime(amount)
+    if problem.terminal_cost:
+        functions["terminal_cost"] = _AtTrueHorizon(problem.terminal_cost)
+    functions["dynamics"] = _DynamicsWithStretch(functions.get("dynamics"))
+    functions["jump"] = _JumpSettingStretch(functions.get("jump"))
+    return functions
+
+
+def _check_shapes(shortest: AnyArray, longest: AnyArray) -> None:
+    """Raise unless each end of the range is one number, or one for each scenario."""
+    sizes_agree = shortest.size in (1, longest.size)
+    if shortest.ndim > 1 or longest.ndim > 1 or not sizes_agree:
         raise InputError("A FreeHorizon's ends must each be one number, or one a scenario.")
-    moving = [n for n, pair in problem.bounds.items() if TimeBound in map(type, pair)]
-    if moving or problem.breaks:
-        what = f"a bound of {moving[0]} that varies in time" if moving else "breaks"
-        advice = " State it as a Ceiling or Floor whose limit is a function of (t, p)."
-        raise InputError(f"A FreeHorizon cannot go with {what}.{advice if moving else ''}")
+
+
+def _check_no_fixed_dates(problem: Problem) -> None:
+    """Raise if a bound varies in time or there are breaks, which would move with the grid."""
+    for name, bounds in problem.bounds.items():
+        if any(isinstance(bound, TimeBound) for bound in bounds):
+            raise InputError(
+                f"A FreeHorizon cannot go with a bound of {name} that varies in time. State it as "
+                "a Ceiling or Floor whose limit is a function of (t, p)."
+            )
+    if problem.breaks:
+        raise InputError("A FreeHorizon cannot go with breaks.")
+
+
+def _check_range(problem: Problem, shortest: AnyArray, longest: AnyArray) -> None:
+    """Raise unless the range is valid and every signal covers it. Traced values go unchecked."""
     if is_traced((problem.times, shortest, longest)):
         return
-    first = float(problem.times[0])
-    if not np.all((first < shortest) & (shortest <= longest) & np.isfinite(longest)):
-        raise InputError(f"A FreeHorizon needs {first:g} < shortest ≤ longest, both finite.")
+    start = float(problem.times[0])
+    is_valid = (start < shortest) & (shortest <= longest) & np.isfinite(longest)
+    if not np.all(is_valid):
+        raise InputError(f"A FreeHorizon needs {start:g} < shortest ≤ longest, both finite.")
     for name, value in problem.parameters.items():
         if isinstance(value, Signal):
-            value.check_covers(name, first, float(np.max(longest)))
+            value.check_covers(name, start, float(np.max(longest)))
 
 
-def _shortest(t: Scalar, p: Named) -> Amount:
-    return jnp.where(t < internal_value(p, _EDGES)[1], internal_value(p, _SHORTEST), 0)
+def _lower_bound(s: Scalar, p: Named) -> Amount:
+    """The lower bound of the control `HORIZON`. After the first interval it is held at 0."""
+    in_first_interval = s < internal_value(p, _EDGES)[1]
+    return jnp.where(in_first_interval, internal_value(p, _SHORTEST), 0)
 
 
-def _longest(t: Scalar, p: Named) -> Amount:
-    return jnp.where(t < internal_value(p, _EDGES)[1], internal_value(p, _LONGEST), 0)
+def _upper_bound(s: Scalar, p: Named) -> Amount:
+    """The upper bound of the control `HORIZON`. After the first interval it is held at 0."""
+    in_first_interval = s < internal_value(p, _EDGES)[1]
+    return jnp.where(in_first_interval, internal_value(p, _LONGEST), 0)
 
 
 def _true_time(s: Scalar, stretch: Scalar, p: Named) -> Scalar:
-    first = internal_value(p, _EDGES)[0]
-    return first + stretch * (s - first)
+    """The true time at the grid's time `s`."""
+    start = internal_value(p, _EDGES)[0]
+    return start + stretch * (s - start)
 
 
 @dataclass(frozen=True)
-class _InTrueTime:
+class _AtTrueTime:
+    """A function of `(t, x, u, p)`, called at the true time without the extra state and control."""
+
     function: Callable[..., Any]
-    is_rate: bool
+
+    def __call__(self, s: Scalar, x: Named, u: Named, p: Named) -> Any:
+        t = _true_time(s, x[_STRETCH], p)
+        return self.function(t, without(x, _PREFIX), without(u, _PREFIX), p)
+
+
+@dataclass(frozen=True)
+class _PerUnitGridTime:
+    """A rate per unit of true time, or several by name, multiplied by the stretch dt/ds."""
+
+    function: Callable[..., Any]
 
     def __call__(self, s: Scalar, x: Named, u: Named, p: Named) -> Any:
         stretch = x[_STRETCH]
-        value = self.function(
-            _true_time(s, stretch, p), without(x, _PREFIX), without(u, _PREFIX), p
-        )
-        if not self.is_rate:
-            return value
-        is_named = hasattr(type(value), "keys")
-        return {name: stretch * value[name] for name in value} if is_named else stretch * value
+        rates = _AtTrueTime(self.function)(s, x, u, p)
+        is_mapping = hasattr(type(rates), "keys")
+        if is_mapping:
+            return {name: stretch * rates[name] for name in rates}
+        return stretch * rates
 
 
 @dataclass(frozen=True)
-class _AtTrueEnd:
-    function: Callable[..., Any]
+class _AtTrueHorizon:
+    """A terminal cost for which the internal value `END`, used in discounting, is the true time."""
+
+    terminal_cost: Measure
 
     def __call__(self, x: Named, p: Named) -> Amount:
-        end = _true_time(internal_value(p, _EDGES)[-1], x[_STRETCH], p)
-        p = with_internal_value(p, END, end)
-        return self.function(without(x, _PREFIX), p)
+        end_of_grid = internal_value(p, _EDGES)[-1]
+        horizon = _true_time(end_of_grid, x[_STRETCH], p)
+        p = with_internal_value(p, END, horizon)
+        return self.terminal_cost(without(x, _PREFIX), p)
 
 
 @dataclass(frozen=True)
-class _Stretching:
-    """The dynamics or the jump, with that of the stretch."""
+class _DynamicsWithStretch:
+    """The right-hand side, extended by the stretch, whose derivative is 0."""
 
-    function: Rates | None
-    is_jump: bool
+    dynamics: Rates | None
 
     def __call__(self, s: Scalar, x: Named, u: Named, p: Named) -> dict[str, Amount]:
-        values = dict(self.function(s, x, u, p)) if self.function else {}
+        derivatives = dict(self.dynamics(s, x, u, p)) if self.dynamics else {}
+        return derivatives | {_STRETCH: 0.0}
+
+
+@dataclass(frozen=True)
+class _JumpSettingStretch:
+    """The jump, if the problem has one, extended to set the stretch in the first interval."""
+
+    jump: Rates | None
+
+    def __call__(self, s: Scalar, x: Named, u: Named, p: Named) -> dict[str, Amount]:
+        new_states = dict(self.jump(s, x, u, p)) if self.jump else {}
         edges = internal_value(p, _EDGES)
-        chosen = (u[HORIZON] - edges[0]) / (edges[-1] - edges[0])
-        after = jnp.where(internal_value(p, INTERVAL) == 0, chosen, x[_STRETCH])
-        return values | {_STRETCH: after if self.is_jump else 0.0}
+        chosen_stretch = (u[HORIZON] - edges[0]) / (edges[-1] - edges[0])
+        in_first_interval = internal_value(p, INTERVAL) == 0
+        stretch = jnp.where(in_first_interval, chosen_stretch, x[_STRETCH])
+        return new_states | {_STRETCH: stretch}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 from jaxtyping import ArrayLike
@@ -16,26 +16,39 @@ from malariajax.control.problem.statement import Problem
 from malariajax.errors import InputError
 
 SPEND = "spend"
+"""The name of the output that a budget limits by default."""
 
 Subject = str | Measure | Rate
 """What is limited: a name, or a function of `(x, p)` or of `(t, x, u, p)`."""
 Level = Numbers | Signal | Callable[[Scalar, Named], ArrayLike]
+"""The value of a limit: numbers, a signal, or a function of `(t, p)`."""
+
+
+class Period(NamedTuple):
+    """A span of time, such as a year, after which a budget starts afresh."""
+
+    name: str
+    length: float
+    """In the problem's unit of time."""
 
 
 def name_of(subject: Subject) -> str:
-    """A subject's name, or an empty text if it has none."""
-    name = subject if isinstance(subject, str) else getattr(subject, "__name__", "<lambda>")
+    """The name of what is limited, or an empty string if that is an anonymous function."""
+    name = subject if isinstance(subject, str) else getattr(subject, "__name__", "")
     return "" if name == "<lambda>" else name
 
 
 def check_subject(kind: str, subject: Subject) -> None:
-    """Raise unless it is a name, or a function in one of the two forms."""
+    """Raise unless `subject` is a name, or a function of `(x, p)` or of `(t, x, u, p)`.
+
+    `kind` is the constraint's class, such as `Ceiling`, for the message.
+    """
     if not isinstance(subject, str):
         form_of(f"What a {kind} limits, if it is not a name,", subject, MEASURE, RATE)
 
 
 class Limit(eqx.Module):
-    """What `Ceiling`, `Floor` and `Equality` share."""
+    """The base of `Ceiling`, `Floor` and `Equality`: a path or terminal constraint."""
 
     of: Subject = eqx.field(static=True)
     limit: Numbers | Signal | TimeBound
@@ -45,7 +58,7 @@ class Limit(eqx.Module):
     label: str | None = eqx.field(static=True)
 
     _sign: ClassVar[int] = 1
-    """The factor on the value and the limit that makes it a ceiling."""
+    """Multiplying both sides by this puts the constraint in the form `value ≤ limit`."""
 
     def __init__(
         self,
@@ -59,26 +72,37 @@ class Limit(eqx.Module):
     ):
         kind = type(self).__name__
         check_subject(kind, of)
-        given: Any = limit
-        if callable(limit) and not isinstance(limit, Signal):
-            advice = " Put what depends on the states into the first argument."
-            form_of(f"A {kind}'s limit, if it moves,", limit, IN_TIME, advice=advice)
-            given = TimeBound(given)
+        self.of = of
+        self.limit = _checked_level(kind, limit)
         try:
-            self.start, self.end = float(start), float(end)
+            self.start = float(start)
+            self.end = float(end)
         except (TypeError, ValueError):
             raise InputError(f"A {kind}'s start and end must each be one known number.") from None
         if not self.start <= self.end:
             raise InputError(f"A {kind} cannot start at {start:g} and end at {end:g}.")
         if final and (math.isfinite(self.start) or math.isfinite(self.end)):
             raise InputError(f"A {kind} that is final takes no start or end.")
-        self.of, self.limit, self.final, self.label = of, given, bool(final), name
+        self.final = bool(final)
+        self.label = name
 
     @property
     def name(self) -> str:
         """Its key in a solution's `shadow_prices`, like `I_h_ceiling`."""
-        words = ["final" if self.final else "", name_of(self.of), type(self).__name__.lower()]
+        when = "final" if self.final else ""
+        kind = type(self).__name__.lower()
+        words = [when, name_of(self.of), kind]
         return self.label or "_".join(word for word in words if word)
+
+
+def _checked_level(kind: str, level: Any) -> Numbers | Signal | TimeBound:
+    """A limit as it is stored: a function of `(t, p)` is wrapped, and the rest is unchanged."""
+    if not callable(level) or isinstance(level, Signal):
+        return level
+    advice = " Put what depends on the states into the first argument."
+    form_of(f"A {kind}'s limit, if it moves,", level, IN_TIME, advice=advice)
+    function: Any = level
+    return TimeBound(function)
 
 
 class Ceiling(Limit):
@@ -124,8 +148,8 @@ class SpendLimit(eqx.Module):
         """Its key in a solution's `shadow_prices`."""
         return "budget"
 
-    def _period(self, problem: Problem) -> tuple[str, float] | None:
-        """The name and length of the period that it holds for, if that is not the horizon."""
+    def _period(self, problem: Problem) -> Period | None:
+        """The period that the amount is for, or `None` if it is for the whole horizon."""
         return None
 
 
@@ -142,7 +166,7 @@ class FreeHorizon(eqx.Module):
 
     Args:
         shortest: The earliest final time: one number, or one a scenario.
-        longest: The latest, likewise.
+        longest: The latest final time: one number, or one a scenario.
     """
 
     shortest: Numbers
@@ -158,10 +182,10 @@ Constraint = Limit | SpendLimit | FreeHorizon
 
 
 def sign_of(limit: Limit) -> int:
-    """The factor on a constraint's value and limit that makes it a ceiling: 1 or -1."""
+    """The factor that puts a constraint in the form `value ≤ limit`: -1 for a floor, else 1."""
     return limit._sign
 
 
-def period_of(limit: SpendLimit, problem: Problem) -> tuple[str, float] | None:
-    """The name and length of the period that a budget holds for, or `None` for the horizon."""
+def period_of(limit: SpendLimit, problem: Problem) -> Period | None:
+    """The period that a budget's amount is for, or `None` if it is for the whole horizon."""
     return limit._period(problem)

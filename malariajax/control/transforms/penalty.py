@@ -1,16 +1,19 @@
-"""The augmented Lagrangian's cost on what the constraints limit.
+"""The augmented Lagrangian's penalty on the constraints.
 
-A *measure* is one number that must not pass its limit within a *window* of each interval. It is
-read in five ways: at each end of the window, and at its greatest in each third. For a reading `c`,
-with `e = c - limit`, the cost is
+A *measure* is one number that must not exceed its limit within a *window* of each interval. Each
+window gives five *constraint values*: the measure at the window's end and at its start, and its
+maximum over each third. For a constraint value `c`, with `e = c - limit`, the penalty is
 
     price e + weight e² / 2     where price + weight e > 0,     and else  -price² / (2 weight)
 
-(Rockafellar 1973; Nocedal and Wright 2006, section 17.4). An equality always has the first form.
+(Rockafellar 1973; Nocedal and Wright 2006, section 17.4). Here `price` is the Lagrange multiplier
+and `weight` is the penalty parameter. An equality always has the first form.
 A constrained problem holds the tables for this among its internal values.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,25 +24,30 @@ from malariajax.control.batch.lanes import Count, row
 from malariajax.control.system.inputs import Inputs, Parameters
 
 ByMeasure = Float[Array, "*scenarios intervals measures 1"]
-ConstraintValues = Float[Array, "*scenarios intervals measures readings"]
+ConstraintValues = Float[Array, "*scenarios intervals measures values"]
 
-FIRSTS, LASTS = np.array([1, 0, 0, 1 / 3, 2 / 3]), np.array([1, 0, 1 / 3, 2 / 3, 1])
-"""Where each reading begins and ends, as a share of the window."""
-VALUES_PER_WINDOW, AT_ENDS = len(FIRSTS), 2
+# Each constraint value is the measure's maximum over a span of the window. These are where the
+# spans begin and end, as shares of the window. The first two are single points: its end and start.
+FIRSTS = np.array([1, 0, 0, 1 / 3, 2 / 3])
+LASTS = np.array([1, 0, 1 / 3, 2 / 3, 1])
+VALUES_PER_WINDOW = len(FIRSTS)
+AT_ENDS = 2
+"""How many of a window's constraint values, counting from the first, are taken at its ends."""
 
 
 class Tables(NamedTuple):
-    """All that the penalty depends on.
+    """All that the penalty depends on, for each interval and measure.
 
     Attributes:
-        limit: Infinite where there is none.
+        limit: The greatest value allowed. It is infinite where the constraint does not apply.
         opens: Where the window begins, as a share of the interval.
-        closes: Where it ends. Before `opens` if there is no window.
-        least_price: 0, or for an equality minus infinity.
-        scale: The size of the limit, of which tolerances are a share.
-        price: The multiplier.
-        weight: 0 for a reading that is not yet in use.
-        shift: What is added to a reading before it is compared with the limit.
+        closes: Where the window ends. It is less than `opens` in an interval without a window.
+        least_price: The multiplier's lower bound: 0, or minus infinity for an equality.
+        scale: The size of the limit. Tolerances are relative to it.
+        price: The Lagrange multiplier.
+        weight: The penalty parameter. It is 0 for a constraint value outside the working set.
+        shift: A correction for the integration error, which is added to a constraint value before
+            it is compared with the limit.
     """
 
     limit: ByMeasure
@@ -53,32 +61,49 @@ class Tables(NamedTuple):
 
     @classmethod
     def of(cls, p: Parameters) -> "Tables":
-        """Those among a constrained problem's parameters."""
-        return cls(*(p.internal[name] for name in cls._fields))
+        """The tables that a constrained problem's parameters hold."""
+        return cls.from_internal(p.internal)
+
+    @classmethod
+    def from_internal(cls, internal: Mapping[str, Any]) -> "Tables":
+        """The tables among a problem's internal values, where each has its field's name."""
+        return cls(*(internal[name] for name in cls._fields))
 
     def into(self, inputs: Inputs) -> Inputs:
         """`inputs` with these tables in place of its own."""
         return inputs.with_internal(self._asdict())
 
     def during(self, index: Count) -> "Tables":
-        """The rows of one interval."""
+        """Each table's row for the interval with this index."""
         return jax.tree.map(lambda table: row(table, index), self)
 
-    def excess(self, readings: ConstraintValues) -> ConstraintValues:
-        """How far each reading is above its limit; 0 where there is none."""
-        return jnp.where(self.limit == jnp.inf, 0, readings + self.shift - self.limit)
+    def excess(self, values: ConstraintValues, xp: ModuleType = jnp) -> ConstraintValues:
+        """How far each constraint value is above its limit, or 0 where it has no limit.
 
-    def next_prices(self, readings: ConstraintValues) -> ConstraintValues:
-        """The cost's derivative in each reading, which is also its next price."""
-        pressed = jnp.maximum(self.price + self.weight * self.excess(readings), self.least_price)
-        return jnp.where(self.weight > 0, pressed, 0)
+        `xp` is the array module to compute with. NumPy compiles nothing, so it suits results.
+        """
+        has_no_limit = self.limit == np.inf
+        return xp.where(has_no_limit, 0, values + self.shift - self.limit)
 
-    def cost(self, readings: ConstraintValues) -> ConstraintValues:
-        """The cost of each reading."""
-        over, is_used = self.excess(readings), self.weight > 0
-        price, weight = self.price, jnp.where(is_used, self.weight, 1)
-        is_slack = price + weight * over <= self.least_price
-        costs = jnp.where(
-            is_slack, -price * (price / weight) / 2, over * (price + weight * over / 2)
-        )
-        return jnp.where(is_used, costs, 0)
+    def next_prices(self, values: ConstraintValues) -> ConstraintValues:
+        """The updated multipliers, max(price + weight excess, least_price).
+
+        They are also the penalty's derivatives with respect to the constraint values.
+        """
+        unclipped = self.price + self.weight * self.excess(values)
+        updated = jnp.maximum(unclipped, self.least_price)
+        in_working_set = self.weight > 0
+        return jnp.where(in_working_set, updated, 0)
+
+    def cost(self, values: ConstraintValues) -> ConstraintValues:
+        """The penalty on each constraint value, by the formula at the top of this file."""
+        excess = self.excess(values)
+        in_working_set = self.weight > 0
+        price = self.price
+        weight = jnp.where(in_working_set, self.weight, 1)  # The 1 avoids a division by 0.
+        # An inactive constraint is so far within its limit that its next multiplier is 0.
+        is_inactive = price + weight * excess <= self.least_price
+        if_inactive = -price * (price / weight) / 2
+        if_active = excess * (price + weight * excess / 2)
+        penalty = jnp.where(is_inactive, if_inactive, if_active)
+        return jnp.where(in_working_set, penalty, 0)
