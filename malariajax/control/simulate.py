@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from malariajax.config import mention_float32
 from malariajax.control.batch.dispatch import Progress, Ran, hand_over, run, run_differentiably
@@ -20,12 +20,13 @@ from malariajax.control.integrate.course import Course, Options
 from malariajax.control.integrate.simulation_job import course_of
 from malariajax.control.integrate.timing import with_timing
 from malariajax.control.levels import Levels, read_levels
-from malariajax.control.problem.arrays import is_traced, working_dtype
+from malariajax.control.problem.arrays import AnyArray, is_traced, working_dtype
 from malariajax.control.problem.named import Named, Scalar
 from malariajax.control.problem.signatures import form_of
 from malariajax.control.problem.statement import Problem
 from malariajax.control.solution import Simulation
 from malariajax.control.status import Status
+from malariajax.control.system.inputs import Inputs
 from malariajax.control.system.separation import separate
 from malariajax.errors import InputError
 
@@ -33,9 +34,17 @@ if TYPE_CHECKING:
     import diffrax
 
 Policy = Callable[[Scalar, Named], Mapping[str, ArrayLike]]
+"""A feedback law: from `(t, x)` to each control's level, by name."""
+_Tolerances = Float[AnyArray, "2"]
+"""The relative and the absolute tolerance of a step."""
+_Data = tuple[Inputs, Float[AnyArray, "scenarios intervals controls"]]
+"""All that can differ between scenarios: the problem's numbers, and the controls' levels."""
 
-_TOLERANCES = {"float64": (1e-9, 1e-12), "float32": (1e-6, 1e-7)}
-_ROUGH = 1e-4
+# The default (rtol, atol) for each precision. Those of float32 are near its rounding error, 1e-7.
+_DEFAULT_TOLERANCES = {"float64": (1e-9, 1e-12), "float32": (1e-6, 1e-7)}
+# From this rtol up, stability tends to limit the steps more than accuracy does, and the default
+# solver is the cheaper one in `integrate.rough`. The value is empirical.
+_LEAST_ROUGH_RTOL = 1e-4
 
 
 def simulate(
@@ -72,41 +81,44 @@ def simulate(
         >>> run.states["I_h"].shape
         (101,)
     """
-    policy = controls if callable(controls) else None
-    if policy is not None:
-        form_of("A policy", policy, "t, x")
-    levels, scenarios = read_levels(problem, None if policy else controls, 0.0)  # pyright: ignore[reportArgumentType]
-    needs_xla = solver is not None and _is_implicit(solver)  # For its linear algebra.
+    policy = None
+    if callable(controls):
+        form_of("A policy", controls, "t, x")
+        policy = controls
+        controls = None
+    levels, scenarios = read_levels(problem, controls, missing=0.0)
+    if solver is not None:
+        _check_is_adaptive(solver)
     mention_float32()
+
     system, inputs = separate(problem, scenarios or 1, policy)
-    is_rough = isinstance(rtol, float) and rtol >= _ROUGH
-    options = Options(solver, max(max_steps // problem.intervals, 1), is_rough=is_rough)
+    options = Options(
+        solver=solver,
+        max_steps=max(max_steps // problem.intervals, 1),
+        is_rough=isinstance(rtol, float) and rtol >= _LEAST_ROUGH_RTOL,
+    )
     job = Job(course_of, options, system, tuple(devices) if devices else None)
-    job = job.on_xla() if needs_xla else job
-    defaults = _TOLERANCES[working_dtype().name]
-    chosen = [
-        default if v is None else v for v, default in zip((rtol, atol), defaults, strict=True)
-    ]
-    tolerances = np.array(chosen, working_dtype())
+    if solver is not None and _is_implicit(solver):
+        job = job.on_xla()  # The native back end lacks the linear algebra that it needs.
+    tolerances = _tolerances(rtol, atol)
 
     data = (with_timing(job, inputs), levels)
     if is_traced(data):
-        (course, status), backend = _differentiable(job, tolerances, data)
+        ran = _differentiable_run(job, tolerances, data)
     else:
-        (course, status), backend = run(job, tolerances, data, progress)
-    results = (course, status, status == Status.CONVERGED.value)
-    course, status, converged = hand_over(results, scenarios)
-    controls = system.controls.ordered(course.controls)
-    states = system.states.ordered(course.states)
+        ran = run(job, tolerances, data, progress)
+    course, status = ran.results
+    converged = status == Status.CONVERGED.value
+    course, status, converged = hand_over((course, status, converged), scenarios)
     return Simulation(
-        problem,
-        course.objective,
-        controls,
-        states,
-        course.outputs,
-        status,
-        converged,
-        backend=str(backend),
+        problem=problem,
+        objective=course.objective,
+        controls=system.controls.ordered(course.controls),
+        states=system.states.ordered(course.states),
+        outputs=course.outputs,
+        status=status,
+        converged=converged,
+        backend=str(ran.backend),
     )
 
 
@@ -115,8 +127,19 @@ def without_control(problem: Problem) -> Simulation:
     return simulate(problem)
 
 
-def _is_implicit(solver: "diffrax.AbstractSolver") -> bool:
-    """Raises unless the solver has an error estimate."""
+def _tolerances(rtol: float | None, atol: float | None) -> _Tolerances:
+    """`[rtol, atol]`, with the working precision's default in place of None."""
+    dtype = working_dtype()
+    default_rtol, default_atol = _DEFAULT_TOLERANCES[dtype.name]
+    if rtol is None:
+        rtol = default_rtol
+    if atol is None:
+        atol = default_atol
+    return np.array([rtol, atol], dtype)
+
+
+def _check_is_adaptive(solver: "diffrax.AbstractSolver") -> None:
+    """Raise unless the solver has an error estimate, by which to choose its steps."""
     import diffrax
 
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
@@ -124,69 +147,128 @@ def _is_implicit(solver: "diffrax.AbstractSolver") -> bool:
             f"{type(solver).__name__} is not a diffrax solver with an error estimate. Use one "
             "such as diffrax.Tsit5(), or wrap it in diffrax.HalfSolver."
         )
+
+
+def _is_implicit(solver: "diffrax.AbstractSolver") -> bool:
+    """Whether the solver is implicit, or wraps one that is."""
+    import diffrax
+
     inner = solver.solver if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
     return isinstance(inner, diffrax.AbstractImplicitSolver)
 
 
+# The rest of this file gives `simulate` its derivatives. A diffrax solve can be differentiated in
+# forward mode or in reverse mode, by the choice of its adjoint, but not in both. So the derivative
+# is stated as a linear map, `_push_forward`, together with its transpose, `_pull_back`.
+#
+# Throughout, `moves` says which leaves of the data are being differentiated. Their values and their
+# tangents travel as lists.
+
+
+class _Point(NamedTuple):
+    """The simulation at which derivatives are taken."""
+
+    tolerances: _Tolerances
+    data: _Data
+    status: Int[Array, " scenarios"]
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(job: Job, tolerances: Array, data: PyTree) -> Ran:
-    body = lambda *given: jax.device_put(run(job, *given))
-    return as_body_of(functools.partial(_differentiable, job), body, tolerances, data)
+def _differentiable_run(job: Job, tolerances: _Tolerances, data: _Data) -> Ran:
+    """`run`, for traced data. Its derivatives come from `_run_jvp`."""
+
+    def integrate(tolerances: _Tolerances, data: _Data) -> Ran:
+        return jax.device_put(run(job, tolerances, data))
+
+    # `as_body_of` makes the JVP rule survive `scan`, within which JAX would drop it.
+    with_rule = functools.partial(_differentiable_run, job)
+    return as_body_of(with_rule, integrate, tolerances, data)
 
 
-@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _(job: Job, primals: PyTree, tangents: PyTree) -> tuple[Ran, Ran]:
-    (course, status), backend = ran = _differentiable(job, *primals)
-    moves, changes = linear.perturbed(tangents[1])
-    forward, backward = (functools.partial(f, job, moves) for f in (_push_forward, _pull_back))
-    change = linear.linear_map(forward, backward, (*primals, status), changes, course)
-    return ran, Ran((change, linear.no_change(status)), backend)
+@functools.partial(_differentiable_run.defjvp, symbolic_zeros=True)
+def _run_jvp(job: Job, primals: PyTree, tangents: PyTree) -> tuple[Ran, Ran]:
+    """A simulation's results and their tangents, in a form that reverse mode can transpose."""
+    tolerances, data = primals
+    _, data_tangents = tangents
+    ran = _differentiable_run(job, tolerances, data)
+    course, status = ran.results
+    moves, leaf_tangents = linear.perturbed(data_tangents)
+    forward = functools.partial(_push_forward, job, moves)
+    transpose = functools.partial(_pull_back, job, moves)
+    point = _Point(tolerances, data, status)
+    course_tangent = linear.linear_map(forward, transpose, point, leaf_tangents, course)
+    return ran, Ran((course_tangent, linear.no_change(status)), ran.backend)
 
 
-# diffrax differentiates in one mode or the other, by the choice of adjoint; these give it both.
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _push_forward(job: Job, moves: Moves, point: tuple, changes: list[Array]) -> Course:
-    course = functools.partial(_course, job, moves, *point[:2])
-    return _unless_failed(
-        point[2], jax.jvp(course, (linear.chosen(moves, point[1]),), (changes,))[1]
-    )
+def _push_forward(job: Job, moves: Moves, point: _Point, tangents: list[Array]) -> Course:
+    """The Jacobian-vector product: how the results change with the marked leaves of the data."""
+    course_at = functools.partial(_course_at, job, moves, point)
+    leaves = linear.chosen(moves, point.data)
+    _, course_tangent = jax.jvp(course_at, (leaves,), (tangents,))
+    return _zero_where_failed(point.status, course_tangent)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _pull_back(job: Job, moves: Moves, point: tuple, weights: Course) -> list[Array]:
-    job = job.doing(course_of, cast("Options", job.options)._replace(reverse_mode=True))
-    course = functools.partial(_course, job, moves, *point[:2])
-    return _unless_failed(point[2], jax.vjp(course, linear.chosen(moves, point[1]))[1](weights)[0])
+def _pull_back(job: Job, moves: Moves, point: _Point, cotangent: Course) -> list[Array]:
+    """The vector-Jacobian product: from a cotangent of the results to those of the leaves."""
+    options = cast("Options", job.options)._replace(reverse_mode=True)
+    course_at = functools.partial(_course_at, job.doing(course_of, options), moves, point)
+    _, vjp = jax.vjp(course_at, linear.chosen(moves, point.data))
+    (leaf_cotangents,) = vjp(cotangent)
+    return _zero_where_failed(point.status, leaf_cotangents)
 
 
 @_pull_back.defjvp
-def _(job: Job, moves: Moves, primals: tuple, tangents: tuple) -> tuple[list[Array], list[Array]]:
-    return jax.jvp(functools.partial(_pull_back_by_entry, job, moves), primals, tangents)
+def _pull_back_jvp(
+    job: Job, moves: Moves, primals: tuple, tangents: tuple
+) -> tuple[list[Array], list[Array]]:
+    """Second derivatives. diffrax's reverse mode cannot be differentiated, so this avoids it."""
+    pull_back = functools.partial(_pull_back_in_forward_mode, job, moves)
+    return jax.jvp(pull_back, primals, tangents)
 
 
-def _pull_back_by_entry(job: Job, moves: Moves, point: tuple, weights: Course) -> list[Array]:
-    """`_pull_back` by a forward pass for each of a scenario's moving numbers.
+def _pull_back_in_forward_mode(
+    job: Job, moves: Moves, point: _Point, cotangent: Course
+) -> list[Array]:
+    """`_pull_back`, by one forward pass for each number in a scenario's marked leaves.
 
-    Second derivatives need it, since diffrax's reverse mode cannot be differentiated again.
+    Entry i of the result is the cotangent's inner product with column i of the Jacobian. Scenarios
+    are independent, so one pass gives that column for all of them.
     """
-    moving = linear.chosen(moves, point[1])
-    flat, unravel = ravel_pytree([a[0] for a in moving])
+    leaves = linear.chosen(moves, point.data)
+    one_scenario, unravel = ravel_pytree([leaf[0] for leaf in leaves])
 
-    def entry(direction: Array) -> Array:
-        changes = list(map(jnp.broadcast_to, unravel(direction), map(jnp.shape, moving)))
-        products = jax.tree.map(jnp.multiply, weights, _push_forward(job, moves, point, changes))
-        return jnp.hstack([a.reshape(len(a), -1) for a in jax.tree.leaves(products)]).sum(axis=1)
+    def inner_product(direction: Float[Array, " numbers"]) -> Float[Array, " scenarios"]:
+        tangents = [
+            jnp.broadcast_to(tangent, jnp.shape(leaf))
+            for tangent, leaf in zip(unravel(direction), leaves, strict=True)
+        ]
+        column = _push_forward(job, moves, point, tangents)
+        products = jax.tree.leaves(jax.tree.map(jnp.multiply, cotangent, column))
+        by_scenario = [product.reshape(len(product), -1) for product in products]
+        return jnp.hstack(by_scenario).sum(axis=1)
 
-    return jax.vmap(unravel)(jax.vmap(entry, out_axes=1)(jnp.eye(flat.size, dtype=flat.dtype)))
+    unit_vectors = jnp.eye(one_scenario.size, dtype=one_scenario.dtype)
+    flat_cotangents = jax.vmap(inner_product, out_axes=1)(unit_vectors)
+    return jax.vmap(unravel)(flat_cotangents)
 
 
-def _course(job: Job, moves: Moves, tolerances: Array, data: PyTree, moving: list) -> Course:
-    job = job.doing(course_of, cast("Options", job.options)._replace(is_differentiated=True))
-    return run_differentiably(job, tolerances, linear.replaced(moves, data, moving))[0]
+def _course_at(job: Job, moves: Moves, point: _Point, leaves: list[Array]) -> Course:
+    """The results with `leaves` in place of the marked ones, in a form that JAX differentiates."""
+    options = cast("Options", job.options)._replace(is_differentiated=True)
+    data = linear.replaced(moves, point.data, leaves)
+    course, _ = run_differentiably(job.doing(course_of, options), point.tolerances, data)
+    return course
 
 
-def _unless_failed(status: Array, tree: PyTree) -> PyTree:
-    """Zero in failed scenarios, whose NaN would spread through the parameters that all share."""
-    good = status == Status.CONVERGED.value
-    return jax.tree.map(lambda a: jnp.where(good.reshape(-1, *[1] * (a.ndim - 1)), a, 0), tree)
+def _zero_where_failed(status: Int[Array, " scenarios"], derivatives: PyTree) -> PyTree:
+    """The derivatives with 0 in failed scenarios, whose NaN would reach the shared parameters."""
+    converged = status == Status.CONVERGED.value
+
+    def masked(array: Array) -> Array:
+        other_axes = (1,) * (array.ndim - 1)
+        return jnp.where(converged.reshape(-1, *other_axes), array, 0)
+
+    return jax.tree.map(masked, derivatives)

@@ -20,6 +20,12 @@ from malariajax.errors import InputError, require_known
 ARC_KINDS = ("lower", "upper", "interior", "singular", "fixed", "unknown")
 _LOWER, _UPPER, _INTERIOR, _SINGULAR, _FIXED, _UNKNOWN = range(len(ARC_KINDS))
 
+# A control is at a bound if it is within this share of its range from it. The value is empirical.
+_AT_BOUND_TOLERANCE = 1e-6
+# The Hamiltonian is flat in a control if, over the control's range, its derivative changes by less
+# than this share of the marginal cost and benefit. It is empirical, and allows for rounding error.
+_FLATNESS_TOLERANCE = 1e-9
+
 
 class Arc(NamedTuple):
     """A stretch of time over which a control behaves in one way.
@@ -83,31 +89,39 @@ class Simulation(printing.Printable, QuickModule):
         return explain(np.asarray(self.status))
 
     def _sketches(self) -> dict[str, np.ndarray]:
-        levels = {name: np.asarray(values) for name, values in self.controls.items()}
-        return {
-            n: v
-            for n, v in levels.items()
-            if not np.ndim(self.objective) and v.ndim == 1 and np.isfinite(v).all()
-        }
+        """The schedules that a notebook draws: one scenario's finite, scalar controls."""
+        if np.ndim(self.objective):
+            return {}
+        sketches = {}
+        for name, levels in self.controls.items():
+            levels = np.asarray(levels)
+            if levels.ndim == 1 and np.isfinite(levels).all():
+                sketches[name] = levels
+        return sketches
 
     def _outline(self) -> tuple[str, printing.Rows]:
-        (verdict, failures), axis = printing.verdict(self.status), np.ndim(self.objective)
-        lengths, size = (
-            np.diff(np.atleast_2d(self.times)[0]),
-            np.size(self.objective) if axis else None,
-        )
-        means = {n: np.average(np.asarray(v), axis, lengths) for n, v in self.controls.items()}
-        rows = {
-            "objective": self.objective,
-            "mean controls": means,
-            "total outputs": {name: np.asarray(v).sum(axis) for name, v in self.outputs.items()},
-            **{
-                name: getattr(self, name, {})
-                for name in ("shadow_prices", "iterations", "residual")
-            },
+        """The title and the rows of text with which the result prints."""
+        verdict, failures = printing.verdict(self.status)
+        interval_axis = np.ndim(self.objective)  # It follows any axis of scenarios.
+        # A free horizon stretches all intervals alike, so one scenario's lengths weigh them all.
+        lengths = np.diff(np.atleast_2d(self.times)[0])
+        means = {
+            name: np.average(np.asarray(levels), interval_axis, weights=lengths)
+            for name, levels in self.controls.items()
         }
-        shown = {name: text for name, value in rows.items() if (text := printing.brief(value))}
-        return f"{printing.heading(type(self).__name__, size)}: {verdict}", shown | failures
+        totals = {
+            name: np.asarray(amounts).sum(interval_axis) for name, amounts in self.outputs.items()
+        }
+        values = {"objective": self.objective, "mean controls": means, "total outputs": totals}
+        for name in ("shadow_prices", "iterations", "residual"):
+            if hasattr(self, name):  # Only a `Solution` has them.
+                values[name] = getattr(self, name)
+
+        texts = {name: printing.brief(value) for name, value in values.items()}
+        rows = {name: text for name, text in texts.items() if text}
+        scenarios = np.size(self.objective) if np.ndim(self.objective) else None
+        heading = printing.heading(type(self).__name__, scenarios)
+        return f"{heading}: {verdict}", rows | failures
 
 
 class Solution(Simulation):
@@ -128,18 +142,23 @@ class Solution(Simulation):
     iterations: Int[Array, "*scenarios"]
     history: History | None
     shadow_prices: dict[str, Float[Array, "..."]]
-    # These three are integrals over each interval, and may be NumPy's arrays.
+    # The integrals over each interval of ∂H/∂u, ∂L/∂u and ∂²H/∂u², where H is the Hamiltonian and
+    # L is the running cost. They may be NumPy's arrays.
     _gradient: dict[str, Array]
     _marginal_cost: dict[str, Array]
     _curvature: dict[str, Array]
+    # The bits of `Remedy`.
     _tried: Int[Array, "*scenarios"] | int = eqx.field(default=0, kw_only=True)
+    # The greatest violation of a constraint, as a share of its limit.
     _excess: Float[Array, "*scenarios"] | float = eqx.field(default=0.0, kw_only=True)
 
     @property
     def tried(self) -> tuple[str, ...] | list[tuple[str, ...]]:
         """What was tried beyond a first solve, in words; for a batch, a list."""
         flags = np.asarray(self._tried)
-        return list(map(remedies, flags)) if flags.ndim else remedies(flags.item())
+        if flags.ndim == 0:
+            return remedies(flags.item())
+        return [remedies(each) for each in flags]
 
     @property
     def message(self) -> str | list[str]:
@@ -149,51 +168,57 @@ class Solution(Simulation):
     @property
     def switching(self) -> dict[str, Float[Array, "*scenarios intervals"]]:
         """Each control's switching function ∂H/∂u: its marginal cost less its marginal benefit."""
-        return self._per_unit_time(self._gradient)
+        return _per_unit_time(self.problem, self._gradient, jnp)
 
     @property
     def marginal_cost(self) -> dict[str, Float[Array, "*scenarios intervals"]]:
         """What one more unit of each control costs at once, per unit of time: ∂L/∂u."""
-        return self._per_unit_time(self._marginal_cost)
+        return _per_unit_time(self.problem, self._marginal_cost, jnp)
 
     @property
     def marginal_benefit(self) -> dict[str, Float[Array, "*scenarios intervals"]]:
         """What one more unit of each control saves later, through the states: -λ·∂f/∂u."""
-        return self._per_unit_time(jax.tree.map(jnp.subtract, self._marginal_cost, self._gradient))
+        benefit = jax.tree.map(jnp.subtract, self._marginal_cost, self._gradient)
+        return _per_unit_time(self.problem, benefit, jnp)
 
     def arcs(self, control: str, index: int | tuple[int, ...] = ()) -> list[Arc]:
-        """The arcs of one control.
+        """The arcs of one control, in order of time.
 
         Args:
             control: Its name.
             index: In a batch, the scenario; followed, for an array control, by the entry.
         """
         require_known("control", control, self.controls)
-        kinds = np.moveaxis(arc_kinds(self)[control], np.ndim(self.objective), -1)[index]
+        interval_axis = np.ndim(self.objective)
+        kinds = np.moveaxis(arc_kinds(self)[control], interval_axis, -1)[index]
         if kinds.ndim != 1:
             raise InputError(f"Pick one schedule with an index into shape {kinds.shape[:-1]}.")
-        edges = [0, *np.flatnonzero(np.diff(kinds)) + 1, len(kinds)]
-        times = self.times if self.times.ndim == 1 else self.times[np.ravel(index)[0]]
+        times = self.times
+        if times.ndim > 1:  # After a free horizon, each scenario has its own times.
+            scenario = np.ravel(index)[0]
+            times = times[scenario]
+        changes = np.flatnonzero(np.diff(kinds)) + 1
         return [
-            Arc(ARC_KINDS[kinds[start]], float(times[start]), float(times[end]))
-            for start, end in pairwise(edges)
+            Arc(kind=ARC_KINDS[kinds[first]], start=float(times[first]), end=float(times[last]))
+            for first, last in pairwise([0, *changes, len(kinds)])
         ]
-
-    def _per_unit_time(self, integrals: dict[str, Array]) -> dict[str, Array]:
-        return _per_unit_time(self.problem, integrals, jnp)
 
 
 def _per_unit_time(
     problem: Problem, integrals: dict[str, Array], xp: ModuleType
 ) -> dict[str, Array]:
-    def divided(name: str) -> Array:
-        lengths = xp.diff(problem.times)
-        lengths = lengths.reshape(*lengths.shape, *[1] * len(problem.shape_of(name)))
-        return integrals[name] / xp.broadcast_to(lengths, integrals[name].shape).astype(
-            integrals[name].dtype
-        )
+    """Each control's integrals over the intervals, divided by the intervals' lengths.
 
-    return {name: divided(name) for name in problem.control_names}
+    `xp` is the array module to compute with.
+    """
+    lengths = xp.diff(problem.times)
+    rates = {}
+    for name in problem.control_names:
+        integral = integrals[name]
+        own_axes = (1,) * len(problem.shape_of(name))  # Those of a control that is an array.
+        divisor = xp.broadcast_to(lengths.reshape(*lengths.shape, *own_axes), integral.shape)
+        rates[name] = integral / divisor.astype(integral.dtype)
+    return rates
 
 
 def remedy_flags(solution: Solution) -> Int[Array, "*scenarios"] | int:
@@ -207,43 +232,65 @@ def objective_gradient(solution: Solution) -> dict[str, Array]:
 
 
 def constraint_excess(solution: Solution) -> Float[Array, "*scenarios"] | float:
-    """The greatest share by which a constraint is broken."""
+    """The greatest violation of any constraint, as a share of its limit."""
     return solution._excess
 
 
 def marginal_rates(solution: Solution) -> tuple[dict[str, Array], dict[str, Array]]:
     """A concrete solution's marginal cost and benefit, by NumPy, which compiles nothing."""
-    cost, gradient = jax.tree.map(np.asarray, (solution._marginal_cost, solution._gradient))
+    cost = jax.tree.map(np.asarray, solution._marginal_cost)
+    gradient = jax.tree.map(np.asarray, solution._gradient)
     benefit = jax.tree.map(np.subtract, cost, gradient)
     return _per_unit_time(solution.problem, cost, np), _per_unit_time(solution.problem, benefit, np)
 
 
 def arc_kinds(solution: Solution) -> dict[str, np.ndarray]:
-    """For each control and interval, an index into `ARC_KINDS`."""
-    size, kinds = np.size(solution.objective), {}
-    system, inputs = separate(solution.problem, size)
-    bounds = [system.controls.named(np.asarray(b)) for b in system.bounds_of_each(inputs)]
+    """The kind of arc that each control is on in each interval, as an index into `ARC_KINDS`."""
+    system, inputs = separate(solution.problem, np.size(solution.objective))
+    lower, upper = system.bounds_of_each(inputs)
+    lower = system.controls.named(np.asarray(lower))
+    upper = system.controls.named(np.asarray(upper))
+    kinds = {}
     for name, levels in solution.controls.items():
-        lower, upper = (side[name] for side in bounds)
-        level, curvature, slope, cost = (
-            np.reshape(np.asarray(group[name]), (size, -1, *lower.shape[2:]))
-            for group in (
-                solution.controls,
-                solution._curvature,
-                solution._gradient,
-                solution._marginal_cost,
-            )
-        )
-        reach = np.minimum(upper - lower, np.maximum(np.abs(level).max(axis=1, keepdims=True), 1))
-        flat = np.abs(curvature) * reach <= 1e-9 * (np.abs(cost) + np.abs(cost - slope))
-        near = 1e-6 * reach
-        kind = np.select(
-            [np.isnan(level), lower == upper, level <= lower + near, level >= upper - near, flat],
-            [_UNKNOWN, _FIXED, _LOWER, _UPPER, _SINGULAR],
-            _INTERIOR,
-        )
-        # One interval alone between others holds a switch, not a singular arc.
-        padded = np.pad(kind == _SINGULAR, [(0, 0), (1, 1)] + [(0, 0)] * (kind.ndim - 2))
-        kind[(kind == _SINGULAR) & ~padded[:, :-2] & ~padded[:, 2:]] = _INTERIOR
+        kind = _arc_kinds_of_control(solution, name, lower[name], upper[name])
         kinds[name] = kind.reshape(levels.shape).astype(np.int8)
     return kinds
+
+
+def _arc_kinds_of_control(
+    solution: Solution,
+    name: str,
+    lower: Float[Array, "scenarios #intervals *entries"],
+    upper: Float[Array, "scenarios #intervals *entries"],
+) -> Int[np.ndarray, "scenarios intervals *entries"]:
+    """`arc_kinds` for the control with this name and these bounds."""
+    shape = (np.size(solution.objective), -1, *lower.shape[2:])
+    level = np.asarray(solution.controls[name]).reshape(shape)
+    curvature = np.asarray(solution._curvature[name]).reshape(shape)
+    cost = np.asarray(solution._marginal_cost[name]).reshape(shape)
+    gradient = np.asarray(solution._gradient[name]).reshape(shape)
+    benefit = cost - gradient
+
+    # Bounds may be infinite, so the range counts as at most the greatest level in use, or 1.
+    greatest_level = np.abs(level).max(axis=1, keepdims=True)
+    control_range = np.minimum(upper - lower, np.maximum(greatest_level, 1))
+    margin = _AT_BOUND_TOLERANCE * control_range
+    change_in_gradient = np.abs(curvature) * control_range
+    is_flat = change_in_gradient <= _FLATNESS_TOLERANCE * (np.abs(cost) + np.abs(benefit))
+    conditions = {  # The first that holds decides.
+        _UNKNOWN: np.isnan(level),
+        _FIXED: lower == upper,
+        _LOWER: level <= lower + margin,
+        _UPPER: level >= upper - margin,
+        _SINGULAR: is_flat,
+    }
+    kind = np.select(list(conditions.values()), list(conditions), default=_INTERIOR)
+
+    # A bang-bang control that switches within an interval has a level between its bounds there.
+    # So one such interval alone is no singular arc.
+    is_singular = kind == _SINGULAR
+    has_singular_neighbour = np.zeros_like(is_singular)
+    has_singular_neighbour[:, 1:] |= is_singular[:, :-1]
+    has_singular_neighbour[:, :-1] |= is_singular[:, 1:]
+    kind[is_singular & ~has_singular_neighbour] = _INTERIOR
+    return kind

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 FORMAT_VERSION = 1
-"""Of stored results."""
+"""The version of the format in which results are stored."""
 
 
 class Status(enum.IntEnum):
@@ -44,16 +44,21 @@ class Remedy(enum.IntFlag):
     """What was tried beyond a first solve. The numbers are stored in results and never change."""
 
     LOWER_HAMILTONIAN = 1
+    """A restart from levels at which the Hamiltonian is lower than at the solution."""
     NUDGE = 2
+    """A restart from a perturbed schedule, in case the solution was a saddle point."""
     OTHER_STARTS = 4
+    """Restarts from other initial schedules."""
     OTHER_METHOD = 8
+    """A solve with `Direct` after `Sweep`, or the reverse."""
     SOFTENING = 16
+    """Smoothing of the equations' kinks, with continuation towards the true equations."""
     SEVERAL_OPTIMA = 32
-    """No remedy, but what they showed."""
+    """This is a finding and not a remedy: the restarts converged to different optima."""
 
 
 def remedies(flags: int) -> tuple[str, ...]:
-    """The remedies among `flags`, in words."""
+    """A phrase for each remedy whose bit is set in `flags`."""
     return tuple(words for remedy, words in _REMEDIES.items() if flags & remedy)
 
 
@@ -65,8 +70,13 @@ def explain(codes: ArrayLike, tried: ArrayLike = 0) -> str | list[str]:
 
 @functools.cache
 def _message(code: int, tried: int) -> str:
-    words = [Status(code).message, f"Also tried: {'; '.join(remedies(tried))}."][: 1 + bool(tried)]
-    return " ".join(words + [SEVERAL_OPTIMA] * bool(tried & Remedy.SEVERAL_OPTIMA))
+    """One scenario's message. It is cached, since a large batch has few distinct ones."""
+    sentences = [Status(code).message]
+    if tried:
+        sentences.append(f"Also tried: {'; '.join(remedies(tried))}.")
+    if tried & Remedy.SEVERAL_OPTIMA:
+        sentences.append(SEVERAL_OPTIMA)
+    return " ".join(sentences)
 
 
 SEVERAL_OPTIMA = (
