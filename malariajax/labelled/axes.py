@@ -10,9 +10,18 @@ if TYPE_CHECKING:
 Result = Any
 """What a function of the library returned, or the dataset of that."""
 
-LONG_AXES = {"time", "interval", "node", "day", "iteration", "climate_period", "case_period"}
-LONG_AXES |= {"month", "later_month"}
-"""A summary has none of these."""
+LONG_AXES = {
+    "time",
+    "interval",
+    "node",
+    "day",
+    "iteration",
+    "climate_period",
+    "case_period",
+    "month",
+    "later_month",
+}
+"""The axes that can make a result large, most of them of time. A summary has none of these."""
 
 
 def is_stretched(result: "xr.Dataset") -> bool:
@@ -21,14 +30,16 @@ def is_stretched(result: "xr.Dataset") -> bool:
 
 
 def true_times(result: "xr.Dataset") -> np.ndarray:
-    """The intervals' edges; with a row a scenario if the result `is_stretched`."""
+    """The times of the intervals' edges, with a row for each scenario if the horizon was free."""
     times = result["time"].values
     if not is_stretched(result):
         return times
     start = result["horizon"].attrs["start"]
-    return start + times * (result["horizon"].values[..., None] - start)
+    durations = result["horizon"].values[..., None] - start
+    return start + times * durations
 
 
 def summaries(result: "xr.Dataset") -> "xr.Dataset":
-    """The result without the variables that have an axis of time."""
-    return result.drop_vars([n for n, v in result.items() if LONG_AXES & set(v.dims)])
+    """The result without the variables that have any of the `LONG_AXES`."""
+    long_variables = [name for name, values in result.items() if LONG_AXES & set(values.dims)]
+    return result.drop_vars(long_variables)

@@ -9,6 +9,7 @@ from malariajax.labelled.axes import Result
 if TYPE_CHECKING:
     import xarray as xr
 
+# These variables are by site of the climate, and never by scenario.
 _CLIMATE = ("climate_temperature", "climate_rain")
 
 
@@ -26,8 +27,18 @@ def as_dataset(result: Result, whole_run: Collection[str] = ()) -> "xr.Dataset":
         raise InputError("This dataset is not a malariajax result.")
     if "scenario" in result.dims:
         return result
-    shared = {*whole_run, *_CLIMATE}
-    labels = {n: ("scenario", [v.item()], v.attrs) for n, v in result.coords.items() if not v.dims}
-    own = {name: values.variable for name, values in result.items() if name not in shared}
-    picked = {name: values.set_dims(("scenario", *values.dims)) for name, values in own.items()}
-    return result.drop_vars(labels).assign(picked).assign_coords(labels)
+    return _as_batch_of_one(result, shared={*whole_run, *_CLIMATE})
+
+
+def _as_batch_of_one(result: "xr.Dataset", shared: Collection[str]) -> "xr.Dataset":
+    """One scenario's dataset with an axis of scenarios, on all but the `shared` variables."""
+    # Picking the scenario turned the coordinates that ran along that axis into scalars.
+    labels = {}
+    for name, coordinate in result.coords.items():
+        if not coordinate.dims:
+            labels[name] = ("scenario", [coordinate.item()], coordinate.attrs)
+    with_axis = {}
+    for name, values in result.items():
+        if name not in shared:
+            with_axis[name] = values.variable.set_dims(("scenario", *values.dims))
+    return result.drop_vars(labels).assign(with_axis).assign_coords(labels)
