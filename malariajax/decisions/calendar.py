@@ -1,4 +1,4 @@
-"""Plans that change only when a calendar month or quarter does."""
+"""Schedules that change only when a calendar month or quarter does."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from malariajax.control.problem.statement import Problem
 
 MONTHS_IN = {"month": 1, "quarter": 3}
+_SECONDS_IN_A_DAY = 24 * 60 * 60
 
 
 def calendar_plan(
@@ -28,32 +29,47 @@ def calendar_plan(
     `options` go to `solve`, or to `plan` if that is `allocate` or `shared_plan`. The dataset has
     dates, and `finer_objective`: the cost on the problem's own intervals.
     """
+    # These load JAX, which the command line does not need in order to read `MONTHS_IN`.
     from malariajax.control.solve import solve
     from malariajax.control.transforms.constraints import require_fixed_horizon
     from malariajax.labelled import dataset
 
     require_fixed_horizon(options.get("constraints", ()), "A calendar")
     require_known("calendar period", period, MONTHS_IN)
-    first, times = as_date(start), np.asarray(problem.times)
-    ends = [(first + int(d) * DAY).astype("datetime64[M]") + MONTH for d in (0, np.ptp(times))]
-    months = np.arange(ends[0], ends[1], MONTH)
-    turns = months[months.astype(int) % MONTHS_IN[period] == 0].astype("datetime64[D]")
-    days = times[0] + (turns - first).astype(float)
-    edges = [times[0], *days[days < times[-1]], times[-1]]
-    coarse = problem.with_grid(times=edges)
+    first_day = as_date(start)
+    edges = _calendar_edges(np.asarray(problem.times), first_day, MONTHS_IN[period])
+    on_calendar = problem.with_grid(times=edges)
     if plan:
-        finer, result = plan(problem, **options), plan(coarse, **options)
+        finer = plan(problem, **options)
+        result = plan(on_calendar, **options)
     else:
         finer = solve(problem, **options)
         options["guess"] = finer
-        found = solve(coarse, **options)
-        result = dataset.against_no_control(found)
+        result = dataset.against_no_control(solve(on_calendar, **options))
     cost = np.where(finer.converged, finer.objective, np.nan).reshape(-1)
     result["finer_objective"] = dataset.variable(cost, "cost of the finer plan", units="cost")
-    return dated(result, first).assign_attrs(calendar=period)
+    return dated(result, first_day).assign_attrs(calendar=period)
+
+
+def _calendar_edges(times: np.ndarray, first_day: np.datetime64, months_each: int) -> list[float]:
+    """The ends of `times`, and between them each time at which a calendar period begins.
+
+    Times are in days, and `times[0]` is `first_day`. A period has `months_each` months.
+    """
+    last_day = first_day + int(np.ptp(times)) * DAY
+    first_month = first_day.astype("datetime64[M]")
+    last_month = last_day.astype("datetime64[M]")
+    later_months = np.arange(first_month + MONTH, last_month + MONTH, MONTH)
+    # NumPy counts months from January 1970, so quarters begin at the multiples of 3.
+    begins_a_period = later_months.astype(int) % months_each == 0
+    first_days = later_months[begins_a_period].astype("datetime64[D]")
+    inner_edges = times[0] + (first_days - first_day).astype(float)
+    return [times[0], *inner_edges[inner_edges < times[-1]], times[-1]]
 
 
 def dated(result: "xr.Dataset", start: np.datetime64) -> "xr.Dataset":
-    """Add the date of each time, given that of the first."""
-    days = result["time"].values - result["time"].values[0]
-    return result.assign_coords(date=("time", start + np.round(days * 86400).astype("m8[s]")))
+    """The result with a coordinate `date`, counted from `start`. Its times must be in days."""
+    times = result["time"].values
+    seconds = np.round((times - times[0]) * _SECONDS_IN_A_DAY)
+    dates = start + seconds.astype("timedelta64[s]")
+    return result.assign_coords(date=("time", dates))

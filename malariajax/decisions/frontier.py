@@ -1,4 +1,10 @@
-"""The cost-effectiveness frontier. Free of JAX."""
+"""The cost-effectiveness frontier. Free of JAX.
+
+In the plane of effect and cost, the frontier is the lower convex hull of the strategies, from the
+cheapest to the most effective. The slope of each of its segments is an incremental
+cost-effectiveness ratio (ICER). A strategy is *dominated* if another is no dearer and no less
+effective. It is subject to *extended* dominance if only a mixture of two others is better.
+"""
 
 from collections.abc import Mapping
 from itertools import pairwise
@@ -16,7 +22,9 @@ STANDINGS = ("frontier", "dominated", "extended", "unknown", "infeasible")
 FRONTIER, DOMINATED, EXTENDED, UNKNOWN, INFEASIBLE = range(len(STANDINGS))
 NO_TIE = -1
 
-_ROUNDING = 1e-12
+# Two ICERs within this share of each other are equal but for rounding error, so that strategies
+# which lie on one straight line all stay on the frontier.
+_ICER_TOLERANCE = 1e-12
 
 
 class Frontier(NamedTuple):
@@ -35,42 +43,105 @@ class Frontier(NamedTuple):
     tie: np.ndarray
 
 
+class _Strategies(NamedTuple):
+    """Each strategy's cost and effect, with their errors. The methods take indices into these."""
+
+    cost: list[float]
+    effect: list[float]
+    cost_error: list[float]
+    effect_error: list[float]
+
+    def same_cost(self, a: int, b: int) -> bool:
+        """Whether two costs are equal within their errors."""
+        return abs(self.cost[a] - self.cost[b]) <= self.cost_error[a] + self.cost_error[b]
+
+    def same_effect(self, a: int, b: int) -> bool:
+        """Whether two effects are equal within their errors."""
+        return abs(self.effect[a] - self.effect[b]) <= self.effect_error[a] + self.effect_error[b]
+
+    def icer(self, cheaper: int, dearer: int) -> float:
+        """The extra cost of each extra unit of effect, from one strategy to another."""
+        extra_cost = self.cost[dearer] - self.cost[cheaper]
+        extra_effect = self.effect[dearer] - self.effect[cheaper]
+        return extra_cost / extra_effect
+
+    def acer(self, index: int) -> float:
+        """The average cost of a unit of effect, or NaN if the effect is not clearly above 0."""
+        if self.effect[index] > self.effect_error[index]:
+            return self.cost[index] / self.effect[index]
+        return np.nan
+
+    def is_above_chord(self, left: int, middle: int, right: int) -> bool:
+        """Whether `middle` costs more than the mixture of the other two that has its effect."""
+        return self.icer(left, middle) > self.icer(middle, right) * (1 + _ICER_TOLERANCE)
+
+
 def frontier(
     costs: ArrayLike, effects: ArrayLike, cost_error: ArrayLike = 0, effect_error: ArrayLike = 0
 ) -> Frontier:
-    """Rank one set of strategies. Of two that are alike within their errors, the first wins."""
-    cost, effect, by_cost, by_effect = (
-        a.tolist() for a in np.broadcast_arrays(costs, effects, cost_error, effect_error)
-    )
-    size = len(cost)
-    standing, tie, ratio = [UNKNOWN] * size, [NO_TIE] * size, [np.nan] * size
-    same_effect = lambda a, b: abs(effect[a] - effect[b]) <= by_effect[a] + by_effect[b]
-    same_cost = lambda a, b: abs(cost[a] - cost[b]) <= by_cost[a] + by_cost[b]
-    distinct: list[int] = []
-    for this in np.flatnonzero(np.isfinite(np.add(cost, effect))).tolist():
-        standing[this] = DOMINATED
-        twins = (other for other in distinct if same_cost(this, other) and same_effect(this, other))
-        tie[this] = next(twins, NO_TIE)
-        distinct += [this] * (tie[this] == NO_TIE)
+    """Where each of one set of strategies stands against the frontier.
 
-    slope = lambda a, b: (cost[b] - cost[a]) / (effect[b] - effect[a])
+    Of two that are alike within their errors, the first wins. A strategy whose cost or effect is
+    not finite stands as unknown.
+    """
+    columns = np.broadcast_arrays(costs, effects, cost_error, effect_error)
+    # Lists are quicker than arrays to read one entry at a time.
+    strategies = _Strategies(*(column.tolist() for column in columns))
+    size = len(strategies.cost)
+    standing = [UNKNOWN] * size
+    tie = [NO_TIE] * size
+
+    is_known = np.isfinite(np.add(strategies.cost, strategies.effect))
+    distinct: list[int] = []
+    for index in np.flatnonzero(is_known).tolist():
+        standing[index] = DOMINATED  # Unless the search for the hull finds otherwise.
+        tie[index] = _first_alike(strategies, index, distinct)
+        if tie[index] == NO_TIE:
+            distinct.append(index)
+
+    hull = _lower_hull(strategies, distinct, standing, tie)
+    icers = [np.nan] * size
+    for cheaper, dearer in pairwise(hull):
+        icers[dearer] = strategies.icer(cheaper, dearer)
+    return Frontier(
+        standing=np.array(standing, np.int8),
+        icer=np.array(icers),
+        acer=np.array([strategies.acer(index) for index in range(size)]),
+        tie=np.array(tie),
+    )
+
+
+def _first_alike(strategies: _Strategies, index: int, others: list[int]) -> int:
+    """The first of `others` with the same cost and effect as strategy `index`, or `NO_TIE`."""
+    for other in others:
+        if strategies.same_cost(index, other) and strategies.same_effect(index, other):
+            return other
+    return NO_TIE
+
+
+def _lower_hull(
+    strategies: _Strategies, candidates: list[int], standing: list[int], tie: list[int]
+) -> list[int]:
+    """The candidates on the frontier, from the cheapest up. Updates `standing` and `tie` in place.
+
+    Candidates join in order of cost, and each removes from the end those that it makes obsolete.
+    """
+    cost = strategies.cost
+    effect = strategies.effect
     hull: list[int] = []
-    for this in sorted(distinct, key=lambda index: (cost[index], -effect[index])):
-        if hull and same_effect(this, hull[-1]):
-            tie[this] = hull[-1]
-        elif not hull or effect[this] > effect[hull[-1]]:
-            while hull and same_cost(this, hull[-1]):
-                standing[hull.pop()] = DOMINATED
-            while len(hull) > 1 and slope(*hull[-2:]) > slope(hull[-1], this) * (1 + _ROUNDING):
-                standing[hull.pop()] = EXTENDED
-            standing[this] = FRONTIER
-            hull.append(this)
-    for cheaper, this in pairwise(hull):
-        ratio[this] = slope(cheaper, this)
-    average = [
-        c / e if e > error else np.nan for c, e, error in zip(cost, effect, by_effect, strict=True)
-    ]
-    return Frontier(np.array(standing, np.int8), np.array(ratio), np.array(average), np.array(tie))
+    for new in sorted(candidates, key=lambda index: (cost[index], -effect[index])):
+        if hull and strategies.same_effect(new, hull[-1]):
+            tie[new] = hull[-1]
+            continue
+        if hull and effect[new] <= effect[hull[-1]]:
+            continue  # It costs more and does less.
+        while hull and strategies.same_cost(new, hull[-1]):
+            standing[hull.pop()] = DOMINATED
+        while len(hull) > 1 and strategies.is_above_chord(hull[-2], hull[-1], new):
+            standing[hull.pop()] = EXTENDED
+        standing[new] = FRONTIER
+        hull.append(new)
+    return hull
 
 
 def icer(table: "pd.DataFrame | Mapping[str, Any]", accuracy: float = 0) -> "pd.DataFrame":
@@ -102,14 +173,17 @@ def icer(table: "pd.DataFrame | Mapping[str, Any]", accuracy: float = 0) -> "pd.
     for name, *numbers in rows.itertuples(index=False):
         if names.count(name) > 1 or not np.isfinite(numbers).all():
             raise InputError(f"The strategy {name!r} needs one row, with a finite cost and effect.")
-    return with_ranking(rows, frontier(rows["cost"], rows["effect"], 0, accuracy / 2))
+    # Two effects tie if they differ by no more than the sum of their errors.
+    found = frontier(rows["cost"], rows["effect"], cost_error=0, effect_error=accuracy / 2)
+    return with_ranking(rows, found)
 
 
 def with_ranking(rows: "pd.DataFrame", found: Frontier) -> "pd.DataFrame":
-    """Add a frontier's columns to the table that it came from."""
+    """The table that a frontier came from, with the columns `status`, `icer`, `acer` and `tie`."""
+    names_or_blank = np.array([*rows["strategy"], ""])  # `NO_TIE` is -1, which picks the blank.
     return rows.assign(
         status=np.array(STANDINGS)[found.standing],
         icer=found.icer,
         acer=found.acer,
-        tie=np.array([*rows["strategy"], ""])[found.tie],
+        tie=names_or_blank[found.tie],
     )

@@ -16,6 +16,7 @@ from malariajax.errors import InputError
 from malariajax.models.compartments import Compartments
 from malariajax.models.people import HasPopulationParameter, people_among
 
+# The usual names of susceptible states, such as S, Sh, S12, S_young, Susceptible and Schild_h.
 _SUSCEPTIBLE = re.compile(r"s(.?|\d+|_.*|us.*|.*_h)", re.IGNORECASE)
 
 
@@ -27,32 +28,52 @@ class Populations(NamedTuple):
 
 
 def populations(problem: Problem, given: ArrayLike | None) -> Populations:
-    """With `given` people at each site, or by default the model's own."""
-    own = _people_in(problem, must_know=given is not None)
-    people = own if given is None else np.asarray(as_floats("population", given))
-    if people.shape not in ((), own.shape) or not (np.isfinite(people) & (people > 0)).all():
-        raise InputError(f"population needs a finite number above 0 for each of {len(own)} sites.")
-    return Populations(np.broadcast_to(people, own.shape), people / own)
+    """Each site's population, `given` or else the model's own, and its ratio to the model's."""
+    in_model = _people_in(problem, must_know=given is not None)
+    people = in_model if given is None else np.asarray(as_floats("population", given))
+    is_valid = np.isfinite(people) & (people > 0)
+    if people.shape not in ((), in_model.shape) or not is_valid.all():
+        raise InputError(
+            f"population needs a finite number above 0 for each of {len(in_model)} sites."
+        )
+    return Populations(people=np.broadcast_to(people, in_model.shape), scale=people / in_model)
 
 
 def _people_in(problem: Problem, must_know: bool) -> Float[np.ndarray, " sites"]:
-    """The sum of the people's starting states; or 1, where those are shares of the people."""
+    """The sum of the people's starting states, or 1 where the states are shares of the people.
+
+    If it is unclear which states are people, the answer is 1, or with `must_know` an error.
+    """
+    ones = np.ones(problem.scenarios or 1)
     if isinstance(problem, HasPopulationParameter):
-        return np.ones(problem.scenarios or 1) * np.asarray(problem.parameters["population"])
+        return ones * np.asarray(problem.parameters["population"])
     flows = edges_of(problem) if isinstance(problem.dynamics, Compartments) else ()
-    names, one = people_among(problem.state_names, flows), np.ones(problem.scenarios or 1)
-    first = jax.tree.map(np.asarray, starting_values(problem))
-    axes = lambda name: tuple(range(-len(problem.shape_of(name)), 0))
-    counts = np.array([one * np.sum(first[n], axes(n)) for n in names] or [one])
-    susceptible = [name for name in names if _SUSCEPTIBLE.fullmatch(name)]
+    names = people_among(problem.state_names, flows)
+    counts = _starting_counts(problem, names)
+
     if not any(flow.infection for flow in flows):
+        # No infection shows which states are people, so their names are the only evidence.
+        susceptible = [name for name in names if _SUSCEPTIBLE.fullmatch(name)]
         if not susceptible:  # A model of the infected alone is in shares.
-            return one
-        if len(susceptible) > 1 and not names[0].endswith("_h"):
-            if must_know and counts.max() > 1:
+            return ones
+        may_include_mosquitoes = len(susceptible) > 1 and not names[0].endswith("_h")
+        if may_include_mosquitoes:
+            if must_know and counts.max() > 1:  # States above 1 cannot be shares.
                 raise InputError(
                     f"To scale by population, it must be clear which of {', '.join(susceptible)} "
                     "are people. End the people's states in _h, or state the model as Compartments."
                 )
-            return one
-    return np.where(counts.sum(axis=0) > 0, counts.sum(axis=0), 1)
+            return ones
+    total = counts.sum(axis=0)
+    return np.where(total > 0, total, 1)
+
+
+def _starting_counts(problem: Problem, names: list[str]) -> Float[np.ndarray, "states sites"]:
+    """Each named state's starting value, summed over its entries. With no names, a row of ones."""
+    ones = np.ones(problem.scenarios or 1)
+    start = jax.tree.map(np.asarray, starting_values(problem))
+    counts = []
+    for name in names:
+        own_axes = tuple(range(-len(problem.shape_of(name)), 0))  # Any axis of sites comes first.
+        counts.append(ones * np.sum(start[name], own_axes))
+    return np.array(counts or [ones])
