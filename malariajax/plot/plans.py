@@ -1,6 +1,7 @@
-"""Figures of one scenario's plan."""
+"""Figures of one scenario's schedule, and of what it changes."""
 
 import json
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,65 +12,103 @@ from malariajax.labelled.axes import Result
 from malariajax.plot import style
 from malariajax.results.figures import main_outcome
 
-_KEEP_ALL = "It needs a solve or simulation that kept its full results."
-_MOST_STRIPS = 8
+_NEEDS_FULL_RESULTS = "It needs a solve or simulation that kept its full results."
+# Further controls and signals are left out, since their strips would be too thin to read.
+_MOST_CONTROLS = 8
+_MOST_SIGNALS = 2
+_FILL_OPACITY = 0.35  # Of the area under a control's levels.
+# A switching function's strip spans at least the greatest marginal cost divided by this, on each
+# side of 0. Otherwise the rounding error of an interior control would fill it.
+_LEAST_SPAN_DIVISOR = 20
+
+
+class Trajectory(NamedTuple):
+    """A quantity through time, with the label for its axis."""
+
+    values: np.ndarray
+    label: str
+
+
+class _ControlStrip(NamedTuple):
+    """The strip of a figure in which one control is drawn."""
+
+    ax: Axes
+    entries: np.ndarray
+    """The control's indices on a dataset's axis `control`. An array of controls has several."""
+    colour: str
 
 
 def schedule(result: Result, scenario: int = 0, *, ax: Axes | None = None) -> Axes:
     """Each control's level through time, over the climate if the model has one."""
-    result, ax = style.holding(result, "controls", _KEEP_ALL), style.axes(ax)
+    result = style.holding(result, "controls", _NEEDS_FULL_RESULTS)
+    ax = style.axes(ax)
     if "strategy" in result.dims:
         raise InputError("Choose one strategy first, as in result.sel(strategy='nets').")
-    one, edges = style.pick(result, scenario, ax), style.timeline(result, ax)
-    signals = one["signal"].values.tolist()[:2] if "signals" in one else []
-    rows = _control_strips(one, ax, len(signals))
-    for row, (entries, colour) in rows[0].items():
-        for levels in one["controls"].values.T[entries]:
-            row.stairs(levels, edges, color=colour, baseline=None, linewidth=1.3)
-            row.stairs(levels, edges, color=colour, fill=True, alpha=0.35 / len(entries))
-        if not np.nan_to_num(one["controls"].values.T[entries]).any():
-            row.set_ylim(0, 1)
-    for row, name in zip(rows[1], signals, strict=True):
-        values = one["signals"].sel(signal=name)
-        row.plot(edges, as_felt(one, name, values.values), color=style.GREY, linewidth=1.1)
-        style.name_strip(row, style.with_unit(name, values["signal_unit"].item()))
+    picked = style.pick(result, scenario, ax)
+    edges = style.timeline(result, ax)
+    signals = picked["signal"].values.tolist()[:_MOST_SIGNALS] if "signals" in picked else []
+    control_strips, signal_strips = _make_strips(picked, ax, extra=len(signals))
+
+    for strip in control_strips:
+        by_entry = picked["controls"].values.T[strip.entries]
+        opacity = _FILL_OPACITY / len(by_entry)  # The entries' areas lie over each other.
+        for levels in by_entry:
+            strip.ax.stairs(levels, edges, color=strip.colour, baseline=None, linewidth=1.3)
+            strip.ax.stairs(levels, edges, color=strip.colour, fill=True, alpha=opacity)
+        is_unused = not np.nan_to_num(by_entry).any()
+        if is_unused:
+            strip.ax.set_ylim(0, 1)
+
+    for strip, name in zip(signal_strips, signals, strict=True):
+        signal = picked["signals"].sel(signal=name)
+        values = _with_climate_change(picked, name, signal.values)
+        strip.plot(edges, values, color=style.GREY, linewidth=1.1)
+        style.name_strip(strip, style.with_unit(name, signal["signal_unit"].item()))
     return ax
 
 
-def as_felt(one: xr.Dataset, name: str, values: np.ndarray) -> np.ndarray:
-    """A climate signal after the scenario's `warming` or `rain_scale`."""
-    fixed = json.loads(one.attrs.get("values", "{}"))
-
-    def setting(key: str, otherwise: float) -> float:
-        return one[key].item() if key in one.coords else fixed.get(key, {}).get("value", otherwise)
-
+def _with_climate_change(picked: xr.Dataset, name: str, values: np.ndarray) -> np.ndarray:
+    """A signal as one scenario's model sees it: after its `warming` or its `rain_scale`."""
     if name == "temperature":
-        return values + setting("warming", 0)
-    return values * setting("rain_scale", 1) if name == "rain" else values
+        return values + _parameter(picked, "warming", default=0)
+    if name == "rain":
+        return values * _parameter(picked, "rain_scale", default=1)
+    return values
+
+
+def _parameter(picked: xr.Dataset, name: str, default: float) -> float:
+    """One scenario's value of a parameter, or `default` if its model has no such parameter."""
+    if name in picked.coords:  # It varies between scenarios.
+        return picked[name].item()
+    shared = json.loads(picked.attrs.get("values", "{}"))
+    return shared.get(name, {}).get("value", default)
 
 
 def infections(
     result: Result, scenario: int = 0, *, of: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """New infections, or the output or state `of`, with the plan and with no control."""
-    if hasattr(result, "problem"):
+    if hasattr(result, "problem"):  # It is a solution or a simulation, and not yet a dataset.
         from malariajax.labelled.dataset import against_no_control
 
         result = against_no_control(result)
-    result, ax = style.holding(result, "states", _KEEP_ALL), style.axes(ax)
-    one, edges = style.pick(result, scenario, ax), style.timeline(result, ax)
-    of = of or main_outcome(result)
-    for prefix, name, colour, dashes in (
-        ("uncontrolled_", "no control", style.GREY, "--"),
-        ("", "with the plan", style.RED, "-"),
-    ):
-        if f"{prefix}states" in one:
-            values, heading = course(one, of, prefix)
-            ax.plot(places(edges, values), values, dashes, color=colour, label=name)
-            ax.set_ylabel(heading)
+    result = style.holding(result, "states", _NEEDS_FULL_RESULTS)
+    ax = style.axes(ax)
+    picked = style.pick(result, scenario, ax)
+    edges = style.timeline(result, ax)
+    name = of or main_outcome(result)
+
+    def draw(prefix: str, legend: str, colour: str, dashes: str) -> None:
+        values, label = trajectory(picked, name, prefix)
+        ax.plot(times_of(values, edges), values, dashes, color=colour, label=legend)
+        ax.set_ylabel(label)
+
+    if "uncontrolled_states" in picked:
+        draw(prefix="uncontrolled_", legend="no control", colour=style.GREY, dashes="--")
+    draw(prefix="", legend="with the plan", colour=style.RED, dashes="-")
     ax.set_ylim(bottom=min(ax.dataLim.y0, 0))
     style.short_numbers(ax.yaxis)
-    style.legend(ax, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
+    style.legend_above(ax, columns=2)
     return ax
 
 
@@ -77,15 +116,18 @@ def switching(result: Result, scenario: int = 0, *, ax: Axes | None = None) -> A
     """Each control's ∂H/∂u. It is at its upper bound where that is below 0, and its lower above."""
     result = style.holding(result, "marginal_cost", "It needs a solve's full results.")
     ax = style.axes(ax)
-    one, edges = style.pick(result, scenario, ax), style.timeline(result, ax)
-    slopes = (one["marginal_cost"] - one["marginal_benefit"]).values.T
-    for row, (entries, colour) in _control_strips(one, ax, 0, "∂H/∂")[0].items():
-        row.axhline(0, color=style.PALE, linewidth=0.8)
-        # Otherwise the rounding error of an interior control would fill its strip.
-        least = np.nan_to_num(abs(one["marginal_cost"].values.T[entries])).max() / 20
-        row.update_datalim([(edges[0], -least), (edges[0], least)])
-        for values in slopes[entries]:
-            row.stairs(values, edges, color=colour, baseline=None, linewidth=1.3)
+    picked = style.pick(result, scenario, ax)
+    edges = style.timeline(result, ax)
+    marginal_costs = picked["marginal_cost"].values.T
+    switching_functions = (picked["marginal_cost"] - picked["marginal_benefit"]).values.T
+    control_strips, _ = _make_strips(picked, ax, of_derivatives=True)
+    for strip in control_strips:
+        strip.ax.axhline(0, color=style.PALE, linewidth=0.8)
+        greatest_cost = np.nan_to_num(abs(marginal_costs[strip.entries])).max()
+        least_span = greatest_cost / _LEAST_SPAN_DIVISOR
+        strip.ax.update_datalim([(edges[0], -least_span), (edges[0], least_span)])
+        for values in switching_functions[strip.entries]:
+            strip.ax.stairs(values, edges, color=strip.colour, baseline=None, linewidth=1.3)
     return ax
 
 
@@ -93,46 +135,70 @@ def convergence(result: Result, scenario: int = 0, *, ax: Axes | None = None) ->
     """The optimality residual by iteration, and how far the cost was above its last value."""
     result = style.holding(result, "residual_history", "Solve with history=True.")
     ax = style.axes(ax)
-    one = style.pick(result, scenario, ax)
-    excess = (one["objective_history"] - one["objective"]) / abs(one["objective"])
-    for values, name, colour, marks in (
-        (one["residual_history"], "optimality residual", style.BLUE, "o-"),
-        (excess, "cost above the last", style.ORANGE, "s--"),
-    ):
-        ax.plot(values.where(values > 0), marks, color=colour, label=name, markersize=3)
+    picked = style.pick(result, scenario, ax)
+    final_cost = picked["objective"]
+    excess_cost = (picked["objective_history"] - final_cost) / abs(final_cost)
+
+    def draw(values: xr.DataArray, label: str, colour: str, marks: str) -> None:
+        positive = values.where(values > 0)  # A log scale can show no others.
+        ax.plot(positive, marks, color=colour, label=label, markersize=3)
+
+    draw(picked["residual_history"], "optimality residual", style.BLUE, marks="o-")
+    draw(excess_cost, "cost above the last", style.ORANGE, marks="s--")
     ax.set(yscale="log", xlabel="iteration", ylabel="share of the cost")
     ax.locator_params("x", integer=True)
     style.legend(ax)
     return ax
 
 
-def course(result: xr.Dataset, name: str, prefix: str = "") -> tuple[np.ndarray, str]:
-    """A state, a control or an output's rate through time, with its heading."""
-    homes = {n: a for a in ("output", "control", "state") if a in result for n in result[a].values}
-    require_known("state, control or output", name, homes)
-    chosen = result[f"{prefix}{homes[name]}s"].sel({homes[name]: name})
-    unit = chosen[f"{homes[name]}_unit"].item()
-    if homes[name] != "output":
-        return chosen.values, style.with_unit(name, unit)
-    per = "a day" if result["time"].units == "day" else "per unit of time"
-    return chosen.values / np.diff(result["time"].values), style.with_unit(
-        name, f"{unit} {per}".removeprefix("1 ")
-    )
+def trajectory(result: xr.Dataset, name: str, prefix: str = "") -> Trajectory:
+    """A state, a control or an output's rate through time.
+
+    With the `prefix` "uncontrolled_", it comes from the simulation without control.
+    """
+    axis_by_name = {}
+    for axis in ("output", "control", "state"):
+        if axis in result:
+            axis_by_name |= dict.fromkeys(result[axis].values, axis)
+    require_known("state, control or output", name, axis_by_name)
+    axis = axis_by_name[name]
+    chosen = result[f"{prefix}{axis}s"].sel({axis: name})
+    unit = chosen[f"{axis}_unit"].item()
+    if axis != "output":
+        return Trajectory(chosen.values, style.with_unit(name, unit))
+
+    # An output is stored as its total over each interval.
+    rates = chosen.values / np.diff(result["time"].values)
+    per_time = "a day" if result["time"].units == "day" else "per unit of time"
+    rate_unit = f"{unit} {per_time}".removeprefix("1 ")
+    return Trajectory(rates, style.with_unit(name, rate_unit))
 
 
-def places(edges: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The edges for a value on each, or the middles for one in each interval."""
-    return edges if values.shape[-1] == len(edges) else (edges[:-1] + edges[1:]) / 2
+def times_of(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Where to draw `values`: on the `edges` if there is one for each, or else between them."""
+    if values.shape[-1] == len(edges):
+        return edges
+    return (edges[:-1] + edges[1:]) / 2
 
 
-def _control_strips(one: xr.Dataset, ax: Axes, more: int, prefix: str = "") -> tuple[dict, list]:
-    """A named strip for each control, with its entries and colour; and `more` strips."""
-    stems = np.array([style.stem(name) for name in one["control"].values])
-    colours = list(style.colours(stems).items())[:_MOST_STRIPS]
-    rows, found = style.strips(ax, len(colours) + more), {}
-    for row, (name, colour) in zip(rows, colours, strict=False):
+def _make_strips(
+    picked: xr.Dataset, ax: Axes, extra: int = 0, of_derivatives: bool = False
+) -> tuple[list[_ControlStrip], list[Axes]]:
+    """Divide `ax` into a named strip for each control, and `extra` blank strips below those.
+
+    A strip's name is its control's, with the unit; or if `of_derivatives`, like ∂H/∂nets.
+    """
+    stems = np.array([style.stem(label) for label in picked["control"].values])
+    colours = style.colours(stems)
+    names = list(colours)[:_MOST_CONTROLS]
+    strips = style.strips(ax, len(names) + extra)
+    control_strips = []
+    for strip, name in zip(strips, names, strict=False):
         entries = np.flatnonzero(stems == name)
-        unit = "1" if prefix else one["control_unit"].values[entries[0]]
-        style.name_strip(row, style.with_unit(prefix + name, unit))
-        found[row] = (entries, colour)
-    return found, rows[len(colours) :]
+        if of_derivatives:
+            label = style.literal(f"∂H/∂{name}")
+        else:
+            label = style.with_unit(name, picked["control_unit"].values[entries[0]])
+        style.name_strip(strip, label)
+        control_strips.append(_ControlStrip(strip, entries, colours[name]))
+    return control_strips, strips[len(names) :]

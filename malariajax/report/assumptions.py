@@ -2,7 +2,7 @@
 
 import json
 from pathlib import PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,87 +12,148 @@ from malariajax.models.model import Preset, Value
 from malariajax.presets import PRESETS
 from malariajax.results.digest import Table
 
-_GIVEN = "given for this run"
+_GIVEN = "given for this run"  # The source of a value that is not the preset's.
+# A value within this share of the preset's counts as the preset's. That allows for rounding.
+_SAME_VALUE_TOLERANCE = 1e-6
+_HASH_DIGITS_SHOWN = 16
+_STUDY_SETTINGS = ("controls", "draw", "fill", "harmonics", "discount")
+
+
+class _Row(NamedTuple):
+    """One line of the table of values."""
+
+    name: str
+    value: str
+    unit: str
+    source: str
 
 
 def table(brief: xr.Dataset) -> Table:
-    """Each value, with its source. One that no paper gives has the source `assumed`."""
-    values = json.loads(brief.attrs.get("values", "{}"))
-    study = json.loads(brief.attrs.get("study", "{}"))
-    preset = PRESETS.get(study.get("source")) or _nearest_preset(values)
-    if "time" in brief.coords and "horizon" not in brief:
-        values["horizon"] = {"value": brief["time"].values[-1].item(), "unit": brief["time"].units}
-    known: dict[str, Value] = {}
-    if preset:
-        for name in preset.model.controls:
-            known[f"{name}_min"] = Value(0, "the model")
-            known[f"{name}_max"] = preset.ceilings.get(name, Value(1, "the model"))
-        known |= preset.values
-    meanings = {n: q.description for n, q in preset.model.quantities.items()} if preset else {}
-    rows = []
-    futures = {name: v for name, v in brief.coords.items() if v.dims == ("future",)}
-    for name, column in (dict(brief["status"].coords) | futures).items():
-        if column.dtype.kind == "f" and column.notnull().any():
-            ends = " to ".join(map(text.label, (column.min().item(), column.max().item())))
-            rows.append((name, ends, column.attrs.get("units", ""), "varied"))
-    for name, entry in values.items():
-        usual, source = known.get(name, (None, _GIVEN))
-        if "value" in entry:
-            same = isinstance(usual, int | float) and np.allclose(
-                entry["value"] or 0, usual, 1e-6, 0
-            )
-            shown = "no limit" if entry["value"] is None else text.label(entry["value"])
-        else:
-            same, shown = bool(study.get("source")) and not study["climate"], "a series"
-        rows.append((name, shown, entry["unit"], source if same else _GIVEN))
-    names, shown, units, sources = zip(*rows, strict=True) if rows else [()] * 4
+    """A table of each value with its source, which is `assumed` if no paper gives the value.
+
+    `brief` is a result without its variables in time.
+    """
+    values = _attribute(brief, "values")
+    study = _attribute(brief, "study")
+    preset = PRESETS.get(study.get("source", "")) or _nearest_preset(values)
+    has_fixed_horizon = "time" in brief.coords and "horizon" not in brief
+    if has_fixed_horizon:
+        time = brief["time"]
+        values["horizon"] = {"value": time.values[-1].item(), "unit": time.units}
+
+    preset_values = _values_of(preset) if preset else {}
+    rows = _varied_rows(brief)
+    for name, record in values.items():
+        rows.append(_fixed_row(name, record, preset_values.get(name), study))
+
     columns = {
-        "name": names,
-        "value": shown,
-        "source": sources,
-        "unit": ["" if u == "1" else u for u in units],
+        "name": [row.name for row in rows],
+        "value": [row.value for row in rows],
+        "source": [row.source for row in rows],
+        "unit": ["" if row.unit == "1" else row.unit for row in rows],
     }
-    return Table(
-        "Values", columns | ({"meaning": [meanings.get(n, "") for n in names]} if preset else {})
-    )
+    if preset:
+        quantities = preset.model.quantities
+        meanings = {name: quantity.description for name, quantity in quantities.items()}
+        columns["meaning"] = [meanings.get(row.name, "") for row in rows]
+    return Table("Values", columns)
 
 
-def notes(result: xr.Dataset) -> list[str]:
-    """The files, settings and packages behind a result."""
-    study, options = (json.loads(result.attrs.get(key, "{}")) for key in ("study", "options"))
-    said = [
-        f"File {PurePath(n).name}, with SHA-256 {h[:16]}…"
-        for n, h in study.get("sha256", {}).items()
-    ]
-    chosen = {
-        key: study[key]
-        for key in ("controls", "draw", "fill", "harmonics", "discount")
-        if study.get(key)
-    }
-    said += [
-        f"{key.replace('_', ' ').capitalize()}: {_setting(v)}"
-        for key, v in (chosen | options).items()
-        if v
-    ]
-    versions = json.loads(result.attrs.get("versions", "{}"))
-    packages = ", ".join(f"{name} {version}" for name, version in versions.items())
-    backend = f", on the {result.backend} back end" if "backend" in result.attrs else ""
-    return [*said, f"Computed by {packages}{backend}"]
+def _varied_rows(brief: xr.Dataset) -> list[_Row]:
+    """A row with the range of each number that differs between scenarios or between futures."""
+    coordinates = dict(brief["status"].coords)  # The status has the axis of scenarios.
+    for name, coordinate in brief.coords.items():
+        if coordinate.dims == ("future",):
+            coordinates[name] = coordinate
+    rows = []
+    for name, coordinate in coordinates.items():
+        if coordinate.dtype.kind == "f" and coordinate.notnull().any():
+            least = text.label(coordinate.min().item())
+            greatest = text.label(coordinate.max().item())
+            unit = coordinate.attrs.get("units", "")
+            rows.append(_Row(str(name), f"{least} to {greatest}", unit, source="varied"))
+    return rows
 
 
-def _setting(value: object) -> str:
-    if isinstance(value, dict):
-        return ", ".join(
-            f"{k} {_setting(v)}".removeprefix("name ") for k, v in value.items() if v is not None
+def _fixed_row(
+    name: str, record: dict[str, Any], in_preset: Value | None, study: dict[str, Any]
+) -> _Row:
+    """The row of a value that all scenarios share. It has the preset's source only if unchanged.
+
+    `record` is its entry in the result's attribute `values`.
+    """
+    preset_value, preset_source = in_preset or (None, _GIVEN)
+    if "value" in record:
+        value = record["value"]  # None stands for infinity, which JSON lacks.
+        shown = "no limit" if value is None else text.label(value)
+        is_unchanged = isinstance(preset_value, int | float) and np.allclose(
+            value or 0, preset_value, rtol=_SAME_VALUE_TOLERANCE, atol=0
         )
-    return "; ".join(map(_setting, value)) if isinstance(value, list) else text.label(value)
+    else:
+        # Only its hash was recorded. It is the preset's own unless the study gave a climate.
+        shown = "a series"
+        is_unchanged = bool(study.get("source")) and not study["climate"]
+    return _Row(name, shown, record["unit"], source=preset_source if is_unchanged else _GIVEN)
+
+
+def _values_of(preset: Preset) -> dict[str, Value]:
+    """A preset's values and its controls' bounds, under the names that a result records."""
+    bounds = {}
+    for name in preset.model.controls:
+        bounds[f"{name}_min"] = Value(0, "the model")
+        bounds[f"{name}_max"] = preset.ceilings.get(name, Value(1, "the model"))
+    return {**bounds, **preset.values}
 
 
 def _nearest_preset(values: dict[str, Any]) -> Preset | None:
-    """A result from Python names no preset, but its values show which one it began from."""
+    """The preset that shares the most values with a result, if that is over half of its own.
 
-    def matches(preset: Preset) -> int:
-        return sum(values.get(n, {}).get("value") == v.value for n, v in preset.values.items())
+    A result from Python names no preset, but its values show which one it began from.
+    """
+    recorded = {name: record.get("value") for name, record in values.items()}
 
-    best = max(PRESETS.values(), key=matches)
-    return best if matches(best) > len(best.values) / 2 else None
+    def shared_values(preset: Preset) -> int:
+        return sum(recorded.get(name) == own.value for name, own in preset.values.items())
+
+    best = max(PRESETS.values(), key=shared_values)
+    return best if shared_values(best) > len(best.values) / 2 else None
+
+
+def notes(result: xr.Dataset) -> list[str]:
+    """A line for each file and setting behind a result, and one for the packages."""
+    study = _attribute(result, "study")
+    lines = []
+    for path, sha256 in study.get("sha256", {}).items():
+        lines.append(f"File {PurePath(path).name}, with SHA-256 {sha256[:_HASH_DIGITS_SHOWN]}…")
+
+    settings = {key: study[key] for key in _STUDY_SETTINGS if study.get(key)}
+    settings |= _attribute(result, "options")
+    for key, value in settings.items():
+        if value:
+            heading = key.replace("_", " ").capitalize()
+            lines.append(f"{heading}: {_in_words(value)}")
+
+    versions = _attribute(result, "versions")
+    packages = ", ".join(f"{name} {version}" for name, version in versions.items())
+    backend = f", on the {result.backend} back end" if "backend" in result.attrs else ""
+    lines.append(f"Computed by {packages}{backend}")
+    return lines
+
+
+def _in_words(setting: object) -> str:
+    """A setting from JSON as text. A dictionary reads like `sweep, tolerance 1e-06`."""
+    if isinstance(setting, list):
+        return "; ".join(map(_in_words, setting))
+    if not isinstance(setting, dict):
+        return text.label(setting)
+    phrases = []
+    for key, value in setting.items():
+        if value is not None:
+            phrase = f"{key} {_in_words(value)}"
+            phrases.append(phrase.removeprefix("name "))  # A name speaks for itself.
+    return ", ".join(phrases)
+
+
+def _attribute(result: xr.Dataset, name: str) -> dict[str, Any]:
+    """An attribute that holds a dictionary as JSON. It is empty if the result has none."""
+    return json.loads(result.attrs.get(name, "{}"))
