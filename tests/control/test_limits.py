@@ -212,6 +212,13 @@ def test_a_free_horizon_and_its_derivative():
     assert mj.simulate(found.problem, found).states["gone"][-1] == pytest.approx(6, rel=1e-6)
 
 
+def test_the_shortest_horizon_may_vary_by_scenario_while_the_longest_does_not():
+    limits = [mj.Floor("gone", 6, final=True), mj.FreeHorizon([1, 4], 5)]
+    found = mj.solve(journey["problem"], constraints=limits)
+    assert found.converged.all()
+    np.testing.assert_allclose(found.horizon, [3, 4], rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     "options",
     ["--floor gone=6:end --free-horizon 0.5:5", "--constraints journey.py"],

@@ -100,7 +100,8 @@ def _functions_on_grid_time(problem: Problem) -> dict[str, Any]:
 
 def _check_shapes(shortest: AnyArray, longest: AnyArray) -> None:
     """Raise unless each end of the range is one number, or one for each scenario."""
-    sizes_agree = shortest.size in (1, longest.size)
+    batch_sizes = {shortest.size, longest.size} - {1}
+    sizes_agree = len(batch_sizes) <= 1 and 0 not in batch_sizes
     if shortest.ndim > 1 or longest.ndim > 1 or not sizes_agree:
         raise InputError("A FreeHorizon's ends must each be one number, or one a scenario.")
 
