@@ -20,8 +20,10 @@ if TYPE_CHECKING:
     import xarray as xr
 
 TABLE_VERSION = 1
+"""The version of the plain tables that `write_table` writes, which a reader checks."""
 
 _ENDINGS = (".nc", ".zarr", ".csv")
+# A store is read a chunk at a time, so this bounds what reading one scenario loads. Empirical.
 _SCENARIOS_IN_A_CHUNK = 2000
 
 
@@ -33,10 +35,13 @@ def is_store(path: Path | None) -> bool:
 def check_destination(
     path: Path, inputs: Iterable[Path | None] = (), endings: tuple[str, ...] = _ENDINGS
 ) -> None:
-    """Raise unless `path` has one of the endings, and can be written."""
+    """Raise unless `path` has one of the endings, can be written, and is none of the `inputs`."""
     if path.suffix.lower() not in endings:
         raise InputError(f"Cannot write {path}: its name must end in {' or '.join(endings)}.")
-    store.check_destination(path) if is_store(path) else atomic.check_writable(path, inputs)
+    if is_store(path):
+        store.check_destination(path)
+    else:
+        atomic.check_writable(path, inputs)
 
 
 def require_new(path: Path, overwrite: bool) -> None:
@@ -52,49 +57,59 @@ def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = Fals
 
     A file is replaced whole or not at all. An earlier store is replaced only with `overwrite`.
     """
-    path, result = Path(path), as_result(result)
+    path = Path(path)
+    dataset = as_result(result)
     check_destination(path)
     if is_store(path):
         require_new(path, overwrite)
-        size, result = result.sizes["scenario"], result.compute()
-        with store.opened(path, {}, overwrite=True, retry=False) as target:
-            target.create(result, size, min(size, _SCENARIOS_IN_A_CHUNK))
-            for rows in np.split(np.arange(size), range(0, size, _SCENARIOS_IN_A_CHUNK)[1:]):
-                target.write(rows, result.isel(scenario=rows))
+        _write_store(dataset, path)
         return
-    with atomic.replacing(path) as draft, _quietly():
+    with atomic.replacing(path) as draft, _without_import_warning():
         if path.suffix.lower() == ".csv":
-            flat.write(result, draft)
+            flat.write(dataset, draft)
         else:
-            texts = {n: v for n, v in result.variables.items() if v.dtype.kind == "T"}
-            plain = {n: (v.dims, v.values.astype(object), v.attrs) for n, v in texts.items()}
-            result.assign(plain).set_coords(
-                [n for n in texts if n in result.coords]
-            ).drop_encoding().to_netcdf(draft, engine="netcdf4")
+            _write_netcdf(dataset, draft)
+
+
+def _write_store(result: "xr.Dataset", path: Path) -> None:
+    """Write a result as a Zarr store, in place of any store that is there."""
+    scenario_count = result.sizes["scenario"]
+    # A lazy result may come from this very store, so it is loaded before the store is emptied.
+    result = result.compute()
+    with store.opened(path, inputs={}, overwrite=True, retry=False) as target:
+        target.create(result, scenario_count, min(scenario_count, _SCENARIOS_IN_A_CHUNK))
+        chunk_starts = range(_SCENARIOS_IN_A_CHUNK, scenario_count, _SCENARIOS_IN_A_CHUNK)
+        for rows in np.split(np.arange(scenario_count), chunk_starts):
+            target.write(rows, result.isel(scenario=rows))
+
+
+def _write_netcdf(result: "xr.Dataset", path: Path) -> None:
+    """Write a result as NetCDF, even if it was loaded from a file of another format."""
+    # A store's texts come as NumPy's variable-width strings. They are written as Python objects.
+    texts = {}
+    for name, variable in result.variables.items():
+        if variable.dtype.kind == "T":
+            texts[name] = (variable.dims, variable.values.astype(object), variable.attrs)
+    text_coordinates = [name for name in texts if name in result.coords]
+    result = result.assign(texts).set_coords(text_coordinates)
+    # The encoding says how the result was stored before, which need not suit this file.
+    result.drop_encoding().to_netcdf(path, engine="netcdf4")
 
 
 def load(path: str | os.PathLike[str]) -> "xr.Dataset":
     """Open a stored result. No code in it or named by it is run, and a store is read lazily.
 
-    The plots, `write_report` and `restore` take the dataset, and so do `solve` as its guess and
-    `simulate` as its controls.
+    Returns:
+        The result as a dataset. The plots, `write_report` and `restore` take it, and so do `solve`
+        as its guess and `simulate` as its controls.
     """
-    import pandas as pd
-    import xarray as xr
-
     path = Path(path)
     if not path.exists():
         raise InputError(f"Cannot read {path}: there is no such file.")
     try:
-        with _quietly():
-            if path.is_dir():
-                result = xr.open_zarr(path, chunks=None, zarr_format=3, consolidated=True)
-                result = result.assign_coords(scenario=pd.RangeIndex(result.sizes["scenario"]))
-            elif path.suffix.lower() == ".csv":
-                result = flat.read(path)
-            else:
-                result = xr.load_dataset(path, engine="netcdf4")
-        version, _, _ = int(result.attrs["format_version"]), result.attrs["kind"], result["status"]
+        with _without_import_warning():
+            result = _read_dataset(path)
+        version = _format_version(result)
     except (OSError, ValueError, LookupError, TypeError, RuntimeError):
         raise InputError(
             f"Cannot read {path}: it is not a malariajax result, or is damaged."
@@ -104,18 +119,42 @@ def load(path: str | os.PathLike[str]) -> "xr.Dataset":
     return result
 
 
+def _read_dataset(path: Path) -> "xr.Dataset":
+    """The dataset in a Zarr store, a CSV file or a NetCDF file."""
+    import pandas as pd
+    import xarray as xr
+
+    if path.is_dir():
+        result = xr.open_zarr(path, chunks=None, zarr_format=3, consolidated=True)
+        # A store's scenarios are numbered by position, so it holds no such coordinate.
+        return result.assign_coords(scenario=pd.RangeIndex(result.sizes["scenario"]))
+    if path.suffix.lower() == ".csv":
+        return flat.read(path)
+    return xr.load_dataset(path, engine="netcdf4")
+
+
+def _format_version(dataset: "xr.Dataset") -> int:
+    """The version of a result's format. Raises `KeyError` if it lacks what every result has."""
+    if "kind" not in dataset.attrs or "status" not in dataset.variables:
+        raise KeyError("a result has a kind and a status")
+    return int(dataset.attrs["format_version"])
+
+
 def write_table(table: "pd.DataFrame", path: Path) -> None:
-    """Write a table as CSV."""
-    safe = table.map(lambda cell: flat.inert(cell) if isinstance(cell, str) else cell)
+    """Write a table as CSV, with its format's version, and with no text that runs as a formula."""
+
+    def escaped(cell: object) -> object:
+        return flat.escape_formula(cell) if isinstance(cell, str) else cell
+
+    table = table.map(escaped).rename(columns=flat.escape_formula)
+    table = table.assign(format_version=TABLE_VERSION)
     with atomic.replacing(path) as draft:
-        safe.rename(columns=flat.inert).assign(format_version=TABLE_VERSION).to_csv(
-            draft, index=False
-        )
+        table.to_csv(draft, index=False)
 
 
 @contextlib.contextmanager
-def _quietly() -> Iterator[None]:
+def _without_import_warning() -> Iterator[None]:
+    """Silence a harmless check of Cython's, which netCDF4's wheels trip when they are imported."""
     with warnings.catch_warnings():
-        # netCDF4's wheels trip a harmless check of Cython's when imported.
         warnings.filterwarnings("ignore", "numpy.ndarray size changed")
         yield

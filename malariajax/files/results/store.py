@@ -19,39 +19,61 @@ from malariajax.errors import InputError
 from malariajax.files.results import atomic
 
 if TYPE_CHECKING:
+    import filelock
     import xarray as xr
+    import zarr
 
-LOCK = "malariajax.lock"
-
-_ROOT = "zarr.json"
+_LOCK_FILE = "malariajax.lock"
+# Zarr keeps the attributes of the whole store in this file.
+_ROOT_FILE = "zarr.json"
+# The inputs that a retry may change. With any other change, the run would be of another problem.
+_METHOD_INPUTS = ("method", "starts")
+# The back end that is assumed for a result that names none.
+_DEFAULT_BACKEND = "xla"
+# The start of two warnings of Zarr's, which do not matter: `Object at malariajax.lock is not
+# recognized`, and `Consolidated metadata is currently not part` of the specification.
+_HARMLESS_WARNINGS = "Object at|Consolidated metadata"
 
 
 def check_destination(path: Path) -> None:
     """Raise unless `path` is new, an empty folder, or one of our stores."""
     if not path.exists():
         atomic.check_writable(path)
-    elif not path.is_dir() or (
-        any(path.iterdir()) and not (path / LOCK).exists() and not _attributes(path)
-    ):
+    elif not _is_empty_or_ours(path):
         raise InputError(f"Cannot write {path}: it is something other than a malariajax store.")
 
 
+def _is_empty_or_ours(path: Path) -> bool:
+    """Whether `path` is a folder that is empty, or has our lock or a result's attributes."""
+    if not path.is_dir():
+        return False
+    is_empty = not any(path.iterdir())
+    return is_empty or (path / _LOCK_FILE).exists() or _stored_attributes(path) is not None
+
+
 def was_begun_with(path: Path, inputs: dict[str, Any]) -> bool:
-    """Whether there is a store of just these inputs."""
-    return (_attributes(path) or {}).get("inputs") == json.dumps(inputs)
+    """Whether there is a store at `path` that was begun with just these inputs."""
+    attributes = _stored_attributes(path) or {}
+    return attributes.get("inputs") == json.dumps(inputs)
 
 
 @contextlib.contextmanager
 def opened(path: Path, inputs: dict[str, Any], overwrite: bool, retry: bool) -> Iterator["Store"]:
-    """Lock the store at `path`, and check that it is for these inputs."""
+    """Lock the store at `path` and give it. Raises if it holds a run that cannot be continued.
+
+    Args:
+        path: The store's folder, which need not exist.
+        inputs: What defines the run, as JSON can hold it. An earlier run must have had the same.
+        overwrite: Whether to replace an earlier run instead of continuing it.
+        retry: Whether an earlier run may be continued with other settings of the method.
+    """
     import filelock
 
     check_destination(path)
-    lock = filelock.FileLock(path / LOCK, blocking=False)
+    lock = filelock.FileLock(path / _LOCK_FILE, blocking=False)
     try:
         with lock, warnings.catch_warnings():
-            # Zarr warns of the lock among its files, and that consolidation is its own extension.
-            warnings.filterwarnings("ignore", "Object at|Consolidated metadata")
+            warnings.filterwarnings("ignore", _HARMLESS_WARNINGS)
             yield Store(path, inputs, overwrite, retry)
     except filelock.Timeout:
         raise InputError(
@@ -63,143 +85,241 @@ def opened(path: Path, inputs: dict[str, Any], overwrite: bool, retry: bool) -> 
             "room or mend that, and give the same command again to go on."
         ) from None
     finally:
-        if path.is_dir() and {entry.name for entry in path.iterdir()} <= {LOCK} and _free(lock):
-            shutil.rmtree(path, ignore_errors=True)
+        _remove_if_unused(path, lock)
+
+
+def _remove_if_unused(path: Path, lock: "filelock.BaseFileLock") -> None:
+    """Remove the folder that locking made, if nothing was stored and no other run holds it."""
+    if not path.is_dir():
+        return
+    is_unused = all(entry.name == _LOCK_FILE for entry in path.iterdir())
+    if is_unused and _is_free(lock):
+        shutil.rmtree(path, ignore_errors=True)
+
+
+def _is_free(lock: "filelock.BaseFileLock") -> bool:
+    """Whether no other process holds the lock, which is found by taking it for a moment."""
+    with contextlib.suppress(OSError), lock:
+        return True
+    return False
 
 
 class Store:
     """A locked store. It is created, or emptied, only when the first chunk is ready.
 
+    The arguments are those of `opened`, which is the way to get one.
+
     Attributes:
-        chunk: How many scenarios its chunks have, if it exists already.
+        chunk: How many scenarios its chunks have, if an earlier run is being continued.
     """
 
     def __init__(self, path: Path, inputs: dict[str, Any], overwrite: bool, retry: bool):
-        self._path, self._inputs, self._arrays = path, json.loads(json.dumps(inputs)), {}
-        self.chunk: int | None = None
+        self._path = path
+        # Passing through JSON makes them comparable with stored inputs: tuples become lists.
+        self._inputs = json.loads(json.dumps(inputs))
+        self._arrays: dict[str, Any] = {}
         self._backends: set[str] = set()
-        if overwrite or not (attributes := _attributes(path)):
-            return
-        stored, given = map(_by_name, (json.loads(attributes.get("inputs", "{}")), self._inputs))
-        changed = [key for key in stored | given if stored.get(key) != given.get(key)]
-        if fixed := [key for key in changed if key not in ("method", "starts")]:
-            raise InputError(
-                f"{path} holds a run that differs in: {', '.join(fixed)}. Name another --out, or "
-                "replace it with --overwrite."
-            )
-        retries = json.loads(attributes.get("retries", "[]"))
-        latest = {key: self._inputs.get(key) for key in ("method", "starts")}
-        changed = changed and latest not in retries
-        if changed and not retry:
-            raise InputError(
-                f"{path} was begun with other settings of the method. Give --retry to use these "
-                "for the scenarios that have not converged, or --overwrite to start again."
-            )
-        self._open()
-        self._backends = set(attributes.get("backend", "xla").split("+"))
-        self.chunk = self._arrays["status"].chunks[0]
-        if changed:
-            self._publish(retries=json.dumps([*retries, latest]))
+        self.chunk: int | None = None
+
+        earlier_attributes = None if overwrite else _stored_attributes(path)
+        if earlier_attributes:
+            self._resume(earlier_attributes, retry)
 
     @property
     def exists(self) -> bool:
-        """Whether it has been laid out for these inputs."""
+        """Whether the store has been laid out for these inputs."""
         return bool(self._arrays)
 
     def status(self, start: int, stop: int) -> np.ndarray:
-        """The status of these scenarios."""
-        if not self._arrays:
+        """The status of the scenarios from `start` up to `stop`. At first all are unfinished."""
+        if not self.exists:
             return np.full(stop - start, Status.UNFINISHED)
         return self._arrays["status"][start:stop]
 
     def create(self, first: "xr.Dataset", size: int, chunk: int) -> None:
-        """Lay the store out like its first chunk, in place of anything that it held."""
-        import zarr
-        from zarr.codecs import BloscCodec
+        """Lay the store out, in place of anything that it held.
 
-        (self._path / _ROOT).unlink(missing_ok=True)
+        Args:
+            first: The result of the first scenarios. It gives the arrays' names, types and axes,
+                and the variables that all scenarios share.
+            size: The number of scenarios in the whole run.
+            chunk: The number of scenarios in a chunk.
+        """
+        import zarr
+
+        self._empty()
+        by_scenario = [
+            str(name) for name, variable in first.variables.items() if "scenario" in variable.dims
+        ]
+        self._write_shared_variables(first.drop_vars(by_scenario))
+        group = zarr.open_group(self._path, mode="r+", use_consolidated=False)
+        for name in by_scenario:
+            if name != "scenario":  # The scenarios are numbered by position.
+                _create_array(group, name, first.variables[name], size, chunk)
+
+        # xarray learns from this attribute which arrays are coordinates, beyond those of the axes.
+        coordinates = " ".join(str(name) for name in first.coords if name not in first.dims)
+        own_attributes = {"coordinates": coordinates, "inputs": json.dumps(self._inputs)}
+        self._publish(first.attrs | own_attributes)
+        self._backends = {first.attrs.get("backend", _DEFAULT_BACKEND)}
+        self._open_arrays()
+
+    def write(self, rows: np.ndarray, part: "xr.Dataset") -> None:
+        """Store `part`, the results of the scenarios `rows`, which ascend and lie in one chunk."""
+        backend = part.attrs.get("backend", _DEFAULT_BACKEND)
+        if backend not in self._backends:
+            self._backends.add(backend)
+            self._publish({"backend": "+".join(sorted(self._backends))})
+
+        # Scenarios that are being retried must read as unfinished while their arrays change.
+        earlier_status = self.status(rows[0], rows[-1] + 1)[rows - rows[0]]
+        if (earlier_status != Status.UNFINISHED).any():
+            self._write_array("status", rows, np.full(len(rows), Status.UNFINISHED))
+        # These two say that a scenario is done, so they are written last.
+        last_names = [name for name in ("converged", "status") if name in self._arrays]
+        other_names = [name for name in self._arrays if name not in last_names]
+        for name in other_names + last_names:
+            self._write_array(name, rows, part[name].values)
+
+    def _resume(self, attributes: dict[str, Any], retry: bool) -> None:
+        """Go on with the earlier run that has these attributes. Raises if its inputs conflict."""
+        stored_inputs = json.loads(attributes.get("inputs", "{}"))
+        changed = _changed_inputs(stored_inputs, self._inputs)
+        conflicts = [name for name in changed if name not in _METHOD_INPUTS]
+        if conflicts:
+            raise InputError(
+                f"{self._path} holds a run that differs in: {', '.join(conflicts)}. Name another "
+                "--out, or replace it with --overwrite."
+            )
+        retries = json.loads(attributes.get("retries", "[]"))
+        settings = {name: self._inputs.get(name) for name in _METHOD_INPUTS}
+        has_new_settings = bool(changed) and settings not in retries
+        if has_new_settings and not retry:
+            raise InputError(
+                f"{self._path} was begun with other settings of the method. Give --retry to use "
+                "these for the scenarios that have not converged, or --overwrite to start again."
+            )
+
+        self._open_arrays()
+        self._backends = set(attributes.get("backend", _DEFAULT_BACKEND).split("+"))
+        self.chunk = self._arrays["status"].chunks[0]
+        if has_new_settings:
+            self._publish({"retries": json.dumps([*retries, settings])})
+
+    def _empty(self) -> None:
+        """Delete everything in the folder but the lock."""
+        # The attributes go first, so that a store that is half deleted is not taken for a result.
+        (self._path / _ROOT_FILE).unlink(missing_ok=True)
         for entry in self._path.iterdir():
             if entry.is_dir() and not entry.is_symlink():
                 shutil.rmtree(entry)
-            elif entry.name != LOCK:
+            elif entry.name != _LOCK_FILE:
                 entry.unlink()
-        along = [str(name) for name, v in first.variables.items() if "scenario" in v.dims]
-        shared = first.drop_vars(along).drop_attrs(deep=False)
-        texts = {n: v.astype(object) for n, v in shared.variables.items() if v.dtype.kind == "U"}
-        shared.assign_coords(texts).to_zarr(self._path, mode="a", zarr_format=3, consolidated=False)
-        group = zarr.open_group(self._path, mode="r+", use_consolidated=False)
-        for name in set(along) - {"scenario"}:
-            variable, kind = first.variables[name], first[name].dtype.kind
-            coded = name.endswith("status")
-            group.create_array(
-                name,
-                shape=(size, *variable.shape[1:]),
-                chunks=(chunk, *variable.shape[1:]),
-                dtype=str if kind in "UO" else variable.dtype,
-                fill_value=int(Status.UNFINISHED) if coded else np.nan if kind == "f" else None,
-                # Stronger compression costs more time than solving does.
-                compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
-                attributes=_plain(variable.attrs),
-                dimension_names=tuple(map(str, variable.dims)),
-            )
-        labels = " ".join(str(name) for name in first.coords if name not in first.dims)
-        self._publish(**first.attrs | {"coordinates": labels, "inputs": json.dumps(self._inputs)})
-        self._backends = {first.attrs.get("backend", "xla")}
-        self._open()
 
-    def write(self, rows: np.ndarray, part: "xr.Dataset") -> None:
-        """Store the results of these scenarios, which lie in one chunk."""
-        span, places = slice(rows[0], rows[-1] + 1), rows - rows[0]
+    def _write_shared_variables(self, shared: "xr.Dataset") -> None:
+        """Write the variables that have no axis of scenarios, without the store's attributes."""
+        shared = shared.drop_attrs(deep=False)
+        # As objects, texts are stored with variable length, as the scenarios' own texts are.
+        texts = {}
+        for name, variable in shared.variables.items():
+            if variable.dtype.kind == "U":
+                texts[name] = variable.astype(object)
+        shared = shared.assign_coords(texts)
+        shared.to_zarr(self._path, mode="a", zarr_format=3, consolidated=False)
 
-        def put(name: str, values: np.ndarray) -> None:
-            array = self._arrays[name]
-            if len(places) <= places[-1]:
-                values, new = array[span], values
-                values[places] = new
+    def _write_array(self, name: str, rows: np.ndarray, values: np.ndarray) -> None:
+        """Write the `values` of these scenarios into one array, with one write of their chunk."""
+        array = self._arrays[name]
+        span = slice(rows[0], rows[-1] + 1)
+        are_consecutive = len(rows) >= span.stop - span.start
+        if are_consecutive:
             array[span] = values
+            return
+        # The scenarios in between keep what they had.
+        updated = array[span]
+        updated[rows - span.start] = values
+        array[span] = updated
 
-        if (backend := part.attrs.get("backend", "xla")) not in self._backends:
-            self._backends.add(backend)
-            self._publish(backend="+".join(sorted(self._backends)))
-        if (self._arrays["status"][span][places] != Status.UNFINISHED).any():
-            put("status", np.full(len(rows), Status.UNFINISHED))
-        for name in sorted(self._arrays, key=lambda name: (name == "status", name == "converged")):
-            put(name, part[name].values)
-
-    def _open(self) -> None:
+    def _open_arrays(self) -> None:
+        """Open for writing each array that has an axis of scenarios."""
         import zarr
 
         group = zarr.open_group(self._path, mode="r+", zarr_format=3, use_consolidated=False)
         arrays: Any = group.arrays()
-        self._arrays = {n: a for n, a in arrays if "scenario" in (a.metadata.dimension_names or ())}
+        self._arrays = {}
+        for name, array in arrays:
+            axes = array.metadata.dimension_names or ()
+            if "scenario" in axes:
+                self._arrays[name] = array
 
-    def _publish(self, **attributes: Any) -> None:
-        """The attributes come last, because they are what makes the folder a result."""
+    def _publish(self, attributes: dict[str, Any]) -> None:
+        """Gather the arrays' metadata, and then add to the store's attributes.
+
+        The attributes come last, because they are what makes the folder a result.
+        """
         import zarr
 
-        zarr.consolidate_metadata(self._path).update_attributes(_plain(attributes))
+        group = zarr.consolidate_metadata(self._path)
+        group.update_attributes(_plain_attributes(attributes))
 
 
-def _by_name(inputs: dict[str, Any]) -> dict[str, Any]:
-    """The inputs with each value that was set under its own name, as the user knows it."""
-    values = {f"the value of {name}": value for name, value in inputs.get("set", {}).items()}
-    return inputs | {"set": None} | values
+def _create_array(
+    group: "zarr.Group", name: str, variable: "xr.Variable", size: int, chunk: int
+) -> None:
+    """Make an empty array like `variable`, but for `size` scenarios in chunks of `chunk`."""
+    from zarr.codecs import BloscCodec
+
+    shape_of_one_scenario = variable.shape[1:]
+    is_text = variable.dtype.kind in "UO"
+    group.create_array(
+        name,
+        shape=(size, *shape_of_one_scenario),
+        chunks=(chunk, *shape_of_one_scenario),
+        dtype=str if is_text else variable.dtype,
+        fill_value=_fill_value(name, variable.dtype),
+        # Stronger compression costs more time than solving does.
+        compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
+        attributes=_plain_attributes(variable.attrs),
+        dimension_names=tuple(map(str, variable.dims)),
+    )
 
 
-def _plain(attributes: dict) -> dict[str, Any]:
-    """NetCDF gives attributes back as NumPy values, which JSON cannot hold."""
-    return {key: v.tolist() if hasattr(v, "tolist") else v for key, v in attributes.items()}
+def _fill_value(name: str, dtype: np.dtype) -> float | None:
+    """What an array reads as where nothing has been written yet. `None` leaves that to Zarr."""
+    if name.endswith("status"):
+        return int(Status.UNFINISHED)
+    return np.nan if dtype.kind == "f" else None
 
 
-def _attributes(path: Path) -> dict[str, Any] | None:
+def _changed_inputs(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
+    """The names of the inputs in which two runs differ, as the user knows them."""
+    stored = _with_set_values_apart(stored)
+    given = _with_set_values_apart(given)
+    return [name for name in stored | given if stored.get(name) != given.get(name)]
+
+
+def _with_set_values_apart(inputs: dict[str, Any]) -> dict[str, Any]:
+    """The inputs with each value under `set` as an input of its own, like `the value of b`."""
+    separate = {name: value for name, value in inputs.items() if name != "set"}
+    for name, value in inputs.get("set", {}).items():
+        separate[f"the value of {name}"] = value
+    return separate
+
+
+def _plain_attributes(attributes: dict) -> dict[str, Any]:
+    """The attributes with Python's values for NumPy's, which NetCDF gives and JSON cannot hold."""
+    plain = {}
+    for key, value in attributes.items():
+        plain[key] = value.tolist() if hasattr(value, "tolist") else value
+    return plain
+
+
+def _stored_attributes(path: Path) -> dict[str, Any] | None:
+    """The attributes of the result in the store at `path`, or `None` if it holds no result."""
     try:
-        attributes = json.loads((path / _ROOT).read_text("utf-8"))["attributes"]
+        root = json.loads((path / _ROOT_FILE).read_text("utf-8"))
+        attributes = root["attributes"]
     except (OSError, ValueError, KeyError, TypeError):
         return None
-    return attributes if "format_version" in attributes and "kind" in attributes else None
-
-
-def _free(lock: Any) -> bool:
-    with contextlib.suppress(OSError), lock:
-        return True
-    return False
+    is_result = "format_version" in attributes and "kind" in attributes
+    return attributes if is_result else None
