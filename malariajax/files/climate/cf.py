@@ -1,72 +1,132 @@
-"""What a NetCDF variable says that it is, by the CF conventions."""
+"""What a NetCDF variable says that it is, by the Climate and Forecast (CF) conventions."""
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from malariajax.errors import InputError
-from malariajax.files.tables import units, vocabulary
+from malariajax.files.climate.udunits import parse_cf_unit
+from malariajax.files.tables import vocabulary
+from malariajax.files.tables.units import Unit
 
-_RAIN = re.compile(r"(lwe_)?(thickness_of_)?(precipitation|rainfall)_(flux|amount|rate)")
-_OTHER_THINGS = re.compile(
-    r"\b(soil|skin|sea|dew ?point|anomal\w+|snow\w*|large.scale|land surface|error|potential)\b"
-    r"|\blake\b|total column|(?<!near.)surface temperature"
+if TYPE_CHECKING:
+    import xarray as xr
+
+_EXTREMES = ("minimum", "maximum")
+# A variable with one of these coordinates is of the upper air.
+_LEVEL_COORDINATES = ("pressure_level", "plev", "level", "isobaricInhPa")
+
+# The form of a standard name, like `air_temperature`. Some files have prose in that attribute.
+_STANDARD_NAME = re.compile(r"[a-z]+(_[a-z]+)+")
+# The standard names of rain, like `precipitation_flux` or `lwe_thickness_of_precipitation_amount`.
+_STANDARD_NAME_OF_RAIN = re.compile(
+    r"(lwe_)?(thickness_of_)?(precipitation|rainfall)_(flux|amount|rate)"
 )
-_LEVELS = ("pressure_level", "plev", "level", "isobaricInhPa")
+# Words in a long name that show it to be neither air temperature nor all the rain.
+_OTHER_QUANTITY = re.compile(
+    r"""
+    \b (
+        soil | skin | sea | dew[ ]?point | anomal\w+ | snow\w*    # soil temperature level 1
+      | large.scale | land[ ]surface | error | potential          # large-scale precipitation
+    ) \b
+    | \blake\b | total[ ]column                                   # total column rain water
+    | (?<!near.) surface[ ]temperature                            # but not near-surface temperature
+    """,
+    re.VERBOSE,
+)
+# A comment in `cell_methods`, like `(interval: 1 day)`.
+_COMMENT = re.compile(r"\(.*?\)")
+# An entry of `cell_methods`, like `time: sum` or `area: time: mean`.
+_CELL_METHOD = re.compile(r"(?P<axes>(?:\w+: *)+)(?P<method>\w+)")
+# Like `area` and `time` in `area: time: `.
+_AXIS_NAME = re.compile(r"\w+")
+# As in `time: sum within days time: mean over days`.
+_SUM_WITHIN = re.compile(r"sum within (?P<span>day|hour)s")
 
 
-def role(name: str, variable: Any, axis: str) -> str | None:
-    """Temperature of the air near the ground, its minimum or maximum, or rain; or `None`."""
-    standard, long = (str(variable.attrs.get(key, "")) for key in ("standard_name", "long_name"))
-    by_words = next(filter(None, map(vocabulary.role, (name, long, standard))), None)
-    if any(level in variable.coords for level in _LEVELS) or _OTHER_THINGS.search(long.casefold()):
+def role(variable: "xr.DataArray", time_axis: str) -> str | None:
+    """`temperature` of the air near the ground, its `minimum` or `maximum`, `rain`, or `None`."""
+    long_name = str(variable.attrs.get("long_name", ""))
+    is_aloft = any(level in variable.coords for level in _LEVEL_COORDINATES)
+    if is_aloft or _OTHER_QUANTITY.search(long_name.casefold()):
         return None
-    if re.fullmatch(r"[a-z]+(_[a-z]+)+", standard):  # Some files have prose here.
-        if _RAIN.fullmatch(standard):
-            by_words = "rain"
-        elif standard == "air_temperature":
-            by_words = by_words if by_words in ("minimum", "maximum") else "temperature"
-        else:
-            return None
-    extreme = next((m for m in _methods(variable, axis) if m in ("minimum", "maximum")), None)
-    if extreme and by_words:
-        return None if by_words == "rain" else extreme
-    return by_words if by_words != "cases" else None
+    named_role = _role_by_names(variable)
+    if named_role is None:
+        return None
+    for method in _methods_along_time(variable, time_axis):
+        if method in _EXTREMES:  # The heaviest rain of a period does not tell how much fell.
+            return None if named_role == "rain" else method
+    return None if named_role == "cases" else named_role
 
 
-def unit(path: Path, variable: Any, kind: str, axis: str, period: str) -> units.Unit | str:
-    """From `units` and `cell_methods`; or an empty text if the file states none."""
-    text, methods = str(variable.attrs.get("units", "")).strip(), _methods(variable, axis)
+def _role_by_names(variable: "xr.DataArray") -> str | None:
+    """The role that a variable's standard name gives it, or else the words of any of its names."""
+    long_name = str(variable.attrs.get("long_name", ""))
+    standard_name = str(variable.attrs.get("standard_name", ""))
+    roles = map(vocabulary.role, (str(variable.name), long_name, standard_name))
+    role_by_words = next(filter(None, roles), None)
+
+    if not _STANDARD_NAME.fullmatch(standard_name):
+        return role_by_words
+    if _STANDARD_NAME_OF_RAIN.fullmatch(standard_name):
+        return "rain"
+    if standard_name == "air_temperature":  # The extremes have this standard name too.
+        return role_by_words if role_by_words in _EXTREMES else "temperature"
+    return None
+
+
+def stated_unit(
+    path: Path, variable: "xr.DataArray", quantity: str, time_axis: str, period: str
+) -> Unit | str:
+    """A variable's unit by its `units` and `cell_methods`, or an empty text if it states none.
+
+    `quantity` is `rain` or `temperature`. Raises if the unit is not one of that, or is unclear.
+    """
+    text = str(variable.attrs.get("units", "")).strip()
     if not text:
         return ""
-    advice = f"Say what that is with --unit {kind}={'mm/day' if kind == 'rain' else 'C'}."
-    if (found := units.cf_unit(text, kind)) is None:
+    example = "mm/day" if quantity == "rain" else "C"
+    advice = f"Say what that is with --unit {quantity}={example}."
+    unit = parse_cf_unit(text, quantity)
+    if unit is None:
         raise InputError(
-            f"{path}: {variable.name} is in {text!r}, which is no unit of {kind}. {advice}"
+            f"{path}: {variable.name} is in {text!r}, which is no unit of {quantity}. {advice}"
         )
-    if is_summed(variable, axis):
-        # Days' totals that were summed often keep the days' unit.
-        if kind != "rain" or found.per == "second" or (found.per == "day" and found.factor != 1):
+
+    if is_summed(variable, time_axis):
+        # Days' totals that were summed often keep the days' unit, and are the period's total. A sum
+        # of rates by the second or the hour, or of temperatures, has no such meaning.
+        is_finer_rate = unit.per == "second" or (unit.per == "day" and unit.factor != 1)
+        if quantity != "rain" or is_finer_rate:
             raise InputError(f"{path}: {variable.name} is a sum of values in {text!r}. {advice}")
-        return found._replace(per="period")
-    if kind == "rain" and found.per is None and methods[:1] == ["sum"]:
-        within = re.search(r"sum within (day|hour)s", str(variable.attrs["cell_methods"]))
-        return found._replace(per=within[1]) if within else found
-    if kind == "rain" and found.per is None and methods == ["mean"] and period == "day":
+        return unit._replace(per="period")
+    if quantity != "rain" or unit.per is not None:
+        return unit
+
+    # The unit is a bare depth, but the methods may tell what span it fell in.
+    methods = _methods_along_time(variable, time_axis)
+    if methods == ["mean"] and period == "day":
         raise InputError(
             f"{path}: {variable.name} is a day's mean of amounts in {text!r}. Give --unit "
-            f"rain={found.name}/hour or the like."
+            f"rain={unit.name}/hour or the like."
         )
-    return found
+    first_sum = _SUM_WITHIN.search(str(variable.attrs.get("cell_methods", "")))
+    if first_sum and methods[:1] == ["sum"]:
+        return unit._replace(per=first_sum["span"])
+    return unit
 
 
-def is_summed(variable: Any, axis: str) -> bool:
-    """Whether the last thing done along time was a sum."""
-    return _methods(variable, axis)[-1:] == ["sum"]
+def is_summed(variable: "xr.DataArray", time_axis: str) -> bool:
+    """Whether the last thing done to a variable along time was a sum."""
+    return _methods_along_time(variable, time_axis)[-1:] == ["sum"]
 
 
-def _methods(variable: Any, axis: str) -> list[str]:
-    """What was done along time, in order."""
-    text = re.sub(r"\(.*?\)", "", str(variable.attrs.get("cell_methods", "")))
-    found = re.findall(r"((?:\w+: *)+)(\w+)", text)
-    return [method for axes, method in found if {axis, "time"} & set(re.findall(r"\w+", axes))]
+def _methods_along_time(variable: "xr.DataArray", time_axis: str) -> list[str]:
+    """What `cell_methods` says was done along time, in order, like `sum` and then `mean`."""
+    text = _COMMENT.sub("", str(variable.attrs.get("cell_methods", "")))
+    methods = []
+    for entry in _CELL_METHOD.finditer(text):
+        axes = _AXIS_NAME.findall(entry["axes"])
+        if time_axis in axes or "time" in axes:
+            methods.append(entry["method"])
+    return methods

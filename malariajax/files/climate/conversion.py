@@ -1,163 +1,247 @@
-"""One sheet as a climate: in our units, by day, week or month, and checked against the possible."""
+"""One panel as a climate: in our units, by day, week or month, and checked against the possible."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from malariajax.climate import gaps, periods
 from malariajax.climate.periods import DAY
-from malariajax.climate.record import UNITS, Climate
+from malariajax.climate.record import Climate
 from malariajax.errors import InputError
-from malariajax.files.climate import steps
-from malariajax.files.series.sheet import Choices, Sheet
-from malariajax.files.tables import units
-from malariajax.files.tables.units import Converted, Told
+from malariajax.files.climate import plausibility, steps
+from malariajax.files.climate.rain import to_mm_a_day
+from malariajax.files.climate.temperature import to_celsius
+from malariajax.files.climate.unit_evidence import Converted, UnitEvidence
+from malariajax.files.series.choices import Choices
+from malariajax.files.series.panel import Panel
+from malariajax.files.tables.units import Unit
 
 ROLES = ("temperature", "minimum", "maximum", "rain")
+"""The measurements that make a climate, in the order that they are read."""
 
-_REDUCED = {"hour": "day", "five days": "month", "ten days": "month"}
-_COLDEST, _HOTTEST = -95, 60
-# Just above the world's records, in mm a day.
-_WETTEST = {
-    "hour": 10_000,
-    "day": 2000,
-    "five days": 1000,
-    "week": 800,
-    "ten days": 600,
-    "month": 320,
-}
-# The means that inhabited places have: over most of a year, and over less.
-_LIVABLE = {"temperature": ((-20, 36), (-55, 44)), "rain": ((0.01, 35), (0, 130))}
-_WIDER_FOR_EXTREMES = 8
-# In mm a day. A month that is drier than this in some years may truly have none in another.
-_SURE_RAIN = 1
-# -9.9 °C is a temperature, and so in tenths its code for what is missing is none.
+# A climate is by the day, week or month. These other periods are averaged to one of those.
+_AVERAGED_TO = {"hour": "day", "five days": "month", "ten days": "month"}
+# -99 usually stands for missing data, but in tenths it is the temperature -9.9 °C.
 _CODES_THAT_ARE_TENTHS = (-99,)
-# It could be a month's rain in mm, but not a day's.
-_CODE_AMONG_DAYS = 999
+# This stands for missing data in a day's rain. It could be a true total of a month, or in tenths.
+_MISSING_DAILY_RAIN = 999
+# In mm a day. Unpacking NetCDF's integers can turn no rain into a value this far below zero.
+_PACKING_ERROR = 0.01
+# In mm a day. A month that is drier than this in some years may truly have none in another.
+_DEPENDABLE_RAIN = 1
 
 
-def climate_of(sheet: Sheet, choices: Choices) -> Climate:
-    """The extremes of temperature are read only if most of the mean is missing."""
-    period = _REDUCED.get(sheet.period, sheet.period)
+class _Series(NamedTuple):
+    """A converted measurement, the edges of the periods that it is of, and any notes on it."""
+
+    converted: Converted
+    edges: np.ndarray
+    notes: tuple[str, ...] = ()
+
+
+def climate_of(panel: Panel, choices: Choices) -> Climate:
+    """A panel's temperature in °C and rain in mm a day, with notes on how they were read.
+
+    The result may have `minimum` and `maximum` among its variables, for the caller to average.
+    """
+    period = _AVERAGED_TO.get(panel.period, panel.period)
     if period not in periods.PERIODS:
-        raise InputError(f"{sheet.name} is by the {period}. A climate must be monthly or finer.")
-    first, last = sheet.edges[[0, -2]].astype("datetime64[D]")
-    edges, variables, notes, metric = (
-        periods.edges_over(first, last, period),
-        {},
-        [*sheet.notes],
-        True,
-    )
-    extremes_named = {"minimum", "maximum"} & set(choices.columns)
+        raise InputError(f"{panel.name} is by the {period}. A climate must be monthly or finer.")
+    first_start, last_start = panel.edges[[0, -2]].astype("datetime64[D]")
+    edges = periods.edges_over(first_start, last_start, period)
+
+    variables = {}
+    notes = list(panel.notes)
+    may_assume_mm = True
     for role in ROLES:
-        has_mean = np.isnan(variables.get("temperature", np.nan)).mean() < 0.5
-        if (role == "temperature" and extremes_named) or (role != "rain" and has_mean):
+        heading = panel.heading_for(role, choices) if _is_needed(role, variables, choices) else None
+        if heading is None:
             continue
-        if (heading := sheet.heading_for(role, choices)) is None:
-            continue
-        variable, own = "rain" if role == "rain" else "temperature", sheet.measurements[heading]
-        chosen = choices.units.get(variable, "")
-        told = Told(sheet.name, heading, chosen, own.unit, own.usual, sheet.source.name)
+        evidence = _unit_evidence(panel, heading, role, choices)
         if role == "rain":
-            found, own_edges = _rain(sheet, own.read(), told, metric)
-            if own.is_summed and sheet.period == "month" and _ends_in_a_stub(found.values):
-                found.values[:, -1] = np.nan
-                notes.append(
-                    f"{sheet.name}: the sum for {last.astype('datetime64[M]')} is less than a day "
-                    "brings in that month of other years. It is taken as incomplete, and left out."
-                )
+            series = _read_rain(panel, evidence, may_assume_mm)
         else:
-            kept_codes = _CODES_THAT_ARE_TENTHS * told.is_in_tenths(variable)
-            found, own_edges = units.celsius(own.read(kept_codes), told), sheet.edges
-            metric &= not found.how.startswith(("in °F", "in tenths"))
-        values, (low, high) = (
-            found.values,
-            (0, _WETTEST[sheet.period]) if role == "rain" else (_COLDEST, _HOTTEST),
-        )
-        for site, place in np.argwhere((values < low) | (values > high))[:1]:
-            raise InputError(
-                f"{own.place(site, place)} gives {values[site, place]:.4g} {UNITS[variable]}, "
-                "outside "
-                f"{low} to {high}. Correct or blank it, or give the right --unit {variable}=UNIT."
-            )
-        variables[role] = (
-            values if period == sheet.period else steps.averaged(values, own_edges, edges)
-        )
-        if np.isnan(variables[role]).all() and not np.isnan(values).all():
-            raise told.doubt(f"covers no whole {period}, so it gives no {period}'s mean.")
-        notes.append(f"{sheet.name}: {role} is {heading!r}, {found.how}.")
-        notes += _unless_livable(sheet, role, found, told)
+            series = _read_temperature(panel, evidence)
+            if _suggests_other_rain_units(series.converted.unit):
+                may_assume_mm = False
+        plausibility.check_within_records(panel, series.converted.values, evidence)
+        if period == panel.period:
+            variables[role] = series.converted.values
+        else:
+            variables[role] = _averaged(series, edges, period, evidence)
+        notes += _notes_on(series, panel, role, evidence)
+
     if not variables:
         raise InputError(
-            f"{sheet.name} has no temperature or rain among {', '.join(sheet.measurements)}. Name "
+            f"{panel.name} has no temperature or rain among {', '.join(panel.measurements)}. Name "
             "a column with --column temperature=NAME or --column rain=NAME."
         )
-    notes += [f"{sheet.name}: averaged from {sheet.period.removesuffix('s')}s to {period}s."] * (
-        period != sheet.period
-    )
+    if period != panel.period:
+        notes.append(f"{panel.name}: averaged from {panel.period.removesuffix('s')}s to {period}s.")
     return Climate(
-        tuple(sheet.sites), edges, period, variables, sheet.aliases, sheet.positions, tuple(notes)
+        sites=tuple(panel.sites),
+        edges=edges,
+        period=period,
+        variables=variables,
+        aliases=panel.aliases,
+        positions=panel.positions,
+        notes=tuple(notes),
     )
 
 
-def _rain(
-    sheet: Sheet, values: np.ndarray, told: Told, metric: bool
-) -> tuple[Converted, np.ndarray]:
-    """The rain, and the edges of the periods that it fell in."""
-    edges, stamps, more = sheet.edges, sheet.edges[:-1], ""
-    if sheet.doubt and not told.chosen:
-        raise told.doubt(f"{sheet.doubt}. Give its span, like --unit rain=m/hour or m/3h.")
-    if sheet.period == "day" and not told.is_in_tenths("rain"):
-        values[values == _CODE_AMONG_DAYS] = np.nan
-    if sheet.period == "hour":
-        if steps.is_running_total(values, stamps, sheet.source.ends_hours):
-            if not (stamps == stamps.astype("datetime64[D]")).any():
-                raise told.doubt(
-                    "is a running total of each day, but lacks the step at midnight that "
-                    "completes it. Download 00:00 too."
-                )
-            values, more = (
-                steps.steps_of_running_total(values, stamps),
-                ", from each day's running total",
-            )
-            if told.heading == "total_precipitation":
-                told = told._replace(usual="m/period", source="ERA5-Land from Earth Engine")
-        elif sheet.source.ends_hours:  # ERA5 gives one hour's rain, however far apart its steps.
-            told = told._replace(usual=told.usual.replace("period", "hour"))
-        edges = edges - (edges[1] - edges[0]) * int(bool(more) or sheet.source.ends_hours)
-    found = units.mm_a_day(values, told, sheet.period, np.diff(edges) / DAY, metric)
-    found.values[(found.values < 0) & (found.values > -0.01)] = 0  # Packing's rounding.
-    return found._replace(how=found.how + more), edges
+def _is_needed(role: str, already_read: dict[str, np.ndarray], choices: Choices) -> bool:
+    """Whether to read a role.
 
-
-def _ends_in_a_stub(rain: np.ndarray) -> bool:
-    """Whether the last month, at the sites together, has under a day's share of its usual rain.
-
-    ERA5's last hour of a year is stamped in the next, so sums by month often end in such a stub.
+    The extremes of temperature stand in for the mean if the user has named one of them, or if half
+    or more of the mean is missing.
     """
-    means = gaps.mean_present(rain, 0)
-    usual = means[-13::-12] if len(means) > 12 else np.zeros(1)
-    return bool(usual.min() >= _SURE_RAIN and means[-1] < usual.min() / 31)
+    if role == "rain":
+        return True
+    if role == "temperature":
+        return "minimum" not in choices.columns and "maximum" not in choices.columns
+    if "temperature" not in already_read:
+        return True
+    missing_share = np.isnan(already_read["temperature"]).mean()
+    return bool(missing_share >= 0.5)
 
 
-def _unless_livable(sheet: Sheet, role: str, found: Converted, told: Told) -> list[str]:
-    """A note on a mean that no inhabited place has. If the unit is then in doubt, it raises."""
+def _unit_evidence(panel: Panel, heading: str, role: str, choices: Choices) -> UnitEvidence:
+    """Gather what the user, the file and its source say of the unit of one measurement."""
     variable = "rain" if role == "rain" else "temperature"
-    step = np.diff(sheet.edges).mean() / DAY
-    days = (~np.isnan(found.values)).sum(axis=1) * step
-    low, high = np.array(_LIVABLE[variable])[(days < 300).astype(int)].T
-    margin, means = (
-        _WIDER_FOR_EXTREMES * (role in ("minimum", "maximum")),
-        gaps.mean_present(found.values, 1),
+    measurement = panel.measurements[heading]
+    return UnitEvidence(
+        file=panel.name,
+        heading=heading,
+        variable=variable,
+        from_user=choices.units.get(variable, ""),
+        from_file=measurement.stated_unit,
+        from_source=measurement.source_unit,
+        source_name=panel.source.name,
     )
-    is_judged = days >= (20 if role == "rain" else 0)  # One storm can be as wet as any.
-    above, below = is_judged & (means > high + margin), is_judged & (means < low - margin)
-    if not (above | below).any():
-        return []
-    site, is_most = (above | below).argmax(), lambda flags: 2 * flags.sum() > (days > 0).sum()
-    said = f"averages {means[site]:.3g} {UNITS[variable]} at {sheet.sites[site]}"
-    said += ", which no inhabited place does"
-    if not told.chosen and (is_most(above) or (is_most(below) and found.is_judged and means[site])):
-        raise told.doubt(
-            f"{said}, if it is {found.how}. Give its unit with --unit {variable}=UNIT."
+
+
+def _suggests_other_rain_units(temperature_unit: Unit) -> bool:
+    """Whether temperature is in °F or in tenths, beside which rain may be in inches or tenths."""
+    is_fahrenheit = temperature_unit.name == "°F" and temperature_unit.factor == 1
+    return is_fahrenheit or temperature_unit.factor == 0.1
+
+
+def _averaged(
+    series: _Series, edges: np.ndarray, period: str, evidence: UnitEvidence
+) -> np.ndarray:
+    """A series' means over the longer periods between `edges`. Raises if that leaves no value."""
+    values = series.converted.values
+    means = steps.averaged(values, series.edges, edges)
+    if np.isnan(means).all() and not np.isnan(values).all():
+        raise evidence.error(f"covers no whole {period}, so it gives no {period}'s mean.")
+    return means
+
+
+def _notes_on(series: _Series, panel: Panel, role: str, evidence: UnitEvidence) -> list[str]:
+    """Tell the user how a series was read. Raises if its means show its unit to be wrong."""
+    converted = series.converted
+    notes = list(series.notes)
+    notes.append(f"{panel.name}: {role} is {evidence.heading!r}, {converted.explanation}.")
+    if warning := plausibility.warn_if_uninhabitable(panel, role, converted, evidence):
+        notes.append(warning)
+    return notes
+
+
+def _read_temperature(panel: Panel, evidence: UnitEvidence) -> _Series:
+    """The temperature under `evidence.heading`, in °C."""
+    kept_codes = _CODES_THAT_ARE_TENTHS if evidence.is_in_tenths() else ()
+    values = panel.measurements[evidence.heading].read(kept_codes)
+    return _Series(to_celsius(values, evidence), panel.edges)
+
+
+def _read_rain(panel: Panel, evidence: UnitEvidence, may_assume_mm: bool) -> _Series:
+    """The rain under `evidence.heading`, in mm a day."""
+    measurement = panel.measurements[evidence.heading]
+    values = measurement.read()
+    if panel.rain_caveat and not evidence.from_user:
+        raise evidence.error(
+            f"{panel.rain_caveat}. Give its span, like --unit rain=m/hour or m/3h."
         )
-    return [f"Warning: in {sheet.name}, {told.heading} {said}. Check its unit."]
+    if panel.period == "hour":
+        return _hourly_rain(panel, values, evidence, may_assume_mm)
+    if panel.period == "day" and not evidence.is_in_tenths():
+        values[values == _MISSING_DAILY_RAIN] = np.nan
+    converted = _in_mm_a_day(panel, values, evidence, may_assume_mm)
+
+    is_summed_by_month = measurement.is_summed and panel.period == "month"
+    if is_summed_by_month and _last_month_is_incomplete(converted.values):
+        converted.values[:, -1] = np.nan
+        last_month = panel.edges[-2].astype("datetime64[M]")
+        note = (
+            f"{panel.name}: the sum for {last_month} is less than a day brings in that month of "
+            "other years. It is taken as incomplete, and left out."
+        )
+        return _Series(converted, panel.edges, notes=(note,))
+    return _Series(converted, panel.edges)
+
+
+def _hourly_rain(
+    panel: Panel, values: np.ndarray, evidence: UnitEvidence, may_assume_mm: bool
+) -> _Series:
+    """Rain in steps shorter than a day, in mm a day, with the edges of the steps it fell in."""
+    stamps = panel.edges[:-1]
+    step = panel.edges[1] - panel.edges[0]
+    # Where a stamp marks the end of its step, the rain fell one step before the panel's periods.
+    earlier_edges = panel.edges - step
+
+    if steps.is_running_total(values, stamps, is_era5=panel.source.ends_hours):
+        converted = _rain_from_running_total(panel, values, evidence, may_assume_mm)
+        return _Series(converted, earlier_edges)
+    if panel.source.ends_hours:
+        # ERA5 gives one hour's rain, however far apart its steps are.
+        evidence = evidence._replace(from_source=evidence.from_source.replace("period", "hour"))
+        return _Series(_in_mm_a_day(panel, values, evidence, may_assume_mm), earlier_edges)
+    return _Series(_in_mm_a_day(panel, values, evidence, may_assume_mm), panel.edges)
+
+
+def _rain_from_running_total(
+    panel: Panel, totals: np.ndarray, evidence: UnitEvidence, may_assume_mm: bool
+) -> Converted:
+    """Each step's own rain in mm a day, from totals that run from one midnight to the next."""
+    stamps = panel.edges[:-1]
+    is_midnight = stamps == stamps.astype("datetime64[D]")
+    if not is_midnight.any():
+        raise evidence.error(
+            "is a running total of each day, but lacks the step at midnight that completes it. "
+            "Download 00:00 too."
+        )
+    # Earth Engine has this heading in both ERA5 and ERA5-Land, but only the latter's runs on.
+    if evidence.heading == "total_precipitation":
+        evidence = evidence._replace(
+            from_source="m/period", source_name="ERA5-Land from Earth Engine"
+        )
+    values = steps.increments_of_running_total(totals, stamps)
+    converted = _in_mm_a_day(panel, values, evidence, may_assume_mm)
+    explanation = f"{converted.explanation}, from each day's running total"
+    return converted._replace(explanation=explanation)
+
+
+def _in_mm_a_day(
+    panel: Panel, values: np.ndarray, evidence: UnitEvidence, may_assume_mm: bool
+) -> Converted:
+    """Convert a panel's rain, and set to zero what rounding has left just below it."""
+    days = np.diff(panel.edges) / DAY
+    converted = to_mm_a_day(values, evidence, panel.period, days, may_assume_mm)
+    rain = converted.values
+    rain[(rain < 0) & (rain > -_PACKING_ERROR)] = 0
+    return converted
+
+
+def _last_month_is_incomplete(monthly_rain: np.ndarray) -> bool:
+    """Whether the last month, over all sites, has under a day's share of its rain in other years.
+
+    ERA5's last hour of a year is stamped in the next, so sums by month often end in a month that
+    holds only that hour.
+    """
+    means = gaps.mean_present(monthly_rain, axis=0)
+    if len(means) <= 12:
+        return False
+    same_month_in_other_years = means[-13::-12]
+    driest = same_month_in_other_years.min()
+    one_days_share = driest / 31
+    return bool(driest >= _DEPENDABLE_RAIN and means[-1] < one_days_share)

@@ -1,60 +1,133 @@
 """Joining files of different variables whose places differ, by position."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from malariajax.climate.record import Climate
 from malariajax.errors import InputError
-from malariajax.files.series.sheet import Sheet
+from malariajax.files.series.panel import Panel
+
+if TYPE_CHECKING:
+    from scipy import sparse
+
+# Shares of a cell's size. The first is just under a half, so that a fine cell whose centre lies on
+# the border of two coarse ones is within neither. The second is just over, to allow for rounding.
+_WITHIN = 0.4999
+_TOUCHING = 0.501
+# In degrees: how near a lone cell, whose size is unknown, must be to a station. Empirical.
+_REACH_OF_A_LONE_CELL = 0.25
 
 
-def on_one_grid(sheets: list[Sheet], parts: list[Climate]) -> list[Climate]:
-    """Each grid at the places of any file of stations, or else of the coarsest grid."""
-    placed = [row for row, part in enumerate(parts) if part.positions is not None]
+def on_one_grid(panels: list[Panel], climates: list[Climate]) -> list[Climate]:
+    """The climates, with grids moved to the places of a file of stations, or of the coarsest grid.
+
+    `climates` has the climate of each of the `panels`. A grid is moved only if it adds a variable
+    to those places.
+    """
+    placed = [index for index, climate in enumerate(climates) if climate.positions is not None]
     if len(placed) < 2:
-        return parts
-    base = max(placed, key=lambda row: sheets[row].spacing if sheets[row].is_grid else np.inf)
-    kinds = lambda part: {"rain" if name == "rain" else "temperature" for name in part.variables}
-    is_apart = lambda sheet, part: (
-        sheet.is_grid
-        and part.positions is not None
-        and not kinds(part) & kinds(parts[base])
-        and (sheet.spacing != sheets[base].spacing or not set(part.sites) & set(parts[base].sites))
+        return climates
+    target_index = max(placed, key=lambda index: _coarseness(panels[index]))
+    target_panel = panels[target_index]
+    target = climates[target_index]
+
+    joined = []
+    for panel, climate in zip(panels, climates, strict=True):
+        if _needs_moving(panel, climate, target_panel, target):
+            climate = _moved(panel, climate, target_panel, target)
+        joined.append(climate)
+    return joined
+
+
+def _coarseness(panel: Panel) -> float:
+    """A grid's spacing in degrees. Stations count as coarser than any grid."""
+    return panel.spacing if panel.is_grid else np.inf
+
+
+def _needs_moving(panel: Panel, climate: Climate, target_panel: Panel, target: Climate) -> bool:
+    """Whether a climate is a grid that has other variables than the target, at other places."""
+    if not panel.is_grid or climate.positions is None:
+        return False
+    if _quantities(climate) & _quantities(target):
+        return False
+    return panel.spacing != target_panel.spacing or set(climate.sites).isdisjoint(target.sites)
+
+
+def _quantities(climate: Climate) -> set[str]:
+    """Which of `rain` and `temperature` a climate has. The extremes count as temperature."""
+    return {"rain" if name == "rain" else "temperature" for name in climate.variables}
+
+
+def _moved(panel: Panel, climate: Climate, target_panel: Panel, target: Climate) -> Climate:
+    """A grid's climate at the target's places. Each gets the mean of the cells at or near it."""
+    assert climate.positions is not None
+    assert target.positions is not None
+    cells_by_place = _cells_for_places(
+        cell_positions=climate.positions,
+        cell_size=panel.spacing,
+        place_positions=target.positions,
+        place_size=target_panel.spacing if target_panel.is_grid else 0,
     )
-    return [
-        _moved(sheet, part, sheets[base], parts[base]) if is_apart(sheet, part) else part
-        for sheet, part in zip(sheets, parts, strict=True)
-    ]
+    if not any(cells_by_place):
+        raise InputError(f"{panel.name} covers none of the places of {target_panel.name}.")
 
-
-def _moved(sheet: Sheet, part: Climate, base: Sheet, onto: Climate) -> Climate:
-    """A place gets the mean of the cells within it; or else the nearest that touches it."""
-    from scipy import sparse, spatial
-
-    assert part.positions is not None
-    assert onto.positions is not None
-    wrapped = lambda points: np.nan_to_num(points + np.array([180, 0])) % 360
-    tree, places = spatial.KDTree(wrapped(part.positions), boxsize=360), wrapped(onto.positions)
-    own = base.spacing if base.is_grid else 0
-    within = tree.query_ball_point(places, 0.4999 * own, p=np.inf)
-    distances, nearest = tree.query(places, p=np.inf)
-    reach = 0.501 * (own + sheet.spacing) or 0.25
-    cells = [
-        found or [n] * bool(d <= reach)
-        for found, d, n in zip(within, np.ravel(distances), np.ravel(nearest), strict=True)
-    ]
-    if not any(cells):
-        raise InputError(f"{sheet.name} covers none of the places of {base.name}.")
-    rows = np.repeat(np.arange(len(cells)), list(map(len, cells)))
-    shape = (len(cells), len(part.sites))
-    takes = sparse.csr_array((np.ones(len(rows)), (rows, np.concatenate(cells).astype(int))), shape)
-    with np.errstate(invalid="ignore"):
-        variables = {
-            n: (takes @ np.nan_to_num(v)) / (takes @ (1.0 - np.isnan(v)))
-            for n, v in part.variables.items()
-        }
-    notes = (*part.notes, f"{sheet.name}: joined by position to the places of {base.name}.")
+    membership = _membership_matrix(cells_by_place, cell_count=len(climate.sites))
+    variables = {}
+    for name, values in climate.variables.items():
+        sums = membership @ np.nan_to_num(values)
+        counts = membership @ (1.0 - np.isnan(values))
+        with np.errstate(invalid="ignore"):  # A place without values gets 0 / 0, which is NaN.
+            variables[name] = sums / counts
+    note = f"{panel.name}: joined by position to the places of {target_panel.name}."
     return replace(
-        part, sites=onto.sites, positions=onto.positions, variables=variables, notes=notes
+        climate,
+        sites=target.sites,
+        positions=target.positions,
+        variables=variables,
+        notes=(*climate.notes, note),
     )
+
+
+def _cells_for_places(
+    cell_positions: np.ndarray, cell_size: float, place_positions: np.ndarray, place_size: float
+) -> list[list[int]]:
+    """For each place, the indices of the cells within it, or else of the nearest that touches it.
+
+    Cells and places are squares, with sizes in degrees. A station is a place of size 0.
+    """
+    from scipy import spatial
+
+    # With p = ∞, distance is the greater of those in latitude and longitude, so a ball is a square.
+    tree = spatial.KDTree(_wrapped(cell_positions), boxsize=360)
+    places = _wrapped(place_positions)
+    cells_within = tree.query_ball_point(places, _WITHIN * place_size, p=np.inf)
+    distances, nearest_cells = map(np.ravel, tree.query(places, p=np.inf))
+    reach = _TOUCHING * (place_size + cell_size) or _REACH_OF_A_LONE_CELL
+
+    cells_by_place = []
+    for within, distance, nearest in zip(cells_within, distances, nearest_cells, strict=True):
+        if not within and distance <= reach:
+            cells_by_place.append([nearest])
+        else:
+            cells_by_place.append(within)
+    return cells_by_place
+
+
+def _wrapped(positions: np.ndarray) -> np.ndarray:
+    """Latitudes and longitudes moved into [0, 360), as a tree that wraps round the globe needs."""
+    shifted = positions + np.array([180, 0])
+    return np.nan_to_num(shifted) % 360
+
+
+def _membership_matrix(cells_by_place: list[list[int]], cell_count: int) -> "sparse.csr_array":
+    """A sparse matrix by place and cell, which is 1 where the cell stands for the place."""
+    from scipy import sparse
+
+    place_count = len(cells_by_place)
+    counts = [len(cells) for cells in cells_by_place]
+    rows = np.repeat(np.arange(place_count), counts)
+    columns = np.concatenate(cells_by_place).astype(int)
+    ones = np.ones(len(rows))
+    return sparse.csr_array((ones, (rows, columns)), shape=(place_count, cell_count))

@@ -1,8 +1,7 @@
-"""Tables in long and wide forms, as sheets. A form is known by its structure and its words."""
+"""Tables in long and wide forms, as panels. A form is known by its structure and its words."""
 
 import os
 import re
-from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,332 +9,213 @@ from typing import NamedTuple
 import numpy as np
 
 from malariajax.climate.periods import DAY, DAYS_IN
-from malariajax.climate.sites import UNNAMED
 from malariajax.errors import InputError
 from malariajax.files.series import sources
-from malariajax.files.series.places import positions_of, site_names, sites_in_headings
-from malariajax.files.series.sheet import (
-    MISSING_CODES,
-    Choices,
-    Measurement,
-    Sheet,
-    Undated,
-    blank,
-    calendar,
-    rows_in_box,
-)
-from malariajax.files.tables import spellings, units, vocabulary, wide
-from malariajax.files.tables.columns import Column, Measured
-from malariajax.files.tables.layout import is_missing, is_value
-from malariajax.files.tables.set_aside import observations
-from malariajax.files.tables.table import TextTable, read_tables
+from malariajax.files.series.choices import Choices
+from malariajax.files.series.gathering import Placement, TableVariable
+from malariajax.files.series.panel import Measurement, Panel
+from malariajax.files.series.places import positions_of, sites_of_rows
+from malariajax.files.series.strips import Strip, StripsByVariable, long_strips, wide_strips
+from malariajax.files.series.timeline import timeline_of
+from malariajax.files.tables import units, vocabulary, wide
+from malariajax.files.tables.columns import Column
+from malariajax.files.tables.dates import Dates
+from malariajax.files.tables.set_aside import only_observations
+from malariajax.files.tables.sheets import read_tables
+from malariajax.files.tables.table import TextTable
 
-_TRACE_OF_RAIN = {"t": 0.0, "tr": 0.0, "trace": 0.0}
-_ROWS_AT_A_TIME = 2**19
+# A line that starts with a variable's name and ends with its unit in brackets, like NASA POWER's
+# `T2M  Temperature at 2 Meters (C)`. It is a pattern once the name has been filled in.
+_DESCRIPTION = r"#?\s*{name}\s.*\((?P<unit>[^()]*)\)\s*"
 
 
-class _Strip(NamedTuple):
-    """Cells of one column that hold one variable."""
-
-    column: str
-    days: np.ndarray
-    """For every row of the table."""
-    rows: np.ndarray | None = None
-    """Which of them, if not all."""
-    site: str | None = None
-    """If the column is of one site, and not the rows."""
+class _NoDatesError(InputError):
+    """A table has no dates."""
 
 
-class _Frame(NamedTuple):
-    """Where a table's cells go among sites and periods."""
+class _KeptSites(NamedTuple):
+    """The sites to read, their positions if known, and a note on each that sums others."""
 
-    table: TextTable
-    names: Column
-    index_of: dict[str, int]
-    edges: np.ndarray
+    names: list[str]
+    positions: np.ndarray | None
+    notes: list[str]
 
 
-def table_sheets(path: str | os.PathLike[str], choices: Choices) -> list[Sheet]:
-    """A file's tables. Sheets without dates, such as a list of stations, are left out."""
-    sheets, errors = [], []
+def table_panels(path: str | os.PathLike[str], choices: Choices) -> list[Panel]:
+    """A panel for each of a file's tables, except any without dates, like a list of stations."""
+    panels = []
+    errors = []
+    notes = []
     for table in read_tables(path):
         try:
-            sheets.append(table_sheet(table, choices))
-        except Undated as error:
-            errors.append((table.name, error))
-    if not sheets:
-        raise errors[0][1]
-    left_out = tuple(f"{name} has no dates, and is left out." for name, _ in errors)
-    return [replace(sheets[0], notes=sheets[0].notes + left_out), *sheets[1:]]
+            panels.append(_panel_of(table, choices))
+        except _NoDatesError as error:
+            errors.append(error)
+            notes.append(f"{table.name} has no dates, and is left out.")
+    if not panels:
+        raise errors[0]
+    first, *others = panels
+    return [replace(first, notes=(*first.notes, *notes)), *others]
 
 
-def table_sheet(table: TextTable, choices: Choices) -> Sheet:
-    """Find the table's sites, dates and variables."""
-    table, notes = observations(table)
-    names, aliases = site_names(table, choices)
-    spread, when = wide.dated(table, choices.named("date", list(table.columns)), choices.dates)
-    if when is None:
-        raise Undated(
+def _panel_of(table: TextTable, choices: Choices) -> Panel:
+    """Find a table's sites, periods, source and variables. The values are not yet read."""
+    table, row_notes = only_observations(table)
+    row_sites, aliases = sites_of_rows(table, choices)
+    dates, period_columns = _find_dates(table, choices)
+    if period_columns:
+        strips = wide_strips(table, period_columns, choices)
+        days = _days_in([column.days for column in period_columns.values()])
+    else:
+        strips = long_strips(table, dates.days, row_sites, choices)
+        days = _days_in([dates.days])
+    sites = _kept_sites(table, row_sites, strips, choices)
+    notes = [*row_notes, *dates.notes, *sites.notes]
+
+    # The kind of period helps to recognise the source, which in turn tells how weeks are dated.
+    period = timeline_of(table.name, days, dates.period, Choices()).period
+    clues = _clues(table, strips, period)
+    source = sources.recognise(clues)
+    if _are_last_days(dates, period, source, clues):
+        first_days = days - (DAYS_IN[period] - 1) * DAY
+        edges = timeline_of(table.name, first_days, period, choices).edges
+        notes.append(f"each date is the last day of its {period}")
+    else:
+        edges = timeline_of(table.name, days, dates.period, choices).edges
+
+    index_of_site = {site: index for index, site in enumerate(sites.names)}
+    placement = Placement(table, row_sites, index_of_site, edges)
+    source_units = source.units(clues)
+    measurements = {}
+    for variable, own_strips in strips.items():
+        source_unit = source_units.get(variable.casefold(), "")
+        measurements[variable] = _measurement(placement, variable, own_strips, source_unit)
+    return Panel(
+        name=table.name,
+        sites=sites.names,
+        aliases=aliases,
+        positions=sites.positions,
+        edges=edges,
+        period=period,
+        measurements=measurements,
+        source=source,
+        notes=tuple(f"{table.name}: {note}." for note in notes),
+    )
+
+
+def _find_dates(table: TextTable, choices: Choices) -> wide.TableDates:
+    """The dates in a table's rows or headings. Raises `_NoDatesError` if it has none."""
+    chosen_heading = choices.chosen_heading("date", list(table.columns))
+    found = wide.find_dates(table, chosen_heading, choices.dates)
+    if found is None:
+        raise _NoDatesError(
             f"{table.name} has no dates among {', '.join(table.columns)}. Name their column with "
             "--column date=NAME."
         )
-    strips = (
-        _wide_strips(table, spread, choices)
-        if spread
-        else _long_strips(table, when.days, names, choices)
-    )
-    own = dict.fromkeys(strip.site for each in strips.values() for strip in each if strip.site)
-    sites = list(own or names.texts)
-    positions = None if own else positions_of(table, names)
-    kept = rows_in_box(table.name, len(sites), positions, choices)
-    sums = [row for row in kept if vocabulary.is_sum(sites[row], of_places=True)]
-    sums = sums if len(sums) < len(kept) else []
-    kept = np.setdiff1d(kept, sums).astype(int)
+    return found
 
-    distinct = [np.unique(each.days) for each in spread.values() or [when]]
-    days = np.concatenate([each[~np.isnat(each)] for each in distinct])
-    decimals = lambda variable: (
-        table.decimals(strips[variable][0].column) if variable in strips else -1
+
+def _days_in(columns_of_days: list[np.ndarray]) -> np.ndarray:
+    """The distinct days of each column, in one array and without any NaT."""
+    days = np.concatenate([np.unique(column) for column in columns_of_days])
+    return days[~np.isnat(days)]
+
+
+def _kept_sites(
+    table: TextTable, row_sites: Column, strips: StripsByVariable, choices: Choices
+) -> _KeptSites:
+    """The sites within the user's box, without any like `Kano Total` that sums the others."""
+    names = _sites_of_columns(strips)
+    positions = None
+    if not names:
+        names = row_sites.texts
+        positions = positions_of(table, row_sites)
+
+    in_box = choices.sites_in_box(table.name, len(names), positions)
+    aggregates = [index for index in in_box if vocabulary.is_aggregate_site(names[index])]
+    if len(aggregates) == len(in_box):  # A file of national totals alone is read as it is.
+        aggregates = []
+    kept = np.setdiff1d(in_box, aggregates).astype(int)
+    return _KeptSites(
+        names=[names[index] for index in kept],
+        positions=None if positions is None else positions[kept],
+        notes=[f"{names[index]!r} sums other sites, and is left out" for index in aggregates],
     )
+
+
+def _sites_of_columns(strips: StripsByVariable) -> list[str]:
+    """The distinct sites that have columns of their own, in order."""
+    sites = []
+    for own_strips in strips.values():
+        sites += [strip.site for strip in own_strips if strip.site]
+    return list(dict.fromkeys(sites))
+
+
+def _clues(table: TextTable, strips: StripsByVariable, period: str) -> sources.Clues:
+    """What a table shows of where it comes from."""
+
+    def decimals(variable: str) -> int:
+        if variable not in strips:
+            return -1
+        return table.decimals(strips[variable][0].heading)
+
     headings = {heading.casefold(): heading for heading in (*table.columns, *strips)}
-    period = calendar(table.name, days, when.period, Choices())[1]
-    text = " ".join(
-        (Path(table.name).stem, *table.preamble, *(c[0] for c in table.columns.values()))
-    ).casefold()
-    clues = sources.Clues(headings, text, period, decimals)
-    source, notes = sources.recognised(clues), notes + when.notes
-    notes += tuple(f"{sites[row]!r} sums other sites, and is left out" for row in sums)
-    are_ends = (
-        source.ends_weeks or "week ending" in text if when.are_ends is None else when.are_ends
+    first_row = [cells[0] for cells in table.columns.values()]
+    text = " ".join([Path(table.name).stem, *table.preamble, *first_row])
+    return sources.Clues(headings=headings, text=text.casefold(), period=period, decimals=decimals)
+
+
+def _are_last_days(dates: Dates, period: str, source: sources.Source, clues: sources.Clues) -> bool:
+    """Whether plain dates end their weeks or fortnights: by their column, or else by the source."""
+    if dates.period or period not in ("week", "fortnight"):
+        return False
+    if dates.are_ends is not None:
+        return dates.are_ends
+    return source.ends_weeks or "week ending" in clues.text
+
+
+def _measurement(
+    placement: Placement, variable: str, strips: list[Strip], source_unit: str
+) -> Measurement:
+    """A variable of a table, as a measurement that can be read later."""
+    role = vocabulary.role(variable)
+    cells = TableVariable(placement, strips, role)
+    table = placement.table
+    stated_unit = (
+        _unit_in_column(table, variable, strips[0].rows)
+        or _unit_in_description(table.preamble, variable)
+        or units.unit_in_titles(table.preamble, variable)
     )
-    if are_ends and period in ("week", "fortnight") and not when.period:
-        firsts = days - (DAYS_IN[period] - 1) * DAY
-        edges = calendar(table.name, firsts, period, choices)[0]
-        notes += (f"each date is the last day of its {period}",)
-    else:
-        edges = calendar(table.name, days, when.period, choices)[0]
-    frame = _Frame(table, names, {sites[row]: index for index, row in enumerate(kept)}, edges)
-    usual = source.units(clues)
-    measurements = {
-        variable: _measurement(frame, variable, each, usual.get(variable.casefold(), ""))
-        for variable, each in strips.items()
-    }
-    positions = None if positions is None else positions[kept]
-    notes = tuple(f"{table.name}: {note}." for note in notes)
-    where = (list(frame.index_of), aliases, positions)
-    return Sheet(table.name, *where, edges, period, measurements, source=source, notes=notes)
-
-
-def _wide_strips(
-    table: TextTable, spread: wide.Spreads, choices: Choices
-) -> dict[str, list[_Strip]]:
-    """A column for each period; or for each variable and period."""
-    if groups := _rows_of_each_variable(table, choices):
-        return {
-            variable: [_Strip(heading, each.days, rows) for heading, each in spread.items()]
-            for variable, rows in groups.items()
-        }
-    labels = list(dict.fromkeys(each.label for each in spread.values()))
-    roles = {vocabulary.role(label) for label in labels} - {None}
-    firsts = [each.days[0] for each in spread.values()]
-    # Labels of different periods, like `(provisional)`, are of one variable unless they say not.
-    are_several = len(roles) > 1 or (labels[1:] and len(set(firsts)) < len(firsts))
-    common = next(filter(vocabulary.role, labels), None) or _title_variable(table) or "value"
-    strips: dict[str, list[_Strip]] = {}
-    for heading, (days, label) in spread.items():
-        is_apart = are_several or vocabulary.is_no_count_of_cases(label)
-        is_apart = is_apart or label in choices.columns.values()
-        strips.setdefault(label if label and is_apart else common, []).append(_Strip(heading, days))
-    return strips
-
-
-def _long_strips(
-    table: TextTable, days: np.ndarray, names: Column, choices: Choices
-) -> dict[str, list[_Strip]]:
-    """A row for each period; and a column for each variable, or for each site, or one for all."""
-    title, named = _title_variable(table), set(choices.columns) - {"date", "site"}
-    if values := vocabulary.headings_of("value", table.columns):
-        groups = _rows_of_each_variable(table, choices) or ({title: None} if title else {})
-        if groups:
-            return {variable: [_Strip(values[0], days, rows)] for variable, rows in groups.items()}
-    measured = _measured_columns(table)
-    is_untitled = not (values or named or any(map(vocabulary.role, measured)))
-    if title and is_untitled and measured and all(map(vocabulary.is_qualifier, measured)):
-        if vocabulary.role(title) == "rain":  # Of a place's cells, the mean.
-            measured = [h for h in measured if vocabulary.role(f"rain {h}")]
-        return {f"{title} {heading}": [_Strip(heading, days)] for heading in measured}
-    by_site = sites_in_headings(measured) if len(names.texts) == 1 and not named else {}
-    if title and is_untitled and names.texts == [UNNAMED]:
-        places = {heading: heading for heading in measured if vocabulary.may_be_a_place(heading)}
-        by_site = {title: places} if places else {}
-    if by_site:
-        return {v: [_Strip(h, days, site=s) for h, s in own.items()] for v, own in by_site.items()}
-    return {heading: [_Strip(heading, days)] for heading in table.columns}
-
-
-def _measurement(frame: _Frame, variable: str, strips: list[_Strip], usual: str) -> Measurement:
-    table, edges, role = frame.table, frame.edges, vocabulary.role(variable)
-
-    def read(kept_codes: Collection[float] = (), absent: float = np.nan) -> np.ndarray:
-        grid = blank(len(frame.index_of), edges)
-        is_marked = np.zeros(grid.shape, bool)  # As missing, and so not merely absent.
-        owners = np.full(grid.shape, -1, np.int32)
-        codes = [c for c in MISSING_CODES if c not in kept_codes and (c < 0 or role != "cases")]
-        for strip in strips:
-            column = table.columns[strip.column]
-            numbers = table.numbers(
-                strip.column, _TRACE_OF_RAIN if role == "rain" else None, role == "cases"
-            )
-            if role == "rain" and len(strips) == 1:
-                _check_dashes(table, strip.column, numbers)
-            is_empty = (
-                np.isnan(numbers)
-                if isinstance(column, Measured)
-                else column.map(lambda t: not t, bool)
-            )
-            for rows, sites, places in _cells(frame, strip):
-                values = numbers[rows]
-                present = ~np.isnan(values) & ~np.isin(values, codes)
-                marked = ~present & ~is_empty[rows]
-                is_marked[sites[marked], places[marked]] = True
-                rows, sites, places, values = (a[present] for a in (rows, sites, places, values))
-                earlier = grid[sites, places]
-                grid[sites, places] = values
-                clashes = (grid[sites, places] != values) | (
-                    ~np.isnan(earlier) & (earlier != values)
-                )
-                # A row may be given twice. One that differs in anything, or is of a list of
-                # patients, is another count although its value is the same.
-                earlier = owners[sites, places]
-                owners[sites, places] = rows
-                twins = np.where(earlier >= 0, earlier, owners[sites, places])
-                if len(again := np.flatnonzero(twins != rows)):
-                    is_listed = role == "cases" and (values == 1).all()
-                    clashes[again] |= is_listed | _differ(table, rows[again], twins[again])
-                for k in np.flatnonzero(clashes)[:1]:
-                    raise _second_value(frame, strip, int(rows[k]), int(sites[k]), int(places[k]))
-        return grid if np.isnan(absent) else np.where(np.isnan(grid) & ~is_marked, absent, grid)
-
-    def place(site: int, period: int) -> str:
-        for strip in strips:
-            for row in _rows_at(frame, strip, site, period):
-                cell = table.columns[strip.column][row]
-                return f"{table.name}, line {table.lines[row]}: {strip.column} {cell!r}"
-        return table.name
-
-    return Measurement(role, _stated_unit(table, variable, strips[0].rows), read, place, usual)
-
-
-def _differ(table: TextTable, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """In a column that is no variable, since each of those may have a row of its own."""
-    columns = [
-        c
-        for h, c in table.columns.items()
-        if not isinstance(c, Measured) and not vocabulary.role(h)
-    ]
-    return np.any([cells.codes[rows] != cells.codes[others] for cells in columns], axis=0)
-
-
-def _cells(frame: _Frame, strip: _Strip) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The strip's rows that are wanted, with the site and the period of each, a block at a time."""
-    index = np.array(
-        [frame.index_of.get(strip.site or name, -1) for name in frame.names.texts], np.int32
-    )
-    edges, count, blocks = frame.edges, len(frame.table), []
-    for first in range(0, count if strip.rows is None else len(strip.rows), _ROWS_AT_A_TIME):
-        stop = first + _ROWS_AT_A_TIME
-        rows = (
-            np.arange(first, min(stop, count), dtype=np.int32)
-            if strip.rows is None
-            else strip.rows[first:stop]
-        )
-        sites, days = index[frame.names.codes[rows]], strip.days[rows]
-        kept = (sites >= 0) & (days >= edges[0]) & (days < edges[-1])
-        places = np.searchsorted(edges, days[kept], "right").astype(np.int32) - 1
-        blocks.append((rows[kept], sites[kept], places))
-    return blocks
-
-
-def _rows_at(frame: _Frame, strip: _Strip, site: int, period: int) -> list[int]:
-    blocks = _cells(frame, strip)
-    return [
-        int(r) for rows, sites, places in blocks for r in rows[(sites == site) & (places == period)]
-    ]
-
-
-def _second_value(frame: _Frame, strip: _Strip, row: int, site: int, period: int) -> InputError:
-    """The error names a column that tells the two rows apart, if one does."""
-    table, (first, *later) = frame.table, _rows_at(frame, strip, site, period)
-    row = later[-1] if row == first and later else row
-    apart = [
-        f"{heading} {cells[first]!r} and {cells[row]!r}"
-        for heading, cells in table.columns.items()
-        if cells[first] != cells[row] and heading != strip.column and not vocabulary.role(heading)
-    ]
-    advice = "Keep one value a site and period, or name the sites with --column site=NAME."
-    said = f"is a second value for {list(frame.index_of)[site]} on {frame.edges[period]}."
-    return table.fault(
-        row, strip.column, f"{said}{f' The rows have {apart[0]}.' if apart else ''} {advice}"
+    return Measurement(
+        role=role,
+        stated_unit=stated_unit,
+        read=cells.read,
+        locate=cells.locate,
+        source_unit=source_unit,
     )
 
 
-def _check_dashes(table: TextTable, heading: str, numbers: np.ndarray) -> None:
-    cells = table.columns[heading]
-    if isinstance(cells, Measured) or "-" not in cells or (numbers == 0).any():
-        return
-    if 5 * cells.map("-".__eq__, bool).sum() > len(cells):
-        advice = "could mean no rain or no reading. Replace it by 0 or by NA."
-        raise table.fault(cells.index("-"), heading, advice)
+def _unit_in_column(table: TextTable, variable: str, rows: np.ndarray | None) -> str:
+    """The unit that a column of units gives to a variable's rows, or an empty text.
 
-
-def _stated_unit(table: TextTable, variable: str, rows: np.ndarray | None) -> str:
-    """From a column of units, or from a line of the preamble that describes the variable."""
+    `rows` is `None` for all. Raises if temperature or rain is given in several units.
+    """
     for heading in vocabulary.headings_of("unit", table.columns):
-        cells = table.columns[heading] if rows is None else table.columns[heading].take(rows)
-        if len(stated := set(cells.texts) - {""}) == 1:
-            return stated.pop()
+        cells = table.columns[heading]
+        if rows is not None:
+            cells = cells.take(rows)
+        stated = sorted(set(cells.texts) - {""})
+        if len(stated) == 1:
+            return stated[0]
         if stated and vocabulary.role(variable) not in (None, "cases"):
-            raise InputError(
-                f"{table.name} has {variable} in {' and '.join(sorted(stated))}. Keep to one."
-            )
-    pattern = re.compile(rf"#?\s*{re.escape(variable)}\s.*\(([^()]*)\)\s*", re.I)
-    described = [found[1] for line in table.preamble if (found := pattern.fullmatch(line))]
-    return next(iter(described), "") or units.in_titles(table.preamble, variable)
+            raise InputError(f"{table.name} has {variable} in {' and '.join(stated)}. Keep to one.")
+    return ""
 
 
-def _rows_of_each_variable(table: TextTable, choices: Choices) -> dict[str, np.ndarray | None]:
-    """From a column that names variables, if there is one."""
-    for heading, cells in table.columns.items():
-        if isinstance(cells, Measured) or len(cells.texts) >= 300:
-            continue
-        if vocabulary.names_variables(heading) and not any(map(_is_dated, cells.texts)):
-            has_variables = _are_variables(cells.texts, choices)
-        else:  # A column of remarks may mention rain too, but is mostly blank.
-            has_variables = any(map(vocabulary.role, cells.texts)) and not (
-                vocabulary.site_headings([heading]) or cells.map("".__eq__, bool).mean() > 0.1
-            )
-        if has_variables:
-            rows = lambda code: np.flatnonzero(cells.codes == code).astype(np.int32)  # noqa: B023
-            return {variable: rows(code) for code, variable in enumerate(cells.texts)}
-    return {}
-
-
-def _are_variables(labels: Collection[str], choices: Choices) -> bool:
-    """Whether labels must be told apart. A lone one that says nothing is just of the value."""
-    says_what = lambda label: vocabulary.role(label) or vocabulary.is_no_count_of_cases(label)
-    is_chosen = not set(labels).isdisjoint(choices.columns.values())
-    return len(labels) > 1 or is_chosen or any(map(says_what, labels))
-
-
-def _is_dated(cell: str) -> bool:
-    return spellings.parse(cell, "day-first") is not None
-
-
-def _title_variable(table: TextTable) -> str | None:
-    stem = Path(table.name.partition(", sheet ")[0]).stem
-    return next(filter(vocabulary.role, (*table.preamble, stem)), None)
-
-
-def _measured_columns(table: TextTable) -> list[str]:
-    numeric = lambda cells: all(is_value(cell) or is_missing(cell) for cell in cells.sample())
-    return [h for h, cells in table.columns.items() if not vocabulary.is_key(h) and numeric(cells)]
+def _unit_in_description(preamble: tuple[str, ...], variable: str) -> str:
+    """The unit in the first line like `T2M  Temperature (C)` for a variable, or an empty text."""
+    description = re.compile(_DESCRIPTION.format(name=re.escape(variable)), re.IGNORECASE)
+    for line in preamble:
+        if match := description.fullmatch(line):
+            return match["unit"]
+    return ""

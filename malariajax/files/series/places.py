@@ -6,91 +6,173 @@ import numpy as np
 
 from malariajax.climate.sites import UNNAMED, name_of
 from malariajax.errors import InputError
-from malariajax.files.series.sheet import Choices
+from malariajax.files.series.choices import Choices
 from malariajax.files.tables import vocabulary
-from malariajax.files.tables.columns import Column, Measured
+from malariajax.files.tables.columns import Column, NumericColumn
 from malariajax.files.tables.table import TextTable
 
+# The rows of one site may differ in position by this many degrees, about 5 km. Empirical.
+_POSITION_TOLERANCE = 0.05
 
-def site_names(table: TextTable, choices: Choices) -> tuple[Column, dict[str, str]]:
-    """Each row's site, from the column that tells the most apart; those that match are aliases."""
-    named = choices.named("site", list(table.columns))
-    headings = [named] if named else vocabulary.site_headings(list(table.columns))
-    bare = [
-        h
-        for h in table.columns
-        if h.casefold() == "id" and not isinstance(table.columns[h], Measured)
-    ]
-    headings = headings or [h for h in bare if _stands_for_a_place(table, table.columns[h])]
-    candidates = {h: table.columns[h] for h in headings if any(table.columns[h].texts)}
-    if not named and all(len(cells.texts) == 1 for cells in candidates.values()):
-        points = _row_positions(table)
-        if points is not None and np.isfinite(points).all() and np.ptp(points, axis=0).any():
-            distinct, codes = np.unique(points[:, 0] + 1j * points[:, 1], return_inverse=True)
-            return Column([name_of(each.real, each.imag) for each in distinct], codes), {}
+# A part of a heading: something in brackets, like `(mm a day)`, or a word, like `Velmora`.
+_HEADING_TOKEN = re.compile(r"[(\[].*?[)\]]|[^\s_:,|]+")
+
+
+def sites_of_rows(table: TextTable, choices: Choices) -> tuple[Column, dict[str, str]]:
+    """Each row's site, and the site for each alias that other columns give, such as a code.
+
+    The sites are those of the column that tells the most apart. Without such a column they are
+    named after their positions, and without those there is one site, which has no name.
+    """
+    chosen = choices.chosen_heading("site", list(table.columns))
+    headings = [chosen] if chosen else _site_headings(table)
+    candidates = {}
+    for heading in headings:
+        if any(table.columns[heading].texts):
+            candidates[heading] = table.columns[heading]
+
+    tells_none_apart = all(len(cells.texts) == 1 for cells in candidates.values())
+    if not chosen and tells_none_apart:
+        by_position = _sites_named_by_position(table)
+        if by_position is not None:
+            return by_position, {}
     if not candidates:
-        return Column([UNNAMED], np.zeros(len(table), np.int8)), {}
-    is_code = lambda h: bool({"id", "uid", "code"} & set(vocabulary.heading_words(h)))
-    heading = max(candidates, key=lambda h: (len(set(candidates[h].texts) - {""}), not is_code(h)))
-    if "" in candidates[heading]:
-        raise table.fault(candidates[heading].index(""), heading, "is empty.")
-    same = lambda site: " ".join(site.casefold().replace("’", "'").split())
-    spelling = {same(site): site for site in reversed(candidates[heading].texts)}
-    sites, aliases = candidates[heading].changed(lambda site: spelling[same(site)]), {}
-    for other in candidates.values():
-        site_of = np.zeros(len(other.texts), np.int32)
-        site_of[other.codes] = sites.codes
-        if (site_of[other.codes] == sites.codes).all():
-            aliases |= {
-                alias: sites.texts[code] for alias, code in zip(other.texts, site_of, strict=True)
-            }
+        return Column.constant(UNNAMED, len(table)), {}
+
+    heading = max(candidates, key=lambda heading: _merit(heading, candidates[heading]))
+    cells = candidates[heading]
+    if "" in cells:
+        raise table.fault(cells.index(""), heading, "is empty.")
+    sites = _with_one_spelling(cells)
+    aliases = {}
+    for other_cells in candidates.values():
+        aliases |= _aliases_in(other_cells, sites)
     return sites, aliases
 
 
-def positions_of(table: TextTable, names: Column) -> np.ndarray | None:
-    """Each site's latitude and longitude, if the table has them."""
-    if (points := _row_positions(table)) is None:
+def positions_of(table: TextTable, row_sites: Column) -> np.ndarray | None:
+    """The latitude and longitude of each distinct site in `row_sites`, if the table has them."""
+    row_positions = _row_positions(table)
+    if row_positions is None:
         return None
-    rows = np.zeros(len(names.texts), int)
-    rows[names.codes] = np.arange(len(names))
-    return points[rows]
+    # Each of a site's rows is written in turn, which leaves it with its last.
+    row_of_site = np.zeros(len(row_sites.texts), int)
+    row_of_site[row_sites.codes] = np.arange(len(row_sites))
+    return row_positions[row_of_site]
 
 
 def sites_in_headings(headings: list[str]) -> dict[str, dict[str, str]]:
-    """For headings like `Malaria cases Velmora`: by variable, each heading's site.
+    """For headings like `Malaria cases Velmora`, the site of each, as `[variable][heading]`.
 
-    They must differ in a proper name alone, and not in an age, a sex or a kind of test.
+    The headings of a variable must differ in a proper name alone, and not in an age, a sex or a
+    kind of test. If those of any variable do not, the result is empty.
     """
-    by_role: dict[str, list[str]] = {}
-    for heading in (
-        h for h in headings if not {"total", "national"} & set(vocabulary.words(h)[-1:])
-    ):
-        by_role.setdefault(vocabulary.role(heading) or "", []).append(heading)
-    found = {}
-    for own in (own for role, own in by_role.items() if role):
-        tokens = [re.findall(r"[(\[].*?[)\]]|[^\s_:,|]+", heading) for heading in own]
-        shared = [token for token in tokens[0] if all(token in each for each in tokens)]
-        names = [" ".join(t for t in each if t not in shared).strip("-–()[] ") for each in tokens]
-        bare = own[0].replace(names[0], "").strip("-–_:,| ").replace("()", "")
-        variable = bare if names[0] in own[0] else " ".join(shared)
-        if not vocabulary.role(variable) or not all(map(vocabulary.is_proper_name, names)):
+    headings_by_role: dict[str, list[str]] = {}
+    for heading in headings:
+        role = vocabulary.role(heading)
+        if role and vocabulary.words(heading)[-1] not in ("total", "national"):
+            headings_by_role.setdefault(role, []).append(heading)
+
+    sites_by_variable = {}
+    for group in headings_by_role.values():
+        variable, sites = _split_into_variable_and_sites(group)
+        if not vocabulary.role(variable) or not all(map(vocabulary.is_proper_name, sites)):
             return {}
-        found[variable] = dict(zip(own, names, strict=True))
-    return found
+        sites_by_variable[variable] = dict(zip(group, sites, strict=True))
+    return sites_by_variable
 
 
-def _stands_for_a_place(table: TextTable, ids: Column) -> bool:
-    """A bare ID is a site's if it repeats, and stays in one place. Earth Engine's is an image's."""
-    points, placed = _row_positions(table), positions_of(table, ids)
-    stays = (
-        points is None or placed is None or np.allclose(placed[ids.codes], points, 0, 0.05, True)
+def _split_into_variable_and_sites(headings: list[str]) -> tuple[str, list[str]]:
+    """What the headings have in common, like `Rain (mm)`, and what is left of each, like `Bo`."""
+    tokens_by_heading = [_HEADING_TOKEN.findall(heading) for heading in headings]
+    in_all = set.intersection(*map(set, tokens_by_heading))
+    sites = []
+    for tokens in tokens_by_heading:
+        own_tokens = [token for token in tokens if token not in in_all]
+        sites.append(" ".join(own_tokens).strip("-–()[] "))
+
+    # Cutting the site out of a heading keeps the variable as the user wrote it.
+    if sites[0] in headings[0]:
+        without_site = headings[0].replace(sites[0], "")
+        variable = without_site.strip("-–_:,| ").replace("()", "")
+    else:
+        variable = " ".join(token for token in tokens_by_heading[0] if token in in_all)
+    return variable, sites
+
+
+def _site_headings(table: TextTable) -> list[str]:
+    """The headings that name a site, or else a bare `ID` whose cells behave like sites'."""
+    if headings := vocabulary.site_headings(list(table.columns)):
+        return headings
+    for heading, cells in table.columns.items():
+        is_bare_id = heading.casefold() == "id" and not isinstance(cells, NumericColumn)
+        if is_bare_id and _identifies_sites(table, cells):
+            headings.append(heading)
+    return headings
+
+
+def _identifies_sites(table: TextTable, ids: Column) -> bool:
+    """Whether IDs repeat and each stays in one place, unlike those of rows or of images."""
+    if len(ids.texts) > len(table) / 2:
+        return False
+    row_positions = _row_positions(table)
+    id_positions = positions_of(table, ids)
+    if row_positions is None or id_positions is None:
+        return True
+    return np.allclose(
+        id_positions[ids.codes], row_positions, rtol=0, atol=_POSITION_TOLERANCE, equal_nan=True
     )
-    return 2 * len(ids.texts) <= len(table) and stays
+
+
+def _sites_named_by_position(table: TextTable) -> Column | None:
+    """Each row's site as a name like `8.5N 13.2W`, if all rows have positions and those vary."""
+    positions = _row_positions(table)
+    if positions is None or not np.isfinite(positions).all():
+        return None
+    if not np.ptp(positions, axis=0).any():
+        return None
+    # As complex numbers, the pairs can be sorted and told apart in one pass.
+    latitudes, longitudes = positions.T
+    points, codes = np.unique(latitudes + 1j * longitudes, return_inverse=True)
+    names = [name_of(point.real, point.imag) for point in points]
+    return Column(names, codes)
+
+
+def _merit(heading: str, cells: Column) -> tuple[int, bool]:
+    """A key to rank columns of sites by: more distinct sites win, and then names beat codes."""
+    site_count = len(set(cells.texts) - {""})
+    is_code = not {"id", "uid", "code"}.isdisjoint(vocabulary.heading_words(heading))
+    return site_count, not is_code
+
+
+def _with_one_spelling(sites: Column) -> Column:
+    """The column with names that differ only in case, spaces or apostrophes spelled as at first."""
+    first_spelling: dict[str, str] = {}
+
+    def respelled(site: str) -> str:
+        words = site.casefold().replace("’", "'").split()
+        return first_spelling.setdefault(" ".join(words), site)
+
+    return sites.changed(respelled)
+
+
+def _aliases_in(cells: Column, sites: Column) -> dict[str, str]:
+    """The site of each text in `cells`, or nothing if some text goes with several sites."""
+    # Give each text the site of one of its rows, and then see whether all its rows agree.
+    site_codes = np.zeros(len(cells.texts), np.int32)
+    site_codes[cells.codes] = sites.codes
+    if not np.array_equal(site_codes[cells.codes], sites.codes):
+        return {}
+    return {alias: sites.texts[code] for alias, code in zip(cells.texts, site_codes, strict=True)}
 
 
 def _row_positions(table: TextTable) -> np.ndarray | None:
-    headings = [vocabulary.headings_of(part, table.columns) for part in ("latitude", "longitude")]
+    """Each row's latitude and longitude, or `None` unless the table has both as numbers."""
+    latitude = vocabulary.first_heading_of("latitude", table.columns)
+    longitude = vocabulary.first_heading_of("longitude", table.columns)
+    if latitude is None or longitude is None:
+        return None
     try:
-        return np.column_stack([table.numbers(h[0]) for h in headings]) if all(headings) else None
+        return np.column_stack([table.numbers(latitude), table.numbers(longitude)])
     except InputError:  # Positions are optional, so those in degrees and minutes are left out.
         return None

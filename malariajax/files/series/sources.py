@@ -6,203 +6,277 @@ states, or the user gives, comes before these rules.
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
+
+AMBIGUOUS_UNIT = "?"
+"""Stands for the unit when a source has several forms, and it cannot be told which a file is in."""
+
+_GHCN_TEMPERATURES = ("tmax", "tmin", "tavg")
+_GHCN_ELEMENTS = ("prcp", *_GHCN_TEMPERATURES)
+# The archive has whole tenths of mm. Orders come in mm with one decimal, or in inches with two.
+_GHCN_RAIN_BY_DECIMALS = {0: "0.1 mm/period", 1: "mm/period", 2: "inch/period"}
+_ERA5_LAND_RAIN_BANDS = ("total_precipitation_sum", "total_precipitation_hourly")
+_ERA5_TEMPERATURE_BANDS = (
+    "mean_2m_air_temperature",
+    "minimum_2m_air_temperature",
+    "maximum_2m_air_temperature",
+)
+
+# The code of a GHCN station in lower case, like `ke000063740`.
+_GHCN_STATION = re.compile(r"\b[a-z]{2}[a-z\d]{4}\d[a-z\d]{3}\d\b")
+# The attribute of the mean or the spread of ERA5's ensemble, like `grib_datatype em`.
+_ERA5_ENSEMBLE = re.compile(r"grib_datatype e[ms]\b")
+
+
+def _decimals_unknown(heading: str) -> int:
+    return -1
 
 
 class Clues(NamedTuple):
     """What a file shows of its origin.
 
     Attributes:
-        headings: By their lower-case spelling. In a long table, the variables' names too.
-        text: Its name, preamble and first row, or its attributes, in lower case.
-        decimals: From a heading to the most decimals that its values are written with.
-        is_at_midnight: Whether its first step is stamped then, if its steps have no bounds.
+        headings: Each heading, by its spelling in lower case. Variables that are named in a column
+            are among them.
+        text: In lower case, a table's name, preamble and first row, or NetCDF's attributes.
+        period: The kind of period, like `day`.
+        decimals: From a heading to the most decimals that its values are written with, or to -1
+            if that is unknown.
+        is_at_midnight: False only if its first step is stamped at another hour and has no bounds.
     """
 
     headings: Mapping[str, str]
     text: str
     period: str
-    decimals: Callable[[str], int] = lambda _: -1
+    decimals: Callable[[str], int] = _decimals_unknown
     is_at_midnight: bool = True
 
     def has(self, *headings: str) -> bool:
-        """Whether it has any of these."""
+        """Whether the file has any of these lower-case headings."""
         return any(heading in self.headings for heading in headings)
 
 
 Units = Mapping[str, str]
-"""By lower-case heading. `period` stands for the length of a row's own period."""
+"""A unit for each lower-case heading. In one like `mm/period`, the span is the row's own period."""
+
+
+def _no_units(clues: Clues) -> Units:
+    return {}
+
+
+def _no_caveat(clues: Clues) -> str:
+    return ""
 
 
 @dataclass(frozen=True)
 class Source:
-    """One source.
+    """A provider of files, with its rules.
 
     Attributes:
+        name: What messages call it.
         document: Where its rules are written down.
+        recognises: Tells whether a file is one of its own.
+        units: Gives the units of a file's variables.
         ends_weeks: Whether it dates a week by its last day.
         ends_hours: Whether it stamps an hour's rain with the end of that hour.
-        doubt: Why the rain of one of its products cannot be read without being told its unit.
+        rain_caveat: Says why a file's rain cannot be read unless the user gives its unit, as a
+            phrase that follows the variable's name. It gives an empty text if the rain can be read.
         imputes: Whether its counts of cases may be estimates, and so not whole.
     """
 
     name: str
     document: str
     recognises: Callable[[Clues], bool]
-    units: Callable[[Clues], Units] = field(default=lambda _: {})
+    units: Callable[[Clues], Units] = _no_units
     ends_weeks: bool = False
     ends_hours: bool = False
-    doubt: Callable[[Clues], str] = field(default=lambda _: "")
+    rain_caveat: Callable[[Clues], str] = _no_caveat
     imputes: bool = False
 
 
-def _ghcn_units(clues: Clues) -> Units:
-    """The archive has whole tenths. Orders come in mm with one decimal, or in inches with two."""
-    written = {name: clues.decimals(clues.headings[name]) for name in _GHCN if clues.has(name)}
-    rain = {0: "0.1 mm/period", 1: "mm/period", 2: "inch/period"}.get(written.get("prcp", -1))
-    warmth = max([0, *(count for name, count in written.items() if name != "prcp")])
-    is_archive = rain == "0.1 mm/period" or clues.has("element")
-    temperature = (
-        "C" if warmth == 1 else "0.1 C" if is_archive else "F" if rain == "inch/period" else "?"
-    )
-    # Whole numbers of rain beside decimals of temperature are no form of GHCN's.
-    rain = "?" if warmth and rain != "mm/period" else rain or "?"
-    return dict.fromkeys(_GHCN, temperature) | {"prcp": rain}
+def _is_era5_from_earth_engine(clues: Clues) -> bool:
+    """Whether a table has ERA5's bands of temperature, or is an export of its hours' or days' rain.
+
+    A monthly `total_precipitation` alone does not tell, because ERA5-Land once gave that name to a
+    day's rain.
+    """
+    if clues.has(*_ERA5_TEMPERATURE_BANDS):
+        return True
+    is_export = clues.has("system:index", "system:time_start", ".geo")
+    return is_export and clues.has("total_precipitation") and clues.period in ("hour", "day")
 
 
-def _is_ghcn(clues: Clues) -> bool:
-    spelled = [name for name in _GHCN if clues.headings.get(name) == name.upper()]
-    has_flags = any(clues.has(f"{name}_attributes") for name in _GHCN)
-    has_station = re.search(r"\b[a-z]{2}[a-z\d]{4}\d[a-z\d]{3}\d\b", clues.text) is not None
-    is_long = clues.has("element") and all(clues.decimals(name.upper()) == 0 for name in spelled)
-    # Packages that fetch the archive give its whole numbers under lower-case names.
-    is_fetched = has_station and clues.has("prcp") and not clues.decimals(clues.headings["prcp"])
-    is_own = bool(spelled) and (has_flags or has_station or is_long)
-    return clues.period == "day" and (is_own or is_fetched)
+def _climate_data_store_units(clues: Clues) -> Units:
+    """The unit of `tp`. It is metres, but the span depends on the product."""
+    # Weeks, and months made from single steps, are a user's own. They may be sums or means.
+    has_single_steps = "grib_steptype accum" in clues.text
+    is_resampled = has_single_steps and clues.period not in ("hour", "day")
+    if is_resampled or clues.period == "week":
+        return {"tp": "m"}
+    if clues.period == "month":  # The store's monthly means hold a day's rain.
+        return {"tp": "m/day"}
+    return {"tp": "m/period"}
 
 
-def _store_units(clues: Clues) -> Units:
-    """A monthly mean holds a day's rain. Months made from single steps may hold anything."""
-    is_resampled = "grib_steptype accum" in clues.text and clues.period not in ("hour", "day")
-    rain = (
-        "m"
-        if is_resampled or clues.period == "week"
-        else "m/day"
-        if clues.period == "month"
-        else "m/period"
-    )
-    return {"tp": rain}
-
-
-def _store_doubt(clues: Clues) -> str:
+def _climate_data_store_caveat(clues: Clues) -> str:
+    """Why the span of `tp` is unknown in this product, or an empty text if it is known."""
     if "grib_steptype avgas" in clues.text:
         return "is a monthly mean for single hours of the day"
-    if re.search(r"grib_datatype e[ms]\b", clues.text) and clues.period == "hour":
+    if _ERA5_ENSEMBLE.search(clues.text) and clues.period == "hour":
         return "is from the ensemble, whose steps hold three hours' rain"
     if "grib_steptype accum" in clues.text and clues.period == "day" and not clues.is_at_midnight:
         return "is from one hour of each day, so it may not be the day's total"
     return ""
 
 
-def _is_era5_from_earth_engine(clues: Clues) -> bool:
-    """By the month its rain is named as ERA5-Land's once was, which was a day's."""
-    is_exported = clues.has("system:index", "system:time_start", ".geo")
-    is_fine = clues.has("total_precipitation") and clues.period in ("hour", "day")
-    return clues.has(*_ERA5_BANDS) or (is_exported and is_fine)
+def _is_ghcn(clues: Clues) -> bool:
+    """Whether a table is from GHCN-Daily. Other tables have names like `PRCP`, so it takes more."""
+    if clues.period != "day":
+        return False
+    has_station_code = bool(_GHCN_STATION.search(clues.text))
+    # Packages that fetch the archive give its whole numbers under lower-case names.
+    if has_station_code and clues.has("prcp") and clues.decimals(clues.headings["prcp"]) == 0:
+        return True
+
+    in_capitals = [name for name in _GHCN_ELEMENTS if clues.headings.get(name) == name.upper()]
+    if not in_capitals:
+        return False
+    has_flags = any(clues.has(f"{name}_attributes") for name in _GHCN_ELEMENTS)
+    if has_station_code or has_flags:
+        return True
+    # The archive's long form has a column of elements, and only whole numbers.
+    return clues.has("element") and all(clues.decimals(name.upper()) == 0 for name in in_capitals)
 
 
-_GHCN = ("prcp", "tmax", "tmin", "tavg")
-_ERA5_BANDS = (
-    "mean_2m_air_temperature",
-    "minimum_2m_air_temperature",
-    "maximum_2m_air_temperature",
-)
+def _ghcn_units(clues: Clues) -> Units:
+    """The units of GHCN's archive, or of a metric or imperial order, as the decimals show."""
+
+    def decimals(element: str) -> int:
+        return clues.decimals(clues.headings[element]) if clues.has(element) else -1
+
+    rain = _GHCN_RAIN_BY_DECIMALS.get(decimals("prcp"), AMBIGUOUS_UNIT)
+    temperature_decimals = max(map(decimals, _GHCN_TEMPERATURES))
+    if temperature_decimals == 1:
+        temperature = "C"
+    elif rain == "0.1 mm/period" or clues.has("element"):
+        temperature = "0.1 C"
+    elif rain == "inch/period":
+        temperature = "F"
+    else:
+        temperature = AMBIGUOUS_UNIT
+    # Only a metric order has decimals of temperature, so any other rain beside them is not GHCN's.
+    if temperature_decimals > 0 and rain != "mm/period":
+        rain = AMBIGUOUS_UNIT
+    return dict.fromkeys(_GHCN_TEMPERATURES, temperature) | {"prcp": rain}
+
+
+def _nasa_power_units(clues: Clues) -> Units:
+    """The units of POWER's rain. It is a daily mean, except for sums and for hours."""
+    mean_unit = "mm" if clues.period == "hour" else "mm/day"
+    return {"prectotcorr_sum": "mm/period", "prectotcorr": mean_unit, "prectot": mean_unit}
+
+
+def _is_chap(clues: Clues) -> bool:
+    return clues.has("time_period") and clues.has("disease_cases", "rainfall")
+
+
+def _is_epidemia(clues: Clues) -> bool:
+    has_districts = clues.has("woreda", "woreda_name", "pop_at_risk")
+    return has_districts and clues.has("wid", "obs_date", "totprec")
+
+
+def _is_chirps(clues: Clues) -> bool:
+    return "chirps" in clues.text and clues.has("precip", "precipitation")
+
+
+def _chirps_units(clues: Clues) -> Units:
+    """The unit of CHIRPS's rain, which has no known span if it is by the week or month."""
+    # Its months come as totals, but users' own weeks and months are as often means.
+    unit = "mm" if clues.period in ("week", "month") else "mm/period"
+    return {"precip": unit, "precipitation": unit}
+
+
+def _is_dhis2(clues: Clues) -> bool:
+    return clues.has("periodid", "periodname", "pe", "organisation unit", "orgunit")
+
 
 SOURCES = (
     Source(
-        "ERA5-Land from Earth Engine",
-        "Earth Engine Data Catalog, ECMWF/ERA5_LAND/DAILY_AGGR, MONTHLY_AGGR and HOURLY",
-        lambda clues: clues.has("total_precipitation_sum", "total_precipitation_hourly"),
-        lambda _: dict.fromkeys(
-            ("total_precipitation_sum", "total_precipitation_hourly"), "m/period"
-        ),
+        name="ERA5-Land from Earth Engine",
+        document="Earth Engine Data Catalog, ECMWF/ERA5_LAND/DAILY_AGGR, MONTHLY_AGGR and HOURLY",
+        recognises=lambda clues: clues.has(*_ERA5_LAND_RAIN_BANDS),
+        units=lambda _: dict.fromkeys(_ERA5_LAND_RAIN_BANDS, "m/period"),
         ends_hours=True,
     ),
     Source(
-        "ERA5 from Earth Engine",
-        "Earth Engine Data Catalog, ECMWF/ERA5/HOURLY, DAILY and MONTHLY",
-        _is_era5_from_earth_engine,
-        lambda _: {"total_precipitation": "m/period"},
+        name="ERA5 from Earth Engine",
+        document="Earth Engine Data Catalog, ECMWF/ERA5/HOURLY, DAILY and MONTHLY",
+        recognises=_is_era5_from_earth_engine,
+        units=lambda _: {"total_precipitation": "m/period"},
         ends_hours=True,
     ),
     Source(
-        "ERA5 or ERA5-Land from the Climate Data Store",
-        "ECMWF, 'Conversion table for accumulated variables'",
-        lambda clues: clues.has("tp"),
-        _store_units,
+        name="ERA5 or ERA5-Land from the Climate Data Store",
+        document="ECMWF, 'Conversion table for accumulated variables'",
+        recognises=lambda clues: clues.has("tp"),
+        units=_climate_data_store_units,
         ends_hours=True,
-        doubt=_store_doubt,
+        rain_caveat=_climate_data_store_caveat,
     ),
     Source(
-        "GHCN-Daily",
-        "NOAA NCEI, GHCN-Daily readme.txt, section III; and its documentation for Climate "
+        name="GHCN-Daily",
+        document="NOAA NCEI, GHCN-Daily readme.txt, section III; and its documentation for Climate "
         "Data Online",
-        _is_ghcn,
-        _ghcn_units,
+        recognises=_is_ghcn,
+        units=_ghcn_units,
     ),
     Source(
-        "NASA POWER",
-        "the headers of NASA POWER's own files",
-        lambda clues: clues.has("prectotcorr", "prectotcorr_sum", "prectot"),
-        lambda clues: (
-            {"prectotcorr_sum": "mm/period"}
-            | dict.fromkeys(
-                ("prectotcorr", "prectot"), "mm" if clues.period == "hour" else "mm/day"
-            )
-        ),
+        name="NASA POWER",
+        document="the headers of NASA POWER's own files",
+        recognises=lambda clues: clues.has("prectotcorr", "prectotcorr_sum", "prectot"),
+        units=_nasa_power_units,
     ),
     Source(
-        "CHAP",
-        "dhis2-chap/chap-core, 'Making a dataset Chap-compliant', and its example data",
-        lambda clues: clues.has("time_period") and clues.has("disease_cases", "rainfall"),
-        lambda _: {"rainfall": "period"},  # It sets no unit, and its examples have mm and metres.
+        name="CHAP",
+        document="dhis2-chap/chap-core, 'Making a dataset Chap-compliant', and its example data",
+        recognises=_is_chap,
+        # It sets only the span. Its examples have both mm and metres.
+        units=lambda _: {"rainfall": "period"},
         imputes=True,
     ),
     Source(
-        "EPIDEMIA",
-        "EcoGRAPH/epidemiar, 'Modeling Data and Parameters'; and the scripts of epidemiar-demo",
-        lambda clues: (
-            clues.has("woreda", "woreda_name", "pop_at_risk")
-            and clues.has("wid", "obs_date", "totprec")
-        ),
-        lambda _: {"totprec": "mm/period"},
+        name="EPIDEMIA",
+        document="EcoGRAPH/epidemiar, 'Modeling Data and Parameters'; and the scripts of "
+        "epidemiar-demo",
+        recognises=_is_epidemia,
+        units=lambda _: {"totprec": "mm/period"},
         ends_weeks=True,
     ),
     Source(
-        "CHIRPS",
-        "Earth Engine Data Catalog, UCSB-CHG/CHIRPS/DAILY and PENTAD",
-        lambda clues: "chirps" in clues.text and clues.has("precip", "precipitation"),
-        # Its months come as totals, but users' own weeks and months are as often means.
-        lambda clues: dict.fromkeys(
-            ("precip", "precipitation"), "mm" if clues.period in ("week", "month") else "mm/period"
-        ),
+        name="CHIRPS",
+        document="Earth Engine Data Catalog, UCSB-CHG/CHIRPS/DAILY and PENTAD",
+        recognises=_is_chirps,
+        units=_chirps_units,
     ),
-    # These two state their units. Their periods are read in `netcdf` and in `spellings`.
+    # These two state their units. Their periods are read in `netcdf_time` and in `period_codes`.
     Source(
-        "the IRI Data Library",
-        "the time grids of the IRI Data Library's own datasets",
-        lambda clues: " months since" in clues.text,
+        name="the IRI Data Library",
+        document="the time grids of the IRI Data Library's own datasets",
+        recognises=lambda clues: " months since" in clues.text,
     ),
     Source(
-        "DHIS2",
-        "dhis2/dhis2-core, DateUnitPeriodTypeParser.java and PeriodTest.java",
-        lambda clues: clues.has("periodid", "periodname", "pe", "organisation unit", "orgunit"),
+        name="DHIS2",
+        document="dhis2/dhis2-core, DateUnitPeriodTypeParser.java and PeriodTest.java",
+        recognises=_is_dhis2,
     ),
 )
-UNKNOWN = Source("", "", lambda _: True)
+UNKNOWN = Source(name="", document="", recognises=lambda _: True)
 
 
-def recognised(clues: Clues) -> Source:
-    """The first source that fits."""
-    return next((source for source in SOURCES if source.recognises(clues)), UNKNOWN)
+def recognise(clues: Clues) -> Source:
+    """The first of `SOURCES` that a file fits, or else `UNKNOWN`, which has no rules."""
+    for source in SOURCES:
+        if source.recognises(clues):
+            return source
+    return UNKNOWN

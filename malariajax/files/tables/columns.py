@@ -1,65 +1,82 @@
 """A table's column. Each distinct text is kept once, so that work on it is done once."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, overload
 
 import numpy as np
 
+# Enough cells to show what kind of thing a column holds, and few enough to be quick. Empirical.
+SAMPLE_SIZE = 2000
+
 
 class Column(Sequence[str]):
-    """Cells as text.
+    """A sequence of cells as text, stored like a categorical: row i holds `texts[codes[i]]`.
+
+    Build it from every cell, as `Column(cells)`, or as `Column(texts, codes)`. In the second form
+    the texts may be in any order, repeated or unused.
 
     Attributes:
-        texts: The distinct ones, in the order that they first appear.
-        codes: For each row, its place among those.
+        texts: The distinct texts, in the order that they first appear.
+        codes: For each row, the index of its text in `texts`.
     """
 
     def __init__(self, texts: Iterable[str], codes: np.ndarray | None = None):
-        """From every cell; or from texts, perhaps repeated or unused, and each row's code."""
-        places: dict[str, int] = {}
         if codes is None:
-            self.codes = np.array([places.setdefault(t, len(places)) for t in texts], np.int32)
+            self.texts, self.codes = _encoded(texts)
         else:
-            texts = list(texts)
-            first, renumbered = (
-                np.full(len(texts), len(codes)),
-                np.zeros(len(texts), np.min_scalar_type(-len(texts))),
-            )
-            np.minimum.at(first, codes, np.arange(len(codes)))
-            for old in np.argsort(first)[: np.count_nonzero(first < len(codes))].tolist():
-                renumbered[old] = places.setdefault(texts[old], len(places))
-            self.codes = renumbered[codes]
-        self.texts = list(places)
+            self.texts, self.codes = _renumbered(list(texts), codes)
+
+    @classmethod
+    def constant(cls, text: str, row_count: int) -> "Column":
+        """A column with the same text in every row."""
+        return cls([text], np.zeros(row_count, np.int8))
 
     @classmethod
     def joined(cls, columns: Sequence["Column"], join: Callable[..., str]) -> "Column":
-        """One text for each row, from its cells in several columns."""
-        key = np.zeros(len(columns[0]), np.int64)
+        """A column that holds, for each row, `join` of that row's cells in `columns`."""
+        # Each combination of cells gets one number, whose digits are the columns' codes.
+        combinations = np.zeros(len(columns[0]), np.int64)
         for column in columns:
-            key = key * len(column.texts) + column.codes
-        _, firsts, codes = np.unique(key, return_index=True, return_inverse=True)
-        return cls([join(*(column[row] for column in columns)) for row in firsts.tolist()], codes)
+            combinations = combinations * len(column.texts) + column.codes
+        _, first_rows, codes = np.unique(combinations, return_index=True, return_inverse=True)
+
+        texts = []
+        for row in first_rows.tolist():
+            cells = [column[row] for column in columns]
+            texts.append(join(*cells))
+        return cls(texts, codes)
 
     def map(self, function: Callable[[str], Any], dtype: Any = None) -> np.ndarray:
-        """A function of each row's text."""
-        return np.array([function(text) for text in self.texts], dtype)[self.codes]
+        """An array of `function` of each row's text. It is called once for each distinct text."""
+        results = [function(text) for text in self.texts]
+        return np.array(results, dtype)[self.codes]
+
+    def equals(self, wanted: str) -> np.ndarray:
+        """For each row, whether its text is `wanted`."""
+        return self.map(lambda text: text == wanted, bool)
+
+    def is_blank(self) -> np.ndarray:
+        """For each row, whether its cell is empty."""
+        return self.map(lambda text: not text, bool)
 
     def changed(self, function: Callable[[str], str]) -> "Column":
-        """With a function applied to each text."""
+        """A column in which each text is replaced by `function` of it."""
         return Column(map(function, self.texts), self.codes)
 
     def take(self, rows: np.ndarray) -> "Column":
-        """Only these rows."""
+        """A column of only these rows."""
         return Column(self.texts, self.codes[rows])
 
-    def sample(self, count: int = 2000) -> list[str]:
-        """Some of its distinct texts."""
+    def sample(self, count: int = SAMPLE_SIZE) -> list[str]:
+        """The first `count` distinct texts."""
         return self.texts[:count]
 
     def index(self, value: Any, start: int = 0, stop: int | None = None) -> int:
-        """The first row with this text."""
-        return int((self.codes == self.texts.index(value)).argmax())
+        """The first row whose text is `value`. `start` and `stop` are ignored."""
+        code = self.texts.index(value)
+        return int((self.codes == code).argmax())
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -70,7 +87,8 @@ class Column(Sequence[str]):
     def __getitem__(self, index: slice) -> list[str]: ...
     def __getitem__(self, index: int | slice) -> str | list[str]:
         if isinstance(index, slice):
-            return [self[row] for row in range(len(self))[index]]
+            rows = range(len(self))[index]
+            return [self[row] for row in rows]
         return self.texts[self.codes[index]]
 
     def __iter__(self) -> Iterator[str]:
@@ -80,42 +98,75 @@ class Column(Sequence[str]):
         return value in self.texts
 
 
-class Measured(Column):
-    """A long column of decimals, nearly all different, kept as numbers. NaN is blank."""
+class NumericColumn(Column):
+    """A long column of decimals. Nearly all differ, so they are kept as numbers and not as texts.
+
+    Attributes:
+        values: Each row's number, or NaN for a blank.
+    """
 
     def __init__(self, values: np.ndarray):
         self.values = values
 
     @functools.cached_property
     def _as_text(self) -> Column:
-        return Column(map(_written, self.values.tolist()))
+        return Column(map(_number_as_text, self.values.tolist()))
 
     @property
     def texts(self) -> list[str]:
-        """As for `Column`, but slow."""
+        """The distinct texts. This is slow, because every number must be written out."""
         return self._as_text.texts
 
     @property
     def codes(self) -> np.ndarray:
-        """As for `Column`, but slow."""
+        """For each row, the index of its text in `texts`. This is as slow as `texts`."""
         return self._as_text.codes
 
-    def take(self, rows: np.ndarray) -> "Measured":
-        """Only these rows."""
-        return Measured(self.values[rows])
+    def is_blank(self) -> np.ndarray:
+        """For each row, whether it has no number."""
+        return np.isnan(self.values)
 
-    def sample(self, count: int = 2000) -> list[str]:
-        """Some of its texts."""
+    def take(self, rows: np.ndarray) -> "NumericColumn":
+        """A column of only these rows."""
+        return NumericColumn(self.values[rows])
+
+    def sample(self, count: int = SAMPLE_SIZE) -> list[str]:
+        """The texts of the first `count` rows."""
         return self[:count]
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, index: Any) -> Any:
-        return (
-            super().__getitem__(index) if isinstance(index, slice) else _written(self.values[index])
-        )
+        if isinstance(index, slice):
+            return super().__getitem__(index)
+        return _number_as_text(self.values[index])
 
 
-def _written(value: Any) -> str:
-    return repr(float(value)) if value == value else ""
+def _encoded(cells: Iterable[str]) -> tuple[list[str], np.ndarray]:
+    """The distinct texts in order of appearance, and each cell's index among them."""
+    code_of: dict[str, int] = {}
+    codes = [code_of.setdefault(cell, len(code_of)) for cell in cells]
+    return list(code_of), np.array(codes, np.int32)
+
+
+def _renumbered(texts: list[str], codes: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """Recode the cells `texts[codes]`, so that the texts are distinct, used and in row order."""
+    row_count = len(codes)
+    # The first row of each text. One that no row uses keeps `row_count`, and so sorts last.
+    first_rows = np.full(len(texts), row_count)
+    np.minimum.at(first_rows, codes, np.arange(row_count))
+    used_count = np.count_nonzero(first_rows < row_count)
+    used_in_order = np.argsort(first_rows)[:used_count]
+
+    # The narrowest signed integer that holds every code saves memory in a long table.
+    code_type = np.min_scalar_type(-len(texts))
+    new_codes = np.zeros(len(texts), code_type)
+    code_of: dict[str, int] = {}
+    for old_code in used_in_order.tolist():
+        new_codes[old_code] = code_of.setdefault(texts[old_code], len(code_of))
+    return list(code_of), new_codes[codes]
+
+
+def _number_as_text(value: Any) -> str:
+    return "" if math.isnan(value) else repr(float(value))

@@ -4,216 +4,180 @@ import re
 
 import numpy as np
 
-from malariajax.climate.periods import DAY, MONTH, PARTS_OF_A_MONTH, YEAR
+from malariajax.climate.periods import DAY
 from malariajax.files.tables import spellings, vocabulary
-from malariajax.files.tables.columns import Column, Measured
-from malariajax.files.tables.dates import ENDING_WORDS, ORDERS, Dates, read_dates
-from malariajax.files.tables.spellings import YEARS, parse
+from malariajax.files.tables.columns import Column
+from malariajax.files.tables.date_parts import dates_from_parts, with_hours
+from malariajax.files.tables.dates import ENDING_WORDS, ORDERS, Dates, read_date_column
 from malariajax.files.tables.table import TextTable
+
+# Headings of dates that have no word for one: Earth Engine's index of images, and `week ending`.
+_UNUSUAL_DATE_HEADINGS = ("system:index", "w/e")
+
+# A year and a number that may be a week's, like `202145` or `2021-W53`.
+_YEAR_AND_WEEK = re.compile(r"\d{4}[ /.-]?W?[0-5]\d")
+# Like `202103`, which is March or else week 3.
+_SIX_DIGITS = re.compile(r"\d{6}")
+# The number that ends a cell of weeks, like `3` in `2021W3`.
+_LAST_NUMBER = re.compile(r"[0-9]{1,2}$")
+# Part of a word like `weekly`, `hebdomadaire` or `semanal`.
+_SPEAKS_OF_WEEKS = re.compile(r"week|hebdo|semain|semana")
+# Part of a word like `monthly`, `mensuel` or `mois`.
+_SPEAKS_OF_MONTHS = re.compile(r"month|mens|mois")
 
 
 def table_dates(table: TextTable, named: str | None, order: str | None) -> Dates | None:
-    """Each row's date: from the `named` column, a column of dates, or columns of their parts."""
-    first_cell = lambda heading: next(filter(None, table.columns[heading].sample()), "")
-    year = _heading(table, "year")
-    dated = [h for h in vocabulary.headings_of("date", table.columns) if first_cell(h)]
-    if not (dated or year):
-        dated = [h for h in table.columns if h.casefold() in ("system:index", "w/e")]
-    parts = [h for part in ("month", "week", "day", "quarter") if (h := _heading(table, part))]
-    is_number_in_year = lambda cell: year and len(cell) < 5 and cell.isdigit()
-    whole = dated + [h for h in parts if not is_number_in_year(first_cell(h))]
-    whole = sorted((h for h in whole if _is_date(first_cell(h))), key=_is_of_ends)
-    # If nothing else serves, reading this one says what is wrong with it.
-    unread = [h for h in (*dated, *parts) if not vocabulary.role(first_cell(h))]
-    unread = min(unread, key=vocabulary.names_variables, default=None)
-    if column := named or next(iter(whole), None if year else unread):
-        ends = next((h for h in whole if h != column and _is_of_ends(h)), None)
-        return _of_whole_dates(table, column, ends, order)
-    return None if year is None else _of_parts(table, year, unread, order)
+    """Each row's date, or `None` if no column dates the rows.
 
+    The dates come from the column that the user has `named`, or else from a column of whole dates,
+    or else from columns of their parts. `order` is `day-first`, `month-first` or `None`.
+    """
+    year_heading = vocabulary.first_heading_of("year", table.columns)
+    has_years = year_heading is not None
+    date_headings = _date_headings(table, has_years)
+    part_headings = _part_headings(table)
+    whole_headings = _headings_of_whole_dates(table, date_headings, part_headings, has_years)
+    fallback_heading = _fallback_heading(table, date_headings + part_headings)
 
-def _heading(table: TextTable, part: str) -> str | None:
-    return next(iter(vocabulary.headings_of(part, table.columns)), None)
-
-
-def _is_date(cell: str) -> bool:
-    is_numbered = re.fullmatch(r"\d{4}[ /.-]?W?[0-5]\d", cell)
-    return bool(is_numbered) or any(parse(cell, order) for order in ORDERS)
-
-
-def _is_of_ends(heading: str) -> bool:
-    return not ENDING_WORDS.isdisjoint(vocabulary.heading_words(heading))
-
-
-def _read(
-    table: TextTable, heading: str, order: str | None, cells: Column | None = None, hint: str = ""
-) -> Dates:
-    fault = lambda row, why: table.fault(row, heading, why)
-    cells = table.columns[heading] if cells is None else cells
-    return read_dates(cells, order, fault, f"{heading} {hint}".strip())
-
-
-def _of_whole_dates(table: TextTable, column: str, ends: str | None, order: str | None) -> Dates:
-    """`ends` is a column of the periods' last days, if there is one."""
-    week, month = _heading(table, "week"), _heading(table, "month")
-    # Beside a column of weeks or under a weekly title, 202103 is a week.
-    is_weekly = not month and (week or is_titled_weekly(table))
-    is_bare = all(re.fullmatch(r"\d{6}", cell) for cell in table.columns[column].sample())
-    found = _read(table, column, order, hint="week" if is_weekly and is_bare else "")
-    found = _with_hours(table, found)
-    if ends and found.period is None and "" not in table.columns[ends]:
-        return _between(found, _read(table, ends, order))
-    is_end = week not in (None, column) and _end_their_weeks(found, table.columns[week])
-    return found._replace(are_ends=True) if is_end else found
-
-
-def _of_parts(table: TextTable, year: str, unread: str | None, order: str | None) -> Dates:
-    years, day = _whole_numbers(table, year, YEARS), _heading(table, "day")
-    starts = (years - 1970).astype("datetime64[Y]")
-    month = _heading(table, "month") or _column_of_months(table)
-    if yearday := _heading(table, "yearday") or (None if month else day):
-        return _with_hours(table, _days_into(table, yearday, starts))
-    if (week := _heading(table, "week")) and not (month and day):
-        return _of_weeks(table, years, week, month, order)
-    for part, period in (("dekad", "ten days"), ("pentad", "five days")):
-        if column := _heading(table, part):
-            length, count = PARTS_OF_A_MONTH[period], 30 // PARTS_OF_A_MONTH[period]
-            numbers = _whole_numbers(table, column, range(1, 12 * count + 1)) - 1
-            months = _months(table, month) - 1 if month else numbers // count
-            firsts = (starts.astype("datetime64[M]") + months * MONTH).astype("datetime64[D]")
-            return Dates(firsts + length * (numbers % count) * DAY, period)
-    if month is None:
-        if quarter := _heading(table, "quarter"):
-            return _within_years(table, years, quarter, "Q", order)
-        if unread and not any(map(vocabulary.month_number, map(str.casefold, table.columns))):
-            return _within_years(table, years, unread, "?", order)
-        return Dates(starts.astype("datetime64[D]"), "year")
-    named_in = lambda cell: set(map(vocabulary.month_number, vocabulary.words(cell))) - {None}
-    if any(len(named_in(cell)) > 1 for cell in table.columns[month].sample()):
-        return _within_years(table, years, month, "-", order)
-    starts = starts.astype("datetime64[M]") + (_months(table, month) - 1) * MONTH
-    if day:
-        return _with_hours(table, _days_into(table, day, starts))
-    return Dates(starts.astype("datetime64[D]"), "month")
-
-
-def _within_years(
-    table: TextTable, years: np.ndarray, column: str, letter: str, order: str | None
-) -> Dates:
-    """A column that is read with each row's year: a number as in 2021W3, or words before it."""
-
-    def join(year: str, own: str) -> str:
-        number = own.removesuffix(".0")
-        return f"{year}{letter}{number}" if number.isdigit() else f"{own} {year}"
-
-    distinct, codes = np.unique(years, return_inverse=True)
-    cells = Column.joined([Column(map(str, distinct), codes), table.columns[column]], join)
-    return _read(table, column, order, cells)
-
-
-def _of_weeks(
-    table: TextTable, years: np.ndarray, week: str, month: str | None, order: str | None
-) -> Dates:
-    if not (month and all(cell.isdigit() for cell in table.columns[week].texts)):
-        return _within_years(table, years, week, "W", order)
-    # A calendar's December may hold the next year's first week, and its January the last.
-    months, weeks = _months(table, month), table.numbers(week)
-    years = years + ((months == 12) & (weeks == 1)) - ((months == 1) & (weeks > 51))
-    found = _within_years(table, years, week, "W", order)
-    later = (found.days.astype("datetime64[M]").astype(int) + 1 - months) % 12
-    for row in np.flatnonzero(~np.isin(later, (11, 0, 1)))[:1]:
-        raise table.fault(row, week, "is not in its month. Number weeks within the year.")
-    return found
+    if named:
+        heading = named
+    elif whole_headings:
+        heading = whole_headings[0]
+    elif year_heading:
+        return dates_from_parts(table, year_heading, fallback_heading, order)
+    elif fallback_heading:
+        heading = fallback_heading  # Reading it will tell the user what is wrong with it.
+    else:
+        return None
+    end_headings = [other for other in whole_headings if other != heading and _says_end(other)]
+    end_heading = end_headings[0] if end_headings else None
+    return _read_whole_dates(table, heading, end_heading, order)
 
 
 def is_titled_weekly(table: TextTable) -> bool:
     """Whether the lines above a table speak of weeks, and not of months."""
-    title = " ".join(vocabulary.words(" ".join(table.preamble)))
-    return bool(re.search(r"week|hebdo|semain|semana", title)) and not re.search(
-        r"month|mens|mois", title
-    )
+    words = vocabulary.words(" ".join(table.preamble))
+    title = " ".join(words)
+    return bool(_SPEAKS_OF_WEEKS.search(title)) and not _SPEAKS_OF_MONTHS.search(title)
 
 
-def _between(starts: Dates, ends: Dates) -> Dates:
-    """The starts, with the kind of period that a column of last days, or of next days, shows."""
-    lengths = (ends.days - starts.days) / DAY
-    firsts = starts.days == starts.days.astype("datetime64[M]")
-    kinds = {
-        "week": (lengths >= 6) & (lengths <= 7),
-        "month": firsts & (lengths >= 27) & (lengths <= 31),
-    }
-    return starts._replace(period=next((k for k, fits in kinds.items() if fits.all()), None))
+def _first_cell(table: TextTable, heading: str) -> str:
+    """The first cell of a column that is not blank, or an empty text if all are."""
+    return next(filter(None, table.columns[heading].sample()), "")
 
 
-def _end_their_weeks(dates: Dates, weeks: Column) -> bool:
-    """Whether a column of weeks' numbers shows the dates to be their last days, not their first."""
-    numbers = weeks.map(lambda cell: int(m[0]) if (m := re.search(r"[0-9]{1,2}$", cell)) else 0)
-    if dates.period or dates.days.dtype != "datetime64[D]" or not numbers.any():
-        return False
-    # A week is numbered by the place in its year of its fourth day.
-    number_from = lambda day: (
-        (day - day.astype("datetime64[Y]").astype("datetime64[D]")) // (7 * DAY) + 1
-    )
-    fits = lambda to_fourth: (number_from(dates.days + to_fourth * DAY) == numbers)[
-        numbers > 0
-    ].all()
-    return bool(fits(-3) and not fits(3))
+def _date_headings(table: TextTable, has_years: bool) -> list[str]:
+    """The headings like `date` or `period` whose columns are not empty."""
+    headings = vocabulary.headings_of("date", table.columns)
+    filled = [heading for heading in headings if _first_cell(table, heading)]
+    if filled or has_years:
+        return filled
+    return [heading for heading in table.columns if heading.casefold() in _UNUSUAL_DATE_HEADINGS]
 
 
-def _with_hours(table: TextTable, dates: Dates) -> Dates:
-    """Add a column of hours or of clock times, if there is one."""
-    for heading in vocabulary.headings_of("hour", table.columns) + vocabulary.headings_of(
-        "date", table.columns
-    ):
-        cells = table.columns[heading]
-        if len(cells.sample()) > 1 and all(
-            re.fullmatch(r"[012]?\d(:\d\d){0,2}( ?[AaPp][Mm])?", c) for c in cells.sample()
-        ):
-            seconds = cells.map(
-                lambda c: spellings.split_clock(f" {c}" + ":00" * (":" not in c))[1],
-                "timedelta64[s]",
-            )
-            return dates._replace(days=dates.days + seconds)
+def _part_headings(table: TextTable) -> list[str]:
+    """The headings of the month, week, day and quarter, as far as the table has them."""
+    parts = ("month", "week", "day", "quarter")
+    headings = [vocabulary.first_heading_of(part, table.columns) for part in parts]
+    return [heading for heading in headings if heading]
+
+
+def _headings_of_whole_dates(
+    table: TextTable, date_headings: list[str], part_headings: list[str], has_years: bool
+) -> list[str]:
+    """The headings whose first cell is a whole date. Those of last days come after the rest."""
+    candidates = list(date_headings)
+    # A column headed `month` may hold whole dates like `2021-03` too.
+    for heading in part_headings:
+        cell = _first_cell(table, heading)
+        is_number_within_year = has_years and cell.isdigit() and len(cell) <= 4
+        if not is_number_within_year:
+            candidates.append(heading)
+    headings = [heading for heading in candidates if _is_date(_first_cell(table, heading))]
+    return sorted(headings, key=_says_end)
+
+
+def _fallback_heading(table: TextTable, headings: list[str]) -> str | None:
+    """Of these headings, the one likeliest to be of dates even though they cannot be read as such.
+
+    `Data` is Portuguese for date, but is DHIS2's heading for variables' names too. So it comes
+    last, and a column that starts with a variable's name is passed over.
+    """
+    candidates = [name for name in headings if not vocabulary.role(_first_cell(table, name))]
+    return min(candidates, key=vocabulary.names_variables, default=None)
+
+
+def _is_date(cell: str) -> bool:
+    if _YEAR_AND_WEEK.fullmatch(cell):
+        return True
+    return any(spellings.parse(cell, order) for order in ORDERS)
+
+
+def _says_end(heading: str) -> bool:
+    """Whether a heading is like `end date` or `week ending`."""
+    return not ENDING_WORDS.isdisjoint(vocabulary.heading_words(heading))
+
+
+def _read_whole_dates(
+    table: TextTable, heading: str, end_heading: str | None, order: str | None
+) -> Dates:
+    """The dates under `heading`, with what the other columns tell of their periods.
+
+    `end_heading` is that of a column of the periods' last days, if there is one.
+    """
+    week_heading = vocabulary.first_heading_of("week", table.columns)
+    month_heading = vocabulary.first_heading_of("month", table.columns)
+    # Beside a column of weeks or under a weekly title, 202103 is a week.
+    is_weekly = not month_heading and (week_heading or is_titled_weekly(table))
+    has_six_digits = all(map(_SIX_DIGITS.fullmatch, table.columns[heading].sample()))
+    hint = "week" if is_weekly and has_six_digits else ""
+    dates = read_date_column(table, heading, order, hint=hint)
+    dates = with_hours(table, dates)
+
+    if end_heading and dates.period is None and "" not in table.columns[end_heading]:
+        ends = read_date_column(table, end_heading, order)
+        return dates._replace(period=_period_between(dates.days, ends.days))
+    if week_heading is None or week_heading == heading:
+        return dates
+    if _are_last_days_of_weeks(dates, table.columns[week_heading]):
+        return dates._replace(are_ends=True)
     return dates
 
 
-def _days_into(table: TextTable, column: str, starts: np.ndarray) -> Dates:
-    days = starts.astype("datetime64[D]") + (_whole_numbers(table, column, range(1, 367)) - 1) * DAY
-    ends = starts + (YEAR if starts.dtype == "datetime64[Y]" else MONTH)
-    for row in np.flatnonzero(days >= ends.astype("datetime64[D]"))[:1]:
-        raise table.fault(row, column, f"is no day of {starts[row]}.")
-    return Dates(days, None)
+def _period_between(starts: np.ndarray, ends: np.ndarray) -> str | None:
+    """`week` or `month` if every row spans one, or else `None`.
 
-
-def _months(table: TextTable, column: str) -> np.ndarray:
-    cells = table.columns[column]
-    if unknown := [c for c in cells.texts if not _month_in(c) and not c[:1].isdigit()]:
-        raise table.fault(cells.index(unknown[0]), column, "is not a month.")
-    return _whole_numbers(table, column, range(1, 13))
-
-
-def _whole_numbers(table: TextTable, column: str, allowed: range) -> np.ndarray:
-    months = {c.casefold(): float(m) for c in table.columns[column].texts if (m := _month_in(c))}
-    values = table.numbers(column, months)
-    if (
-        allowed is YEARS and np.isnan(values).any()
-    ):  # A merged cell gives it on its first row alone.
-        values = values[
-            np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(len(values))))
-        ]
-    is_allowed = (values >= allowed[0]) & (values <= allowed[-1]) & (values == np.floor(values))
-    for row in np.flatnonzero(~is_allowed)[:1]:
-        raise table.fault(row, column, f"is not a whole number from {allowed[0]} to {allowed[-1]}.")
-    return values.astype(np.int32)
-
-
-def _month_in(cell: str) -> int | None:
-    return next(filter(None, map(vocabulary.month_number, vocabulary.words(cell))), None)
-
-
-def _column_of_months(table: TextTable) -> str | None:
-    for heading, cells in table.columns.items():
-        is_months = not isinstance(cells, Measured) and all(map(_month_in, cells.texts))
-        if is_months and len({_month_in(cell) for cell in cells.sample()}) > 1:
-            return heading
+    An end may be its period's last day or the next one's first, so a length may be a day short.
+    """
+    lengths = (ends - starts) / DAY
+    if np.all((lengths >= 6) & (lengths <= 7)):
+        return "week"
+    starts_month = starts == starts.astype("datetime64[M]")
+    if np.all(starts_month & (lengths >= 27) & (lengths <= 31)):
+        return "month"
     return None
+
+
+def _are_last_days_of_weeks(dates: Dates, weeks: Column) -> bool:
+    """Whether a column of weeks' numbers shows the dates to be their last days, not their first."""
+    numbers = weeks.map(_week_number)
+    is_numbered = numbers > 0
+    are_plain_days = not dates.period and dates.days.dtype == "datetime64[D]"
+    if not are_plain_days or not is_numbered.any():
+        return False
+
+    def agree_with_numbers(fourth_days: np.ndarray) -> bool:
+        """A week's number counts the weeks from New Year to its fourth day."""
+        new_years = fourth_days.astype("datetime64[Y]").astype("datetime64[D]")
+        expected = (fourth_days - new_years) // (7 * DAY) + 1
+        return bool((expected == numbers)[is_numbered].all())
+
+    fit_as_last_days = agree_with_numbers(dates.days - 3 * DAY)
+    fit_as_first_days = agree_with_numbers(dates.days + 3 * DAY)
+    return fit_as_last_days and not fit_as_first_days
+
+
+def _week_number(cell: str) -> int:
+    """The number that ends a cell like `2021W3`, or 0 if none does."""
+    number = _LAST_NUMBER.search(cell)
+    return int(number[0]) if number else 0

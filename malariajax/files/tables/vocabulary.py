@@ -5,277 +5,290 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from malariajax.files.tables import word_lists
+
 ROLES = ("temperature", "minimum", "maximum", "rain", "cases", "date", "site")
+"""What a column can be used for. `minimum` and `maximum` are those of temperature."""
+
+# The same few headings are asked about many times. The bound is for callers that pass cells.
+_CACHE_SIZE = 4096
+# These two bound the search for the known words within a word that is run together.
+_MOST_LETTERS_SEARCHED = 60
+_LONGEST_KNOWN_WORD = 20
+
+# A degree sign, or the point between `min` and `T` in `minT`.
+_HIDDEN_WORD_BREAK = re.compile(r"(?<=[a-z]{2})(?=[A-Z])|[°º]")
+# Like `t2m`.
+_WORD = re.compile(r"[a-z0-9]+")
+# Like `sheet` in `sheet2`.
+_LETTERS = re.compile(r"[a-z]+")
+# DHIS2's word for a site, like `Organisation unit` or `org_unit`.
+_ORGANISATION_UNIT = re.compile(r"(organi[sz]ation|org)[ _]?unit", re.IGNORECASE)
+# Like `lag2`.
+_NUMBERED_LAG = re.compile(r"lag\d+")
+# Everything from the first bracket on, like `(mm) daily` in `rain (mm) daily`.
+_FROM_BRACKET = re.compile(r"[(\[].*")
+# Like `Velmora` and `rain` in `Velmora_rain`.
+_TITLE_TOKEN = re.compile(r"[^\s_-]+")
+# Five to seven digits like `63740`, but not a year and month like `202101`.
+_STATION_NUMBER = re.compile(r"(?!(19|20)\d\d[01]\d$)\d{5,7}")
+# A sign of an age group, like `<5` or `15+`.
+_DIGIT_OR_COMPARISON = re.compile(r"[\d<>+]")
+# The first digit of a value like `25.1`, but not that of a unit like `0.1 mm`.
+_START_OF_A_NUMBER = re.compile(r"(?!0[.,]1 ?[^\d\s])\d")
+
+# A heading of the first part may have words of the second too: `week start date`, `year week`,
+# `data value`.
+_COMPANION_PARTS = {"date": "week", "week": "year", "value": "date"}
 
 
-def _set(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-_TEMPERATURE = _set(
-    "temperature temperatures temperatura temp tas t2m tmp tmean tavg tave tmoy tmed tmedia tg "
-    "meant meantemp avgtemp airtemp tempc"
-)
-_LOW = _set("tmin tasmin tmpmin mint mintemp tempmin tn tmn mn2t")
-_HIGH = _set("tmax tasmax tmpmax maxt maxtemp tempmax tx tmx mx2t")
-_MINIMUM = _set("min minimum minimale minimales minima mini low")
-_MAXIMUM = _set("max maximum maximale maximales maxima maxi high")
-_MEAN = _set("mean avg average moy moyenne med media")
-_RAIN = _set(
-    "rain rainfall precipitation precipitations precip prec prcp pre pr ppt tp rr rf prectot "
-    "prectotcorr tprate mtpr prate rfe rfh pluie pluies pluviometrie chuva chuvas precipitacao "
-    "pluviosidade"
-)
-_CASES = _set("cases case cas casos pf pv confirmed positive positives positifs positivos")
-_NOT_COUNTS = _set(
-    "1000 100000 100k 000 per1000 thousands milliers incidence percent taux taxa cumul cumules "
-    "acumulados deaths death deces obitos mortes"
-)
-_SOMETHING_ELSE = _set(
-    "apparent feels ressentie aparente dew dewpoint rosee orvalho soil sol solo skin sea wet "
-    "anomaly anomalie anomalia range hours days jours dias probability lag std sd flag qc snow "
-    "attributes cumulative running ytd non water lst land snowfall convective wetbulb anom "
-    "amplitude dtr layer"
-)
-# In order of preference, and each with the words that may go with it.
-_SITE_CODES = ("site", "iso3", "iso", "ou", "orgunit", "organisationunit")
-_SITE_NAMES = (
-    *("station", "estacao", "sname", "location", "lieu", "local", "localite", "localidade"),
-    *("place", "city", "ville", "cidade", "village", "facility", "district", "distrito"),
-    *("woreda", "commune", "municipio", "county", "province", "provincia", "region", "regiao"),
-    *("zone", "country", "pays", "pais", "name", "nom", "nome", "chiefdom", "lga", "adm3"),
-    *("admin3", "adm2", "admin2", "state", "etat", "estado", "adm1", "admin1", "pcode"),
-)
-_FILLERS = _set("id uid code codigo name nom nome de da do du la of the usuel")
-_PARTS = {
-    "date": _set(
-        "date dates data time datetime timestamp period periode periodo pe yyyymmdd aaaammjj"
-    ),
-    "year": _set("year yr yyyy annee an ano"),
-    "month": _set("month mo mon mois mes"),
-    "week": _set("week wk epiweek isoweek yyyyww yrwk ew semaine semana"),
-    "quarter": _set("quarter qtr trimestre"),
-    "dekad": _set("dekad dek dekads decade"),
-    "pentad": _set("pentad pentade"),
-    "hour": _set("hour hr hh heure hora"),
-    "day": _set("day dy dd jour dia"),
-    "yearday": _set("doy yday julian"),
-    "latitude": _set("lat latitude"),
-    "longitude": _set("lon long lng longitude"),
-    "value": _set("value values valeur valor"),
-    "unit": _set("unit units unite unidade"),
-}
-_PART_FILLERS = _FILLERS | _set(
-    "valid start starting beginning commencing end ending ended fin fim debut first last system "
-    "obs observation local utc iso epi epidemiological epidemiologique epidemiologica mmwr cdc no "
-    "number deg n e medicao"
-)
-_MONTHS = (
-    "january janvier janeiro",
-    "february fevrier fevereiro",
-    "march mars marco",
-    "april avril abril",
-    "may mai maio",
-    "june juin junho",
-    "july juillet julho jly",
-    "august aout agosto",
-    "september septembre setembro",
-    "october octobre outubro",
-    "november novembre novembro",
-    "december decembre dezembro",
-)
-_UNIT_WORDS = _set(
-    "c k f degc degf deg degree degrees celsius kelvin mm cm m in inch inches day week month d s "
-    "kg h yyyy dd utc count counts number n no persons people"
-)
-_IDENTIFIERS = _set(
-    "id uid wid fid objectid index no n code wmo elevation elev altitude alt geo level"
-)
-# What a heading may name, beside its variable, that is no place.
-_NOT_PLACES = _set(
-    "population pop deaths death tests test pixels qc national country average humidity wind total "
-    "all male female men women boys girls under over above below years months child children adult "
-    "adults pregnant infant infants inpatient outpatient opd ipd severe simple uncomplicated "
-    "suspected presumed tested treated clinical imported local new rdt tdr microscopy public "
-    "private community falciparum vivax mixed gauge satellite observed predicted forecast model "
-    "raw corrected chirps tamsat arc gpm imerg cru era merra day night air homme femme moins plus "
-    "grave kids elderly ovale malariae slide cholera measles dengue typhoid morning afternoon "
-    "evening"
-)
-_TOTALS = _set("total totals totaux subtotal")
-_SHEET_LABELS = _set(
-    "sheet feuil feuille planilha folha hoja tabelle data donnees dados table page part cont "
-    "continued export raw notes readme info metadata stations summary"
-)
-_KNOWN = frozenset().union(
-    *(_TEMPERATURE, _LOW, _HIGH, _MINIMUM, _MAXIMUM, _MEAN, _RAIN, _CASES, _SOMETHING_ELSE),
-    *(_SITE_CODES, _SITE_NAMES, _PART_FILLERS, *_PARTS.values()),
-    _set("sum tot total daily weekly monthly air malaria mm description"),
-)
-
-
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=_CACHE_SIZE)
 def words(text: str) -> tuple[str, ...]:
-    """The words of a heading, without case or accents: `minT (°C)` gives min, t and c."""
-    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|[°º]", " ", text)
-    plain = unicodedata.normalize("NFKD", text.casefold())
-    return tuple(
-        re.findall(r"[a-z0-9]+", "".join(c for c in plain if not unicodedata.combining(c)))
-    )
+    """The words of a text, without case or accents: `minT (°C)` gives min, t and c."""
+    spaced = _HIDDEN_WORD_BREAK.sub(" ", text)
+    # Decomposing makes each accent a character of its own, which can then be dropped.
+    decomposed = unicodedata.normalize("NFKD", spaced.casefold())
+    unaccented = "".join(letter for letter in decomposed if not unicodedata.combining(letter))
+    return tuple(_WORD.findall(unaccented))
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=_CACHE_SIZE)
 def heading_words(heading: str) -> tuple[str, ...]:
-    """`words`, with those that are run together, like `rainsum`, taken apart."""
+    """The `words` of a heading, with any that are run together, like `rainsum`, taken apart."""
+    heading = _ORGANISATION_UNIT.sub("organisationunit", heading)
+    found = []
+    for word in words(heading):
+        pieces = _known_pieces(word[:_MOST_LETTERS_SEARCHED])
+        found.extend(pieces or [word])
+    return tuple(found)
 
-    def pieces(word: str) -> tuple[str, ...] | None:
-        if word in _KNOWN:
-            return (word,) if len(word) > 2 or word in ("id", "mm") else None
-        for cut in range(min(len(word) - 2, 20), 2, -1):
-            if word[:cut] in _KNOWN and (rest := pieces(word[cut:])):
-                return (word[:cut], *rest)
-        return None
 
-    heading = re.sub(r"(?i)(organi[sz]ation|org)[ _]?unit", "organisationunit", heading)
-    return tuple(piece for word in words(heading) for piece in pieces(word[:60]) or (word,))
+def _known_pieces(word: str) -> tuple[str, ...] | None:
+    """The known words that `word` is wholly made of, or `None` if there are no such words.
+
+    Words of one or two letters turn up by chance, so the only such pieces are a last `id` or `mm`.
+    """
+    if word in word_lists.KNOWN:
+        is_piece = len(word) > 2 or word in ("id", "mm")
+        return (word,) if is_piece else None
+    longest = min(len(word) - 2, _LONGEST_KNOWN_WORD)
+    for length in range(longest, 2, -1):
+        first = word[:length]
+        if first not in word_lists.KNOWN:
+            continue
+        if rest := _known_pieces(word[length:]):
+            return (first, *rest)
+    return None
 
 
 def role(heading: str) -> str | None:
-    """Which measurement a heading names: temperature, minimum, maximum, rain or cases."""
+    """Which measurement a heading names: temperature, minimum, maximum, rain, cases or `None`."""
     found = set(heading_words(heading))
-    found |= {"lag" for word in found if re.fullmatch(r"lag\d+", word)}
-    found -= {"water"} if found & _RAIN else set()  # As in "m of water equivalent".
-    if "%" in heading or found & _SOMETHING_ELSE or ("rate" in found and not found & _RAIN):
+    if "%" in heading or _names_another_quantity(found):
         return None
-    low, high = found & (_MINIMUM | _LOW), found & (_MAXIMUM | _HIGH)
-    initial = "t" in found and (low or high or found & _MEAN or found <= {"t", "c", "k", "f"})
-    if found & (_TEMPERATURE | _LOW | _HIGH) or initial:
-        return "minimum" if low else "maximum" if high else "temperature"
-    if found & _CASES:
-        return None if found & _NOT_COUNTS else "cases"
-    return "rain" if found & _RAIN and not (low or high) else None
+    is_minimum = bool(found & (word_lists.MINIMUM | word_lists.MINIMUM_TEMPERATURE))
+    is_maximum = bool(found & (word_lists.MAXIMUM | word_lists.MAXIMUM_TEMPERATURE))
+    if _names_temperature(found):
+        if is_minimum:
+            return "minimum"
+        return "maximum" if is_maximum else "temperature"
+    if found & word_lists.CASES:
+        return None if found & word_lists.NOT_CASE_COUNTS else "cases"
+    if found & word_lists.RAIN and not (is_minimum or is_maximum):
+        return "rain"
+    return None
+
+
+def _names_another_quantity(found: set[str]) -> bool:
+    """Whether a heading's words show something like soil temperature, a lag or a rate of cases."""
+    if any(map(_NUMBERED_LAG.fullmatch, found)):
+        return True
+    others = found & word_lists.OTHER_QUANTITIES
+    if found & word_lists.RAIN:
+        # Rain may be a `precipitation rate`, and may be in `m of water equivalent`.
+        return bool(others - {"water"})
+    return bool(others) or "rate" in found
+
+
+def _names_temperature(found: set[str]) -> bool:
+    """Whether a heading's words name a temperature, be it the mean or an extreme."""
+    extremes = word_lists.MINIMUM_TEMPERATURE | word_lists.MAXIMUM_TEMPERATURE
+    if found & word_lists.TEMPERATURE or found & extremes:
+        return True
+    # A bare T counts beside a statistic, as in `T max`, or with no more than a scale: `T (°C)`.
+    statistics = word_lists.MINIMUM | word_lists.MAXIMUM | word_lists.MEAN
+    has_statistic = bool(found & statistics)
+    return "t" in found and (has_statistic or found <= {"t", "c", "k", "f"})
 
 
 def headings_of(part: str, headings: Iterable[str]) -> list[str]:
-    """The headings that name a part of a date or of a position, or a bare value or unit."""
-    found = []
+    """The headings that name `part` and nothing else, apart from fillers and what is in brackets.
+
+    `part` is a key of `word_lists.PARTS`, such as `date`, `month`, `latitude`, `value` or `unit`.
+    """
+    part_words = word_lists.PARTS[part]
+    allowed = part_words | word_lists.PART_FILLERS
+    if part in _COMPANION_PARTS:
+        allowed |= word_lists.PARTS[_COMPANION_PARTS[part]]
+
+    matches = []
     for heading in headings:
-        own = set(heading_words(re.sub(r"[(\[].*", "", heading)))
-        own = {"doy"} if own == {"day", "of", "year"} else own
-        beside = _PARTS["week"] if part == "date" else _PARTS["year"] if part == "week" else set()
-        beside = _PARTS["date"] if part == "value" else beside  # As in data_value.
-        if own & _PARTS[part] and own <= _PARTS[part] | _PART_FILLERS | beside:
-            found.append(heading)
-    return found
+        found = set(heading_words(_before_brackets(heading)))
+        if found == {"day", "of", "year"}:
+            found = {"doy"}
+        if found & part_words and found <= allowed:
+            matches.append(heading)
+    return matches
+
+
+def first_heading_of(part: str, headings: Iterable[str]) -> str | None:
+    """The first heading that names `part`, such as `year` or `week`, or `None` if none does."""
+    matches = headings_of(part, headings)
+    return matches[0] if matches else None
 
 
 def site_headings(headings: Sequence[str], spelled_out: bool = False) -> list[str]:
-    """The headings that may name a site, best first."""
-    found = []
-    for word in (*_SITE_CODES[: 1 if spelled_out else None], *_SITE_NAMES):
+    """The headings that may name a site, best first.
+
+    With `spelled_out`, those of codes, like `ISO3` and `orgunit`, are left out.
+    """
+    matches = []
+    for site_word in word_lists.SITE_WORDS:
+        if spelled_out and site_word in word_lists.SITE_CODE_WORDS:
+            continue
         for heading in headings:
-            own = set(heading_words(heading))
-            if word in own and own <= _FILLERS | {word}:
-                found.append(heading)
-    return list(dict.fromkeys(found))
+            found = set(heading_words(heading))
+            is_match = site_word in found and found - {site_word} <= word_lists.FILLERS
+            if is_match and heading not in matches:
+                matches.append(heading)
+    return matches
 
 
 def is_key(heading: str) -> bool:
     """Whether a column says where or when, or identifies its row, and so measures nothing."""
-    own = set(heading_words(heading))
-    is_part = any(headings_of(part, [heading]) for part in _PARTS if part != "value")
-    is_identifier = bool(own) and (
-        own <= _IDENTIFIERS or heading_words(heading)[-1] in ("id", "code")
-    )
-    return is_part or is_identifier or bool(site_headings([heading]))
-
-
-def is_known(text: str) -> bool:
-    """Whether it has a word that headings have."""
-    return any(word in _KNOWN and len(word) > 2 for word in heading_words(text))
-
-
-def is_sum(name: str, of_places: bool = False) -> bool:
-    """Whether a site or sheet of this name stands for others. A place may be like `Kano Total`."""
-    own = set(words(name))
-    if of_places and own & _TOTALS:
+    key_parts = [part for part in word_lists.PARTS if part != "value"]
+    if any(headings_of(part, [heading]) for part in key_parts):
         return True
-    return bool(own) and own <= _TOTALS | _set("grand sub summary national all sites")
+    return _is_identifier(heading) or bool(site_headings([heading]))
+
+
+def _is_identifier(heading: str) -> bool:
+    """Whether a heading is like `index`, `elevation` or `gauge id`."""
+    found = heading_words(heading)
+    if not found:
+        return False
+    return set(found) <= word_lists.IDENTIFIERS or found[-1] in ("id", "code")
+
+
+def has_known_word(text: str) -> bool:
+    """Whether a text has a word of three or more letters that headings are known to have."""
+    return any(word in word_lists.KNOWN and len(word) > 2 for word in heading_words(text))
+
+
+def is_aggregate(name: str) -> bool:
+    """Whether a site or sheet has a name like `Grand Total` or `National`, and so sums others."""
+    found = set(words(name))
+    return bool(found) and found <= word_lists.AGGREGATES
+
+
+def is_aggregate_site(name: str) -> bool:
+    """Whether a site sums others, as one called `National` or `Kano Total` does."""
+    has_total = not word_lists.TOTALS.isdisjoint(words(name))
+    return has_total or is_aggregate(name)
 
 
 def is_no_count_of_cases(name: str) -> bool:
-    """Whether it says that it is of deaths, of tests or of a rate."""
-    return "%" in name or bool(set(heading_words(name)) & (_NOT_COUNTS | _set("rate tested tests")))
+    """Whether a variable's name says that it is of deaths, of tests or of a rate."""
+    found = set(heading_words(name))
+    telling_words = word_lists.NOT_CASE_COUNTS | {"rate", "tested", "tests"}
+    return "%" in name or bool(found & telling_words)
 
 
 def names_variables(heading: str) -> bool:
-    """Whether a column is one of variables' names, as DHIS2's `Data` is."""
-    own = "".join(words(heading)).removesuffix("name")
-    return own in _set("data dataelement dx element indicator indicateur variable parameter")
+    """Whether a heading is that of a column of variables' names, like DHIS2's `Data`."""
+    run_together = "".join(words(heading))
+    return run_together.removesuffix("name") in word_lists.VARIABLE_COLUMNS
 
 
-def is_span(word: str) -> bool:
-    """Whether it is like `week` or `dekad`, which a number may follow."""
+def names_numbered_period(word: str) -> bool:
+    """Whether a word is like `week` or `dekad`, which the period's number may follow."""
     return any(headings_of(part, [word]) for part in ("week", "quarter", "dekad", "pentad"))
 
 
-def place_in(title: str) -> str:
-    """The place that a sheet's name gives beside any variable, as in `Velmora rain`; or nothing."""
-    if role(title):
-        tokens = re.findall(r"[^\s_-]+", re.sub(r"[(\[].*", "", title))
-        title = " ".join(token for token in tokens if is_proper_name(token))
-    is_station_number = re.fullmatch(r"(?!(19|20)\d\d[01]\d$)\d{5,7}", title)
-    return title if is_station_number or not _is_sheet_label(title) else ""
-
-
 def is_qualifier(heading: str) -> bool:
-    """Whether it is only like `min` or `total`, and needs another heading to say of what."""
-    own = set(words(re.sub(r"[(\[].*", "", heading)))
-    return bool(own) and own <= _MINIMUM | _MAXIMUM | _MEAN | {"total", "sum"}
+    """Whether a heading is only like `min` or `total`, and needs another to say of what."""
+    found = set(words(_before_brackets(heading)))
+    return bool(found) and found <= word_lists.QUALIFIERS
+
+
+def place_in(sheet_name: str) -> str:
+    """The place that a sheet is named after, like `Velmora` in `Velmora rain`, or an empty text."""
+    place = sheet_name
+    if role(sheet_name):
+        tokens = _TITLE_TOKEN.findall(_before_brackets(sheet_name))
+        place = " ".join(filter(is_proper_name, tokens))
+    if _STATION_NUMBER.fullmatch(place):
+        return place
+    return "" if _is_sheet_label(place) else place
+
+
+def _is_sheet_label(sheet_name: str) -> bool:
+    """Whether a sheet's name says nothing of a place, like `Sheet2`, `2021` or `Jan 2021`."""
+    found = _LETTERS.findall(" ".join(words(sheet_name)))
+    return all(word in word_lists.SHEET_LABELS or month_number(word) for word in found)
 
 
 def may_be_a_place(heading: str) -> bool:
-    """Whether a heading has no word that says what is measured."""
-    own = set(heading_words(heading))
-    is_measure = own & (_SOMETHING_ELSE | _TEMPERATURE | _RAIN | _CASES) - {"sea", "land", "water"}
-    return not (
-        is_measure or own <= _NOT_PLACES | _KNOWN or (own & _NOT_PLACES and heading.islower())
-    )
+    """Whether a heading could be a place's name, because it does not say what is measured."""
+    found = set(heading_words(heading))
+    quantities = word_lists.TEMPERATURE | word_lists.RAIN | word_lists.CASES
+    # Places have names like `Sea View` too.
+    quantities |= word_lists.OTHER_QUANTITIES - {"sea", "land", "water"}
+    if found & quantities:
+        return False
+    if found <= word_lists.NOT_PLACES | word_lists.KNOWN:
+        return False
+    # `New Bussa` may be a place, but `wind_speed` is not.
+    return not (found & word_lists.NOT_PLACES and heading.islower())
 
 
 def is_proper_name(text: str) -> bool:
-    """Whether it could be a place's."""
-    own = set(words(text))
-    is_plain = (
-        text[:1].isupper()
-        and not re.search(r"[\d<>+]", text)
-        and (len(text) > 2 or text[1:].islower())
-    )
-    return is_plain and not own & _NOT_PLACES and not own <= _KNOWN
+    """Whether a text could be a place's name: capitalised, and no age group or usual heading."""
+    if not text[:1].isupper() or _DIGIT_OR_COMPARISON.search(text):
+        return False
+    # `Bo` is a name, but `F` and `PF` are abbreviations.
+    if len(text) <= 2 and not text[1:].islower():
+        return False
+    found = set(words(text))
+    return found.isdisjoint(word_lists.NOT_PLACES) and not found <= word_lists.KNOWN
 
 
-def _is_sheet_label(title: str) -> bool:
-    """Whether a sheet's name says nothing of a place, like `Sheet2`, `2021` or `Jan 2021`."""
-    own = re.findall(r"[a-z]+", " ".join(words(title)))
-    return all(
-        word in _SHEET_LABELS or month_number(word) or word in ("q", "to", "fy") for word in own
-    )
-
-
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=_CACHE_SIZE)
 def month_number(word: str) -> int | None:
-    """The month that a word, or its first three or more letters, names."""
-    numbers = [
-        number
-        for number, names in enumerate(_MONTHS, 1)
-        if len(word) >= 3 and any(name.startswith(word) for name in names.split())
-    ]
-    return numbers[0] if len(numbers) == 1 else None
+    """The month, from 1 to 12, whose name starts with a word of three or more lower-case letters.
+
+    It is `None` if there is no such month, or more than one: `jui` may be juin or juillet.
+    """
+    if len(word) < 3:
+        return None
+    matches = []
+    for number, names in enumerate(word_lists.MONTHS, start=1):
+        if any(name.startswith(word) for name in names.split()):
+            matches.append(number)
+    return matches[0] if len(matches) == 1 else None
 
 
 def are_units(cells: Sequence[str]) -> bool:
-    """Whether a row gives its columns' units."""
-    found = [set(words(cell)) for cell in cells]
-    no_numbers = not any(re.match(r"(?!0[.,]1 ?[^\d\s])\d", cell) for cell in cells)
-    units = _UNIT_WORDS | {"0", "1"}
-    return no_numbers and any(own and own <= units for own in found)
+    """Whether a row gives its columns' units: it has no number, and some cell is just a unit."""
+    if any(map(_START_OF_A_NUMBER.match, cells)):
+        return False
+    return any(map(_is_unit, cells))
+
+
+def _is_unit(cell: str) -> bool:
+    found = set(words(cell))
+    return bool(found) and found <= word_lists.UNITS
+
+
+def _before_brackets(heading: str) -> str:
+    return _FROM_BRACKET.sub("", heading)
