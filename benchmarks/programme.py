@@ -13,11 +13,12 @@ from benchmarks.solvers import cores
 from benchmarks.timing import race, timed
 from malariajax.control.optimise.gradient import gradients
 from malariajax.control.problem.statement import take
-from malariajax.programmes.evaluation import accurately
-from malariajax.programmes.model.preset import SEASONS
-from malariajax.programmes.scenarios import Territory
-from malariajax.programmes.sites import Span
+from malariajax.programmes.fitting.start import start_of
+from malariajax.programmes.months import Span
+from malariajax.programmes.scenarios import Scenarios
+from malariajax.programmes.site_task import simulate_plan
 from malariajax.programmes.tables.sites import read_sites
+from malariajax.programmes.values import SEASONS
 
 _SEASON = (0.2846, -0.3179, -0.3314, -0.0018, 0.2931, 0.1165, -0.0618)
 _EIRS, _MONTHS = np.linspace(15, 25, 128), np.arange(36)
@@ -58,7 +59,7 @@ def simulations() -> list[dict[str, Any]]:
                 {"rtol": rtol, "error": error},
             )
     levels = np.broadcast_to(np.stack(list(_ROUNDS.values()), axis=1), (len(_EIRS), 36, 3))
-    works["malariajax, as in evaluate"] = lambda: accurately(batch, _ROUNDS)
+    works["malariajax, as in evaluate"] = lambda: simulate_plan(batch, _ROUNDS)
     works["the gradient in all coverages"] = lambda: gradients(batch, levels, 14)
     works["the gradient in all coverages"]()
     each = lambda name: 1 if name.startswith("SciPy") else cores() / len(_EIRS)
@@ -82,14 +83,11 @@ def plans(tables: list[str], dollars_a_person: float) -> list[dict[str, Any]]:
     rows = []
     for table in tables or ["example"]:
         sites = read_sites(table)
-        territory = Territory.of(
-            sites.part(np.arange(min(len(sites), 40))), Span.of("2027-01-01", 3), {}, None
-        )
-        batch = take(
-            territory.start(territory.structure()).problem,
-            np.arange(len(territory.sites)).repeat(8),
-        )
-        simulation = race({"": lambda batch=batch: accurately(batch, {})}, 3)[""] / (
+        some = sites.part(np.arange(min(len(sites), 40)))
+        scenarios = Scenarios.of(some, Span.of("2027-01-01", 3), {})
+        start = start_of(scenarios, scenarios.structure())
+        batch = take(start.problem, np.arange(len(some)).repeat(8))
+        simulation = race({"": lambda batch=batch: simulate_plan(batch, {})}, 3)[""] / (
             batch.scenarios or 1
         )
         budget, before = dollars_a_person * sites.values["population"].sum(), time.process_time()

@@ -59,6 +59,7 @@ from .models.workalemahu import workalemahu_thresholds as workalemahu_thresholds
 from .presets import preset as preset
 from .programmes.evaluation import evaluate as evaluate
 from .programmes.fitting.prevalence import fit_prevalence as fit_prevalence
+from .programmes.interventions.base import Intervention as Intervention
 from .programmes.model.problem import programme as programme
 from .programmes.planning.national import national_plan as national_plan
 from .report.page import write_report as write_report

@@ -13,12 +13,12 @@ from malariajax.cli.constraints import constraint_options
 from malariajax.cli.method import method_options
 from malariajax.cli.output import output_options
 from malariajax.cli.running import run_options, site_run_options
+from malariajax.cli.sites import site_options
 from malariajax.cli.study_options import plain_study_options, study_options
-from malariajax.cli.territory import territory_options
 
 _BUNDLES: dict[str, Callable[..., Any]] = {
     "plain_study": plain_study_options,
-    "territory": territory_options,
+    "programme": site_options,
     "method": method_options,
     "constraints": constraint_options,
     "run": run_options,
@@ -26,7 +26,7 @@ _BUNDLES: dict[str, Callable[..., Any]] = {
     "output": output_options,
 }
 # The bundles that say what the scenarios are.
-_SCENARIO_BUNDLES = ("study", "plain_study", "territory")
+_SCENARIO_BUNDLES = ("study", "plain_study", "programme")
 
 
 def bundling(command: Callable[..., Any]) -> Callable[..., Any]:

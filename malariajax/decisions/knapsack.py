@@ -1,7 +1,10 @@
-"""One candidate for each site, at least total value within shared limits: an integer programme.
+"""Choosing one plan for each site within shared limits: the multiple-choice knapsack problem.
 
-It is solved by HiGHS. The relaxation comes first. It prices the limits, and shows which candidates
-are too poor to matter.
+    minimise  Σ value[j] z[j]    subject to    Σ use[:, j] z[j] ≤ limits,
+
+where each *column* j is a plan for one site, and z[j] is 1 for one column of each site and 0 for
+the rest. In the *relaxation*, a site may mix its columns. `allocate` and `national_plan` both
+generate columns and choose among them here.
 """
 
 from typing import NamedTuple
@@ -10,113 +13,211 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import optimize, sparse
 
-_MOST_COLUMNS, _MOST_NODES, _GAP = 3000, 2000, 1e-5
-# In shares of the total value, for exceeding a limit by its own size.
+ByColumn = Float[np.ndarray, " columns"]
+ByLimit = Float[np.ndarray, " limits"]
+Chosen = Int[np.ndarray, " sites"]
+"""The number of a column for each site."""
+
+# The integer programme first gets only the columns of least reduced cost: at least so many in all,
+# and so many for each site. These and the limit on nodes bound its time.
+_FEWEST_COLUMNS = 3000
+_COLUMNS_A_SITE = 4
+_HIGHS_OPTIONS = {"mip_rel_gap": 1e-5, "node_limit": 2000, "presolve": False}
+# The relaxation's charge for exceeding a limit by its own size, as a multiple of the total value.
 _PRICE_OF_EXCESS = 1e3
-_MARGINS = (1e-12, 1e-7, 1e-5, 1e-3)
-
-
-class Menu(NamedTuple):
-    """The candidates of all sites. Each site has at least one, and they are numbered from 0."""
-
-    site: Int[np.ndarray, " candidates"]
-    value: Float[np.ndarray, " candidates"]
-    use: Float[np.ndarray, "limits candidates"]
-    limits: Float[np.ndarray, " limits"]
+# HiGHS lets a limit be passed by its tolerance. It is then drawn in by these shares in turn.
+_MARGINS = (0, 1e-7, 1e-5, 1e-3)
+_ROUNDING = 1e-12
 
 
 class Relaxation(NamedTuple):
-    """The optimum if a site could mix its candidates.
+    """The optimum of the linear programme.
 
     Attributes:
-        prices: What one more unit of each limit would save.
+        bound: The total value, which no choice of whole columns can go below.
+        weights: How much of each column is taken.
+        prices: The duals: what one more unit of each limit would save.
         excess: Each limit's share that must be exceeded.
-        regret: The least that a candidate adds to the value if it is chosen.
+        reduced_costs: The least that each column adds to the bound if it is chosen.
     """
 
-    value: float
-    weights: Float[np.ndarray, " candidates"]
-    prices: Float[np.ndarray, " limits"]
-    excess: Float[np.ndarray, " limits"]
-    regret: Float[np.ndarray, " candidates"]
+    bound: float
+    weights: ByColumn
+    prices: ByLimit
+    excess: ByLimit
+    reduced_costs: ByColumn
 
 
 class Choice(NamedTuple):
-    """Each site's candidate, and a value below which no choice among the candidates can go."""
+    """Each site's column, and a total value that no choice among the columns can go below."""
 
-    chosen: Int[np.ndarray, " sites"]
+    chosen: Chosen
     bound: float
 
 
-def relax(menu: Menu) -> Relaxation:
-    """The linear programme. Limits give way at a high price, so that it always has an answer."""
-    size, scales, count = _size(menu), _scales(menu), len(menu.limits)
-    found = optimize.linprog(
-        np.append(menu.value / size, np.full(count, _PRICE_OF_EXCESS * (menu.site.max() + 1))),
-        np.hstack([menu.use / scales[:, None], -np.eye(count)]),
-        menu.limits / scales,
-        sparse.hstack([_one_each(menu.site), sparse.csr_array((menu.site.max() + 1, count))]),
-        np.ones(menu.site.max() + 1),
-    )
-    prices = np.maximum(-found.ineqlin.marginals, 0) * size / scales
-    priced = menu.value + prices @ menu.use
-    least = np.full(menu.site.max() + 1, np.inf)
-    np.minimum.at(least, menu.site, priced)
-    value = least.sum() - prices @ menu.limits
-    return Relaxation(value, found.x[:-count], prices, found.x[-count:], priced - least[menu.site])
+class Upgrades(NamedTuple):
+    """The relaxation under the first limit alone, for every size of that limit at once.
+
+    From each site's `cheapest` column, each upgrade moves one site from the column `before` to the
+    column `after`. They are in falling order of the value that they save for each unit used, which
+    is their `price`. The optimum takes them in that order until the limit is reached.
+    """
+
+    cheapest: Chosen
+    before: Int[np.ndarray, " upgrades"]
+    after: Int[np.ndarray, " upgrades"]
+    price: Float[np.ndarray, " upgrades"]
 
 
-def choose(menu: Menu, relaxed: Relaxation) -> Choice | None:
-    """A choice that keeps every limit exactly, or `None` if HiGHS finds none."""
-    order, size, scales = np.argsort(relaxed.regret, kind="stable"), _size(menu), _scales(menu)
-    by_use = np.lexsort(((menu.use / scales[:, None]).sum(axis=0), menu.site))
-    cheapest = by_use[np.unique(menu.site[by_use], return_index=True)[1]]
-    for count in dict.fromkeys(
-        (min(max(_MOST_COLUMNS, 4 * len(cheapest)), len(order)), len(order))
-    ):
-        kept = np.unique(np.concatenate([order[:count], cheapest, np.flatnonzero(relaxed.weights)]))
-        # HiGHS lets a limit be passed by its tolerance, so one that is passed is drawn in.
-        for margin in (0, *_MARGINS[1:]):
-            limits = menu.limits / scales * (1 - margin)
+class Knapsack(NamedTuple):
+    """The problem. Sites are numbered from 0, and each has at least one column."""
+
+    site: Int[np.ndarray, " columns"]
+    value: ByColumn
+    use: Float[np.ndarray, "limits columns"]
+    limits: ByLimit
+
+    @property
+    def sites(self) -> int:
+        """How many sites there are."""
+        return int(self.site.max()) + 1
+
+    def least_by_site(self, values: ByColumn) -> Float[np.ndarray, " sites"]:
+        """The least of each site's `values`."""
+        least = np.full(self.sites, np.inf)
+        np.minimum.at(least, self.site, values)
+        return least
+
+    def argmin_by_site(self, values: ByColumn) -> Chosen:
+        """Each site's column with the least of `values`; of equals, the first."""
+        ties = np.flatnonzero(values == self.least_by_site(values)[self.site])
+        _, firsts = np.unique(self.site[ties], return_index=True)
+        return ties[firsts]
+
+    def best_at(self, prices: ByLimit) -> Chosen:
+        """What each site would choose alone, if it paid these prices for its use of the limits."""
+        return self.argmin_by_site(self.value + prices @ self.use)
+
+    def dual_bound(self, prices: ByLimit) -> float:
+        """The Lagrangian bound at any prices from 0 up: no choice within the limits is better."""
+        least = self.least_by_site(self.value + prices @ self.use)
+        return least.sum() - prices @ self.limits
+
+    def keeps_limits(self, chosen: Chosen) -> bool:
+        """Whether a choice is within every limit, but for rounding."""
+        return bool((self.use[:, chosen].sum(axis=1) <= self.limits * (1 + _ROUNDING)).all())
+
+    def upgrades(self, least_gain: ByColumn | float = 0) -> Upgrades:
+        """Walk along each site's lower convex hull of value against use, and merge the steps.
+
+        A step must save more than the `least_gain` of the column that it leads to.
+        """
+        use = self.use[0]
+        is_cheapest = use == self.least_by_site(use)[self.site]
+        cheapest = self.argmin_by_site(np.where(is_cheapest, self.value, np.inf))
+        present = cheapest
+        last_price = np.full(self.sites, np.inf)
+        steps = []
+        while not steps or len(steps[-1][0]):
+            saved = self.value[present][self.site] - self.value
+            extra = use - use[present][self.site]
+            helps = (extra > 0) & (saved > least_gain)
+            saved_a_unit = np.where(helps, saved / np.where(helps, extra, 1), 0)
+            best = self.argmin_by_site(-saved_a_unit)
+            moves = helps[best]
+            # Rounding must not put a site's step ahead of the one before it.
+            last_price = np.minimum(saved_a_unit[best], last_price)
+            steps.append((present[moves], best[moves], last_price[moves]))
+            present = np.where(moves, best, present)
+        before, after, price = map(np.concatenate, zip(*steps, strict=True))
+        order = np.argsort(-price, kind="stable")
+        return Upgrades(cheapest, before[order], after[order], price[order])
+
+    def relax(self) -> Relaxation:
+        """Solve the linear programme. Limits give way at a high price, so it has an answer."""
+        size = self._usual_value()
+        scales = self._scales()
+        count = len(self.limits)
+        # The unknowns are the columns' weights, and then each limit's excess.
+        no_excess = sparse.csr_array((self.sites, count))
+        found = optimize.linprog(
+            c=np.append(self.value / size, np.full(count, _PRICE_OF_EXCESS * self.sites)),
+            A_ub=np.hstack([self.use / scales[:, None], -np.eye(count)]),
+            b_ub=self.limits / scales,
+            A_eq=sparse.hstack([_incidence(self.site), no_excess]),
+            b_eq=np.ones(self.sites),
+        )
+        prices = np.maximum(-found.ineqlin.marginals, 0) * size / scales
+        priced = self.value + prices @ self.use
+        return Relaxation(
+            bound=self.dual_bound(prices),
+            weights=found.x[:-count],
+            prices=prices,
+            excess=found.x[-count:],
+            reduced_costs=priced - self.least_by_site(priced)[self.site],
+        )
+
+    def solve(self, relaxed: Relaxation) -> Choice | None:
+        """A choice that keeps every limit exactly, or `None` if HiGHS finds none."""
+        by_reduced_cost = np.argsort(relaxed.reduced_costs, kind="stable")
+        # With each site's most frugal column, a choice that keeps the limits is likely to remain.
+        most_frugal = self.argmin_by_site((self.use / self._scales()[:, None]).sum(axis=0))
+        always_kept = np.union1d(most_frugal, np.flatnonzero(relaxed.weights))
+        everything = len(self.value)
+        few = min(max(_FEWEST_COLUMNS, _COLUMNS_A_SITE * self.sites), everything)
+        for count in sorted({few, everything}):
+            choice = self._solve_among(np.union1d(by_reduced_cost[:count], always_kept))
+            if choice is not None:
+                left_out = relaxed.reduced_costs[by_reduced_cost[count:]]
+                with_one_left_out = relaxed.bound + left_out.min(initial=np.inf)
+                bound = min(choice.bound, with_one_left_out)
+                return Choice(choice.chosen, max(bound, relaxed.bound))
+        return None
+
+    def conflicting_limits(self) -> list[int]:
+        """Limits that cannot all be kept, although without any one of them the rest can."""
+        conflicting = list(range(len(self.limits)))
+        for limit in reversed(range(len(self.limits))):
+            others = [other for other in conflicting if other != limit]
+            fewer = self._replace(use=self.use[others], limits=self.limits[others])
+            if others and fewer.solve(fewer.relax()) is None:
+                conflicting = others
+        return conflicting
+
+    def _solve_among(self, columns: Int[np.ndarray, " kept"]) -> Choice | None:
+        """The integer programme of these columns alone, with HiGHS's bound for them."""
+        size = self._usual_value()
+        scales = self._scales()
+        one_each = optimize.LinearConstraint(_incidence(self.site[columns]), 1, 1)
+        for margin in _MARGINS:
+            limits = self.limits / scales * (1 - margin)
+            within = optimize.LinearConstraint(self.use[:, columns] / scales[:, None], ub=limits)  # pyright: ignore[reportArgumentType]
             found = optimize.milp(
-                menu.value[kept] / size,
-                integrality=np.ones(len(kept)),
+                self.value[columns] / size,
+                integrality=np.ones(len(columns)),
                 bounds=optimize.Bounds(0, 1),
-                constraints=[
-                    optimize.LinearConstraint(_one_each(menu.site[kept]), 1, 1),
-                    optimize.LinearConstraint(menu.use[:, kept] / scales[:, None], ub=limits),  # pyright: ignore[reportArgumentType]
-                ],
-                options={"mip_rel_gap": _GAP, "node_limit": _MOST_NODES, "presolve": False},
+                constraints=[one_each, within],
+                options=dict(_HIGHS_OPTIONS),
             )
             if found.x is None:
-                break
-            chosen = kept[found.x > 0.5]
-            if (menu.use[:, chosen].sum(axis=1) <= menu.limits * (1 + _MARGINS[0])).all():
-                left_out = relaxed.value + relaxed.regret[order[count:]].min(initial=np.inf)
-                bound = min(found.mip_dual_bound * size, left_out) if not margin else relaxed.value
-                return Choice(chosen[np.argsort(menu.site[chosen])], max(bound, relaxed.value))
-    return None
+                return None
+            chosen = columns[found.x > 0.5]
+            if self.keeps_limits(chosen):
+                # Within tighter limits, HiGHS's bound is none for the true ones.
+                bound = -np.inf if margin else found.mip_dual_bound * size
+                return Choice(chosen[np.argsort(self.site[chosen])], bound)
+        return None
+
+    def _usual_value(self) -> float:
+        """What values are divided by, since HiGHS's tolerances are absolute."""
+        return float(np.abs(self.value).mean()) or 1.0
+
+    def _scales(self) -> ByLimit:
+        """What each limit's row is divided by: the limit; or if that is all but 0, a small use."""
+        small_use = 1e-3 * self.use.mean(axis=1)
+        return np.maximum(np.maximum(self.limits, small_use), 1e-300)
 
 
-def conflicting(menu: Menu) -> list[int]:
-    """Limits that cannot all be kept, although without any one of them the rest can."""
-    rows = list(range(len(menu.limits)))
-    for row in reversed(rows.copy()):
-        others = [other for other in rows if other != row]
-        fewer = menu._replace(use=menu.use[others], limits=menu.limits[others])
-        if others and choose(fewer, relax(fewer)) is None:
-            rows = others
-    return rows
-
-
-def _one_each(site: np.ndarray) -> sparse.csr_array:
+def _incidence(site: Int[np.ndarray, " columns"]) -> sparse.csr_array:
+    """The matrix with a row for each site, which has 1 in that site's columns."""
     return sparse.csr_array((np.ones(len(site)), (site, np.arange(len(site)))))
-
-
-def _size(menu: Menu) -> float:
-    """A usual value of one site."""
-    return float(np.abs(menu.value).mean()) or 1.0
-
-
-def _scales(menu: Menu) -> np.ndarray:
-    return np.maximum(np.maximum(menu.limits, 1e-3 * menu.use.mean(axis=1)), 1e-300)

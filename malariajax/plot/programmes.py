@@ -1,6 +1,9 @@
 """Figures of rounds and what they avert."""
 
+import itertools
+
 import numpy as np
+import xarray as xr
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
@@ -8,44 +11,41 @@ from matplotlib.patches import Patch
 from malariajax.errors import require_known
 from malariajax.labelled.axes import Result
 from malariajax.plot import style
-from malariajax.programmes.model.structure import INTERVENTIONS
-from malariajax.results.rounds import WORDS
+from malariajax.results.rounds.wording import WORDS
 
-_COLOURS = {
-    "pyrethroid": style.SKY,
-    "pbo": style.BLUE,
-    "chlorfenapyr": style.INK,
-    "actellic": style.ORANGE,
-    "sumishield": style.RED,
-    "bendiocarb": style.GREY,
-    "smc": style.GREEN,
-    "r21": style.PINK,
-    "rtss": style.PALE,
-}
+# Products take these in the order of a result's axis, on which the usual six always come first.
+_PRODUCT_COLOURS = (
+    *(style.SKY, style.BLUE, style.INK, style.ORANGE, style.GREEN, style.PINK),
+    *(style.RED, style.GREY, "#F0E442", "#8C510A", "#5E3C99", style.PALE),
+)
+# The share of a site's row that its lanes fill.
+_ROW_FILLED = 0.84
+# The height of the calendar that its sites' names share, and their range of sizes, in points.
+_ROOM_FOR_NAMES = 210
+_NAME_SIZES = (3, 9)
 _REMEDY = "It needs a result of evaluate or national_plan, stored as .nc or .zarr."
 
 
 def burden(result: Result, outcome: str = "deaths", ax: Axes | None = None) -> Axes:
     """An outcome each month over all sites, with the plan and without, and in the years after.
 
-    `outcome` is `cases`, `severe_cases`, `deaths`, `dalys` or `prevalence`.
+    `outcome` is `cases`, `severe_cases`, `deaths`, `dalys` or `prevalence`. Returns the axes.
     """
     require_known("outcome", outcome, (*WORDS, "prevalence"))
-    result, ax = style.holding(result, f"monthly_{outcome}", _REMEDY), style.axes(ax)
+    result = style.holding(result, f"monthly_{outcome}", _REMEDY)
+    ax = style.axes(ax)
     good = result.isel(scenario=style.mention_failures(result, ax))
-    is_followed = f"later_{outcome}" in good
-    months = np.concatenate([good[n].values for n in ("month", "later_month")[: 1 + is_followed]])
-    edges = style.calendar(np.append(months, months[-1] + np.timedelta64(31, "D")), ax)
-    lines = {"uncontrolled_": ("doing nothing", style.GREY), "": ("with the plan", style.BLUE)}
-    for prefix, (label, colour) in list(lines.items())[: 1 + bool(good["coverage"].any())]:
-        values = good[f"{prefix}monthly_{outcome}"]
-        if outcome == "prevalence":
-            totals = values.weighted(good["population"]).mean("scenario").values
-        else:
-            totals = values.sum(("scenario", "band")).values
-        if is_followed:
-            totals = np.append(totals, good[f"{prefix}later_{outcome}"].sum("scenario"))
-        ax.plot((edges[:-1] + edges[1:]) / 2, totals, color=colour, label=label)
+    months = good["month"].values
+    if f"later_{outcome}" in good:
+        months = np.concatenate([months, good["later_month"].values])
+    end = months[-1] + np.timedelta64(31, "D")
+    edges = style.calendar(np.append(months, end), ax)
+    middles = (edges[:-1] + edges[1:]) / 2
+
+    uncontrolled = _by_month(good, outcome, prefix="uncontrolled_")
+    ax.plot(middles, uncontrolled, color=style.GREY, label="doing nothing")
+    if good["coverage"].any():
+        ax.plot(middles, _by_month(good, outcome), color=style.BLUE, label="with the plan")
     if len(months) > result.plan_months:
         shade = {"color": style.PALE, "alpha": 0.3, "lw": 0, "label": "after the plan"}
         ax.axvspan(float(edges[result.plan_months]), edges[-1], **shade)
@@ -55,42 +55,67 @@ def burden(result: Result, outcome: str = "deaths", ax: Axes | None = None) -> A
     return ax
 
 
+def _by_month(good: xr.Dataset, outcome: str, prefix: str = "") -> np.ndarray:
+    """An outcome over all sites in each month, with the months after those that count if known."""
+    monthly = good[f"{prefix}monthly_{outcome}"]
+    if outcome == "prevalence":
+        return monthly.weighted(good["population"]).mean("scenario").values
+    totals = monthly.sum(("scenario", "band")).values
+    later = f"{prefix}later_{outcome}"
+    return np.append(totals, good[later].sum("scenario")) if later in good else totals
+
+
 def rounds(result: Result, ax: Axes | None = None) -> Axes:
-    """A calendar with a row for each site, and in it a lane for each intervention."""
-    result, ax = style.holding(result, "coverage", _REMEDY), style.axes(ax)
+    """A calendar with a row for each site, and in it a lane for each intervention.
+
+    Returns the axes.
+    """
+    result = style.holding(result, "coverage", _REMEDY)
+    ax = style.axes(ax)
     first = result["month"].values[0].astype("datetime64[M]")
     months = first + np.arange(result.plan_months + 1).astype("timedelta64[M]")
-    edges, coverage = style.calendar(months.astype("datetime64[D]"), ax), result["coverage"].values
-    count, used = len(coverage), result["product"].values[coverage.any(axis=(0, 1))].tolist()
-    lanes = [names for names in INTERVENTIONS.values() if set(names) & set(used)]
+    edges = style.calendar(months.astype("datetime64[D]"), ax)
+
+    products = result["product"].values.tolist()
+    interventions = dict(zip(products, result["intervention"].values.tolist(), strict=True))
+    colours = dict(zip(products, itertools.cycle(_PRODUCT_COLOURS)))
+    used = list(itertools.compress(products, result["coverage"].values.any(axis=(0, 1))))
+    in_use = {interventions[product] for product in used}
+    lanes = [name for name in dict.fromkeys(interventions.values()) if name in in_use]
     for product in used:
-        lane, height = (
-            next(i for i, names in enumerate(lanes) if product in names),
-            0.84 / len(lanes),
-        )
+        height = _ROW_FILLED / len(lanes)
+        offset = (lanes.index(interventions[product]) + 0.5) * height - _ROW_FILLED / 2
         sites, when = np.nonzero(result["coverage"].sel(product=product).values)
-        middles, widths = sites - 0.42 + (lane + 0.5) * height, np.diff(edges)[when]
-        ax.barh(middles, widths, height, edges[when], color=_COLOURS[product], lw=0)
-    for row in range(0, count, 2):
-        ax.axhspan(row - 0.5, row + 0.5, color=style.PALE, alpha=0.25, lw=0, zorder=0)
-    names = [style.literal(name) for name in result["site"].values]
-    ax.set_yticks(range(count), names, fontsize=np.clip(210 / count, 3, 9))
-    ax.set_ylim(count - 0.5, -0.5)
-    ax.tick_params(axis="y", length=0)
+        widths = np.diff(edges)[when]
+        ax.barh(sites + offset, widths, height, edges[when], color=colours[product], lw=0)
+
+    _label_rows(ax, result["site"].values)
     ax.xaxis.set_minor_locator(dates.MonthLocator())
-    patches = [Patch(color=_COLOURS[product], label=product) for product in used]
-    style.legend(
-        ax, handles=patches, loc="lower left", bbox_to_anchor=(0, 1), ncols=min(len(used), 4) or 1
-    )
+    patches = [Patch(color=colours[product], label=product) for product in used]
+    columns = int(np.clip(len(used), 1, 4))
+    style.legend(ax, handles=patches, loc="lower left", bbox_to_anchor=(0, 1), ncols=columns)
     return ax
 
 
+def _label_rows(ax: Axes, sites: np.ndarray) -> None:
+    """Name a row for each site from the top down, and shade every other one."""
+    count = len(sites)
+    for row in range(0, count, 2):
+        ax.axhspan(row - 0.5, row + 0.5, color=style.PALE, alpha=0.25, lw=0, zorder=0)
+    size = np.clip(_ROOM_FOR_NAMES / count, *_NAME_SIZES)
+    ax.set_yticks(range(count), [style.literal(name) for name in sites], fontsize=size)
+    ax.set_ylim(count - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+
+
 def returns(result: Result, outcome: str = "deaths", ax: Axes | None = None) -> Axes:
-    """What each budget can avert, from nothing to all that helps, with a plan and the usual ways.
+    """What each budget can avert, up to all that helps, with a plan and its comparators.
 
     `outcome` is `cases`, `deaths` or `dalys`. The curve keeps no limit but the budget.
+    Returns the axes.
     """
-    result, ax = style.holding(result, "curve_averted", "It needs a national_plan."), style.axes(ax)
+    result = style.holding(result, "curve_averted", "It needs a national_plan.")
+    ax = style.axes(ax)
     require_known("outcome", outcome, result["outcome"].values.tolist())
     one = result.sel(outcome=outcome)
     ax.plot(one["curve_budget"], one["curve_averted"], color=style.GREY, label="the best found")

@@ -3,35 +3,34 @@
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-import malariajax as mj
 from malariajax.climate.periods import Date
 from malariajax.climate.record import Climate
-from malariajax.config import chosen_backend, using_backend
-from malariajax.control.problem.arrays import working_dtype
-from malariajax.control.simulate import simulate
 from malariajax.control.solution import Simulation
-from malariajax.labelled.dataset import Variable, format_attributes, outcome, variable
-from malariajax.programmes.model.structure import COMMODITIES, MONTH, PRODUCTS
-from malariajax.programmes.model.values import BURDENS, OUTPUTS, PARAMETERS
-from malariajax.programmes.scenarios import BANDS, REBOUND_MONTHS, Territory
-from malariajax.programmes.sites import Rounds, Span
+from malariajax.control.status import Status
+from malariajax.labelled.dataset import Variable, outcome, variable
+from malariajax.programmes.fitting.start import Start, start_of
+from malariajax.programmes.interventions.base import Intervention
+from malariajax.programmes.model.trial import catalogue_with
+from malariajax.programmes.months import MONTH, Span
+from malariajax.programmes.scenarios import BANDS, REBOUND_MONTHS, Scenarios
+from malariajax.programmes.site_task import SiteTask, simulate_plan
+from malariajax.programmes.sites import Rounds
+from malariajax.programmes.tables.common import TableSource
 from malariajax.programmes.tables.rounds import read_rounds
-from malariajax.programmes.tables.sites import TableSource, read_sites
+from malariajax.programmes.tables.sites import read_sites
+from malariajax.programmes.values import AIMS, BURDENS, OUTPUTS
 from malariajax.runs.fingerprint import hash_of
 from malariajax.runs.stream import run_task
 
-if TYPE_CHECKING:
-    from malariajax.control.problem.statement import Problem
-
+# Enough to fill the processor's lanes, and few enough that progress is seen.
 _SIMULATIONS_IN_A_CHUNK = 96
 
 
@@ -44,21 +43,27 @@ def evaluate(
     follow_up: float = 0,
     climate: Climate | None = None,
     future_climates: Sequence[Climate] = (),
+    own_interventions: Sequence[Intervention] = (),
     out: str | os.PathLike[str] | None = None,
     **values: ArrayLike,
 ) -> xr.Dataset:
-    """Cases, deaths, DALYs, prevalence, commodities and spend under a plan, and without it.
+    """Follow a plan of rounds at each site in the programme model, and follow doing nothing.
 
     Args:
         sites: A row for each site: a file, a DataFrame, or columns by name.
-        plan: Likewise, a row for each round. With none, nothing is done.
+        plan: A row for each round, in any of those forms. With none, nothing is done.
         start: The first day of the first month.
         years: The length of the plan.
         follow_up: Years after it, without rounds, whose outcomes count too.
         climate: Gives each site its seasons of rain and temperature.
         future_climates: Each follows `climate` from the start, in a future of its own.
+        own_interventions: Further ones that the plan may use, each an `Intervention`.
         out: A file or store to write, as for `run`.
         **values: Parameters for all sites. Lists give futures, over which outcomes are averaged.
+
+    Returns:
+        A dataset by site of cases, deaths, DALYs, prevalence, commodities and spend. The outcomes
+        of doing nothing have the prefix `uncontrolled_`.
 
     Examples:
         >>> import malariajax as mj
@@ -67,12 +72,13 @@ def evaluate(
         >>> round(mj.evaluate(sites, plan)["spend"].item())
         210238
     """
-    table = read_sites(sites)
+    catalogue = catalogue_with(own_interventions)
+    table = read_sites(sites, catalogue)
     span = Span.of(start, years, follow_up)
-    territory = Territory.of(table, span, values, climate, future_climates)
-    rounds, notes = ({}, []) if plan is None else read_rounds(plan, table, span)
+    scenarios = Scenarios.of(table, span, values, climate, future_climates, catalogue)
+    rounds, notes = read_rounds(plan, scenarios)
     warn_of([*table.notes, *notes])
-    return run_task(Evaluation(territory, rounds), Path(out) if out else None)
+    return run_task(Evaluation(scenarios, rounds), Path(out) if out else None)
 
 
 def warn_of(notes: Iterable[str]) -> None:
@@ -81,157 +87,147 @@ def warn_of(notes: Iterable[str]) -> None:
         warnings.warn(note, stacklevel=3)
 
 
-def accurately(problem: "Problem", levels: dict[str, np.ndarray]) -> Simulation:
-    """A simulation whose totals are good to about four digits, in NumPy's arrays."""
-    return jax.device_get(simulate(problem, levels, rtol=1e-4, atol=1e-9))
-
-
-@dataclass(frozen=True)
-class SiteTask:
-    """Something that any process can do for any of a territory's sites."""
-
-    command: ClassVar[str]
-    is_joint = False
-    territory: Territory
-    float64: bool = field(default_factory=lambda: working_dtype() == np.float64, kw_only=True)
-    backend: str = field(default_factory=chosen_backend, kw_only=True)
-
-    @property
-    def total(self) -> int:
-        """How many sites there are."""
-        return len(self.territory.sites)
-
-    def __call__(self, rows: np.ndarray, width: int = 0) -> xr.Dataset:
-        """The results of these sites. For XLA they are padded to `width`, to share one program."""
-        padding = max(width - len(rows), 0) if self.backend == "xla" else 0
-        with jax.enable_x64(self.float64), using_backend(self.backend):
-            result = self._compute(np.pad(rows, (0, padding), "edge"))
-        return result.isel(scenario=slice(len(rows))).assign_coords(scenario=rows)
-
-    def inputs(self) -> dict[str, Any]:
-        """All that decides the results."""
-        own = {"command": self.command, "float64": self.float64, "version": mj.__version__}
-        return self.territory.inputs() | own
-
-    def complete(self, result: xr.Dataset) -> xr.Dataset:
-        """Add what all chunks share."""
-        return result.assign_attrs(format_attributes(self.command) | self.territory.attributes())
-
-    def _compute(self, rows: np.ndarray) -> xr.Dataset:
-        raise NotImplementedError
-
-
 @dataclass(frozen=True)
 class Evaluation(SiteTask):
     """Following each site under its rounds, and under none."""
 
-    command = "evaluation"
+    kind = "evaluation"
     rounds: Rounds
 
     def chunk(self) -> int:
         """How many sites to take at a time."""
-        return max(_SIMULATIONS_IN_A_CHUNK // self.territory.futures, 1)
+        return max(_SIMULATIONS_IN_A_CHUNK // len(self.scenarios.futures), 1)
 
     def inputs(self) -> dict[str, Any]:
-        """All that decides the results."""
-        return super().inputs() | {"plan": {n: hash_of(v) for n, v in self.rounds.items()}}
+        """All that decides the results, the plan included."""
+        plan = {product: hash_of(coverage) for product, coverage in self.rounds.items()}
+        return super().inputs() | {"plan": plan}
 
     def _compute(self, rows: np.ndarray) -> xr.Dataset:
-        territory = self.territory.part(rows)
-        span, futures = territory.span, territory.futures
-        structure = territory.structure((*self.rounds,))
-        start = territory.start(structure)
+        scenarios = self.scenarios.at_sites(rows)
+        span = scenarios.span
+        futures = len(scenarios.futures)
+        structure = scenarios.structure(tuple(self.rounds))
+        start = start_of(scenarios, structure)
         problem = start.problem.with_grid(intervals=span.counted + REBOUND_MONTHS)
-        coverage = np.zeros((len(rows), problem.intervals, len(structure.products)))
-        for product, levels in self.rounds.items():
-            coverage[:, : span.months, structure.products.index(product)] = levels[rows]
-        levels = dict(
-            zip(structure.products, np.moveaxis(coverage.repeat(futures, 0), 2, 0), strict=True)
-        )
-        planned = accurately(problem, levels)
-        nothing = accurately(problem, {}) if coverage.any() else planned
 
-        later = np.maximum(planned.status, nothing.status).reshape(-1, futures).max(axis=1)
-        status = np.where(start.status > 0, start.status, later)
-        reasons = [
-            own or (mj.Status(s).message if s else "")
-            for own, s in zip(start.reason, status, strict=True)
-        ]
-        variables = _outcomes(planned, futures, span.counted, "") | _commodities(
-            planned, futures, span
-        )
-        variables |= _outcomes(nothing, futures, span.counted, "uncontrolled_")
+        coverage = np.zeros((len(rows), problem.intervals, len(structure.products)))
+        controls = {}
+        for place, product in enumerate(structure.products):
+            if product in self.rounds:
+                coverage[:, : span.months, place] = self.rounds[product][rows]
+            controls[product] = coverage[..., place].repeat(futures, axis=0)
+        planned = simulate_plan(problem, controls)
+        uncontrolled = simulate_plan(problem, {}) if coverage.any() else planned
+        status, reasons = _failures(start, np.maximum(planned.status, uncontrolled.status))
+
+        variables = _outcomes(_by_future(planned, futures), span)
+        variables |= _commodities(_by_future(planned, futures), span)
+        variables |= _as_uncontrolled(_outcomes(_by_future(uncontrolled, futures), span))
         variables["eir"] = variable(start.eir, "EIR in the year before the start", units="1/year")
         for _, values, _ in variables.values():
             values[status > 0] = np.nan
-        variables["coverage"] = variable(
-            coverage[:, : span.counted], "share reached", "month", "product"
-        )
-        variables["reason"] = variable(np.array(reasons, object), "why it failed, and the remedy")
-        coordinates = _coordinates(territory, structure.products)
+        counted_coverage = coverage[:, : span.counted]
+        variables["coverage"] = variable(counted_coverage, "share reached", "month", "product")
+        variables["reason"] = variable(reasons, "why it failed, and the remedy")
+        coordinates = _coordinates(scenarios, structure.products)
         return xr.Dataset(variables | outcome(status), coordinates, {"backend": planned.backend})
 
 
-def _outcomes(run: Simulation, futures: int, months: int, prefix: str) -> dict[str, Variable]:
-    """Means over the futures; and where there are several, each one's totals."""
-    by_future = {n: np.reshape(v, (-1, futures, *v.shape[1:])) for n, v in run.outputs.items()}
-    found, without = {}, ", without the plan" * bool(prefix)
+def _failures(start: Start, of_simulations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each site's status and its reason: the fit's if that failed, or else its worst future's."""
+    worst = of_simulations.reshape(len(start.status), -1).max(axis=1)
+    status = np.where(start.status > 0, start.status, worst)
+    reasons = start.reason.copy()
+    for site in np.flatnonzero(status):
+        reasons[site] = reasons[site] or Status(status[site]).message
+    return status, reasons
 
-    def add(name: str, values: np.ndarray, output: str, *axes: str) -> None:
-        meaning, unit = OUTPUTS[output].description + without, OUTPUTS[output].unit
-        found[prefix + name] = variable(values, meaning, *axes, units=unit)
 
+def _by_future(run: Simulation, futures: int) -> dict[str, np.ndarray]:
+    """A run's outputs with the axes (site, future, month), and then band or product if any."""
+    return {
+        name: np.reshape(values, (-1, futures, *values.shape[1:]))
+        for name, values in run.outputs.items()
+    }
+
+
+def _outcomes(outputs: dict[str, np.ndarray], span: Span) -> dict[str, Variable]:
+    """The burdens and the prevalence, as means over the futures; and each future's own totals."""
+
+    def of_output(name: str, values: np.ndarray, *axes: str) -> Variable:
+        return variable(values, OUTPUTS[name].description, *axes, units=OUTPUTS[name].unit)
+
+    variables = {}
     for name in BURDENS:
-        counted = by_future[name][:, :, :months]
-        add(name, counted.sum(axis=(2, 3)).mean(axis=1), name)
-        add(f"monthly_{name}", counted.mean(axis=1), name, "month", "band")
-        if name in ("cases", "deaths", "dalys"):
-            add(
-                f"later_{name}",
-                by_future[name][:, :, months:].sum(axis=3).mean(axis=1),
-                name,
-                "later_month",
-            )
-            if futures > 1:
-                add(f"{name}_by_future", counted.sum(axis=(2, 3)), name, "future")
-    prevalence, meaning = (
-        by_future["prevalence_days"][:, :, :months].mean(axis=1) / MONTH,
-        "mean PfPR2-10" + without,
-    )
-    found[f"{prefix}monthly_prevalence"] = variable(prevalence, meaning, "month")
-    return found | {f"{prefix}mean_prevalence": variable(prevalence.mean(axis=1), meaning)}
+        counted = outputs[name][:, :, : span.counted]
+        totals = counted.sum(axis=(2, 3))
+        variables[name] = of_output(name, totals.mean(axis=1))
+        variables[f"monthly_{name}"] = of_output(name, counted.mean(axis=1), "month", "band")
+        if name not in AIMS:
+            continue
+        later = outputs[name][:, :, span.counted :].sum(axis=3)
+        variables[f"later_{name}"] = of_output(name, later.mean(axis=1), "later_month")
+        if totals.shape[1] > 1:
+            variables[f"{name}_by_future"] = of_output(name, totals, "future")
+
+    prevalence = outputs["prevalence_days"][:, :, : span.counted].mean(axis=1) / MONTH
+    variables["monthly_prevalence"] = variable(prevalence, "mean PfPR2-10", "month")
+    variables["mean_prevalence"] = variable(prevalence.mean(axis=1), "mean PfPR2-10")
+    return variables
 
 
-def _commodities(run: Simulation, futures: int, span: Span) -> dict[str, Variable]:
-    quantity, cost = (
-        np.reshape(run.outputs[name], (-1, futures, *run.outputs[name].shape[1:]))[
-            :, :, : span.counted
-        ]
-        for name in ("quantity", "cost")
-    )
-    spend, axes = cost.sum(axis=(2, 3)), ("month", "product")
-    found = {
-        "spend": variable(spend.mean(axis=1), OUTPUTS["spend"].description, units="US$"),
+def _as_uncontrolled(outcomes: dict[str, Variable]) -> dict[str, Variable]:
+    """The outcomes of doing nothing, named and described as such."""
+    renamed = {}
+    for name, (axes, values, attributes) in outcomes.items():
+        meaning = f"{attributes['long_name']}, without the plan"
+        renamed[f"uncontrolled_{name}"] = (axes, values, attributes | {"long_name": meaning})
+    return renamed
+
+
+def _commodities(outputs: dict[str, np.ndarray], span: Span) -> dict[str, Variable]:
+    """What the rounds use and cost, as means over the futures; and each future's own spend."""
+    quantity = outputs["quantity"][:, :, : span.counted]
+    cost = outputs["cost"][:, :, : span.counted]
+    spend = cost.sum(axis=(2, 3))
+    meaning = OUTPUTS["spend"].description
+    axes = ("month", "product")
+    variables = {
+        "spend": variable(spend.mean(axis=1), meaning, units="US$"),
         "quantity": variable(quantity.mean(axis=1), "what a round uses", *axes, units="commodity"),
         "cost": variable(cost.mean(axis=1), "what a round costs", *axes, units="US$"),
     }
-    each = variable(spend, OUTPUTS["spend"].description, "future", units="US$")
-    return found | ({"spend_by_future": each} if futures > 1 else {})
+    if spend.shape[1] > 1:
+        variables["spend_by_future"] = variable(spend, meaning, "future", units="US$")
+    return variables
 
 
-def _coordinates(territory: Territory, products: tuple[str, ...]) -> dict[str, Any]:
-    span, sites = territory.span, territory.sites
-    dates = span.dates(span.counted + REBOUND_MONTHS).astype("datetime64[s]")
-    unit = lambda name: {"units": PARAMETERS[name].quantity.unit if name in PARAMETERS else "1"}
-    return {
-        "site": ("scenario", sites.labels.astype(object)),
-        **{name: ("scenario", column, unit(name)) for name, column in sites.values.items()},
-        **{n: ("future", v, unit(n)) for n, v in territory.values.items() if v.size > 1},
-        **({"climate": ("future", territory.climate_of_each_future)} if territory.to_come else {}),
-        "month": dates[: span.counted],
-        "later_month": dates[span.counted :],
+def _coordinates(scenarios: Scenarios, products: tuple[str, ...]) -> dict[str, Any]:
+    """The labels of a result's sites, futures, months, age bands and products."""
+    catalogue = scenarios.catalogue
+
+    def units(name: str) -> dict[str, str]:
+        parameter = catalogue.parameters.get(name)
+        return {"units": parameter.quantity.unit if parameter else "1"}
+
+    coordinates: dict[str, Any] = {"site": ("scenario", scenarios.sites.labels.astype(object))}
+    for name, column in scenarios.sites.values.items():
+        coordinates[name] = ("scenario", column, units(name))
+    for name, values in scenarios.futures.varied.items():
+        coordinates[name] = ("future", values, units(name))
+    if scenarios.futures.climates:
+        coordinates["climate"] = ("future", scenarios.futures.climate_numbers)
+
+    counted = scenarios.span.counted
+    dates = scenarios.span.dates(counted + REBOUND_MONTHS).astype("datetime64[s]")
+    interventions = [catalogue.by_product[product] for product in products]
+    return coordinates | {
+        "month": dates[:counted],
+        "later_month": dates[counted:],
         "band": list(BANDS),
         "product": list(products),
-        "intervention": ("product", [PRODUCTS[name] for name in products]),
-        "commodity": ("product", [COMMODITIES[PRODUCTS[name]] for name in products]),
+        "intervention": ("product", [each.name for each in interventions]),
+        "commodity": ("product", [each.commodity for each in interventions]),
+        "delivery": ("product", [each.delivery for each in interventions]),
     }

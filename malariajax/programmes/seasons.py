@@ -1,72 +1,103 @@
-"""A programme's seasons, from a climate: the sites' own, and those of other climates to come."""
+"""A programme's seasons, from a climate: the sites' own, and those of climates to come."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from malariajax.climate.record import Climate
 from malariajax.climate.sites import match_sites
 from malariajax.errors import InputError, require_known
-from malariajax.programmes.model.preset import SEASONS
-from malariajax.programmes.model.structure import YEAR
-from malariajax.programmes.sites import Sites
+from malariajax.programmes.months import YEAR
+from malariajax.programmes.sites import Columns, Sites
+from malariajax.programmes.values import SEASONS
 
 HARMONICS = 3
-WARMTH = "temperature_"
-"""Before the name of each term of the temperature's seasons. The rain's have nothing."""
-
-Columns = dict[str, np.ndarray]
+TEMPERATURE = "temperature_"
+"""Comes before the name of each term of the temperature's seasons. The rain's have no prefix."""
+MEAN_TEMPERATURE = f"{TEMPERATURE}a0"
 
 
 def with_climate(sites: Sites, climate: Climate) -> Sites:
-    """The sites with the seasons of their climate."""
-    columns, by = _seasons(sites, climate)
-    variables = "temperature and rain" if f"{WARMTH}a0" in columns else "rain"
+    """The sites with the seasons of their climate, and a note that says so."""
+    rows, matched_by = _rows_in(climate, sites)
+    terms = _seasons(climate, rows)
+    variables = "temperature and rain" if MEAN_TEMPERATURE in terms else "rain"
     note = f"The seasons are {HARMONICS} harmonics of the climate's {variables}"
-    note += f", found by {by}" * (len(climate.sites) > 1)
-    note += ", in place of the table's." if "a0" in sites.values else "."
-    return replace(sites, values=sites.values | columns, notes=(*sites.notes, *climate.notes, note))
+    if len(climate.sites) > 1:
+        note += f", found by {matched_by}"
+    if "a0" in sites.values:
+        note += ", in place of the table's"
+    notes = (*sites.notes, *climate.notes, f"{note}.")
+    return replace(sites, values=sites.values | terms, notes=notes)
 
 
-def to_come(sites: Sites, climate: Climate) -> Columns:
+def of_future_climate(sites: Sites, climate: Climate) -> Columns:
     """The seasons of a climate that follows the sites' own, with `warming` and `rain_scale`.
 
-    The model holds its mosquitoes' habitat to the means of the history, so those stay, and the
-    change in each goes into those two parameters.
+    The model sizes its mosquitoes' habitat by the means of the history. So the change in each mean
+    goes into those two parameters, which act only from the plan's start.
     """
-    columns, own = _seasons(sites, climate)[0], sites.values
-    mean = f"{WARMTH}a0"
-    if (mean in columns) != (mean in own):
+    rows, _ = _rows_in(climate, sites)
+    terms = _seasons(climate, rows)
+    if (MEAN_TEMPERATURE in terms) != (MEAN_TEMPERATURE in sites.values):
         raise InputError("A future climate must have temperature if, and only if, --climate has.")
-    changes = {"rain_scale": columns["a0"] / own["a0"], "warming": np.zeros(len(sites))}
-    if mean in columns:
-        changes |= {"warming": columns[mean] - own[mean], mean: own[mean]}
-    return columns | changes
+    terms["rain_scale"] = terms["a0"] / sites.values["a0"]
+    terms["warming"] = np.zeros(len(sites))
+    if MEAN_TEMPERATURE in terms:
+        terms["warming"] = terms[MEAN_TEMPERATURE] - sites.values[MEAN_TEMPERATURE]
+        terms[MEAN_TEMPERATURE] = sites.values[MEAN_TEMPERATURE]
+    return terms
 
 
-def _seasons(sites: Sites, climate: Climate) -> tuple[Columns, str]:
-    """Each site's terms, found by name, or else by country or the like; and by which."""
+def monthly_rain(sites: Sites, first_month: int) -> np.ndarray:
+    """Each site's rain, less its mean, in the middle of twelve months. January is month 0."""
+    zero = np.zeros(len(sites))
+    terms = np.column_stack([sites.values.get(name, zero) for name in SEASONS[1:]])
+    years = (first_month + np.arange(12) + 0.5) / 12
+    angles = 2 * np.pi * np.outer(np.arange(1, HARMONICS + 1), years)
+    return terms[:, ::2] @ np.cos(angles) + terms[:, 1::2] @ np.sin(angles)
+
+
+def _rows_in(climate: Climate, sites: Sites) -> tuple[np.ndarray, str]:
+    """Each site's row of the climate, and the column that found them, such as the country."""
     if "rain" not in climate.variables:
         raise InputError("The climate has no rain. Add a file of it with another --climate.")
-    keys = {"name": sites.names, "label": sites.labels} | sites.qualifiers
-    found = {h: match_sites(v.tolist(), climate.sites, climate.aliases) for h, v in keys.items()}
-    # Niger, a state of Nigeria, must not get the climate of the country.
-    by, *others = sorted(found, key=lambda heading: found[heading].count(None))
-    rows: list[Any] = [0] * len(sites) if len(climate.sites) == 1 else found[by]
-    for other in others if len(climate.sites) > 1 and None not in rows else ():
-        if None not in found[other] and found[other] != rows and other != "label":
-            raise InputError(f"The climate has the sites both by {by} and by {other}. Keep one.")
+    if len(climate.sites) == 1:
+        return np.zeros(len(sites), int), "name"
+
+    columns = {"name": sites.names, "label": sites.labels} | sites.qualifiers
+    matches = {
+        heading: match_sites(column.tolist(), climate.sites, climate.aliases)
+        for heading, column in columns.items()
+    }
+    # One column serves all sites, or Niger, a state of Nigeria, would get the country's climate.
+    best, *others = sorted(matches, key=lambda heading: matches[heading].count(None))
+    rows = matches[best]
     if None in rows:
-        require_known("site of the climate", str(keys[by][rows.index(None)]), climate.sites)
-    used, places = np.unique(np.array(rows, int), return_inverse=True)
-    fit = climate.select([climate.sites[int(row)] for row in used]).fit(HARMONICS)
-    days = (fit.origin - fit.origin.astype("datetime64[Y]")).astype("timedelta64[D]").astype(int)
-    to_january = np.exp(-2j * np.pi * days / YEAR * np.arange(1, HARMONICS + 1))
+        unmatched = columns[best][rows.index(None)]
+        require_known("site of the climate", str(unmatched), climate.sites)
+    for other in others:
+        if other != "label" and None not in matches[other] and matches[other] != rows:
+            raise InputError(f"The climate has the sites both by {best} and by {other}. Keep one.")
+    return np.array(rows, int), best
+
+
+def _seasons(climate: Climate, rows: np.ndarray) -> Columns:
+    """The mean, cosines and sines of each variable at these rows, with time 0 on 1 January."""
+    distinct, places = np.unique(rows, return_inverse=True)
+    fit = climate.select([climate.sites[int(row)] for row in distinct]).fit(HARMONICS)
+    new_year = fit.origin.astype("datetime64[Y]")
+    day_of_year = (fit.origin - new_year).astype("timedelta64[D]").astype(int)
+    # a cos + b sin is the real part of (a - ib) exp(iωt), so a shift in time is a rotation.
+    to_january = np.exp(-2j * np.pi * day_of_year / YEAR * np.arange(1, HARMONICS + 1))
+
     values = {}
-    for variable, terms in fit.terms.items():
-        waves = (terms.cosines - 1j * terms.sines) * to_january
-        columns = [terms.mean, *(part for wave in waves.T for part in (wave.real, -wave.imag))]
-        prefix = "" if variable == "rain" else WARMTH
-        values |= {prefix + n: column[places] for n, column in zip(SEASONS, columns, strict=True)}
-    return values, by
+    for variable, harmonics in fit.terms.items():
+        waves = (harmonics.cosines - 1j * harmonics.sines) * to_january
+        terms = [harmonics.mean]
+        for wave in waves.T:
+            terms += [wave.real, -wave.imag]
+        prefix = "" if variable == "rain" else TEMPERATURE
+        for name, term in zip(SEASONS, terms, strict=True):
+            values[prefix + name] = term[places]
+    return values

@@ -12,6 +12,7 @@ from malariajax.programmes.tables.written import rounds_table
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
 
 
 def plan_table(result: Result) -> "pd.DataFrame":
@@ -27,21 +28,30 @@ def plan_table(result: Result) -> "pd.DataFrame":
         return rounds_table(result)
     if "controls" not in result or result["controls"].ndim != 3:
         raise InputError("This result holds no schedule for each scenario.")
-    size, intervals = result.sizes["scenario"], result.sizes["interval"]
-    labels = {"scenario": result["scenario"]} | dict(result["status"].coords)
+    scenarios = result.sizes["scenario"]
+    intervals = result.sizes["interval"]
+
+    labels = {"scenario": result["scenario"], **result["status"].coords}
+    labels["converged"] = result["converged"]
     columns = {name: np.repeat(values.values, intervals) for name, values in labels.items()}
-    columns["converged"] = np.repeat(result["converged"].values, intervals)
-    if "date" in result.coords and np.diff(result["time"].values).min() >= 1:
-        # A day belongs to the interval that holds its start.
-        days = (result["date"].values + np.timedelta64(86399, "s")).astype("datetime64[D]")
-        ends = {"first_day": days[:-1], "last_day": days[1:] - DAY}
-    else:
-        edges = result["date"].values if "date" in result.coords else true_times(result)
-        ends = {"start": edges[..., :-1], "end": edges[..., 1:]}
-    columns |= {name: np.broadcast_to(v, (size, intervals)).ravel() for name, v in ends.items()}
+    for name, values in _ends_of_intervals(result).items():
+        columns[name] = np.broadcast_to(values, (scenarios, intervals)).ravel()
     for axis in ("control", "output"):
         if axis in result.dims:
-            values = result[f"{axis}s"].values.reshape(size * intervals, -1)
+            values = result[f"{axis}s"].values.reshape(scenarios * intervals, -1)
             for name, column in zip(result[axis].values, values.T, strict=True):
-                columns[f"{name}_" if name in columns else name] = column
+                heading = f"{name}_" if name in columns else name
+                columns[heading] = column
     return pd.DataFrame(columns)
+
+
+def _ends_of_intervals(result: "xr.Dataset") -> dict[str, np.ndarray]:
+    """The two columns that say when each interval is, by heading."""
+    is_dated = "date" in result.coords
+    if is_dated and np.diff(result["time"].values).min() >= 1:
+        # A day belongs to the interval that holds its start, so each edge is rounded up.
+        nearly_a_day = DAY - np.timedelta64(1, "s")
+        days = (result["date"].values + nearly_a_day).astype("datetime64[D]")
+        return {"first_day": days[:-1], "last_day": days[1:] - DAY}
+    edges = result["date"].values if is_dated else true_times(result)
+    return {"start": edges[..., :-1], "end": edges[..., 1:]}

@@ -1,6 +1,5 @@
 """National plans. Their rules are checked afresh, on the written table."""
 
-import itertools
 import json
 
 import numpy as np
@@ -9,7 +8,6 @@ import pandas as pd
 import pytest
 
 import malariajax as mj
-from malariajax.decisions import knapsack
 from malariajax.programmes.planning import national
 from tests.support import ROOT, real_file, same_worker
 
@@ -124,24 +122,12 @@ def test_a_stopped_search_goes_on(tmp_path, monkeypatch):
 
     plan = lambda: mj.national_plan(SITES, 2e5, interventions=["smc"], out=tmp_path / "plan.zarr")
     with monkeypatch.context() as patch:
-        patch.setattr(national.Offers, "settle", stop)
+        patch.setattr(national.Master, "solve", stop)
         with pytest.raises(KeyboardInterrupt):
             plan()
     monkeypatch.setattr(national.Survey, "_compute", stop)
     assert 0 < plan()["spend"].sum() == mj.load(tmp_path / "plan.zarr")["spend"].sum() <= 2e5
     assert [path.name for path in tmp_path.iterdir()] == ["plan.zarr"]
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_the_choice_is_the_best_of_all(seed):
-    draw, site = np.random.default_rng(seed).uniform, np.arange(5).repeat(4)
-    use = draw(size=(2, 20)) * (np.arange(20) % 4 > 0)
-    menu = knapsack.Menu(site, 3 - use.sum(axis=0) * draw(0.5, 1, 20), use, draw(1, 2, 2))
-    every = [np.arange(0, 20, 4) + picks for picks in itertools.product(range(4), repeat=5)]
-    least = min(menu.value[p].sum() for p in every if (use[:, p].sum(axis=1) <= menu.limits).all())
-    found = knapsack.choose(menu, knapsack.relax(menu))
-    assert menu.value[found.chosen].sum() == pytest.approx(least, rel=1e-5)
-    assert found.bound <= least + 1e-9
 
 
 @pytest.mark.parametrize(

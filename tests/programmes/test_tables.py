@@ -5,9 +5,11 @@ import openpyxl
 import pytest
 
 from malariajax.errors import InputError
-from malariajax.programmes.sites import Span
-from malariajax.programmes.tables.constraints import read_terms
-from malariajax.programmes.tables.rounds import read_rounds
+from malariajax.programmes.catalogue import BUILT_IN
+from malariajax.programmes.months import Span
+from malariajax.programmes.scenarios import Scenarios
+from malariajax.programmes.tables import rounds as rounds_table
+from malariajax.programmes.tables.availability import unavailable_months
 from malariajax.programmes.tables.sites import read_sites
 
 SPAN = Span.of("2027-01-01", 3)
@@ -23,6 +25,10 @@ def file(tmp_path):
         return tmp_path / name
 
     return write
+
+
+def read_rounds(plan, sites, span):
+    return rounds_table.read_rounds(plan, Scenarios.of(sites, span, {}))
 
 
 def test_names_that_repeat_get_their_country(file):
@@ -155,11 +161,11 @@ def test_a_row_that_is_not_one_round_at_known_sites_is_refused(file, text, words
         ("2027,2028", None),
     ],
 )
-def test_the_months_in_which_a_product_is_unavailable(file, when, months):
-    given = (read_sites(file(SITES)), SPAN, None, [f"spray={when}"], None, None)
+def test_the_months_in_which_a_product_is_unavailable(when, months):
+    given = ([f"spray={when}"], None, SPAN, BUILT_IN)
     if months is None:
         with pytest.raises(InputError, match="needs months like"):
-            read_terms(*given, budget=1, earmarks={})
+            unavailable_months(*given)
     else:
-        closed = read_terms(*given, budget=1, earmarks={})[0].closed["actellic"]
+        closed = unavailable_months(*given)["actellic"]
         assert np.flatnonzero(closed).tolist() == list(months)

@@ -14,11 +14,11 @@ from malariajax.cli import bundles, options, terminal
 from malariajax.cli.output import Output
 from malariajax.cli.planning import plan_option
 from malariajax.cli.running import RunSettings, running
-from malariajax.cli.territory import TerritoryChoice
+from malariajax.cli.sites import SiteOptions
 from malariajax.errors import InputError
 from malariajax.files.results.formats import TABLE_VERSION, check_destination, write_table
 from malariajax.files.results.workbook import write_workbook
-from malariajax.programmes.tables.constraints import read_terms
+from malariajax.programmes.planning.constraints import read_constraints
 from malariajax.programmes.tables.written import rounds_table
 from malariajax.results import summary
 from malariajax.results.digest import Table
@@ -26,15 +26,18 @@ from malariajax.results.digest import Table
 if TYPE_CHECKING:
     import xarray as xr
 
-PLACE, EXAMPLE = 5, "example --budget 12e6 --plan plan.xlsx --report plan.html"
+PLACE = 5
+EXAMPLE = "example --budget 12e6 --plan plan.xlsx --report plan.html"
 
 _money = functools.partial(options.option, "Money")
 Texts = list[str] | None
+# One number like 5,000,000, which would otherwise be read as three.
+_WITH_THOUSANDS_SEPARATORS = re.compile(r"\d{1,3}(,\d{3})+")
 
 
 @bundles.bundling
 def plan(
-    territory: TerritoryChoice,
+    sites: SiteOptions,
     site_run: RunSettings,
     output: Output,
     budget: Annotated[
@@ -85,58 +88,67 @@ def plan(
     """Choose rounds of nets, spraying, SMC and vaccine, by site and month, for a budget."""
     if budget is None:
         raise InputError("plan needs --budget DOLLARS.")
-    for path in tables or ():
-        check_destination(path, (site_run.out, promised, *territory.files), (".csv", ".xlsx"))
-    chosen = territory.checked(site_run, promised)
-    numbers = lambda flag, form, entries: {
-        name: options.parse_number(f"{flag} {name}", text)
-        for name, text in options.by_name(flag, form, entries).items()
-    }
-    if re.fullmatch(r"\d{1,3}(,\d{3})+", yearly_budget or ""):
-        raise InputError("--yearly-budget has commas between years. Write a million as 1e6.")
-    amounts = yearly_budget.split(",") if yearly_budget else []
-    terms, notes = read_terms(
-        chosen.sites,
-        chosen.span,
-        interventions,
-        unavailable or (),
-        promised,
-        replan_from,
-        territory.dates,
+    tables = tables or []
+    for path in tables:
+        check_destination(path, (site_run.out, promised, *sites.files), (".csv", ".xlsx"))
+    scenarios = sites.checked(site_run, promised)
+    constraints, notes = read_constraints(
+        scenarios,
+        interventions=interventions,
+        unavailable=unavailable or (),
+        replan_from=replan_from,
+        promised=promised,
+        date_order=sites.date_order,
         budget=budget,
-        yearly_budgets=[options.parse_number("--yearly-budget", text) for text in amounts],
-        earmarks=numbers("--earmark", "INTERVENTION=DOLLARS", earmark),
+        yearly_budgets=_yearly_amounts(yearly_budget),
+        earmarks=_numbers_by_name("--earmark", "INTERVENTION=DOLLARS", earmark),
         least_spend=least_spend,
         least_averted=least_averted,
         aim=aim.casefold(),
-        rules=numbers("--rule", "NAME=VALUE", rule),
+        rules=_numbers_by_name("--rule", "NAME=VALUE", rule),
     )
     terminal.print_notes(notes)
     with running(site_run) as settings, _output_kept_clean():
         from malariajax.programmes.planning.national import plan_for
 
-        result = plan_for(chosen, terms, site_run.out, terminal.progress, **settings)
-    for path in tables or ():
+        result = plan_for(scenarios, constraints, site_run.out, terminal.progress, **settings)
+    for path in tables:
         if path.suffix.lower() == ".csv":
             write_table(rounds_table(result), path)
         else:
             write_workbook(_sheets(result), path)
-    raise typer.Exit(output.present(result, site_run.out, *tables or ()))
+    raise typer.Exit(output.present(result, site_run.out, *tables))
+
+
+def _yearly_amounts(text: str | None) -> list[float]:
+    """The amounts of `--yearly-budget`, which has commas between them."""
+    if not text:
+        return []
+    if _WITH_THOUSANDS_SEPARATORS.fullmatch(text):
+        raise InputError("--yearly-budget has commas between years. Write a million as 1e6.")
+    return [options.parse_number("--yearly-budget", amount) for amount in text.split(",")]
+
+
+def _numbers_by_name(flag: str, form: str, entries: Texts) -> dict[str, float]:
+    """The numbers of a repeated option whose entries have a `form` like `NAME=VALUE`."""
+    texts = options.by_name(flag, form, entries)
+    return {name: options.parse_number(f"{flag} {name}", text) for name, text in texts.items()}
 
 
 def _sheets(result: "xr.Dataset") -> list[Table]:
+    """The workbook's sheets: the rounds, the report's tables with every site, and its findings."""
     listed = rounds_table(result).assign(format_version=TABLE_VERSION)
-    digest = summary.summarise(
-        result, summary.sample(result), result.sizes["scenario"], detail=True
-    )
-    said = [digest.title, *digest.findings, *(f"{who}: {why}" for who, why in digest.failures)]
-    columns = {str(name): column.tolist() for name, column in listed.items()}
-    return [Table("Plan", columns), *digest.tables, Table("Findings", {"in words": said})]
+    rounds = Table("Plan", {str(name): column.tolist() for name, column in listed.items()})
+    every_site = result.sizes["scenario"]
+    digest = summary.summarise(result, summary.sample(result), every_site, detail=True)
+    failures = [f"{sites}: {reason}" for sites, reason in digest.failures]
+    findings = Table("Findings", {"in words": [digest.title, *digest.findings, *failures]})
+    return [rounds, *digest.tables, findings]
 
 
 @contextlib.contextmanager
 def _output_kept_clean() -> Iterator[None]:
-    """HiGHS sometimes prints from C, which would spoil the JSON."""
+    """Discard standard output meanwhile. HiGHS sometimes prints from C, which would spoil JSON."""
     saved = os.dup(1)
     try:
         with open(os.devnull, "wb") as nowhere:

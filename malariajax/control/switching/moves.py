@@ -1,17 +1,14 @@
-"""The plans that are one move away from a plan."""
+"""The neighbourhood of the local search: the plans that are one move away from a plan."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
-from jaxtyping import Float
+from malariajax.control.switching.placing import new_runs, with_run
+from malariajax.control.switching.plans import ByInterval, Plan, Rulebook, Run, Switch
 
-from malariajax.control.switching.rules import Lever, Plan, Rulebook, Run
-
-Slopes = Float[np.ndarray, "intervals controls"]
-
-_MOST_LENGTHS = 6
+# Levels are kept to this many decimals, so that equal ones are found to be equal.
+_DECIMALS = 3
 
 
 class Move(NamedTuple):
@@ -29,154 +26,115 @@ class Move(NamedTuple):
 
 
 def neighbours(
-    book: Rulebook, plan: Plan, slopes: Slopes, steps: Sequence[float], places: int
+    rules: Rulebook, plan: Plan, gradient: ByInterval, steps: Sequence[float], places: int
 ) -> Iterator[Move]:
-    """Moves that may or may not keep the rules.
+    """The moves from a plan. They may or may not keep the rules.
 
     Args:
-        book: The rules.
+        rules: Those of the scenario.
         plan: Where to move from.
-        slopes: The gradient, with what the controls cost.
-        steps: By how much a run's level may change.
+        gradient: Of the merit, in each level.
+        steps: By how much a run's level may change. With none, levels are not searched.
         places: How many of the best places to try for a new run of each control and length.
     """
-    for lever in book.levers:
-        own = sorted(run for run in plan - book.kept if run.control in lever.controls)
-        for run in own:
-            yield from _of_one_run(book, plan, lever, run, steps)
-        for by in (-1, 1) if own[1:] else ():
-            moved = [_shifted(lever, run, by) for run in own]
-            yield Move(plan.difference(own).union(moved), (by, *(run[:3] for run in own)), False)
-        yield from _with_room_for_one_more(book, plan, lever, own, slopes)
-        for one, other in pairwise(own):
-            joined = plan - {one, other} | {one._replace(length=other.stop - one.start)}
-            yield _linear(plan, joined)
-        for new in _new_runs(book, plan, lever, slopes, places):
-            for level in dict.fromkeys((lever.low, lever.high) if steps else (new.level,)):
-                yield _linear(plan, with_run(book, plan, new._replace(level=level)))
-            for old in own:
-                moved = with_run(book, plan - {old}, new._replace(level=old.level))
-                yield _linear(plan, moved)
-            if not steps:
-                yield _linear(plan, with_run(book, plan, new, pushes=False))
+    for switch in rules.switches:
+        runs = switch.runs_in(plan - rules.fixed)
+        for run in runs:
+            yield from _of_one_run(rules, plan, run, steps)
+        yield from _shifting_all(plan, switch, runs)
+        yield from _making_room(rules, plan, switch, runs, gradient)
+        for first, second in pairwise(runs):
+            joined = first._replace(length=second.stop - first.start)
+            yield _linear(plan, plan - {first, second} | {joined})
+        for new in new_runs(rules, plan, switch, gradient, places):
+            yield from _with_new_run(rules, plan, new, runs, are_levels_searched=bool(steps))
 
 
-def with_run(book: Rulebook, plan: Plan, new: Run, pushes: bool = True) -> Plan:
-    """The plan with one more run. Those in its way are pushed along, or else dropped."""
-    lever, free = book.lever_of(new), plan - book.kept
-    own = sorted(run for run in free if run.control in lever.controls)
-    runs = [run for run in plan if run not in own and not (run in free and book.exclude(run, new))]
-    for direction, side in (
-        (1, [run for run in own if run.start > new.start]),
-        (-1, [run for run in reversed(own) if run.start < new.start]),
-    ):
-        last = new
-        for run in side:
-            first, second = (last, run)[::direction]
-            short = max(book.next_start(first, second.control) - second.start, 0)
-            moved = run._replace(start=run.start + direction * short)
-            # One that would go far is better placed afresh.
-            if short <= pushes * max(lever.gap // 3, 2) and book.fits(moved):
-                runs.append(last := moved)
-    return frozenset((*runs, new))
-
-
-def rounded(book: Rulebook, shares: Slopes, threshold: float) -> Plan:
-    """Runs where a relaxed schedule, as a share of each range, is most above a threshold."""
-    plan, gain = book.kept, threshold - shares
-    while True:
-        fitting = (
-            run
-            for lever in book.levers
-            for run in _new_runs(book, plan, lever, gain, 0)
-            if gain[run.start : run.stop, run.control].sum() < 0
-        )
-        best = min(
-            fitting, key=lambda run: gain[run.start : run.stop, run.control].sum(), default=None
-        )
-        if best is None:
-            return plan
-        plan |= {best}
-
-
-def _of_one_run(
-    book: Rulebook, plan: Plan, lever: Lever, run: Run, steps: Sequence[float]
-) -> Iterator[Move]:
+def _of_one_run(rules: Rulebook, plan: Plan, run: Run, steps: Sequence[float]) -> Iterator[Move]:
+    """Drop, shift, stretch, raise, lower, swap or split one of the plan's runs."""
+    switch = rules.switch_of(run.control)
     rest = plan - {run}
-    replaced = lambda new: with_run(book, rest, new)
     yield _linear(plan, rest)
     for by in (-1, 1):
-        yield Move(replaced(_shifted(lever, run, by)), (run[:3], by), False)
-        yield _linear(plan, replaced(run._replace(length=run.length + by)))
-        yield _linear(plan, replaced(run._replace(start=run.start + by, length=run.length - by)))
+        shifted = with_run(rules, rest, _shifted(switch, run, by))
+        yield Move(shifted, (run.place, by), is_linear=False)
+        with_other_end = run._replace(length=run.length + by)
+        yield _linear(plan, with_run(rules, rest, with_other_end))
+        with_other_start = run._replace(start=run.start + by, length=run.length - by)
+        yield _linear(plan, with_run(rules, rest, with_other_start))
         for step in steps:
-            level = min(max(round(run.level + by * step, 3), lever.low), lever.high)
+            level = switch.clipped(round(run.level + by * step, _DECIMALS))
             yield _linear(plan, rest | {run._replace(level=level)})
-    rivals = [group for group, _ in book.exclusive if run.control in group]
-    for control in {*lever.controls, *(c for group in rivals for c in group)} - {run.control}:
-        other = book.lever_of(run._replace(control=control))
-        swapped = run._replace(control=control, level=min(max(run.level, other.low), other.high))
-        yield Move(replaced(swapped), (run[:3], "to", control), False)
-    for hole in range(run.start + lever.shortest, run.stop - lever.shortest):
+    for control in _alternatives(rules, run.control):
+        swapped = run._replace(control=control, level=rules.switch_of(control).clipped(run.level))
+        yield Move(with_run(rules, rest, swapped), (run.place, "to", control), is_linear=False)
+    for hole in range(run.start + switch.shortest, run.stop - switch.shortest):
+        before = run._replace(length=hole - run.start)
         after = run._replace(start=hole + 1, length=run.stop - hole - 1)
-        yield _linear(plan, rest | {run._replace(length=hole - run.start), after})
+        yield _linear(plan, rest | {before, after})
 
 
-def _with_room_for_one_more(
-    book: Rulebook, plan: Plan, lever: Lever, own: list[Run], slopes: Slopes
-) -> Iterator[Move]:
-    """Runs that leave no room between them are laid out afresh, as closely as the gap allows."""
-    if not own or lever.lasts or lever.gap <= own[0].length + 1:
+def _alternatives(rules: Rulebook, control: int) -> list[int]:
+    """The controls that could take this one's place: those that cannot be on beside it."""
+    alternatives = set(rules.switch_of(control).controls)
+    for exclusion in rules.exclusions:
+        if control in exclusion.controls:
+            alternatives.update(exclusion.controls)
+    return sorted(alternatives - {control})
+
+
+def _shifting_all(plan: Plan, switch: Switch, runs: list[Run]) -> Iterator[Move]:
+    """Shift all of a switch's `runs` together, if there are several."""
+    if len(runs) < 2:
         return
-    rest, offsets = plan.difference(own), lever.gap * np.arange(len(own) + 1)
+    for by in (-1, 1):
+        shifted = [_shifted(switch, run, by) for run in runs]
+        key = (by, *(run.place for run in runs))
+        yield Move(plan.difference(runs).union(shifted), key, is_linear=False)
+
+
+def _making_room(
+    rules: Rulebook, plan: Plan, switch: Switch, runs: list[Run], gradient: ByInterval
+) -> Iterator[Move]:
+    """Lay a switch's `runs` out afresh, with one more, as close together as the gap allows.
+
+    No single move would add a run where the others leave no room between them.
+    """
+    if not runs or switch.stays_on or switch.gap <= runs[0].length + 1:
+        return
+    rest = plan.difference(runs)
+    offsets = [switch.gap * number for number in range(len(runs) + 1)]
     layouts = [
-        [own[0]._replace(start=first + offset) for offset in offsets.tolist()]
-        for first in range(book.intervals - offsets[-1])
+        [runs[0]._replace(start=first + offset) for offset in offsets]
+        for first in range(rules.intervals - offsets[-1])
     ]
-    gain = lambda runs: sum(slopes[run.start : run.stop, run.control].sum() for run in runs)
-    for runs in sorted(layouts, key=gain):
-        if book.keeps(rest.union(runs)):
-            yield Move(rest.union(runs), ("afresh", own[0], len(own)), False)
+    layouts.sort(key=lambda layout: sum(run.sum_of(gradient) for run in layout))
+    for layout in layouts:
+        if rules.allows(rest.union(layout)):
+            yield Move(rest.union(layout), ("afresh", runs[0], len(runs)), is_linear=False)
             return
 
 
-def _new_runs(
-    book: Rulebook, plan: Plan, lever: Lever, slopes: Slopes, places: int
-) -> Iterable[Run]:
-    """Those that carry a kept run on; the best dips in the slopes; and the best free place."""
-    longest, count = int(min(lever.longest, book.intervals)), book.intervals
-    lengths = np.unique(
-        np.geomspace(lever.shortest, max(longest, lever.shortest), 2 * _MOST_LENGTHS).round()
-    )
-    found = [
-        Run(run.stop, length, run.control, lever.high)
-        for run in sorted(book.kept)
-        if run.control in lever.controls and not lever.lasts
-        for length in range(1, longest - (run.stop - book.begun(run)) + 1)
-    ]
-    for control in lever.controls:
-        sums = np.append(0, slopes[:, control].cumsum())
-        barred = np.append(0, (~book.allowed[:, control]).cumsum())
-        for length in [0] if lever.lasts else lengths[lengths <= count].astype(int).tolist():
-            starts = np.arange(count - max(length, 1) + 1)
-            stops = np.full_like(starts, count) if lever.lasts else starts + length
-            gains = np.where(barred[stops] > barred[starts], np.inf, sums[stops] - sums[starts])
-            around = np.pad(gains, 1, constant_values=np.inf)
-            is_dip = (gains <= around[:-2]) & (gains < around[2:]) | (len(starts) <= places)
-            order = [start for start in np.argsort(gains).tolist() if gains[start] < np.inf]
-            run = lambda start: Run(start, int(stops[start]) - start, control, lever.high)  # noqa: B023
-            found += [run(start) for start in order if is_dip[start]][:places]
-            own = [each for each in plan if each.control in lever.controls]
-            clear = (run(s) for s in order if all(abs(s - each.start) >= lever.gap for each in own))
-            found += (
-                [free] if (free := next((r for r in clear if book.keeps(plan | {r})), None)) else []
-            )
-    return dict.fromkeys(found)
+def _with_new_run(
+    rules: Rulebook, plan: Plan, new: Run, runs: list[Run], are_levels_searched: bool
+) -> Iterator[Move]:
+    """Add a new run, or move one of its switch's `runs` to its place."""
+    switch = rules.switch_of(new.control)
+    levels = dict.fromkeys((switch.low, switch.high)) if are_levels_searched else [new.level]
+    for level in levels:
+        yield _linear(plan, with_run(rules, plan, new._replace(level=level)))
+    for old in runs:
+        yield _linear(plan, with_run(rules, plan - {old}, new._replace(level=old.level)))
+    if not are_levels_searched:
+        yield _linear(plan, with_run(rules, plan, new, may_push=False))
 
 
-def _shifted(lever: Lever, run: Run, by: int) -> Run:
-    return run._replace(start=run.start + by, length=run.length - by * lever.lasts)
+def _shifted(switch: Switch, run: Run, by: int) -> Run:
+    """The run `by` intervals later. One that stays on still reaches the end."""
+    length = run.length - by if switch.stays_on else run.length
+    return run._replace(start=run.start + by, length=length)
 
 
 def _linear(plan: Plan, new: Plan) -> Move:
-    return Move(new, (plan - new, new - plan), True)
+    """The move to `new`, known by the runs that it drops and adds."""
+    return Move(new, (plan - new, new - plan), is_linear=True)

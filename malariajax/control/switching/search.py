@@ -1,5 +1,8 @@
 """A local search among plans that keep the rules, led by the gradient.
 
+A plan's *value* takes a simulation or a solve. Its *merit*, which the search lowers, is that value
+plus whatever needs neither, such as the price of its runs.
+
 A search is a generator. It yields what it wants to know and is sent the answer, so that
 `in_lockstep` can put the questions of many scenarios to one batch.
 """
@@ -8,35 +11,41 @@ import math
 from collections.abc import Callable, Generator, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple, Protocol
 
-from malariajax.control.switching.moves import Move, Slopes, neighbours
-from malariajax.control.switching.rules import Plan, Rulebook
+from malariajax.control.switching.moves import Move, neighbours
+from malariajax.control.switching.plans import ByInterval, Plan, Rulebook
 
-UNMET = 1e100
+INFEASIBLE = 1e100
 """A plan that breaks a constraint has this value, times 1 plus the share by which it does."""
+
+# Keeps a predicted factor finite. A move that nears it is far too poor to be tried.
+_GREATEST_EXPONENT = 9
 
 
 class Question(NamedTuple):
     """Plans whose values are wanted, or else their gradients."""
 
     plans: list[Plan]
-    of_slopes: bool
+    wants_gradients: bool
 
 
 Searching = Generator[Question, Sequence[Any], Any]
-Oracle = Callable[[list[tuple[int, Plan]]], Sequence[Any]]
-"""From scenarios, each with a plan, to an answer for each."""
+"""A search under way. Use `yield from` to make it a part of another."""
+Asked = list[tuple[int, Plan]]
+"""Plans, each after the number of its search."""
+Oracle = Callable[[Asked], Sequence[Any]]
+"""Gives an answer for each plan that is asked about."""
 
 
-class Pricing(Protocol):
-    """What is added to a plan's value without running it."""
+class Merit(Protocol):
+    """What the search lowers."""
 
     @property
-    def slopes(self) -> Slopes | float:
-        """About how fast that grows with each level."""
+    def gradient(self) -> ByInterval | float:
+        """About how fast the merit grows with each level, apart from the value."""
         ...
 
-    def merit(self, plan: Plan, value: float) -> float:
-        """What the search lowers."""
+    def __call__(self, plan: Plan, value: float) -> float:
+        """The merit of a plan that has this value."""
         ...
 
 
@@ -45,124 +54,156 @@ class Effort(NamedTuple):
 
     Attributes:
         steps: By how much a run's level may change. With none, levels are the oracle's to choose.
-        places: As for `neighbours`.
+        places: How many of the best places to try for a new run of each control and length.
         width: The most moves to try at a time.
-        doubt: A move is tried unless it is expected to lose this share of the value.
-        enough: The search ends on a gain of less than this share of the value.
+        leeway: A move is tried unless it is predicted to lose more than this share of the value.
+        tolerance: The search ends on a gain of less than this share of the value.
     """
 
     steps: tuple[float, ...]
     places: int
     width: int
-    doubt: float
-    enough: float
+    leeway: float
+    tolerance: float
 
 
 class Search:
     """What is known of one scenario's plans. A plan that cannot be run has an infinite value."""
 
-    def __init__(self, book: Rulebook, is_burden: bool = False):
-        """`is_burden` says that values are above 0, and that moves change them by factors."""
-        self.book, self._is_burden = book, is_burden
+    def __init__(self, rules: Rulebook, is_multiplicative: bool = False):
+        """`is_multiplicative` says that values are above 0, and that moves change them by factors.
+
+        A burden of disease is like that. The factor that a move had is then expected of it again.
+        """
+        self.rules = rules
         self.values: dict[Plan, float] = {}
-        self.slopes: dict[Plan, Slopes] = {}
+        self._is_multiplicative = is_multiplicative
+        self._gradients: dict[Plan, ByInterval] = {}
         self._factors: dict[Hashable, float] = {}
 
-    def measure(self, plans: Iterable[Plan]) -> Searching:
-        """Find the values that are not yet known."""
-        if new := [plan for plan in dict.fromkeys(plans) if plan not in self.values]:
-            self.values.update(zip(new, (yield Question(new, False)), strict=True))
+    def evaluate(self, plans: Iterable[Plan]) -> Searching:
+        """Find the values of those plans that have none yet."""
+        new = [plan for plan in dict.fromkeys(plans) if plan not in self.values]
+        if new:
+            values = yield Question(new, wants_gradients=False)
+            self.values.update(zip(new, values, strict=True))
 
-    def slopes_at(self, plan: Plan) -> Searching:
-        """The gradient of the value."""
-        if plan not in self.slopes:
-            (self.slopes[plan],) = yield Question([plan], True)
-        return self.slopes[plan]
+    def gradient_at(self, plan: Plan) -> Searching:
+        """Returns the gradient of the value in every level."""
+        if plan not in self._gradients:
+            (self._gradients[plan],) = yield Question([plan], wants_gradients=True)
+        return self._gradients[plan]
 
-    def best(self, pricing: Pricing, among: Iterable[Plan] | None = None) -> Plan:
-        """Of those that were run."""
-        return min(among or self.values, key=lambda plan: pricing.merit(plan, self.values[plan]))
+    def best(self, merit: Merit, among: Iterable[Plan] | None = None) -> Plan:
+        """The plan of least merit among these, or else among all that have been evaluated."""
+        return min(among or self.values, key=lambda plan: merit(plan, self.values[plan]))
 
-    def descend(self, plan: Plan, pricing: Pricing, effort: Effort) -> Searching:
-        """Move until no move helps. Returns the last plan."""
-        merit = lambda plan: pricing.merit(plan, self.values[plan])
-        yield from self.measure([plan])
+    def descend(self, plan: Plan, merit: Merit, effort: Effort) -> Searching:
+        """Take the best move from `plan` until none helps enough. Returns the last plan."""
+
+        def merit_of(plan: Plan) -> float:
+            return merit(plan, self.values[plan])
+
+        yield from self.evaluate([plan])
         while True:
-            slopes, value = (yield from self.slopes_at(plan)), self.values[plan]
-            moves = self._promising(plan, slopes, pricing, effort)
-            yield from self.measure(move.plan for move in moves[: effort.width])
+            gradient = yield from self.gradient_at(plan)
+            moves = self._promising(plan, gradient, merit, effort)
+            yield from self.evaluate(move.plan for move in moves[: effort.width])
             tried = [move for move in moves if move.plan in self.values]
-            if self._is_burden:
-                self._factors |= {move.key: self.values[move.plan] / value for move in tried}
-            better = sorted((m.plan for m in tried if merit(m.plan) < merit(plan)), key=merit)
-            combined = list(self._combined(plan, better))
-            yield from self.measure(combined)
-            last, plan = plan, self.best(pricing, [plan, *better, *combined])
-            if not merit(last) - merit(plan) > effort.enough * abs(self.values[plan]):
+            if self._is_multiplicative:
+                for move in tried:
+                    self._factors[move.key] = self.values[move.plan] / self.values[plan]
+
+            present = merit_of(plan)
+            better = [move.plan for move in tried if merit_of(move.plan) < present]
+            better.sort(key=merit_of)
+            combined = self._combined(plan, better)
+            yield from self.evaluate(combined)
+            plan = self.best(merit, [plan, *better, *combined])
+            gain = present - merit_of(plan)
+            if not gain > effort.tolerance * abs(self.values[plan]):  # Also if the gain is NaN.
                 return plan
 
     def _promising(
-        self, plan: Plan, slopes: Slopes, pricing: Pricing, effort: Effort
+        self, plan: Plan, gradient: ByInterval, merit: Merit, effort: Effort
     ) -> list[Move]:
         """The moves that keep the rules and may help, the likeliest first."""
-        value, found = self.values[plan], {}
-        total = lambda runs: sum(r.level * slopes[r.start : r.stop, r.control].sum() for r in runs)
-        present = pricing.merit(plan, value)
-        for move in neighbours(
-            self.book, plan, slopes + pricing.slopes, effort.steps, effort.places
-        ):
-            if (
-                move.plan in found
-                or move.plan == plan
-                or not all(map(self.book.fits, move.plan - plan))
-            ):
+        value = self.values[plan]
+        present = merit(plan, value)
+        moves = neighbours(self.rules, plan, gradient + merit.gradient, effort.steps, effort.places)
+        ranked: dict[Plan, tuple[float, Move]] = {}
+        for move in moves:
+            is_new = move.plan != plan and move.plan not in ranked
+            if not is_new or not all(map(self.rules.allows_run, move.plan - plan)):
                 continue
-            change = total(move.plan - plan) - total(plan - move.plan) if move.is_linear else 0
-            if move.plan in self.values:
-                expected = self.values[move.plan]
-            elif move.key in self._factors:
-                expected = value * self._factors[move.key]
-            else:
-                expected = (
-                    value * math.exp(min(change / value, 9)) if self._is_burden else value + change
-                )
-            loss = float(pricing.merit(move.plan, expected)) - float(present)
-            is_untried = not move.is_linear and move.key not in self._factors
-            if is_untried or not loss > effort.doubt * abs(value):
-                rank = loss if value < UNMET else change
-                found[move.plan] = (-math.inf if is_untried else rank, move)
-        ranked = sorted(found.values(), key=lambda pair: pair[0])
-        return [move for _, move in ranked if self.book.keeps(move.plan)]
+            if not move.is_linear and move.key not in self._factors:
+                ranked[move.plan] = (-math.inf, move)  # Nothing foretells it, so try it first.
+                continue
+            change = _linear_change(plan, move.plan, gradient) if move.is_linear else 0
+            predicted = self._predicted_value(move, value, change)
+            loss = float(merit(move.plan, predicted)) - float(present)
+            if not loss > effort.leeway * abs(value):  # Also if the loss is NaN.
+                # Beside an infeasible plan's value, every loss is lost in rounding.
+                ranked[move.plan] = (loss if value < INFEASIBLE else change, move)
+        in_order = sorted(ranked.values(), key=lambda entry: entry[0])
+        return [move for _, move in in_order if self.rules.allows(move.plan)]
+
+    def _predicted_value(self, move: Move, value: float, change: float) -> float:
+        """The value after a move from a plan of this `value`, given its linear `change`."""
+        if move.plan in self.values:
+            return self.values[move.plan]
+        if move.key in self._factors:
+            return value * self._factors[move.key]
+        if self._is_multiplicative:
+            return value * math.exp(min(change / value, _GREATEST_EXPONENT))
+        return value + change
 
     def _combined(self, plan: Plan, better: list[Plan]) -> list[Plan]:
-        """The best two of the moves that helped and touch different runs, and all of those."""
-        found, so_far = [], plan
+        """Plans that make several of the moves to `better` ones at once: the best two, and all.
+
+        A move is left out if it touches the same run as a better move, or would break a rule.
+        """
+        cumulative = []
+        so_far = plan
         for new in better:
-            joined = so_far - (plan - new) | (new - plan)
-            if plan - new <= so_far and self.book.keeps(joined):
-                found.append(so_far := joined)
-        return found[1:2] + found[2:][-1:]
+            dropped = plan - new
+            joined = (so_far - dropped) | (new - plan)
+            if dropped <= so_far and self.rules.allows(joined):
+                cumulative.append(joined)
+                so_far = joined
+        several = cumulative[1:]
+        return several if len(several) <= 2 else [several[0], several[-1]]
 
 
-def in_lockstep(searches: Sequence[Searching], values: Oracle, slopes: Oracle) -> list[Any]:
-    """Run the searches to their ends, and give what each returned."""
+def _linear_change(plan: Plan, new: Plan, gradient: ByInterval) -> float:
+    """The change of value from `plan` to `new`, to first order."""
+    added = sum(run.level * run.sum_of(gradient) for run in new - plan)
+    dropped = sum(run.level * run.sum_of(gradient) for run in plan - new)
+    return added - dropped
+
+
+def in_lockstep(searches: Sequence[Searching], values: Oracle, gradients: Oracle) -> list[Any]:
+    """Run the searches to their ends, with their questions in batches. Returns what each did."""
     results: list[Any] = [None] * len(searches)
     waiting: dict[int, Question] = {}
 
-    def resume(row: int, answer: Any) -> None:
+    def resume(number: int, answer: Any) -> None:
         try:
-            waiting[row] = searches[row].send(answer)
+            waiting[number] = searches[number].send(answer)
         except StopIteration as end:
-            results[row] = end.value
+            results[number] = end.value
 
-    for row in range(len(searches)):
-        resume(row, None)
+    def answer_all(oracle: Oracle, of_gradients: bool) -> None:
+        asking = [number for number in waiting if waiting[number].wants_gradients == of_gradients]
+        asked = [(number, plan) for number in asking for plan in waiting[number].plans]
+        answers = iter(oracle(asked) if asked else ())
+        for number in asking:
+            question = waiting.pop(number)
+            resume(number, [next(answers) for _ in question.plans])
+
+    for number in range(len(searches)):
+        resume(number, None)
     while waiting:
-        for of_slopes, oracle in ((True, slopes), (False, values)):
-            asking = {row: q.plans for row, q in waiting.items() if q.of_slopes == of_slopes}
-            pairs = [(row, plan) for row, plans in asking.items() for plan in plans]
-            answers = iter(oracle(pairs) if pairs else ())
-            for row, plans in asking.items():
-                del waiting[row]
-                resume(row, [next(answers) for _ in plans])
+        answer_all(gradients, of_gradients=True)
+        answer_all(values, of_gradients=False)
     return results

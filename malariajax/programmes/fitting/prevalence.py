@@ -1,43 +1,32 @@
 """Fitting the programme model's transmission to a site's prevalence.
 
-A site's history is six seasonal years from an equilibrium, under its steady supply of nets. The
-equilibrium's EIR is chosen so that the mean PfPR2-10 of the sixth year is the site's.
+A site's history starts from an equilibrium, whose EIR is chosen so that the mean PfPR2-10 of the
+history's last year is the site's.
 """
 
-import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from malariajax.control.derivatives import linear
-from malariajax.control.derivatives.lasting import as_body_of
-from malariajax.control.problem.arrays import as_floats, is_traced, namespace, working_dtype
-from malariajax.control.problem.statement import Problem, on_edges
-from malariajax.control.simulate import simulate
-from malariajax.control.solution import Simulation
+from malariajax.control.problem.arrays import AnyArray, as_floats, is_traced, namespace
+from malariajax.control.problem.statement import Problem
 from malariajax.control.status import Status
 from malariajax.errors import InputError
+from malariajax.programmes.fitting import secant
+from malariajax.programmes.fitting.history import BySite, LastYear, history_of
 from malariajax.programmes.model import people
-from malariajax.programmes.model.equilibrium import before_any_round
-from malariajax.programmes.model.problem import MonthlyProblem, problem_of
-from malariajax.programmes.model.structure import NETS, YEAR
-from malariajax.programmes.model.values import GREATEST_EIR, PREVALENCE
+from malariajax.programmes.model.problem import MonthlyProblem
+from malariajax.programmes.model.rounds import states_without_rounds
+from malariajax.programmes.values import PREVALENCE
 
-BySite = Float[Array, " sites"]
-
-_YEARS, _MOST_RUNS = 6, 16
-_LOG_EIRS = np.log(1e-7).item(), np.log(GREATEST_EIR).item()
-# Of the log odds of prevalence in the log of the EIR: the usual slope, and one point on the line.
-_SLOPE, _EIR_AT_ONE_HALF = 0.67, 30.0
-# The integrator's relative and absolute tolerance, and that of the log odds.
-_TOLERANCES = {"float64": (1e-6, 1e-10, 2e-5), "float32": (1e-5, 1e-7, 1e-3)}
+# No EIR gives a prevalence of 0. Such a site is fitted to this, and then cleared of infection.
 _STAND_IN_FOR_0 = 0.05
-_INFECTED = ("T", "D", "A", "U", "P", "Iv", "bites_delayed", "force_delayed", "incubating")
+# Keeps the log odds finite. The model reaches nothing near it.
+_GREATEST_PREVALENCE = 1 - 1e-6
+# The states that are 0 where there is no malaria.
+_OF_INFECTION = ("T", "D", "A", "U", "P", "Iv", "bites_delayed", "force_delayed", "incubating")
 
 
 class Fitted(NamedTuple):
@@ -67,131 +56,72 @@ def fit_prevalence(problem: Problem, prevalence: ArrayLike) -> Fitted:
     Args:
         problem: From `programme`: one site or a batch.
         prevalence: PfPR2-10 by microscopy, as a share: one, or one a site.
+
+    Returns:
+        The problem that starts where each history ends, with its EIR and how the fit ended.
     """
     if not isinstance(problem, MonthlyProblem):
         raise InputError("fit_prevalence is for mj.programme(). For other models see match_burden.")
-    target = as_floats("prevalence", prevalence)
-    if not is_traced(target):
-        PREVALENCE.check("prevalence", target)
-    if target.ndim > 1 or (target.ndim and problem.scenarios not in (None, len(target))):
-        raise InputError(
-            f"prevalence needs one value, or one for each of {problem.scenarios} sites."
-        )
-    is_batch, xp = bool(target.ndim or problem.scenarios), namespace((problem, target))
-    target = xp.broadcast_to(target, (problem.scenarios or target.size,))
-    history, is_free = _history(problem), target == 0
-    wanted = _log_odds(xp.where(is_free, _STAND_IN_FOR_0, xp.minimum(target, 1 - 1e-6)))
-    if xp is np:
-        log_eir, run = _search(history, wanted)
-    else:
-        log_eir = _differentiable(history, wanted)
-        run = _run(history, log_eir)
+    observed = _checked(prevalence, problem.scenarios)
+    is_batch = bool(observed.ndim or problem.scenarios)
+    xp = namespace((problem, observed))
+    observed = xp.broadcast_to(observed, (problem.scenarios or observed.size,))
 
-    assert run is not None
-    run = run if xp is jnp else jax.device_get(run)
-    reached = run.outputs["prevalence_days"][:, -1] / YEAR
-    missed = _log_odds(reached) - wanted
-    is_beyond = (log_eir >= _LOG_EIRS[1]) & (missed < 0)
-    status = xp.where(is_beyond, Status.OUT_OF_REACH.value, Status.OUT_OF_ITERATIONS.value)
-    status = xp.where(abs(missed) <= 2 * _tolerances()[2], Status.CONVERGED.value, status)
-    status = xp.where(run.converged, status, run.status)
+    has_no_malaria = observed == 0
+    reachable = xp.minimum(observed, _GREATEST_PREVALENCE)
+    target = secant.log_odds(xp.where(has_no_malaria, _STAND_IN_FOR_0, reachable))
+    log_eir, year = secant.fitted_history(history_of(problem), target)
+    status = _status(log_eir, year, target)
     converged = status == Status.CONVERGED.value
 
-    states = {name: values[:, -1] for name, values in run.states.items()}
-    healthy = {"S": sum(states[name] for name in people.COMPARTMENTS), "Sv": states["M"]}
-    for name, value in states.items():
-        by_site = lambda flags, value=value: flags.reshape(-1, *[1] * (value.ndim - 1))
-        value = xp.where(
-            by_site(is_free), 0 if name in _INFECTED else healthy.get(name, value), value
-        )
-        states[name] = xp.where(by_site(converged), value, np.nan)
-    eir = run.outputs["bites"][:, -1]
-    found = states, xp.where(is_free, 0, eir), xp.where(is_free, 0, reached), status, converged
-    states, *rest = found if is_batch else jax.tree.map(lambda a: a[0], found)
-    return Fitted(problem.with_initial_state(**states | before_any_round(problem.structure)), *rest)
-
-
-def _history(problem: MonthlyProblem) -> Problem:
-    """The years before the start, without the states that record rounds."""
-    plain = dataclasses.replace(
-        problem.structure, products=NETS[:1], bands=(0,), vaccine_months=0, aim="dalys"
+    by_site = (
+        _starting_states(year, has_no_malaria, converged),
+        xp.where(has_no_malaria, 0, year.eir),
+        xp.where(has_no_malaria, 0, year.prevalence),
+        status,
+        converged,
     )
-    usual = problem_of(plain)
-    values = {name: problem.parameters[name] for name in usual.parameters}
-    history = usual.with_parameters(**values | {"net_supply": 1, "warming": 0, "rain_scale": 1})
-    return on_edges(history, problem.times[0] + YEAR * np.arange(-_YEARS, 1.0))
+    states, *summary = by_site if is_batch else jax.tree.map(lambda values: values[0], by_site)
+    started = problem.with_initial_state(**states | states_without_rounds(problem.structure))
+    return Fitted(started, *summary)
 
 
-def _run(history: Problem, log_eir: BySite) -> Simulation:
-    rtol, atol, _ = _tolerances()
-    eir = namespace(log_eir).exp(log_eir)
-    return simulate(history.with_parameters(eir=eir), rtol=rtol, atol=atol)
+def _checked(prevalence: ArrayLike, sites: int | None) -> AnyArray:
+    """The prevalence as an array of shares: one, or one for each of so many `sites`."""
+    shares = as_floats("prevalence", prevalence)
+    if not is_traced(shares):
+        PREVALENCE.check("prevalence", shares)
+    has_wrong_length = shares.ndim == 1 and sites not in (None, len(shares))
+    if shares.ndim > 1 or has_wrong_length:
+        raise InputError(f"prevalence needs one value, or one for each of {sites} sites.")
+    return shares
 
 
-def _missed(run: Simulation, wanted: BySite) -> BySite:
-    days = run.outputs["prevalence_days"]
-    return _log_odds((days if is_traced(days) else np.asarray(days))[:, -1] / YEAR) - wanted  # pyright: ignore[reportArgumentType]
+def _status(log_eir: BySite, year: LastYear, target: BySite) -> Int[Array, " sites"]:
+    """How each site's search ended, where `target` is the log odds of its prevalence."""
+    xp = namespace((log_eir, year, target))
+    residual = secant.log_odds(year.prevalence) - target
+    is_beyond_reach = (log_eir >= secant.GREATEST_LOG_EIR) & (residual < 0)
+    status = xp.where(is_beyond_reach, Status.OUT_OF_REACH.value, Status.OUT_OF_ITERATIONS.value)
+    # Twice the search's tolerance, since under a transformation the history is run once more.
+    is_met = abs(residual) <= 2 * secant.tolerance()
+    status = xp.where(is_met, Status.CONVERGED.value, status)
+    has_run = year.status == Status.CONVERGED.value
+    return xp.where(has_run, status, year.status)
 
 
-class _Secant(NamedTuple):
-    runs: Int[Array, ""]
-    log_eir: BySite
-    """The next to try."""
-    tried: BySite
-    missed: BySite
+def _starting_states(
+    year: LastYear, has_no_malaria: Bool[Array, " sites"], converged: Bool[Array, " sites"]
+) -> dict[str, Array]:
+    """Each history's last states: without infection where there is none, and NaN if it failed."""
+    xp = namespace((year, has_no_malaria, converged))
+    everyone = sum(year.states[name] for name in people.COMPARTMENTS)
+    healthy = year.states | dict.fromkeys(_OF_INFECTION, 0)
+    healthy |= {"S": everyone, "Sv": year.states["M"]}
 
-
-def _search(history: Problem, wanted: BySite) -> tuple[BySite, Simulation | None]:
-    """The log of the EIR, by the secant method; and unless traced, the history from it."""
-    xp = namespace((history, wanted))
-
-    def after(at: _Secant, run: Simulation) -> _Secant:
-        missed, moved = _missed(run, wanted), at.log_eir - at.tried
-        slope = (missed - at.missed) / xp.where(moved == 0, 1, moved)
-        slope = xp.where((moved != 0) & (slope > 0), xp.clip(slope, 0.05, 5), _SLOPE)
-        step = xp.where(abs(missed) > _tolerances()[2], xp.clip(missed / slope, -3, 3), 0)
-        return _Secant(at.runs + 1, xp.clip(at.log_eir - step, *_LOG_EIRS), at.log_eir, missed)
-
-    is_moving = lambda at: (
-        (at.runs == 0) | ((at.runs < _MOST_RUNS) & (at.log_eir != at.tried).any())
-    )
-    first = xp.nan_to_num(np.log(_EIR_AT_ONE_HALF).item() + wanted / _SLOPE)
-    first = xp.clip(first, _LOG_EIRS[0], _LOG_EIRS[1] - 1)
-    at, run = _Secant(xp.asarray(0), first, first, xp.zeros_like(first)), None
-    if xp is jnp:
-        at = lax.while_loop(is_moving, lambda at: after(at, _run(history, at.log_eir)), at)
-    while xp is np and is_moving(at):
-        run = _run(history, at.log_eir)
-        at = after(at, run)
-    return at.tried, run
-
-
-@jax.custom_jvp
-def _differentiable(history: Problem, wanted: BySite) -> BySite:
-    body = lambda *given: jnp.asarray(_search(*given)[0])
-    return as_body_of(_differentiable, body, history, wanted)
-
-
-@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _(primals: PyTree, tangents: PyTree) -> tuple[BySite, BySite]:
-    """By the implicit function theorem."""
-    log_eir, (moves, changes) = _differentiable(*primals), linear.perturbed(tangents)
-
-    def missed(moving: list[Array], log_eir: BySite) -> BySite:
-        history, wanted = linear.replaced(moves, primals, moving)
-        return _missed(_run(history, log_eir), wanted)
-
-    moving = linear.chosen(moves, primals)
-    slope = jax.jvp(functools.partial(missed, moving), (log_eir,), (jnp.ones_like(log_eir),))[1]
-    change = jax.jvp(lambda moving: missed(moving, log_eir), (moving,), (changes,))[1]
-    return log_eir, -change / jnp.where(slope > 0, slope, jnp.inf)
-
-
-def _log_odds(share: BySite) -> BySite:
-    xp = namespace(share)
-    with np.errstate(all="ignore"):
-        return xp.log(share) - xp.log1p(-share)
-
-
-def _tolerances() -> tuple[float, float, float]:
-    return _TOLERANCES[working_dtype().name]
+    states = {}
+    for name, values in year.states.items():
+        by_site = (-1,) + (1,) * (values.ndim - 1)
+        values = xp.where(has_no_malaria.reshape(by_site), healthy[name], values)
+        states[name] = xp.where(converged.reshape(by_site), values, np.nan)
+    return states

@@ -1,1 +1,1 @@
-"""What a programme can deliver. `base` has the class, and each other file one intervention."""
+"""What a programme can deliver. `base` has the class, and `built_in` lists those that we ship."""

@@ -1,105 +1,182 @@
-"""Bed nets. `nets` is the share using one, and `insecticide` that by type and strength."""
+"""Bed nets.
+
+The state `nets` is the share of people who use one. `insecticide` is that share by type of net,
+with each net weighed by how much of its insecticide is left.
+"""
 
 from collections.abc import Mapping
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from malariajax.control.problem.named import Amount, Named
 from malariajax.errors import InputError
-from malariajax.programmes.model.mosquitoes import Barrier
-from malariajax.programmes.model.structure import NETS, YEAR
-from malariajax.programmes.model.values import PARAMETERS
+from malariajax.models.model import ASSUMED, amount, share
+from malariajax.programmes.interventions.base import Established, Model, Traits
+from malariajax.programmes.interventions.deferred import jnp
+from malariajax.programmes.months import YEAR
+from malariajax.programmes.parameter import dollars, from_source, from_table, positive
 
-ByType = Float[Array, " types"]
+TYPES = ("pyrethroid", "pbo", "chlorfenapyr")
 
-# By resistance, for each type in the order of NETS: d0, r0, and the insecticide's life in years.
+# By resistance, for each of TYPES: d0, r0, and the insecticide's life in years.
 # From mrc-ide/site, net_efficacy_adjusted.csv; more closely where it is steep.
 # fmt: off
 _RESISTANCE = np.array([0, 0.2, 0.4, 0.6, 0.8, 0.85, 0.9, 0.95, 0.98, 0.99, 1])
 _EFFICACY = {
-    "d0": [
+    "d0": np.array([
         [.341, .324, .301, .271, .222, .201, .173, .131, .086, .062, 0],
         [.496, .481, .458, .423, .356, .325, .284, .222, .165, .139, .083],
         [.542, .534, .522, .503, .462, .441, .412, .360, .302, .270, .190],
-    ],
-    "r0": [
+    ]),
+    "r0": np.array([
         [.637, .651, .668, .689, .721, .732, .745, .759, .764, .763, .746],
         [.500, .514, .535, .567, .625, .649, .680, .721, .748, .758, .767],
         [.456, .464, .475, .494, .532, .550, .577, .622, .667, .690, .738],
-    ],
-    "life": [
+    ]),
+    "life": np.array([
         [3.81, 3.64, 3.45, 3.23, 2.96, 2.88, 2.78, 2.67, 2.59, 2.55, 2.45],
         [3.81, 3.57, 3.25, 2.82, 2.23, 2.06, 1.87, 1.67, 1.55, 1.51, 1.41],
         [3.81, 3.64, 3.45, 3.23, 2.96, 2.88, 2.78, 2.67, 2.59, 2.55, 2.45],
-    ],
+    ]),
 }
 # fmt: on
-_PYRETHROID = np.eye(len(NETS))[0]
+
+# For each type, the `insecticide` of people who all have a new net of it.
+_NEW_NET: dict[str, Any] = dict(zip(TYPES, np.eye(len(TYPES)), strict=True))
+# The chances of being killed and repelled may sum to 1, give or take rounding.
+_MOST_STOPPED = 1 + 1e-9
+
+_PARAMETERS = {
+    **from_source(
+        "netz", net_half_life=(1.6, positive("until half of the nets are out of use", "year"))
+    ),
+    **from_source("site", rm=(0.24, share("chance that a net without insecticide repels"))),
+    **from_table(
+        "site",
+        columns={
+            "d0": share("chance that a new net kills; 0 takes it from resistance"),
+            "r0": share("chance that a new net repels; 0 takes it from resistance"),
+            "life": amount("mean life of the insecticide; 0 takes it from resistance", "year"),
+        },
+        rows=dict.fromkeys(TYPES, (0, 0, 0)),
+    ),
+    **from_source(
+        "treasure",
+        cost_pyrethroid=(2.02, dollars("a pyrethroid net")),
+        cost_pbo=(2.63, dollars("a pyrethroid-PBO net")),
+        cost_chlorfenapyr=(2.70, dollars("a pyrethroid-chlorfenapyr net")),
+        cost_net_delivery=(1.50, dollars("delivering a net")),
+    ),
+    **from_source(ASSUMED, people_a_net=(1.8, positive("people who share a net", "people"))),
+}
 
 
-def efficacy(p: Named, name: str) -> ByType:
-    """`d0`, `r0` or `life`: as given, or else at the site's resistance."""
-    given = jnp.stack([p[f"{name}_{kind}"] for kind in NETS])
-    usual = jnp.stack([jnp.interp(p.resistance, _RESISTANCE, np.array(v)) for v in _EFFICACY[name]])
-    return jnp.where(given > 0, given, usual)
+class Nets(Established):
+    """Campaigns of insecticide-treated nets, after a history of steadily supplied ones."""
 
-
-def check_efficacy(values: Mapping[str, np.ndarray]) -> None:
-    """Raise if a net would kill or repel more than all the mosquitoes that meet it."""
-    value = lambda name: values.get(name, PARAMETERS[name].value)
-    for place, kind in enumerate(NETS):
-        usual = lambda name: np.interp(value("resistance"), _RESISTANCE, _EFFICACY[name][place])  # noqa: B023
-        d0, r0 = (np.where((own := value(f"{n}_{kind}")) > 0, own, usual(n)) for n in ("d0", "r0"))
-        if (d0 + r0 > 1 + 1e-9).any():
-            raise InputError(
-                f"d0_{kind} and r0_{kind} sum to {(d0 + r0).max():.3g}, and may to 1 at most. "
-                "One that is not given follows from the resistance."
-            )
-
-
-def barrier(nets: Amount, insecticide: ByType, p: Named) -> Barrier:
-    """r_N and s_N."""
-    killing, repelling = efficacy(p, "d0"), efficacy(p, "r0")
-    killing = jnp.where(killing + repelling <= 1 + 1e-9, killing, jnp.nan)
-    repelled = p.rm * nets + ((repelling - p.rm) * insecticide).sum()
-    return Barrier(repelled, 1 - repelled - (killing * insecticide).sum())
-
-
-def slopes(x: Named, p: Named) -> dict[str, Amount]:
-    """Loss and decay, and the steady supply of the years before a plan."""
-    supply = p.net_supply * _steady_supply(p)
-    leaving, decay = supply + _loss(p), 1 / (YEAR * efficacy(p, "life"))
-    return {
-        "nets": supply - leaving * x.nets,
-        "insecticide": supply * _PYRETHROID - (leaving + decay) * x.insecticide,
+    name = "nets"
+    products = TYPES
+    aliases = {
+        "nets": (
+            *("net", "ITN", "ITNs", "LLIN", "LLINs", "bed net", "bed nets"),
+            *("MILDA", "MII", "moustiquaires", "mosquiteiros"),
+        ),
+        "pyrethroid": ("pyrethroid only", "standard", "pyréthrinoïde"),
+        "pbo": ("pyrethroid-PBO",),
+        "chlorfenapyr": ("pyrethroid-chlorfenapyr", "pyrrole", "IG2", "Interceptor G2"),
     }
+    commodity = "nets"
+    rules = {"low": 0.3, "high": 0.8, "gap": 24}
+    parameters = _PARAMETERS
+    _traits = Traits(can_reach_everyone=False, usual_months_apart=36, packages_vary=True)
+
+    def initial_state(self, model: Model) -> dict[str, Amount]:
+        """Nobody has a net."""
+        return {"nets": 0.0, "insecticide": jnp.zeros(len(TYPES))}
+
+    def steady_state(self, p: Named) -> dict[str, Amount]:
+        """The states under the supply of pyrethroid nets that keeps their use at `net_use`."""
+        supply = _steady_supply(p)
+        leaving = supply + _loss(p) + _decay(p)
+        return {"nets": p.net_use, "insecticide": supply * _NEW_NET["pyrethroid"] / leaving}
+
+    def deliver(
+        self, model: Model, x: Named, coverage: Mapping[str, Amount], p: Named
+    ) -> dict[str, Amount]:
+        """New nets go to people at random, in place of any that they have."""
+        nets = x.nets
+        insecticide = x.insecticide
+        for product, reached in coverage.items():
+            nets = (1 - reached) * nets + reached
+            insecticide = (1 - reached) * insecticide + reached * _NEW_NET[product]
+        return {"nets": nets, "insecticide": insecticide}
+
+    def dynamics(self, model: Model, x: Named, p: Named) -> dict[str, Amount]:
+        """Nets are lost and their insecticide fades. In a site's history, new ones keep coming."""
+        supply = p.net_supply * _steady_supply(p)
+        leaving = supply + _loss(p)  # A new net replaces any old one.
+        return {
+            "nets": supply - leaving * x.nets,
+            "insecticide": supply * _NEW_NET["pyrethroid"] - (leaving + _decay(p)) * x.insecticide,
+        }
+
+    def effects(self, model: Model, x: Named, p: Named) -> dict[str, Any]:
+        """Any net repels with the chance `rm`. Its insecticide raises that to r0, and kills d0."""
+        d0 = _efficacy(p, "d0")
+        r0 = _efficacy(p, "r0")
+        d0 = jnp.where(d0 + r0 <= _MOST_STOPPED, d0, jnp.nan)  # An impossible net fails its site.
+        repelled = p.rm * x.nets + ((r0 - p.rm) * x.insecticide).sum()
+        killed = (d0 * x.insecticide).sum()
+        return {"in_bed": (repelled, killed)}
+
+    def quantity(self, model: Model, product: str, coverage: Amount, p: Named) -> Amount:
+        """Nets a person. Handed out at random, some go to people who have just had one."""
+        return -jnp.log1p(-coverage) / p.people_a_net
+
+    def price(self, product: str, p: Named) -> Amount:
+        """The price of a net and its delivery."""
+        return p[f"cost_{product}"] + p.cost_net_delivery
+
+    def check(self, values: Mapping[str, np.ndarray]) -> None:
+        """Raise if a net would kill or repel more than all the mosquitoes that meet it."""
+        for product in TYPES:
+            killed = _efficacy_of(product, "d0", values, np)
+            repelled = _efficacy_of(product, "r0", values, np)
+            stopped = killed + repelled
+            if np.any(stopped > _MOST_STOPPED):
+                raise InputError(
+                    f"d0_{product} and r0_{product} sum to {np.max(stopped):.3g}, and may to 1 at "
+                    "most. One that is not given follows from the resistance."
+                )
 
 
-def steady(p: Named) -> dict[str, Amount]:
-    """The states under the supply that keeps use at `net_use`."""
-    supply, decay = _steady_supply(p), 1 / (YEAR * efficacy(p, "life"))
-    return {"nets": p.net_use, "insecticide": supply * _PYRETHROID / (supply + _loss(p) + decay)}
+def _efficacy(p: Named, name: str) -> Any:
+    """An array of `d0`, `r0` or `life`, with an entry for each type of net."""
+    return jnp.stack([_efficacy_of(product, name, p, jnp) for product in TYPES])
 
 
-def after_campaigns(x: Named, coverages: dict[str, Amount]) -> dict[str, Amount]:
-    """Nets go to people at random, in place of any that they have."""
-    nets, insecticide = x.nets, x.insecticide
-    for kind, coverage in coverages.items():
-        nets = (1 - coverage) * nets + coverage
-        insecticide = (1 - coverage) * insecticide + coverage * np.eye(len(NETS))[NETS.index(kind)]
-    return {"nets": nets, "insecticide": insecticide}
+def _efficacy_of(product: str, name: str, p: Mapping[str, Any], xp: Any) -> Any:
+    """One net's `d0`, `r0` or `life`: as given, or else at the site's resistance.
 
-
-def needed(coverage: Amount, p: Named) -> Amount:
-    """Nets a person. Handed out at random, some go to people who have just had one."""
-    return -jnp.log1p(-coverage) / p.people_a_net
+    `xp` is NumPy or `jax.numpy`.
+    """
+    given = p[f"{name}_{product}"]
+    by_resistance = _EFFICACY[name][TYPES.index(product)]
+    usual = xp.interp(p["resistance"], _RESISTANCE, by_resistance)
+    return xp.where(given > 0, given, usual)
 
 
 def _loss(p: Named) -> Amount:
+    """The daily rate at which nets go out of use."""
     return np.log(2).item() / (YEAR * p.net_half_life)
 
 
+def _decay(p: Named) -> Amount:
+    """The daily rate at which each type's insecticide fades."""
+    return 1 / (YEAR * _efficacy(p, "life"))
+
+
 def _steady_supply(p: Named) -> Amount:
+    """The daily rate of new nets that makes up for those lost, if `net_use` have one."""
     return _loss(p) * p.net_use / (1 - p.net_use)

@@ -1,7 +1,7 @@
-"""The feeding cycle, larvae, adults and the three delays. Arrays have an entry for each species.
+"""Adult mosquitoes: their feeding cycle, and the delays of the parasite's development.
 
-Each species is counted, in females a person, as if it were the only one. Its share then weighs its
-bites.
+Arrays have an entry for each species. Each species is counted, in females a person, as if it were
+the only one. Its share then weighs its bites.
 """
 
 from typing import NamedTuple
@@ -9,27 +9,27 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from malariajax.control.problem.named import Amount, Named, Scalar
-from malariajax.programmes.model.structure import SPECIES
-from malariajax.programmes.model.values import USUAL_TEMPERATURE
+from malariajax.control.problem.named import Amount, Named
+from malariajax.programmes.values import SPECIES, USUAL_TEMPERATURE
 
 BySpecies = Float[Array, " species"]
 
-_LEAST_HABITAT = 1e-3
-# Almost no mosquito outlives the first; and no adult's expected life is taken as under the second.
-_LONGEST_DEVELOPMENT, _SHORTEST_LIFE = 60.0, 1.5
-# Keeps the logarithms finite in a step that overshoots, and is then rejected.
-_FEWEST_ADULTS = 1e-15
-_NEWTON_STEPS = 4
+# In days. It keeps the delay finite in the cold, and almost no mosquito outlives it.
+_LONGEST_DEVELOPMENT = 60.0
+# In days. It keeps the death rate finite where Martens's parabola reaches 0.
+_SHORTEST_LIFE = 1.5
 
 
 class Barrier(NamedTuple):
-    """What a mosquito meets in a house, as a mean over the people."""
+    """What becomes of a mosquito at a net or in a sprayed house, as a mean over everyone."""
 
-    repelled: Amount
-    """r: it leaves unfed."""
-    survives: Amount
-    """For a net s, that it feeds; for spray (1 - r) s, that it is neither repelled nor killed."""
+    repelled: Amount = 0.0
+    killed: Amount = 0.0
+
+    @property
+    def passes(self) -> Amount:
+        """The chance that it is neither repelled nor killed."""
+        return 1 - self.repelled - self.killed
 
 
 class Cycle(NamedTuple):
@@ -42,101 +42,63 @@ class Cycle(NamedTuple):
     survives: BySpecies
     """w, the chance that it ends in a bite which the mosquito survives."""
     retreats: BySpecies
-    """z."""
+    """z, the chance that it ends with the mosquito alive and unfed."""
     death: BySpecies
-    """μ."""
+    """μ, the daily death rate."""
 
 
-def by_species(p: Named, name: str) -> BySpecies:
-    """A parameter like `Q0`."""
-    return jnp.stack([p[f"{name}_{species}"] for species in SPECIES])
-
-
-def mix(p: Named) -> BySpecies:
-    """Each species' share."""
+def species_shares(p: Named) -> BySpecies:
+    """Each species' share of the mosquitoes."""
     shares = jnp.stack([p[species] for species in SPECIES])
     return shares / shares.sum()
 
 
 def development_time(temperature: Amount, p: Named) -> Amount:
-    """τV, the days that the parasite takes in a mosquito."""
+    """τV, the days that the parasite takes in a mosquito, by its degree-days."""
     warmth = temperature - p.least_temperature
     return p.degree_days / jnp.maximum(warmth, p.degree_days / _LONGEST_DEVELOPMENT)
 
 
-def expected_life(temperature: Amount) -> Amount:
-    """An adult's, in days, by Martens (1997). Only its change with temperature is used."""
-    return jnp.maximum(-4.4 + 1.31 * temperature - 0.03 * temperature**2, _SHORTEST_LIFE)
+def cycle(in_bed: Barrier, indoors: Barrier, temperature: Amount, p: Named) -> Cycle:
+    """The feeding cycle that follows from the barriers at beds and houses (Griffin et al. 2010)."""
+    on_people = _by_species(p, "Q0")
+    share_in_bed = _by_species(p, "PhiB")
+    share_indoors = _by_species(p, "PhiI")
+    natural_death = _by_species(p, "mu0") * (_life(USUAL_TEMPERATURE) / _life(temperature))
 
+    # One attempt on a person. Outdoors it always succeeds.
+    enters = 1 - indoors.repelled
+    reaches_someone = share_indoors - share_in_bed + share_in_bed * in_bed.passes
+    bites = 1 - share_indoors + enters * reaches_someone
+    survives = 1 - share_indoors + indoors.passes * reaches_someone
+    retreats = share_indoors * indoors.repelled + share_in_bed * enters * in_bed.repelled
 
-def cycle(net: Barrier, spray: Barrier, temperature: Amount, p: Named) -> Cycle:
-    """One attempt to feed, and the cycle that follows from it."""
-    Q0, in_bed, indoors = (by_species(p, name) for name in ("Q0", "PhiB", "PhiI"))
-    mu0 = by_species(p, "mu0") * (expected_life(USUAL_TEMPERATURE) / expected_life(temperature))
-    reached = indoors - in_bed + in_bed * net.survives
-    y = 1 - indoors + (1 - spray.repelled) * reached
-    w = 1 - indoors + spray.survives * reached
-    z = indoors * spray.repelled + in_bed * (1 - spray.repelled) * net.repelled
-    W, Z = 1 - Q0 + Q0 * w, Q0 * z
-    feeding, searching = 1 / (p.tau1 / (1 - Z) + p.tau2), jnp.exp(-mu0 * p.tau1)
-    death = feeding * (mu0 * p.tau2 - jnp.log(searching * W / (1 - Z * searching)))
-    return Cycle(feeding * Q0 / W, y, w, z, death)
+    # One attempt on any host, W and Z. On an animal it always succeeds.
+    succeeds = 1 - on_people + on_people * survives
+    tries_again = on_people * retreats
 
-
-def habitat(t: Scalar, usual_rain: Amount, p: Named) -> Amount:
-    """K / K0."""
-    return jnp.maximum(p.rain_scale * p.rain(t) / usual_rain, _LEAST_HABITAT)
-
-
-def emergence(adults: BySpecies, capacity: BySpecies, p: Named) -> BySpecies:
-    """B, with the larvae at the steady state that suits these adults and this capacity K."""
-    eggs = p.beta * jnp.sqrt(adults**2 + _FEWEST_ADULTS**2)
-
-    def exits(crowding: BySpecies) -> tuple[BySpecies, BySpecies]:
-        early = 1 / p.dE + p.muE * (1 + crowding)
-        return early, 1 / p.dL + p.muL * (1 + p.gamma * crowding)
-
-    crowding = jnp.sqrt(eggs / (capacity * p.muE))
-    for _ in range(_NEWTON_STEPS):  # On ln(x K / (E + L)) = 0, in ln x.
-        early, late = exits(crowding)
-        larvae = eggs / early * (1 + 1 / (p.dE * late))
-        slope = 1 + crowding * (p.muE / early + p.gamma * p.muL / (late * (p.dE * late + 1)))
-        crowding *= jnp.exp(-jnp.log(crowding * capacity / larvae) / slope)
-    early, late = exits(crowding)
-    pupae = eggs / (early * p.dE * late * p.dL * (p.muP + 1 / p.dP))
-    return pupae / (2 * p.dP)
-
-
-def larval_slopes(x: Named, capacity: BySpecies, p: Named) -> dict[str, BySpecies]:
-    """Of early larvae, late larvae and pupae, where those are states."""
-    crowding = (x.E + x.L) / capacity
-    return {
-        "E": p.beta * x.M - (1 / p.dE + p.muE * (1 + crowding)) * x.E,
-        "L": x.E / p.dE - (1 / p.dL + p.muL * (1 + p.gamma * crowding)) * x.L,
-        "Pu": x.L / p.dL - (1 / p.dP + p.muP) * x.Pu,
-    }
-
-
-def steady_larvae(adults: BySpecies, capacity: BySpecies, p: Named) -> dict[str, BySpecies]:
-    """Those states where they do not change."""
-    pupae = 2 * p.dP * emergence(adults, capacity, p)
-    late = p.dL * (p.muP + 1 / p.dP) * pupae
-    crowded = p.muL * p.gamma * late / capacity
-    return {"E": late * (1 / p.dL + p.muL + crowded) / (1 / p.dE - crowded), "L": late, "Pu": pupae}
-
-
-def steady_capacity(adults: BySpecies, death: BySpecies, p: Named) -> BySpecies:
-    """K0, at which the larvae just replace these adults."""
-    late = p.dL * (p.muP + 1 / p.dP) * 2 * p.dP * death * adults
-    v = p.gamma * p.muL / p.muE - p.dE / p.dL + (p.gamma - 1) * p.muL * p.dE
-    growth = p.gamma * p.beta * p.muL * p.dE / (2 * p.muE * death * p.dL * (1 + p.dP * p.muP))
-    early_to_late = -v / 2 + jnp.sqrt(v**2 / 4 + growth)
-    crowding = (early_to_late / (p.muL * p.dE) - 1 / (p.muL * p.dL) - 1) / p.gamma
-    # Where adults die faster than they can breed, no capacity is enough.
-    return jnp.where(crowding > 0, late * (early_to_late + 1) / crowding, jnp.nan)
+    # A cycle is a search of τ1 days for each attempt, and then a rest of τ2 days.
+    cycles_a_day = 1 / (p.tau1 / (1 - tries_again) + p.tau2)
+    outlives_a_search = jnp.exp(-natural_death * p.tau1)
+    lives_to_feed = outlives_a_search * succeeds / (1 - tries_again * outlives_a_search)
+    death = cycles_a_day * (natural_death * p.tau2 - jnp.log(lives_to_feed))
+    return Cycle(cycles_a_day * on_people / succeeds, bites, survives, retreats, death)
 
 
 def delay(stages: Array, entering: Amount, days: Amount, surviving: Amount = 1.0) -> Array:
-    """The derivatives of a chain along the first axis. The share `surviving` passes each stage."""
-    before = jnp.concatenate([jnp.asarray(entering)[None], stages[:-1]])
-    return len(stages) / days * (before * surviving - stages)
+    """The derivatives of a chain of `stages`, along the first axis, that delays what is `entering`.
+
+    Its mean delay is `days`, and the share `surviving` passes from each stage to the next.
+    """
+    previous = jnp.concatenate([jnp.asarray(entering)[None], stages[:-1]])
+    return len(stages) / days * (previous * surviving - stages)
+
+
+def _by_species(p: Named, name: str) -> BySpecies:
+    """The parameters like `Q0_gambiae`, for the name `Q0`."""
+    return jnp.stack([p[f"{name}_{species}"] for species in SPECIES])
+
+
+def _life(temperature: Amount) -> Amount:
+    """An adult's expected life in days, by Martens (1997). Only its relative change is used."""
+    return jnp.maximum(-4.4 + 1.31 * temperature - 0.03 * temperature**2, _SHORTEST_LIFE)

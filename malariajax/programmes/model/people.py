@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from malariajax.control.problem.named import Amount, Named
-from malariajax.programmes.model.ages import Ages, Cells, Classes, Column, younger
+from malariajax.programmes.model.ages import Ages, ByAge, Cells, Classes, younger
 
 COMPARTMENTS = {
     "S": "susceptible",
@@ -15,14 +15,13 @@ COMPARTMENTS = {
     "U": "with a subpatent infection",
     "P": "protected by a drug",
 }
-IMMUNITIES = {"B": "infection", "C": "clinical disease", "D": "detection", "V": "severe disease"}
 
-# A power below 1 has an infinite slope at 0.
+# Keeps a power below 1 from having an infinite derivative where there is no immunity.
 _LEAST_IMMUNITY = 1e-12
 
 
 class Risks(NamedTuple):
-    """What immunity leaves of each chance."""
+    """The chances that depend on a cell's immunity."""
 
     clinical: Cells
     """φ, that an infection is a case."""
@@ -32,32 +31,38 @@ class Risks(NamedTuple):
     """θ, that an infection is severe."""
 
 
-def mean_immunity(ages: Ages, immunity: Cells) -> Cells:
-    """Ī."""
-    return immunity - ages.centring * (immunity - younger(immunity))
-
-
 def chance_of_infection(ages: Ages, IB: Cells, p: Named) -> Cells:
-    """b, for each infectious bite."""
-    return _hill(p.b_max, p.b_least, _power(mean_immunity(ages, IB), p.IB0, p.kB))
+    """b, the chance that an infectious bite infects, given the immunity to infection."""
+    immunity = _scaled_power(_class_mean(ages, IB), p.IB0, p.kB)
+    return _hill(p.b_max, p.b_least, immunity)
 
 
 def risks(ages: Ages, IC: Cells, ID: Cells, IV: Cells, p: Named) -> Risks:
-    """φ, q and θ."""
-    of_mothers = lambda immunity: (ages.mothers * immunity).sum(axis=0, keepdims=True)
-    clinical = mean_immunity(ages, IC) + p.PC * ages.maternal_clinical * of_mothers(IC)
-    severe = mean_immunity(ages, IV) + p.PV * ages.maternal_severe * of_mothers(IV)
-    by_age = lambda first, scale, shape: 1 - (1 - first) / (1 + _power(ages.age, scale, shape))
-    detection = by_age(p.fD0, p.aD, p.gD) * _power(mean_immunity(ages, ID), p.ID0, p.kD)
+    """The risks, given the immunities to clinical disease, to detection and to severe disease."""
+
+    def of_mothers(immunity: Cells) -> Cells:
+        return (ages.mothers * immunity).sum(axis=0, keepdims=True)
+
+    def age_factor(at_birth: Amount, scale: Amount, shape: Amount) -> ByAge:
+        return 1 - (1 - at_birth) / (1 + _scaled_power(ages.age, scale, shape))
+
+    # Infants have some of their mothers' immunity to disease, beside their own.
+    to_clinical = _class_mean(ages, IC) + p.PC * ages.maternal_clinical * of_mothers(IC)
+    to_severe = _class_mean(ages, IV) + p.PV * ages.maternal_severe * of_mothers(IV)
+    to_detection = _class_mean(ages, ID)
+
+    clinical = _scaled_power(to_clinical, p.IC0, p.kC)
+    detection = age_factor(p.fD0, p.aD, p.gD) * _scaled_power(to_detection, p.ID0, p.kD)
+    severe = age_factor(p.fV0, p.aV, p.gV) * _scaled_power(to_severe, p.IV0, p.kV)
     return Risks(
-        _hill(p.phi0, p.phi1, _power(clinical, p.IC0, p.kC)),
-        _hill(1, p.d1, detection),
-        _hill(p.theta0, p.theta1, by_age(p.fV0, p.aV, p.gV) * _power(severe, p.IV0, p.kV)),
+        clinical=_hill(p.phi0, p.phi1, clinical),
+        detected=_hill(1, p.d1, detection),
+        severe=_hill(p.theta0, p.theta1, severe),
     )
 
 
-def without_symptoms(force: Cells, clinical: Cells, p: Named) -> Cells:
-    """(1 - φ) λ, smoothly capped.
+def asymptomatic_rate(force: Cells, clinical: Cells, p: Named) -> Cells:
+    """The rate of infections without symptoms, (1 - φ) λ, smoothly capped.
 
     The most bitten adults are infected many times a day. A cap moves almost nobody, since they
     have an infection nearly all the time, and it spares the integrator most of its steps.
@@ -66,10 +71,12 @@ def without_symptoms(force: Cells, clinical: Cells, p: Named) -> Cells:
     return rate / jnp.sqrt(1 + (rate * (1 / p.fastest_infection)) ** 2)
 
 
-def infectiousness(x: Named, detected: Cells, p: Named) -> Cells:
-    """J."""
-    of_asymptomatic = p.cU + (p.cD - p.cU) * jnp.exp(p.gamma1 * jnp.log(detected))
-    return p.cT * x["T"] + p.cD * x["D"] + of_asymptomatic * x["A"] + p.cU * x["U"]
+def infectiousness(classes: Classes, x: Named, detected: Cells, p: Named) -> Amount:
+    """Σ ζψJ: the chance that a bite infects a mosquito, summed over cells by their exposure."""
+    # An asymptomatic infection that is easier to detect is more infectious.
+    cA = p.cU + (p.cD - p.cU) * jnp.exp(p.gamma1 * jnp.log(detected))
+    by_cell = p.cT * x["T"] + p.cD * x["D"] + cA * x["A"] + p.cU * x["U"]
+    return (classes.exposure * by_cell).sum()
 
 
 def boost(exposure: Cells, pause: Amount) -> Cells:
@@ -77,36 +84,56 @@ def boost(exposure: Cells, pause: Amount) -> Cells:
     return exposure / (1 + pause * exposure)
 
 
-def slopes(
+def derivatives(
     classes: Classes, x: Named, bites: Cells, force: Cells, clinical: Cells, p: Named
 ) -> dict[str, Cells]:
-    """The derivatives, under `bites` (ε) and the `force` of infection (λ)."""
-    ages, (S, T, D, A, U, P) = classes.ages, (x[name] for name in COMPARTMENTS)
-    ill, silent = clinical * force, without_symptoms(force, clinical, p)
-    cases, births = ill * (S + A + U), jnp.zeros_like(ages.age).at[0].set(p.eta) * classes.by_biting
+    """Those of the compartments and immunities, under `bites` (ε) and the `force` of infection."""
+    ages = classes.ages
+    S, T, D, A, U, P = (x[name] for name in COMPARTMENTS)
+    symptomatic = clinical * force
+    asymptomatic = asymptomatic_rate(force, clinical, p)
+    infected = symptomatic + asymptomatic
+    cases = symptomatic * (S + A + U)
+    births = jnp.zeros_like(ages.age).at[0].set(p.eta) * classes.by_biting
     changes = {
-        "S": births - (ill + silent) * S + p.rP * P + p.rU * U,
+        "S": births - infected * S + p.rP * P + p.rU * U,
         "T": p.treated * cases - p.rT * T,
         "D": (1 - p.treated) * cases - p.rD * D,
-        "A": silent * (S + U) - (ill + p.rA) * A + p.rD * D,
-        "U": p.rA * A - (ill + silent + p.rU) * U,
+        "A": asymptomatic * (S + U) - (symptomatic + p.rA) * A + p.rD * D,
+        "U": p.rA * A - (infected + p.rU) * U,
         "P": p.rT * T - p.rP * P,
     }
-    arriving: Column = younger(ages.ageing)
+    ageing_in = younger(ages.ageing)
     for name in COMPARTMENTS:
-        changes[name] += arriving * younger(x[name]) - (ages.ageing + p.eta) * x[name]
-    for kind in IMMUNITIES:
-        immunity, decay = x[f"I{kind}"], 1 / p[f"d{kind}"]
-        gained = boost(bites if kind == "B" else force, p[f"u{kind}"])
-        carried = (ages.transport - decay * ages.centring) * (immunity - younger(immunity))
-        changes[f"I{kind}"] = gained - decay * immunity - carried
-    return changes
+        changes[name] += ageing_in * younger(x[name]) - (ages.ageing + p.eta) * x[name]
+    return changes | {
+        "IB": _immunity_derivative(ages, x.IB, boost(bites, p.uB), p.dB),
+        "IC": _immunity_derivative(ages, x.IC, boost(force, p.uC), p.dC),
+        "ID": _immunity_derivative(ages, x.ID, boost(force, p.uD), p.dD),
+        "IV": _immunity_derivative(ages, x.IV, boost(force, p.uV), p.dV),
+    }
 
 
-def _power(value: Cells, scale: Amount, shape: Amount) -> Cells:
-    # Squared, since a step that is rejected may make it negative, and NaN would spoil a gradient.
-    return jnp.exp(shape / 2 * jnp.log((value * (1 / scale)) ** 2 + _LEAST_IMMUNITY**2))
+def _immunity_derivative(ages: Ages, immunity: Cells, boosts: Cells, duration: Amount) -> Cells:
+    """Immunity is boosted, wanes, and is diluted as younger people age into the class."""
+    waning = 1 / duration
+    # It is the class's mean immunity that wanes, which adds the term in κ.
+    dilution = (ages.transport - waning * ages.centring) * (immunity - younger(immunity))
+    return boosts - waning * immunity - dilution
 
 
-def _hill(top: Amount, least: Amount, z: Cells) -> Cells:
-    return top * least + top * (1 - least) / (1 + z)
+def _class_mean(ages: Ages, immunity: Cells) -> Cells:
+    """Ī, the mean of an immunity over each age class."""
+    return immunity - ages.centring * (immunity - younger(immunity))
+
+
+def _scaled_power(value: Cells, scale: Amount, shape: Amount) -> Cells:
+    """(value / scale) to the power `shape`."""
+    # Squared first, since a step that is rejected may make it negative, and NaN spoils a gradient.
+    squared = (value * (1 / scale)) ** 2 + _LEAST_IMMUNITY**2
+    return jnp.exp(shape / 2 * jnp.log(squared))
+
+
+def _hill(greatest: Amount, share_left: Amount, immunity: Cells) -> Cells:
+    """A chance that falls from `greatest` without immunity to `share_left` of that."""
+    return greatest * share_left + greatest * (1 - share_left) / (1 + immunity)

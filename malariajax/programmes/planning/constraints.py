@@ -1,162 +1,176 @@
-"""The terms of a national plan: its money, its rules, and what is ruled out. Free of JAX."""
+"""What a national plan must keep: its money, its floors, its rules and promises. Free of JAX."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from malariajax.control.switching.rules import Lever, Rulebook, Run, runs_of
+from malariajax.climate.periods import Date
+from malariajax.control.switching.plans import Plan, Rulebook, Run, Switch, runs_of
 from malariajax.errors import InputError, require_known
-from malariajax.programmes.model.structure import AIMS, INTERVENTIONS, PRODUCTS, Structure
-from malariajax.programmes.sites import Rounds, Span
-
-RULES = {
-    "nets": {"low": 0.3, "high": 0.8, "gap": 24, "most": math.inf},
-    "spray": {"low": 0.5, "high": 0.8, "gap": 12, "most": math.inf},
-    "smc": {"low": 0.8, "high": 0.8, "gap": 12, "most": math.inf, "shortest": 3, "longest": 5},
-    "vaccine": {"low": 0.8, "high": 0.8},
-}
-"""Coverages; months between starts; the most rounds or runs; and months in a run. All assumed."""
+from malariajax.programmes.catalogue import Catalogue
+from malariajax.programmes.interventions.base import CAMPAIGN, ROUTINE, Intervention
+from malariajax.programmes.months import Span
+from malariajax.programmes.planning.rules import check_changes, rules_of
+from malariajax.programmes.scenarios import Scenarios
+from malariajax.programmes.sites import Rounds
+from malariajax.programmes.tables.availability import Months, chosen_products, unavailable_months
+from malariajax.programmes.tables.common import TableSource
+from malariajax.programmes.tables.rounds import read_rounds
+from malariajax.programmes.values import AIMS
 
 ByYear = Float[np.ndarray, "years interventions"]
+"""A number for each of the plan's years and each of the catalogue's interventions."""
 
 
 class Limit(NamedTuple):
-    """At most `amount` dollars for the years and interventions that it `covers`."""
+    """At most `amount` dollars for the years and interventions that it `covers`, marked by 1."""
 
     name: str
     covers: ByYear
     amount: float
+    is_yearly: bool = False
 
 
 @dataclass(frozen=True)
-class Terms:
-    """`national_plan` explains most of these.
+class Constraints:
+    """A plan's checked constraints. `national_plan` explains those that are not listed here.
 
     Attributes:
         products: Those that may be chosen.
-        closed: By product, the months in which it may not.
+        unavailable: By product, the months in which it may not.
+        rules: The changes to the interventions' own rules.
     """
 
     span: Span
+    catalogue: Catalogue
     budget: float
-    yearly_budgets: Sequence[float] = ()
-    earmarks: Mapping[str, float] = field(default_factory=dict)
-    least_spend: float = 0
-    least_averted: float = 0
-    aim: str = "dalys"
-    products: tuple[str, ...] = Structure.products
-    closed: Mapping[str, Bool[np.ndarray, " months"]] = field(default_factory=dict)
-    rules: Mapping[str, float] = field(default_factory=dict)
-    promised: Rounds = field(default_factory=dict)
+    yearly_budgets: Sequence[float]
+    earmarks: Mapping[str, float]
+    least_spend: float
+    least_averted: float
+    aim: str
+    products: tuple[str, ...]
+    unavailable: Mapping[str, Months]
+    rules: Mapping[str, float]
+    promised: Rounds
 
     def __post_init__(self):
         require_known("aim", self.aim, AIMS)
-        for name in self.earmarks:
-            require_known("intervention", name, INTERVENTIONS)
-        amounts = [("The budget", self.budget), ("The least spend", self.least_spend)]
-        amounts += [("A yearly budget", amount) for amount in self.yearly_budgets]
-        for name, amount in [
-            *amounts,
-            *((f"The earmark of {n}", a) for n, a in self.earmarks.items()),
-        ]:
-            if not 0 <= amount < math.inf:
-                raise InputError(
-                    f"{name} must be a finite number of dollars from 0 up, not {amount:g}."
-                )
-        if len(self.yearly_budgets) not in (0, 1, self.years):
-            raise InputError(
-                f"Give one yearly budget for all years, or one for each of {self.years}."
-            )
-        if sum(self.earmarks.values()) > self.budget:
-            raise InputError("The earmarks are part of the budget, and together are more than it.")
+        self._check_money()
         if not 0 <= self.least_averted < 1:
             raise InputError(f"The least averted is a share like 0.2, not {self.least_averted:g}.")
-        for name in self.rules:
-            require_known(
-                "rule", name, [f"{kind}_{key}" for kind, own in RULES.items() for key in own]
-            )
-        for kind in RULES:
-            self._rule(kind)
+        check_changes(self.rules, self.catalogue)
 
     @property
-    def years(self) -> int:
-        """How many the plan reaches into."""
-        return math.ceil(self.span.months / 12)
+    def is_only_a_budget(self) -> bool:
+        """Whether there is no floor, and no limit on money but the budget."""
+        return len(self.limits()) == 1 and not self.least_spend and not self.least_averted
 
     def limits(self) -> list[Limit]:
-        """The budget, and then any others."""
-        everything, kinds = np.ones((self.years, len(INTERVENTIONS))), np.array(list(INTERVENTIONS))
-        found = [Limit("the budget", everything, self.budget)]
-        for year, amount in enumerate(
-            np.resize(self.yearly_budgets, self.years * bool(len(self.yearly_budgets)))
-        ):
-            covers = everything * (np.arange(self.years) == year)[:, None]
-            found.append(Limit(f"the budget of year {year + 1}", covers, float(amount)))
+        """The limits on money: the budget first, then each year's, then those of the earmarks."""
+        everything = np.ones((self.span.years, len(self.catalogue)))
+        limits = [Limit("the budget", everything, self.budget)]
+        if len(self.yearly_budgets):
+            for year, amount in enumerate(np.resize(self.yearly_budgets, self.span.years)):
+                covers = np.zeros_like(everything)
+                covers[year] = 1
+                name = f"the budget of year {year + 1}"
+                limits.append(Limit(name, covers, float(amount), is_yearly=True))
         # Tied money that goes unused is lost to the others, whichever of the earmarks those are.
         for count in range(1, len(self.earmarks) + 1):
             for tied in combinations(self.earmarks, count):
-                name, left = " and ".join(tied), self.budget - sum(self.earmarks[n] for n in tied)
-                found.append(
-                    Limit(f"the money not tied to {name}", everything * ~np.isin(kinds, tied), left)
-                )
-        return found
+                is_untied = ~np.isin(list(self.catalogue.by_name), tied)
+                left = self.budget - sum(self.earmarks[name] for name in tied)
+                name = f"the money not tied to {' and '.join(tied)}"
+                limits.append(Limit(name, everything * is_untied, left))
+        return limits
 
-    def rulebook(self, site: int, products: tuple[str, ...]) -> Rulebook:
-        """One site's rules, for a model with these controls."""
-        allowed, promised = np.zeros((2, self.span.months, len(products)))
-        for place, name in enumerate(products):
-            allowed[:, place] = (name in self.products) & ~np.asarray(self.closed.get(name, False))
-            promised[:, place] = self.promised[name][site] if name in self.promised else 0
-        levers = []
-        for kind, names in INTERVENTIONS.items():
-            controls = tuple(products.index(name) for name in names if name in products)
-            usual = {"longest": math.inf, "lasts": True} if kind == "vaccine" else {"longest": 1}
-            levers.append(Lever(controls, **usual | self._rule(kind)))  # pyright: ignore[reportArgumentType]
-        # Campaigns in months that follow each other are each one of their own.
-        are_single = [PRODUCTS[name] in ("nets", "spray") for name in products]
-        single = {
-            Run(month, 1, control, float(promised[month, control]))
-            for month, control in np.argwhere(promised * are_single).tolist()
-        }
-        kept = runs_of(promised * np.logical_not(are_single)) | single
-        return Rulebook(tuple(levers), allowed > 0, kept=kept)
+    def rulebook(self, site: int, controls: tuple[str, ...]) -> Rulebook:
+        """One site's rules for the search, in a model that has these products as its controls.
 
-    def _rule(self, kind: str) -> dict[str, float]:
-        rule = {key: self.rules.get(f"{kind}_{key}", usual) for key, usual in RULES[kind].items()}
-        for given, other, pick in (
-            ("low", "high", max),
-            ("high", "low", min),
-            ("shortest", "longest", max),
-            ("longest", "shortest", min),
-        ):
-            if f"{kind}_{given}" in self.rules and f"{kind}_{other}" not in self.rules:
-                rule[other] = pick(rule[given], rule[other])
-        for key, value in rule.items():
-            if key in ("low", "high"):
-                if (
-                    not 0.001 <= value <= (0.99 if kind == "nets" else 1)
-                    or round(value, 3) != value
-                ):
-                    raise InputError(f"{kind}_{key} must be a share like 0.65, not {value:g}.")
-            elif not (key == "most" and value == math.inf):
-                if not (float(value).is_integer() and value >= (key != "most")):
-                    raise InputError(f"{kind}_{key} must be a whole number, not {value:g}.")
-                rule[key] = int(value)
-        for less, more in (("low", "high"), ("shortest", "longest")):
-            if rule.get(less, 0) > rule.get(more, 0):
-                raise InputError(f"{kind}_{less} is above {kind}_{more}.")
-        return rule
+        It has a switch for each of the catalogue's interventions, in order.
+        """
+        allowed = np.zeros((self.span.months, len(controls)), bool)
+        for control, product in enumerate(controls):
+            if product in self.products:
+                allowed[:, control] = np.logical_not(self.unavailable.get(product, False))
+        switches = tuple(self._switch(intervention, controls) for intervention in self.catalogue)
+        return Rulebook(switches, allowed, fixed=self._promised_runs(site, controls))
+
+    def _switch(self, intervention: Intervention, controls: tuple[str, ...]) -> Switch:
+        own = tuple(controls.index(name) for name in intervention.products if name in controls)
+        rules: dict[str, Any] = rules_of(intervention, self.rules)
+        if intervention.delivery == CAMPAIGN:
+            rules["longest"] = 1
+        return Switch(own, **rules, stays_on=intervention.delivery == ROUTINE)
+
+    def _promised_runs(self, site: int, controls: tuple[str, ...]) -> Plan:
+        levels = np.zeros((self.span.months, len(controls)))
+        campaigns = set()
+        for product, coverages in self.promised.items():
+            control = controls.index(product)
+            coverage = coverages[site]
+            if self.catalogue.by_product[product].delivery == CAMPAIGN:
+                # Campaigns in months that follow each other are still each a run of their own.
+                for month in np.flatnonzero(coverage).tolist():
+                    campaigns.add(Run(month, 1, control, float(coverage[month])))
+            else:
+                levels[:, control] = coverage
+        return runs_of(levels) | campaigns
+
+    def _check_money(self) -> None:
+        for name in self.earmarks:
+            require_known("intervention", name, self.catalogue.by_name)
+        _check_dollars("The budget", self.budget)
+        _check_dollars("The least spend", self.least_spend)
+        for amount in self.yearly_budgets:
+            _check_dollars("A yearly budget", amount)
+        for name, amount in self.earmarks.items():
+            _check_dollars(f"The earmark of {name}", amount)
+        if len(self.yearly_budgets) not in (0, 1, self.span.years):
+            raise InputError(
+                f"Give one yearly budget for all years, or one for each of {self.span.years}."
+            )
+        if sum(self.earmarks.values()) > self.budget:
+            raise InputError("The earmarks are part of the budget, and together are more than it.")
 
 
-def products_among(
-    names: Sequence[str], usual: Sequence[str] = Structure.products
-) -> tuple[str, ...]:
-    """The products that are named, and the `usual` ones of the interventions that are."""
-    for name in names:
-        require_known("intervention or product", name, [*INTERVENTIONS, *PRODUCTS])
-    return tuple(n for n, kind in PRODUCTS.items() if n in names or (kind in names and n in usual))
+def read_constraints(
+    scenarios: Scenarios,
+    *,
+    interventions: Sequence[str] | None,
+    unavailable: Sequence[str],
+    replan_from: Date | None,
+    promised: TableSource | None,
+    earmarks: Mapping[str, float],
+    date_order: str | None = None,
+    **numbers: Any,
+) -> tuple[Constraints, list[str]]:
+    """The constraints in the arguments of `national_plan`, and notes on the promised rounds.
+
+    `numbers` are the other fields of `Constraints`, which need no reading.
+    """
+    catalogue = scenarios.catalogue
+    products = chosen_products(interventions, catalogue)
+    months = unavailable_months(unavailable, replan_from, scenarios.span, catalogue)
+    rounds, notes = read_rounds(promised, scenarios, date_order)
+    constraints = Constraints(
+        scenarios.span,
+        catalogue,
+        earmarks={catalogue.proper_name(name): amount for name, amount in earmarks.items()},
+        products=products,
+        unavailable=months,
+        promised=rounds,
+        **numbers,
+    )
+    return constraints, notes
+
+
+def _check_dollars(what: str, amount: float) -> None:
+    if not 0 <= amount < math.inf:
+        raise InputError(f"{what} must be a finite number of dollars from 0 up, not {amount:g}.")

@@ -1,11 +1,9 @@
-"""`national_plan`: search at each site, choose across them, and search again at those prices.
+"""`national_plan`: search at each site, choose across them, and search again at the duals.
 
 This is column generation (Dantzig and Wolfe 1960), with a local search in place of exact pricing.
 """
 
 import contextlib
-import itertools
-import json
 import os
 import shutil
 from collections.abc import Callable, Mapping, Sequence
@@ -21,20 +19,25 @@ from malariajax.climate.record import Climate
 from malariajax.files.results import formats
 from malariajax.files.results.store import was_begun_with
 from malariajax.programmes.evaluation import Evaluation, warn_of
-from malariajax.programmes.planning.columns import Offers
-from malariajax.programmes.planning.constraints import Terms
-from malariajax.programmes.planning.pricing import Guide, Lead
-from malariajax.programmes.planning.scoring import MOST_FUTURES
-from malariajax.programmes.planning.tasks import Refinement, SiteSearch, Survey
-from malariajax.programmes.scenarios import Territory
-from malariajax.programmes.sites import Span
-from malariajax.programmes.tables.constraints import read_terms
-from malariajax.programmes.tables.sites import TableSource, read_sites
+from malariajax.programmes.interventions.base import Intervention
+from malariajax.programmes.model.trial import catalogue_with
+from malariajax.programmes.months import Span
+from malariajax.programmes.planning import appraisal
+from malariajax.programmes.planning.columns import Columns
+from malariajax.programmes.planning.constraints import Constraints, read_constraints
+from malariajax.programmes.planning.master import Master
+from malariajax.programmes.planning.posing import Poser
+from malariajax.programmes.planning.pricing import PricingProblem
+from malariajax.programmes.planning.tasks import Pricing, SiteSearch, Survey
+from malariajax.programmes.scenarios import Scenarios
+from malariajax.programmes.tables.common import TableSource
+from malariajax.programmes.tables.sites import read_sites
 from malariajax.runs.stream import Progress, run_task
 
-# More limits than one budget take more rounds to find their prices.
-_ROUNDS, _ROUNDS_UNDER_MORE_LIMITS = 2, 4
-_ROUNDS_WITHIN_CAPS = 3
+# The most iterations of column generation. Several limits take more to settle their prices.
+_ITERATIONS_UNDER_A_BUDGET = 2
+_ITERATIONS_UNDER_MORE = 4
+_ITERATIONS_WITHIN_CAPS = 3
 
 Stages = Callable[[str], contextlib.AbstractContextManager[Progress | None]]
 """From a stage's name to what shows its progress."""
@@ -59,20 +62,20 @@ def national_plan(
     least_averted: float = 0,
     climate: Climate | None = None,
     future_climates: Sequence[Climate] = (),
+    own_interventions: Sequence[Intervention] = (),
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
     **values: ArrayLike,
 ) -> xr.Dataset:
-    """The best plan found of which rounds to give, where and when, for a budget.
-
-    The result has all that one of `evaluate` has. `plan_table` lists its rounds.
+    """Search for the best rounds to give, at each site and in each month, for a budget.
 
     Args:
-        sites: As for `evaluate`; so are the months, the climates and the `values`.
+        sites: As for `evaluate`; so are the months, the climates, the `own_interventions` and
+            the `values`.
         budget: Dollars for all sites and years, the promised rounds among them.
         aim: What to minimise: `dalys`, `deaths` or `cases`.
         interventions: The interventions or products to choose from. By default the three nets,
-            Actellic, SMC and R21.
+            Actellic, SMC, R21 and the user's own.
         unavailable: Like `pbo`, `spray=2027-01:2027-12` or `nets=jul:sep`.
         rules: Changes to the rules, like `{"nets_gap": 36}`.
         promised: A plan of rounds that are already made or promised.
@@ -83,77 +86,55 @@ def national_plan(
         least_averted: The share of the aim that is averted at every such site.
         out: A file or store to write. With a store, a search that is stopped can go on.
         client: A Dask client to search on.
+
+    Returns:
+        A dataset of the best plan found, with all that one of `evaluate` has, and its gain over
+        packages of fixed coverages. `plan_table` lists its rounds.
     """
-    table = read_sites(sites)
+    catalogue = catalogue_with(own_interventions)
+    table = read_sites(sites, catalogue)
     span = Span.of(start, years, follow_up)
-    territory = Territory.of(table, span, values, climate, future_climates)
-    terms, notes = read_terms(
-        territory.sites,
-        territory.span,
-        interventions,
-        unavailable,
-        promised,
-        replan_from,
+    scenarios = Scenarios.of(table, span, values, climate, future_climates, catalogue)
+    constraints, notes = read_constraints(
+        scenarios,
+        interventions=interventions,
+        unavailable=unavailable,
+        replan_from=replan_from,
+        promised=promised,
+        earmarks=earmarks or {},
         budget=budget,
         yearly_budgets=np.ravel(yearly_budgets).tolist(),
-        earmarks=earmarks or {},
         least_spend=least_spend,
         least_averted=least_averted,
         aim=aim,
         rules=rules or {},
     )
     warn_of([*table.notes, *notes])
-    return plan_for(territory, terms, Path(out) if out else None, client=client)
+    return plan_for(scenarios, constraints, Path(out) if out else None, client=client)
 
 
 def plan_for(
-    territory: Territory,
-    terms: Terms,
+    scenarios: Scenarios,
+    constraints: Constraints,
     out: Path | None,
     stages: Stages = lambda _: contextlib.nullcontext(),
     overwrite: bool = False,
     **settings: Any,
 ) -> xr.Dataset:
-    """`national_plan`, from its checked parts. The `settings` are those of `run_task`."""
-    folder = out.with_name(f"{out.name}.search") if out and formats.is_store(out) else None
+    """The result of `national_plan`, from its checked parts. `settings` go to `run_task`."""
+    folder = None
     if out:
         formats.check_destination(out)
         formats.require_new(out, overwrite)
-    if folder:
+    if out and formats.is_store(out):
+        folder = out.with_name(f"{out.name}.search")
         folder.mkdir(exist_ok=True)
-
-    def searched(task: SiteSearch, number: int, stage: str) -> xr.Dataset:
-        with stages(stage) as progress:
-            store = folder and folder / f"{number}.zarr"
-            # The survey's store checks the inputs. A later one that differs is just out of date.
-            again = overwrite or bool(number and store and not was_begun_with(store, task.inputs()))
-            return run_task(task, store, progress=progress, overwrite=again, **settings).load()
-
-    offers = Offers(terms, territory.sites, searched(Survey(territory, terms), 0, "Surveying"))
-    guide, numbers = Guide(offers), itertools.count(1)
-
-    def refine(find_leads: Callable[[], tuple[Lead, ...]], most_times: int) -> None:
-        for _ in range(most_times if offers.has_sites else 0):
-            if not (leads := find_leads()):
-                return
-            number, rows = next(numbers), np.array([lead.site for lead in leads])
-            task = Refinement(territory, terms, leads)
-            offers.add(searched(task, number, f"Refining ({number})"), rows)
-
-    is_limited = bool(terms.limits()[1:] or terms.least_spend or terms.least_averted)
-    refine(guide.at_prices, _ROUNDS_UNDER_MORE_LIMITS if is_limited else _ROUNDS)
-    while True:
-        refine(guide.within_caps, _ROUNDS_WITHIN_CAPS)
-        chosen, found = offers.settle()
-        with stages("Evaluating") as progress:
-            task = Evaluation(territory, offers.rounds(chosen))
-            result = run_task(task, progress=progress, **settings)
-        left = (result[terms.aim] / result[f"uncontrolled_{terms.aim}"]).values
-        # Each turn rules out a candidate, so that this ends, if only as floors that are unmet.
-        if not offers.raise_floors(chosen, 1 - left):
-            break
-    options = _recorded(terms, territory.futures)
-    result = result.assign(found).assign_attrs(kind="national_plan", aim=terms.aim, options=options)
+    runner = _Runner(stages, folder, overwrite, settings)
+    result = _best_plan(scenarios, constraints, runner).assign_attrs(
+        kind="national_plan",
+        aim=constraints.aim,
+        options=appraisal.options(constraints, len(scenarios.futures)),
+    )
     if out:
         formats.save(result, out, overwrite=True)
     if folder:
@@ -161,22 +142,61 @@ def plan_for(
     return result
 
 
-def _recorded(terms: Terms, futures: int) -> str:
-    """The terms as JSON, for the report."""
-    months = terms.span.dates(terms.span.months).astype(str)
-    stretches = lambda closed: np.flatnonzero(np.diff(closed, prepend=0, append=0)).reshape(-1, 2)
-    recorded = {
-        "rules": dict(terms.rules),
-        "earmarks": dict(terms.earmarks),
-        "products": list(terms.products),
-        "unavailable": {
-            name: ", ".join(f"{months[a]} to {months[b - 1]}" for a, b in stretches(closed))
-            for name, closed in terms.closed.items()
-            if name in terms.products
-        },
-        "promised": [name for name, levels in terms.promised.items() if levels.any()],
-    }
-    for name in ("yearly_budgets", "least_spend", "least_averted"):
-        recorded[name] = getattr(terms, name)
-    recorded |= {"futures_searched": MOST_FUTURES} if futures > MOST_FUTURES else {}
-    return json.dumps(recorded, default=float)
+class _Runner:
+    """Runs a plan's stages with their progress shown. Given a folder, it stores each search."""
+
+    def __init__(
+        self, stages: Stages, folder: Path | None, overwrite: bool, settings: dict[str, Any]
+    ):
+        self._stages = stages
+        self._folder = folder
+        self._overwrite = overwrite
+        self._settings = settings
+        self._searches = 0
+
+    def search(self, task: SiteSearch) -> xr.Dataset:
+        """The result of the next search, taken from its store as far as that has got."""
+        number = self._searches
+        self._searches += 1
+        store = self._folder / f"{number}.zarr" if self._folder else None
+        # The survey's store refuses other inputs. A later one that differs is just out of date.
+        is_out_of_date = bool(store and number > 0 and not was_begun_with(store, task.inputs()))
+        overwrite = self._overwrite or is_out_of_date
+        with self._stages(f"Refining ({number})" if number else "Surveying") as progress:
+            found = run_task(task, store, progress=progress, overwrite=overwrite, **self._settings)
+            return found.load()
+
+    def evaluate(self, task: Evaluation) -> xr.Dataset:
+        """The result of an evaluation."""
+        with self._stages("Evaluating") as progress:
+            return run_task(task, progress=progress, **self._settings)
+
+
+def _best_plan(scenarios: Scenarios, constraints: Constraints, runner: _Runner) -> xr.Dataset:
+    """Generate columns, choose among them, and evaluate that choice in every future."""
+    survey = runner.search(Survey(scenarios, constraints))
+    columns = Columns(constraints, scenarios.sites, survey)
+    master = Master(columns)
+    if not len(columns):  # Every site failed, and an evaluation says why.
+        result = runner.evaluate(Evaluation(scenarios, columns.rounds(np.arange(0))))
+        return result.assign(appraisal.variables(master, None))
+
+    def generate(pose: Callable[[], tuple[PricingProblem, ...]], iterations: int) -> None:
+        for _ in range(iterations):
+            problems = pose()
+            if not problems:
+                return
+            found = runner.search(Pricing(scenarios, constraints, problems))
+            columns.add(found, np.array([problem.site for problem in problems]))
+
+    poser = Poser(master)
+    is_simple = constraints.is_only_a_budget
+    generate(poser.at_prices, _ITERATIONS_UNDER_A_BUDGET if is_simple else _ITERATIONS_UNDER_MORE)
+    while True:
+        generate(poser.within_caps, _ITERATIONS_WITHIN_CAPS)
+        solved = master.solve()
+        result = runner.evaluate(Evaluation(scenarios, columns.rounds(solved.chosen)))
+        share_left = result[constraints.aim] / result[f"uncontrolled_{constraints.aim}"]
+        # Each turn rules out a column, so this ends, if only with floors that cannot be met.
+        if not master.raise_floors(solved.chosen, 1 - share_left.values):
+            return result.assign(appraisal.variables(master, solved))

@@ -1,32 +1,65 @@
-"""Where the sites' searches should go on, given the choice among their candidates so far."""
+"""The pricing problems: local searches at one site for columns that the master problem may want.
+
+A plan's burden takes a simulation, and its cost only arithmetic. So one simulation serves at every
+price of money, and a search along the whole range of prices costs little more than one at a single
+price. Each search leaves the plans that it ran, with their burdens, in `search.values`.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from malariajax.control.switching.rules import Plan
-from malariajax.control.switching.search import Effort, Pricing, Search, Searching
-from malariajax.decisions import knapsack
-from malariajax.programmes.planning.candidates import QUICK, Caps, Prices, Site
-from malariajax.programmes.planning.columns import Offers
+from malariajax.control.switching.plans import ByInterval, Plan, Run
+from malariajax.control.switching.search import Effort, Merit, Search, Searching
+from malariajax.programmes.planning import packages
 from malariajax.programmes.planning.constraints import ByYear
+from malariajax.programmes.planning.merits import CapPenalty, Lagrangian
+from malariajax.programmes.planning.site import Site
 
-_THOROUGH = Effort(steps=(0.025, 0.05, 0.1, 0.25), places=3, width=40, doubt=0.004, enough=3e-4)
-_TO_THE_BRIM = _THOROUGH._replace(steps=(0.005, *_THOROUGH.steps))
-_SETTLED_PRICE = 0.1
-# The choice is lumpy if mixing candidates would avert this share more.
-_LUMPY = 0.003
-_MOST_SITES_WITHIN_CAPS, _MOST_STARTS = 8, 5
+MOST_COLUMNS = 128
+"""How many plans one search may hand to the master problem, beside the packages."""
+
+# The first search's prices of a dollar, as shares of what the site's very first dollar averts.
+_PRICE_SHARES = (0.5, 0.3, 0.18, 0.1, 0.05, 0.02, 0.005, 0)
+# The efforts are empirical. They keep a site to about a thousand simulations.
+_QUICK = Effort(steps=(0.1, 0.25), places=3, width=12, leeway=0, tolerance=0.01)
+_THOROUGH = Effort(steps=(0.025, 0.05, 0.1, 0.25), places=3, width=40, leeway=0.004, tolerance=3e-4)
+_FINEST = _THOROUGH._replace(steps=(0.005, *_THOROUGH.steps))
+# Two spends that are within this share of each other need only one search.
+_SIMILAR_SPEND = 0.05
+# In dollars. It keeps a round that is free from being divided by 0.
+_NEXT_TO_NOTHING = 1e-9
+
+
+def survey(site: Site, search: Search) -> Searching:
+    """The first search: the packages, the smallest plans, and good plans at falling prices."""
+    promised = site.rules.fixed
+    yield from search.evaluate([promised])
+    if not 0 < search.values[promised] < np.inf:
+        return  # There is nothing to avert, or the site cannot be run.
+    gradient = yield from search.gradient_at(promised)
+    of_packages = filter(None, packages.plans_at(site))
+    yield from search.evaluate([*_smallest_plans(site, gradient), *of_packages])
+
+    unit_costs = site.costs.of_coverage
+    averted_a_dollar = -gradient / np.maximum(unit_costs, _NEXT_TO_NOTHING)
+    highest_price = averted_a_dollar[site.rules.allowed & (unit_costs > 0)].max(initial=0)
+    for share in _PRICE_SHARES:
+        prices = np.full_like(site.costs.of_plan(promised), highest_price * share)
+        merit = Lagrangian(site, prices)
+        yield from search.descend(search.best(merit), merit, _QUICK)
 
 
 class AtPrices(NamedTuple):
-    """A search at the nation's prices of money.
+    """A search at the master problem's prices.
 
     Attributes:
-        site: Its row.
-        best: Its best candidate at those prices.
-        chosen: The one that the national choice took.
-        most_burden: What its floor of protection allows.
+        site: Its row in the table of sites.
+        prices: What a dollar of each year and intervention averts elsewhere.
+        best: The site's best column at those prices.
+        chosen: The column that the master problem took, which need not be that one.
+        most_burden: What the floor on the share averted allows.
     """
 
     site: int
@@ -35,116 +68,113 @@ class AtPrices(NamedTuple):
     chosen: Plan
     most_burden: float
 
-    def pricing(self, site: Site) -> Pricing:
-        """What makes a plan worth offering."""
-        return Prices(site, self.prices, self.most_burden)
+    def merit(self, site: Site) -> Merit:
+        """What the columns that it finds are ranked by."""
+        return Lagrangian(site, self.prices, self.most_burden)
 
-    def follow(self, site: Site, search: Search) -> Searching:
-        """The best plan at the prices, and the best at about the spend of the chosen one."""
-        at_prices = self.pricing(site)
-        yield from search.descend(self.best, at_prices, QUICK)
-        best = yield from search.descend(search.best(at_prices), at_prices, _THOROUGH)
-        spend, allotted = site.cost(best).sum(), site.cost(self.chosen).sum()
-        if abs(allotted - spend) > 0.05 * spend:
-            anchored = Prices(site, self.prices, self.most_burden, allotted)
+    def solve(self, site: Site, search: Search) -> Searching:
+        """Search for the best plan at the prices, and for the best at about the chosen spend."""
+        merit = self.merit(site)
+        yield from search.descend(self.best, merit, _QUICK)
+        best = yield from search.descend(search.best(merit), merit, _THOROUGH)
+        best_spend = site.costs.spend(best)
+        chosen_spend = site.costs.spend(self.chosen)
+        if abs(chosen_spend - best_spend) > _SIMILAR_SPEND * best_spend:
+            anchored = Lagrangian(site, self.prices, self.most_burden, anchor=chosen_spend)
             yield from search.descend(self.chosen, anchored, _THOROUGH)
 
 
 class WithinCaps(NamedTuple):
-    """A search for the best use of a site's share of each limit, which no price need lead to.
+    """A search for the best use of a site's share of each limit.
+
+    Such a plan may lie above the convex hull of burden against spend, where no price leads to it.
 
     Attributes:
-        caps: Dollars, for each of the terms' limits.
+        site: Its row in the table of sites.
+        caps: Its dollars under each of the limits.
         starts: Plans with different interventions, since no one move trades one for another.
         burden: The site's with no rounds.
+        most_burden: What the floor on the share averted allows.
     """
 
     site: int
-    caps: np.ndarray
+    caps: Float[np.ndarray, " limits"]
     starts: tuple[Plan, ...]
     burden: float
     most_burden: float
 
-    def pricing(self, site: Site, is_firm: bool = True) -> Pricing:
-        """What makes a plan worth offering."""
-        return Caps(site, self.caps, self.burden, self.most_burden, is_firm)
+    def merit(self, site: Site, is_firm: bool = True) -> Merit:
+        """What the columns that it finds are ranked by."""
+        return CapPenalty(site, self.caps, self.burden, self.most_burden, is_firm)
 
-    def follow(self, site: Site, search: Search) -> Searching:
-        """Draw each start towards the caps, and then fill them."""
-        firm = self.pricing(site)
+    def solve(self, site: Site, search: Search) -> Searching:
+        """Draw each start towards the caps, then within them, and fill them with the best."""
+        firm = self.merit(site)
+        gentle = self.merit(site, is_firm=False)
         for start in self.starts:
-            near = yield from search.descend(start, self.pricing(site, is_firm=False), QUICK)
-            yield from search.descend(near, firm, QUICK)
-        yield from search.descend(search.best(firm), firm, _TO_THE_BRIM)
+            near = yield from search.descend(start, gentle, _QUICK)
+            yield from search.descend(near, firm, _QUICK)
+        yield from search.descend(search.best(firm), firm, _FINEST)
 
 
-Lead = AtPrices | WithinCaps
+PricingProblem = AtPrices | WithinCaps
 
 
-class Guide:
-    """Gives the leads for each further search, and none that has been followed already."""
+def columns_of_survey(site: Site, search: Search) -> list[Plan]:
+    """Plans from all along the efficient frontier, and those that add only one run."""
+    # A plan of one run may be all that fits a small limit, on one year or one intervention.
+    single_runs = [plan for plan in _have_run(search) if len(plan - site.rules.fixed) == 1]
+    single_runs = single_runs[: MOST_COLUMNS // 4]
+    frontier = _frontier(site, search)
+    count = min(MOST_COLUMNS - len(single_runs), len(frontier))
+    evenly_spaced = np.linspace(0, len(frontier) - 1, count).round().astype(int)
+    return list(dict.fromkeys([*(frontier[place] for place in evenly_spaced), *single_runs]))
 
-    def __init__(self, offers: Offers):
-        self._offers = offers
-        self._prices_searched: dict[int, np.ndarray] = {}
-        self._caps_searched: dict[int, list[np.ndarray]] = {}
 
-    def at_prices(self) -> tuple[Lead, ...]:
-        """For each site whose best or chosen candidate has not been searched from at these."""
-        offers, (menu, numbers) = self._offers, self._offers.menu()
-        relaxed = knapsack.relax(menu)
-        picked = None if relaxed.excess.any() else knapsack.choose(menu, relaxed)
-        prices = np.tensordot(relaxed.prices, [limit.covers for limit in offers.terms.limits()], 1)
-        searched, leads = self._prices_searched, []
-        is_settled = lambda n: n in searched and np.allclose(searched[n], prices, _SETTLED_PRICE, 0)
-        for place in range(menu.site.max() + 1):
-            own = np.flatnonzero(menu.site == place)
-            best = int(numbers[own[relaxed.regret[own].argmin()]])
-            chosen = int(numbers[picked.chosen[place]]) if picked else best
-            row = int(offers.site[best])
-            if offers.has_malaria[row] and not (is_settled(best) and is_settled(chosen)):
-                plans = offers.plan(best), offers.plan(chosen)
-                leads.append(AtPrices(row, prices, *plans, offers.most_burden[row]))
-                searched |= {best: prices, chosen: prices}
-        return tuple(leads)
+def columns_by_merit(site: Site, search: Search, merit: Merit) -> list[Plan]:
+    """The plans of least merit. Up to half of the room is kept for the efficient frontier."""
 
-    def within_caps(self) -> tuple[Lead, ...]:
-        """For the sites where whole candidates fit the limits worst, if they fit badly."""
-        offers, (menu, numbers) = self._offers, self._offers.menu()
-        relaxed = knapsack.relax(menu)
-        picked = None if relaxed.excess.any() else knapsack.choose(menu, relaxed)
-        rows = np.unique(offers.site[numbers])
-        mixed = np.array([np.bincount(menu.site, relaxed.weights * use) for use in menu.use]).T
-        if picked is None:  # Every site must make do with less.
-            total = np.maximum(mixed.sum(axis=0), np.maximum(menu.limits, 1))
-            shares, places = [mixed * menu.limits / total], range(len(rows))
-        else:
-            averted = offers.burden[rows].sum() - relaxed.value
-            if menu.value[picked.chosen].sum() - relaxed.value <= _LUMPY * averted:
-                return ()
-            whole = menu.use[:, picked.chosen].T
-            shares = [use + np.maximum(menu.limits - use.sum(axis=0), 0) for use in (mixed, whole)]
-            moved = np.abs(mixed - whole).sum(axis=1)
-            places = np.lexsort((-whole[:, 0], -moved.round()))[:_MOST_SITES_WITHIN_CAPS]
-        leads = []
-        for place, share in ((place, share) for place in places for share in shares):
-            row, caps, own = int(rows[place]), share[place], menu.site == place
-            searched = self._caps_searched.setdefault(row, [])
-            if offers.has_malaria[row] and not any(np.allclose(c, caps, 0.01) for c in searched):
-                searched.append(caps)
-                starts = self._starts(row, caps, numbers[own], menu.value[own], menu.use[:, own])
-                burdens = offers.burden[row], offers.most_burden[row]
-                leads.append(WithinCaps(row, caps, starts, *burdens))
-        return tuple(leads)
+    def merit_of(plan: Plan) -> float:
+        return merit(plan, search.values[plan])
 
-    def _starts(
-        self, row: int, caps: np.ndarray, numbers: np.ndarray, values: np.ndarray, use: np.ndarray
-    ) -> tuple[Plan, ...]:
-        """The likeliest candidate with each set of interventions, if it were cut to fit."""
-        offers = self._offers
-        excess = np.maximum(use - caps[:, None], 0).max(axis=0)
-        worth = (offers.burden[row] - values) * (1 - excess / np.maximum(use[0], 1)) ** 2
-        best: dict[bytes, int] = {}
-        for number in numbers[np.argsort(-worth, kind="stable")].tolist():
-            best.setdefault(offers.interventions(number).tobytes(), number)
-        return tuple(map(offers.plan, list(best.values())[:_MOST_STARTS]))
+    efficient = sorted(_frontier(site, search), key=merit_of)[: MOST_COLUMNS // 2]
+    everything = sorted(_have_run(search), key=merit_of)
+    return list(dict.fromkeys([*efficient, *everything]))[:MOST_COLUMNS]
+
+
+def _have_run(search: Search) -> list[Plan]:
+    """The plans whose simulations did not fail."""
+    return [plan for plan, burden in search.values.items() if burden < np.inf]
+
+
+def _frontier(site: Site, search: Search) -> list[Plan]:
+    """The plans that leave less burden than any cheaper one does, from the cheapest up."""
+    by_spend = sorted(
+        _have_run(search), key=lambda plan: (site.costs.spend(plan), search.values[plan])
+    )
+    frontier = []
+    for plan in by_spend:
+        if not frontier or search.values[plan] < search.values[frontier[-1]]:
+            frontier.append(plan)
+    return frontier
+
+
+def _smallest_plans(site: Site, gradient: ByInterval) -> list[Plan]:
+    """For each intervention and year, a plan that adds one least run, where it buys most."""
+    rules = site.rules
+
+    def change_a_dollar(run: Run) -> float:
+        return run.sum_of(gradient) / max(site.costs.of_run(run).sum(), _NEXT_TO_NOTHING)
+
+    found = []
+    for switch in rules.switches:
+        for first_month in range(0, rules.intervals, 12):
+            runs = []
+            for start in range(first_month, min(first_month + 12, rules.intervals)):
+                length = rules.intervals - start if switch.stays_on else switch.shortest
+                runs += [Run(start, length, control, switch.low) for control in switch.controls]
+            for run in sorted(filter(rules.allows_run, runs), key=change_a_dollar):
+                if rules.allows(rules.fixed | {run}):
+                    found.append(rules.fixed | {run})
+                    break
+    return found

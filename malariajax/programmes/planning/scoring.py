@@ -1,101 +1,121 @@
 """The burdens and gradients that the sites' searches ask for, from batches of simulations."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from malariajax.control.optimise.gradient import gradients
-from malariajax.control.problem.statement import Problem, take
-from malariajax.control.switching.rules import Plan
-from malariajax.programmes.evaluation import accurately
-from malariajax.programmes.model.structure import AIMS, NETS
-from malariajax.programmes.planning.candidates import Site
-from malariajax.programmes.planning.constraints import Terms
-from malariajax.programmes.scenarios import Territory
+from malariajax.control.problem.statement import Problem, derived, take
+from malariajax.control.switching.plans import ByInterval, Plan
+from malariajax.control.switching.search import Asked
+from malariajax.programmes import seasons
+from malariajax.programmes.fitting.start import start_of
+from malariajax.programmes.planning.constraints import Constraints
+from malariajax.programmes.planning.costs import Costs
+from malariajax.programmes.planning.site import Site
+from malariajax.programmes.scenarios import Scenarios
+from malariajax.programmes.site_task import simulate_plan
+from malariajax.programmes.values import AIMS
 
 MOST_FUTURES = 8
 """A search compares plans in at most this many of the futures."""
 
-_SIMULATIONS_AT_A_TIME, _STEPS_IN_A_MONTH = 192, 14
+# A batch of this many holds its states in about 50 MB, over three years.
+_SIMULATIONS_AT_A_TIME = 192
+# A gradient only ranks moves, so its steps need be no more than stable.
+_STEPS_IN_A_MONTH = 14
 
-Asked = list[tuple[int, Plan]]
-"""Plans, each with the place of its site among the scorer's."""
+
+class _Batch(NamedTuple):
+    """Some of the plans that were asked about, with a scenario for each in each future."""
+
+    asked: Asked
+    problem: Problem
+    levels: Float[np.ndarray, "scenarios months products"]
 
 
 class Scorer:
-    """Scores plans at some rows of a territory, as means over the futures.
+    """The oracle of the searches at some sites, which it numbers from 0. Answers are means.
 
     Attributes:
-        burdens: Those of each plan that has been run, in the order of `AIMS`.
+        sites: What a search knows of each.
+        products: The model's controls.
+        status: How each site's fit ended.
+        burdens: Of each site and plan that has been run, in the order of `AIMS`.
         simulations: How many each site has taken.
-        gradients: Likewise.
+        gradients_found: How many each site has taken.
     """
 
-    def __init__(self, territory: Territory, terms: Terms, rows: np.ndarray):
-        part, futures = territory.part(rows), territory.futures
-        structure = part.structure((*terms.products, *terms.promised), terms.aim)
-        start = part.start(structure)
-        self.products, self.status = structure.products, start.status
-        self._aim = AIMS.index(terms.aim)
-        # With a DALY worth this much, the objective leaves out the spend, which the search prices.
-        unpriced = start.problem.with_parameters(daly_value=1e30)
-        self._problem = unpriced.with_bounds(**dict.fromkeys(self.products, (0, 1)))
-        picked = part.typical_futures(MOST_FUTURES)
-        self._scenarios = futures * np.arange(len(rows))[:, None] + picked
+    def __init__(self, scenarios: Scenarios, constraints: Constraints, rows: np.ndarray):
+        """The sites are those at these `rows` of the `scenarios`."""
+        own = scenarios.at_sites(rows)
+        structure = own.structure((*constraints.products, *constraints.promised), constraints.aim)
+        start = start_of(own, structure)
+        self.products = structure.products
+        self.status = start.status
         self.burdens: dict[tuple[int, Plan], np.ndarray] = {}
-        self.simulations, self.gradients = np.zeros((2, len(rows)), int)
-        known = (part.sites.values["population"], self._unit_costs(futures), part.monthly_rain())
-        self.sites = [
-            Site(terms, terms.rulebook(row, self.products), self.products, *own)
-            for row, *own in zip(rows, *known, strict=True)
-        ]
+        self.simulations = np.zeros(len(rows), int)
+        self.gradients_found = np.zeros(len(rows), int)
+
+        # The search prices the spend itself, so the objective is the burden alone.
+        without_spend = derived(start.problem, jump_cost=None, jump_outputs=None)
+        self._problem = without_spend.with_bounds(**dict.fromkeys(self.products, (0, 1)))
+        self._aim = AIMS.index(constraints.aim)
+        typical = own.futures.typical(MOST_FUTURES)
+        self._futures = len(typical)
+        self._scenarios_by_site = len(own.futures) * np.arange(len(rows))[:, None] + typical
+
+        rain = seasons.monthly_rain(own.sites, own.span.month_of_year)
+        self.sites = []
+        for place, row in enumerate(rows):
+            of_site = {name: column[place] for name, column in own.sites.values.items()}
+            # Budgets hold for the mean spend over all the futures, and not just the typical ones.
+            costs = Costs(structure, of_site | own.futures.values, own.span.years)
+            rules = constraints.rulebook(row, self.products)
+            population = of_site["population"]
+            self.sites.append(
+                Site(constraints, self.products, rules, costs, population, rain[place])
+            )
 
     def values(self, asked: Asked) -> list[float]:
-        """The burden that is the aim, or infinity for a plan that cannot be run."""
+        """Each plan's burden of the aim, or infinity if it cannot be run."""
         new = [pair for pair in asked if pair not in self.burdens]
-        for part, problem, levels in self._batches(new, self.simulations):
-            by_product = dict(zip(self.products, np.moveaxis(levels, 2, 0), strict=True))
-            outputs = accurately(problem, by_product).outputs
+        for batch in self._batches(new, tally=self.simulations):
+            by_product = dict(zip(self.products, np.moveaxis(batch.levels, 2, 0), strict=True))
+            outputs = simulate_plan(batch.problem, by_product).outputs
             totals = np.stack([outputs[aim].sum(axis=(1, 2)) for aim in AIMS], axis=1)
-            self.burdens.update(zip(part, self._means(totals, len(part)), strict=True))
+            self.burdens.update(zip(batch.asked, self._means(totals, batch), strict=True))
         found = [self.burdens[pair][self._aim] for pair in asked]
         return np.nan_to_num(found, nan=np.inf, posinf=np.inf).tolist()
 
-    def slopes(self, asked: Asked) -> list[np.ndarray]:
-        """Its gradient in every coverage of the plan's months."""
-        found, months = [], self.sites[0].book.intervals
-        for part, problem, levels in self._batches(asked, self.gradients):
-            each = np.nan_to_num(gradients(problem, levels, _STEPS_IN_A_MONTH), posinf=0, neginf=0)
-            found += list(self._means(each, len(part))[:, :months])
+    def gradients(self, asked: Asked) -> list[ByInterval]:
+        """The gradient of that burden in every coverage of the plan's months; 0 where it fails."""
+        months = self.sites[0].rules.intervals
+        found = []
+        for batch in self._batches(asked, tally=self.gradients_found):
+            by_scenario = gradients(batch.problem, batch.levels, _STEPS_IN_A_MONTH)
+            finite = np.nan_to_num(by_scenario, posinf=0, neginf=0)
+            found += list(self._means(finite, batch)[:, :months])
         return found
 
-    def _unit_costs(self, futures: int) -> Float[np.ndarray, "sites products"]:
-        """As `Site.units`. Budgets hold for the mean spend over all the futures."""
-        levels = np.zeros((len(self.status) * futures, self._problem.intervals))
-        levels[:, 0] = 0.5
-        cost = accurately(self._problem, dict.fromkeys(self.products, levels)).outputs["cost"]
-        of_half = np.asarray(cost)[:, 0].reshape(len(self.status), futures, -1).mean(axis=1)
-        return of_half / np.where(np.isin(self.products, NETS), np.log(2), 0.5)
+    def _means(self, by_scenario: np.ndarray, batch: _Batch) -> np.ndarray:
+        """For each plan of a batch, the mean over its futures."""
+        by_future = by_scenario.reshape(-1, self._futures, *by_scenario.shape[1:])
+        return by_future.mean(axis=1)[: len(batch.asked)]
 
-    def _means(self, by_scenario: np.ndarray, count: int) -> np.ndarray:
-        futures = self._scenarios.shape[1]
-        return by_scenario.reshape(-1, futures, *by_scenario.shape[1:]).mean(axis=1)[:count]
-
-    def _batches(
-        self, asked: Asked, tally: np.ndarray
-    ) -> Iterator[tuple[Asked, Problem, np.ndarray]]:
-        """Some of the plans, with a scenario and its levels for each plan and future."""
-        futures = self._scenarios.shape[1]
-        size = _SIMULATIONS_AT_A_TIME // futures
+    def _batches(self, asked: Asked, tally: np.ndarray) -> Iterator[_Batch]:
+        """The plans, a batch at a time. Each site's simulations are added to its `tally`."""
+        size = _SIMULATIONS_AT_A_TIME // self._futures
         for first in range(0, len(asked), size):
-            part = asked[first : first + size]
-            np.add.at(tally, [place for place, _ in part], futures)
-            # One scenario alone would be compiled anew.
-            padded = part * 2 if len(part) * futures == 1 else part
+            some = asked[first : first + size]
+            np.add.at(tally, [site for site, _ in some], self._futures)
+            is_one_scenario = len(some) * self._futures == 1
+            padded = some * 2 if is_one_scenario else some  # One alone would be compiled anew.
             levels = np.zeros((len(padded), self._problem.intervals, len(self.products)))
-            for own, (place, plan) in zip(levels, padded, strict=True):
-                book = self.sites[place].book
-                own[: book.intervals] = book.levels(plan)
-            scenarios = self._scenarios[[place for place, _ in padded]].ravel()
-            yield part, take(self._problem, scenarios), levels.repeat(futures, 0)
+            for place, (site, plan) in enumerate(padded):
+                rules = self.sites[site].rules
+                levels[place, : rules.intervals] = rules.levels(plan)
+            scenarios = self._scenarios_by_site[[site for site, _ in padded]].ravel()
+            yield _Batch(some, take(self._problem, scenarios), levels.repeat(self._futures, axis=0))

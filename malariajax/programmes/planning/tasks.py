@@ -1,4 +1,4 @@
-"""Each site's search for candidate plans, as tasks that stream, resume and run on a cluster."""
+"""The sites' searches, as tasks that stream, resume and run on a cluster."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,121 +8,129 @@ import numpy as np
 import xarray as xr
 
 from malariajax.control.status import Status
-from malariajax.control.switching.rules import Plan
+from malariajax.control.switching.plans import Plan
 from malariajax.control.switching.search import Search, in_lockstep
 from malariajax.labelled.dataset import outcome, variable
-from malariajax.programmes.evaluation import SiteTask
-from malariajax.programmes.model.structure import AIMS, INTERVENTIONS
-from malariajax.programmes.planning import candidates
-from malariajax.programmes.planning.candidates import PACKAGES
-from malariajax.programmes.planning.columns import THOUSANDTHS
-from malariajax.programmes.planning.constraints import Terms
-from malariajax.programmes.planning.pricing import Lead
+from malariajax.programmes.planning import packages, pricing
+from malariajax.programmes.planning.constraints import Constraints
+from malariajax.programmes.planning.pricing import MOST_COLUMNS, PricingProblem
+from malariajax.programmes.planning.rules import THOUSANDTHS
 from malariajax.programmes.planning.scoring import MOST_FUTURES, Scorer
+from malariajax.programmes.site_task import SiteTask
+from malariajax.programmes.values import AIMS
 from malariajax.runs.fingerprint import described
 
+# As many as the processor has lanes, so that even one gradient for each site fills them.
 _SITES_IN_A_CHUNK = 8
-# How many plans a site may offer from one search, beside the packages.
-_ROOM = 128
 
 
 @dataclass(frozen=True)
 class SiteSearch(SiteTask):
-    """A task whose result has each site's candidates."""
+    """A task whose result has the columns that each search found."""
 
-    command = "candidates"
-    terms: Terms
+    kind = "candidates"
+    constraints: Constraints
 
     def chunk(self) -> int:
-        """How many sites to take at a time."""
-        return max(_SITES_IN_A_CHUNK // min(self.territory.futures, MOST_FUTURES), 1)
+        """How many searches to run at a time."""
+        futures = min(len(self.scenarios.futures), MOST_FUTURES)
+        return max(_SITES_IN_A_CHUNK // futures, 1)
 
     def inputs(self) -> dict[str, Any]:
-        """All that decides the results."""
-        terms = {name: value for name, value in vars(self.terms).items() if name != "span"}
-        return super().inputs() | {name: described(value) for name, value in terms.items()}
+        """All that decides the results, the constraints included."""
+        inputs = super().inputs()
+        for name, value in vars(self.constraints).items():
+            if name not in ("span", "catalogue"):  # The scenarios have those too.
+                inputs[name] = described(value)
+        return inputs
 
-    def _offered(
-        self, scorer: Scorer, offers: Sequence[Sequence[Plan | None]], room: int
+    def _dataset(
+        self, scorer: Scorer, columns: Sequence[Sequence[Plan | None]], slots: int
     ) -> xr.Dataset:
-        """A slot that holds no plan has a burden of NaN."""
-        shape = (len(offers), room)
-        levels = np.zeros((*shape, self.terms.span.months, len(scorer.products)), np.int16)
+        """Each search's `columns`, in so many `slots`. An empty slot has a burden of NaN."""
+        span = self.scenarios.span
+        shape = (len(columns), slots)
+        levels = np.zeros((*shape, span.months, len(scorer.products)), np.int16)
         burdens = np.full((*shape, len(AIMS)), np.nan)
-        cost = np.zeros((*shape, self.terms.years, len(INTERVENTIONS)))
-        for place, (site, plans) in enumerate(zip(scorer.sites, offers, strict=True)):
-            for slot, plan in enumerate(plans):
+        cost = np.zeros((*shape, span.years, len(self.scenarios.catalogue)))
+        for place, site in enumerate(scorer.sites):
+            for slot, plan in enumerate(columns[place]):
                 if plan is not None:
-                    new = site.book.levels(plan - site.book.kept)
-                    levels[place, slot] = np.round(THOUSANDTHS * new)
+                    new_rounds = site.rules.levels(plan - site.rules.fixed)
+                    levels[place, slot] = np.round(THOUSANDTHS * new_rounds)
                     burdens[place, slot] = scorer.burdens[place, plan]
-                    cost[place, slot] = site.cost(plan)
+                    cost[place, slot] = site.costs.of_plan(plan)
         variables = {
             "levels": variable(levels, "new rounds", "candidate", "plan_month", "product"),
             "burden": variable(burdens, "the mean over the futures", "candidate", "aim"),
             "cost": variable(cost, "with the promised rounds", "candidate", "year", "intervention"),
             "simulations": variable(scorer.simulations, "how many were run"),
-            "gradients": variable(scorer.gradients, "how many were found"),
+            "gradients": variable(scorer.gradients_found, "how many were found"),
         }
         return xr.Dataset(variables | outcome(scorer.status), {"product": list(scorer.products)})
 
 
 @dataclass(frozen=True)
 class Survey(SiteSearch):
-    """A quick search at every price of money. The packages fill each site's first slots."""
+    """The first search at every site. The packages fill each site's first slots."""
 
     def inputs(self) -> dict[str, Any]:
         """All that decides the results, which the money and the floors do not."""
-        others = ("budget", "yearly_budgets", "earmarks", "least_spend", "least_averted")
-        return {name: value for name, value in super().inputs().items() if name not in others}
+        unread = ("budget", "yearly_budgets", "earmarks", "least_spend", "least_averted")
+        return {name: value for name, value in super().inputs().items() if name not in unread}
 
     def _compute(self, rows: np.ndarray) -> xr.Dataset:
-        scorer = Scorer(self.territory, self.terms, rows)
-        no_rounds = [(place, frozenset()) for place in range(len(rows))]
-        scorer.values(no_rounds)
-        pairs = [(site, Search(site.book, is_burden=True)) for site in scorer.sites]
-        work = [
-            search.measure([]) if status else candidates.survey(site, search)
-            for (site, search), status in zip(pairs, scorer.status, strict=True)
-        ]
-        in_lockstep(work, scorer.values, scorer.slopes)
-        offers = []
-        for site, search in pairs:
-            have_run = {plan for plan, value in search.values.items() if value < np.inf}
-            packages = [plan if plan in have_run else None for plan in site.packages()]
-            offers.append(packages + candidates.worth_offering(site, search, None, _ROOM))
-        is_lost = np.array([plans[0] is None for plans in offers]) & (scorer.status == 0)
-        nothing = np.array([scorer.burdens[pair] for pair in no_rounds])
-        return self._offered(scorer, offers, len(PACKAGES) + _ROOM).assign(
-            outcome(np.where(is_lost, Status.NOT_FINITE, scorer.status))
-            | {"nothing": variable(nothing, "the burden with no rounds", "aim")}
+        scorer = Scorer(self.scenarios, self.constraints, rows)
+        without_rounds = [(place, frozenset()) for place in range(len(rows))]
+        scorer.values(without_rounds)
+        searches = [Search(site.rules, is_multiplicative=True) for site in scorer.sites]
+        under_way = []
+        for site, search, status in zip(scorer.sites, searches, scorer.status, strict=True):
+            has_start = status == Status.CONVERGED
+            under_way.append(pricing.survey(site, search) if has_start else search.evaluate([]))
+        in_lockstep(under_way, scorer.values, scorer.gradients)
+
+        columns = []
+        for site, search in zip(scorer.sites, searches, strict=True):
+            have_run = {plan for plan, burden in search.values.items() if burden < np.inf}
+            of_packages = [plan if plan in have_run else None for plan in packages.plans_at(site)]
+            columns.append(of_packages + pricing.columns_of_survey(site, search))
+        # The first package has only the promised rounds. A site that cannot run it has failed.
+        has_no_column = np.array([plans[0] is None for plans in columns])
+        status = np.where(has_no_column & (scorer.status == 0), Status.NOT_FINITE, scorer.status)
+        uncontrolled = np.array([scorer.burdens[pair] for pair in without_rounds])
+        slots = len(packages.packages_of(self.scenarios.catalogue)) + MOST_COLUMNS
+        return self._dataset(scorer, columns, slots).assign(
+            outcome(status)
+            | {"nothing": variable(uncontrolled, "the burden with no rounds", "aim")}
         )
 
 
 @dataclass(frozen=True)
-class Refinement(SiteSearch):
-    """A closer search. Its scenarios are the leads, not the sites."""
+class Pricing(SiteSearch):
+    """A later search. Its rows are pricing problems, of which a site may have none or several."""
 
-    leads: tuple[Lead, ...]
+    problems: tuple[PricingProblem, ...]
 
     @property
     def total(self) -> int:
-        """How many leads there are."""
-        return len(self.leads)
+        """How many pricing problems there are."""
+        return len(self.problems)
 
     def inputs(self) -> dict[str, Any]:
-        """All that decides the results."""
-        return super().inputs() | {"leads": described(self.leads)}
+        """All that decides the results, the pricing problems included."""
+        return super().inputs() | {"pricing problems": described(self.problems)}
 
     def _compute(self, rows: np.ndarray) -> xr.Dataset:
-        leads = [self.leads[row] for row in rows]
-        scorer = Scorer(self.territory, self.terms, np.array([lead.site for lead in leads]))
-        searches = [Search(site.book, is_burden=True) for site in scorer.sites]
-        each = list(zip(scorer.sites, searches, leads, strict=True))
-        work = [lead.follow(site, search) for site, search, lead in each]
-        in_lockstep(work, scorer.values, scorer.slopes)
-        offers = [
-            candidates.worth_offering(site, search, lead.pricing(site), _ROOM)
-            for site, search, lead in each
+        problems = [self.problems[row] for row in rows]
+        site_rows = np.array([problem.site for problem in problems])
+        scorer = Scorer(self.scenarios, self.constraints, site_rows)
+        searches = [Search(site.rules, is_multiplicative=True) for site in scorer.sites]
+        triples = list(zip(problems, scorer.sites, searches, strict=True))
+        under_way = [problem.solve(site, search) for problem, site, search in triples]
+        in_lockstep(under_way, scorer.values, scorer.gradients)
+        columns = [
+            pricing.columns_by_merit(site, search, problem.merit(site))
+            for problem, site, search in triples
         ]
-        return self._offered(scorer, offers, _ROOM)
+        return self._dataset(scorer, columns, MOST_COLUMNS)

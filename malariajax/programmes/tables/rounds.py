@@ -1,7 +1,8 @@
-"""A plan's table, with a row a round. docs/programmes.md describes it."""
+"""Reading a plan's table, with a row for each round."""
 
 import os
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,207 +12,218 @@ from malariajax.files.results.formats import TABLE_VERSION
 from malariajax.files.tables import date_columns, dates, spellings, vocabulary
 from malariajax.files.tables.layout import is_missing
 from malariajax.files.tables.table import TextTable
-from malariajax.programmes.model.structure import INTERVENTIONS, PRODUCTS, VACCINES
-from malariajax.programmes.sites import Rounds, Sites, Span
-from malariajax.programmes.tables.sites import (
+from malariajax.programmes.catalogue import Catalogue
+from malariajax.programmes.interventions.base import ROUTINE, traits_of
+from malariajax.programmes.months import Span
+from malariajax.programmes.scenarios import Scenarios
+from malariajax.programmes.sites import Rounds, Sites
+from malariajax.programmes.tables.common import (
     TableSource,
     as_table,
     checked_numbers,
+    first_row,
     key_of,
     name_heading,
-    texts,
 )
+from malariajax.programmes.tables.matching import sites_of_rows
 
-_HEADINGS = {
-    "intervention": "intervention interventions intervencao lever activity type",
-    "product": "product produit produto nettype insecticide",
-    "coverage": "coverage couverture cobertura cov coveragepercent",
-}
-_SPELLINGS = {
-    "nets": "net itn itns llin llins bednet bednets milda mii moustiquaires mosquiteiros",
-    "spray": "spraying irs indoorresidualspraying pid pidom pulverisation",
-    "smc": "cps chemoprevention seasonalmalariachemoprevention spaq",
-    "vaccine": "vaccines vaccination vaccin vacina",
-    "pyrethroid": "pyrethroidonly standard pyrethrinoide",
-    "pbo": "pyrethroidpbo",
-    "chlorfenapyr": "pyrethroidchlorfenapyr pyrrole ig2 interceptorg2",
-    "actellic": "pirimiphosmethyl actellic300cs",
-    "sumishield": "clothianidin",
-    "r21": "r21matrixm",
-    "rtss": "rtssas01 mosquirix",
-}
-_PROPER = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
+# The keys of each column's possible headings, the likeliest first.
+_INTERVENTION_KEYS = ("intervention", "interventions", "intervencao", "lever", "activity", "type")
+_PRODUCT_KEYS = ("product", "produit", "produto", "nettype", "insecticide")
+_COVERAGE_KEYS = ("coverage", "couverture", "cobertura", "cov", "coveragepercent")
+# Those that a written plan adds.
+_WRITTEN_KEYS = ("quantity", "cost", "formatversion")
+# Words in a heading that would make a row stand for several rounds.
 _REPEATS = {"end", "until", "fin", "cycles", "rounds", "months", "duration", "repeat", "every"}
-_EVERY_SITE = ("all", "*", "all sites")
 _COVERAGE = Quantity("share reached", low=0, high=1)
 
 
-def proper_name(text: str) -> str:
-    """Our name for an intervention or product, however it is spelt."""
-    key = "".join(vocabulary.words(text))
-    return _PROPER.get(key, key)
+class _Headings(NamedTuple):
+    """A plan's columns. It has at least one of `intervention` and `product`."""
+
+    site: str
+    intervention: str | None
+    product: str | None
+    coverage: str
 
 
 def read_rounds(
-    source: TableSource, sites: Sites, span: Span, order: str | None = None
+    source: TableSource | None, scenarios: Scenarios, date_order: str | None = None
 ) -> tuple[Rounds, list[str]]:
-    """The coverages, and notes on how they were understood. `order` is that of day and month."""
+    """The coverages of a plan, and notes on how it was understood. No source is no plan.
+
+    `date_order` says whether a date like 01/06/2027 has its day or its month first.
+    """
+    if source is None:
+        return {}, []
     table = as_table(source, "plan", may_be_empty=True)
-    found = {
-        role: next((h for w in words.split() for h in table.columns if key_of(h) == w), None)
-        for role, words in _HEADINGS.items()
-    }
-    named, kind = name_heading(table), found["intervention"] or found["product"]
-    for role, heading in {
-        "site": named,
-        "intervention": kind,
-        "coverage": found["coverage"],
-    }.items():
-        if heading is None and table.columns:
-            raise InputError(f"{table.name} has no {role} among: {', '.join(table.columns)}.")
-    if not len(table):
-        return {}, [f"{table.name} has no rounds."] * isinstance(source, str | os.PathLike)
-    assert named is not None
-    assert found["coverage"] is not None
-    if (
-        "format_version" in table.columns
-        and (table.numbers("format_version") > TABLE_VERSION).any()
-    ):
+    headings = _headings(table) if table.columns else None
+    if headings is None or not len(table):
+        is_file = isinstance(source, str | os.PathLike)
+        return {}, [f"{table.name} has no rounds."] if is_file else []
+    is_written = "format_version" in table.columns
+    if is_written and (table.numbers("format_version") > TABLE_VERSION).any():
         raise InputError(f"{table.name} is from a later release than this one.")
-    coverages, heading = checked_numbers(table, found["coverage"], _COVERAGE), found["coverage"]
-    months, notes = _months(table, span, order)
-    notes += _unused(table, {named, *found.values()}, sites)
-    rounds: Rounds = defaultdict(lambda: np.zeros((len(sites), span.months)))
-    places, seen = _places(table, named, sites), {}
+
+    coverages = checked_numbers(table, headings.coverage, _COVERAGE)
+    months, notes = _months(table, scenarios.span, date_order)
+    notes += _unused(table, headings, scenarios.sites)
+    return _rounds(table, headings, months, coverages, scenarios), notes
+
+
+def _headings(table: TextTable) -> _Headings:
+    def first_with(keys: tuple[str, ...]) -> str | None:
+        matches = (heading for key in keys for heading in table.columns if key_of(heading) == key)
+        return next(matches, None)
+
+    def required(role: str, heading: str | None) -> str:
+        if heading is None:
+            raise InputError(f"{table.name} has no {role} among: {', '.join(table.columns)}.")
+        return heading
+
+    site = required("site", name_heading(table))
+    intervention = first_with(_INTERVENTION_KEYS)
+    product = first_with(_PRODUCT_KEYS)
+    required("intervention", intervention or product)
+    return _Headings(site, intervention, product, required("coverage", first_with(_COVERAGE_KEYS)))
+
+
+def _rounds(
+    table: TextTable,
+    headings: _Headings,
+    months: np.ndarray,
+    coverages: np.ndarray,
+    scenarios: Scenarios,
+) -> Rounds:
+    """Lay each row's coverage on its sites and months, the earliest row first."""
+    sites = scenarios.sites
+    rounds: Rounds = defaultdict(lambda: np.zeros((len(sites), scenarios.span.months)))
+    sites_by_row = sites_of_rows(table, headings.site, sites)
+    row_of_round = {}
     for row in np.argsort(months, kind="stable").tolist():
-        product, month = _product(table, row, found["intervention"], found["product"]), months[row]
+        month = months[row]
+        own_sites = sites_by_row[row]
+        product = _product(table, row, headings, scenarios.catalogue)
+        intervention = scenarios.catalogue.by_product[product]
         if np.isnan(coverages[row]):
-            raise table.fault(row, heading, "is not a share like 0.8.")
-        if coverages[row] == 1 and PRODUCTS[product] == "nets":
-            raise table.fault(row, heading, "would take endless nets, as they go out at random.")
-        for site in places[row]:
-            if (other := seen.setdefault((site, month, PRODUCTS[product]), row)) != row:
+            raise table.fault(row, headings.coverage, "is not a share like 0.8.")
+        if coverages[row] == 1 and not traits_of(intervention).can_reach_everyone:
+            complaint = f"would take endless {intervention.commodity}, as they go out at random."
+            raise table.fault(row, headings.coverage, complaint)
+        for site in own_sites:
+            first = row_of_round.setdefault((site, month, intervention.name), row)
+            if first != row:
                 raise InputError(
-                    f"{table.name}, lines {table.lines[other]} and {table.lines[row]}: "
-                    f"{sites.labels[site]} gets {PRODUCTS[product]} twice in one month."
+                    f"{table.name}, lines {table.lines[first]} and {table.lines[row]}: "
+                    f"{sites.labels[site]} gets {intervention.name} twice in one month."
                 )
-        if product in VACCINES:  # It goes on until a later row changes it.
-            for earlier in set(VACCINES) & set(rounds):
-                rounds[earlier][places[row], month:] = 0
-        rounds[product][places[row], month : None if product in VACCINES else month + 1] = (
-            coverages[row]
-        )
-    return dict(rounds), notes
+
+        if intervention.delivery == ROUTINE:
+            # It replaces whichever product came before, and goes on until a later row changes it.
+            for earlier in rounds.keys() & intervention.products:
+                rounds[earlier][own_sites, month:] = 0
+            rounds[product][own_sites, month:] = coverages[row]
+        else:
+            rounds[product][own_sites, month] = coverages[row]
+    return dict(rounds)
 
 
-def _unused(table: TextTable, used: set[str | None], sites: Sites) -> list[str]:
-    """A note on the other columns. One that would make a row several rounds is refused."""
-    known = {*map(key_of, sites.qualifiers), "quantity", "cost", "formatversion"}
-    others = [h for h in table.columns if h not in used and key_of(h) not in known]
+def _product(table: TextTable, row: int, headings: _Headings, catalogue: Catalogue) -> str:
+    """The product of a row. Raises, with the row's line, if it has none that is known."""
+    intervention = table.columns[headings.intervention][row] if headings.intervention else ""
+    product = table.columns[headings.product][row] if headings.product else ""
+    try:
+        return _product_named(intervention, product, catalogue)
+    except InputError as error:
+        raise InputError(f"{table.name}, line {table.lines[row]}: {error}") from None
+
+
+def _product_named(intervention_cell: str, product_cell: str, catalogue: Catalogue) -> str:
+    """The product that two cells name between them. Either may be blank if the other will do."""
+
+    def name_in(cell: str) -> str:
+        return "" if is_missing(cell) else catalogue.proper_name(cell)
+
+    name = name_in(intervention_cell)
+    product = name_in(product_cell)
+    if name in catalogue.by_product and product in ("", name):
+        return name
+    if product and not name:
+        if product not in catalogue.by_product:
+            require_known("product", product_cell, catalogue.by_product)
+        return product
+
+    if name not in catalogue.by_name:
+        require_known("intervention", intervention_cell, catalogue.by_name)
+    intervention = catalogue.by_name[name]
+    if product:
+        if product not in intervention.products:
+            require_known(f"product for {name}", product_cell, intervention.products)
+        return product
+    if len(intervention.usual_products) > 1:
+        choices = ", ".join(intervention.products)
+        needs = "need" if name.endswith("s") else "needs"
+        raise InputError(f"{name.capitalize()} {needs} a product: {choices}.")
+    return intervention.usual_products[0]
+
+
+def _unused(table: TextTable, headings: _Headings, sites: Sites) -> list[str]:
+    """A note on the other columns, if any. One that would make a row several rounds is refused."""
+    known_keys = {*map(key_of, sites.qualifiers), *_WRITTEN_KEYS}
+    others = [each for each in table.columns if each not in headings]
+    others = [each for each in others if key_of(each) not in known_keys]
     for heading in others:
-        if _REPEATS & set(vocabulary.heading_words(heading)):
+        if not _REPEATS.isdisjoint(vocabulary.heading_words(heading)):
             raise InputError(
                 f"{table.name}: a row is one month's round, so {heading!r} cannot be heeded. Give "
                 "a row for each month, and take that column out."
             )
-    others = [heading for heading in others if not vocabulary.is_key(heading)]
-    return [f"{table.name}: not used: {', '.join(others)}."] * bool(others)
+    unused = [heading for heading in others if not vocabulary.is_key(heading)]
+    return [f"{table.name}: not used: {', '.join(unused)}."] if unused else []
 
 
-def _months(table: TextTable, span: Span, order: str | None) -> tuple[np.ndarray, list[str]]:
-    """Each row's month, counted from the first."""
-    headings = vocabulary.headings_of("date", table.columns)
-    if headings and order is None:  # Rounds are on the first, which tells 01/06/2027's order.
-        read = {
-            o: [spellings.parse(c, o) for c in table.columns[headings[0]]] for o in dates.ORDERS
-        }
-        on_firsts = [o for o, days in read.items() if all(d and d[0].day == 1 for d in days)]
-        order = next(iter(on_firsts), None)
-    for heading in headings[:1]:
-        for cell in (c for c in table.columns[heading].texts if len(c) == 4 and c.isdigit()):
-            raise table.fault(table.columns[heading].index(cell), heading, "needs a month too.")
-    found = date_columns.table_dates(table, None, order)
-    if found is None or (found.period == "year" and not headings):
+def _months(table: TextTable, span: Span, date_order: str | None) -> tuple[np.ndarray, list[str]]:
+    """Each row's month, with the plan's first as 0; and a note if a date had to be moved."""
+    days = _days(table, date_order)
+    months = days.astype("datetime64[M]")
+    numbers = (months - span.first).astype(int)
+    row = first_row((numbers < 0) | (numbers >= span.months))
+    if row is not None:
+        raise InputError(
+            f"{table.name}, line {table.lines[row]}: the date {days[row]} is outside the plan, "
+            f"{span}. Correct it, or change --start or --years."
+        )
+    row = first_row(days != months)
+    if row is None:
+        return numbers, []
+    note = f"{table.name}: rounds are taken on the first of their month, as for {days[row]}."
+    return numbers, [note]
+
+
+def _days(table: TextTable, date_order: str | None) -> np.ndarray:
+    """Each row's date. Raises unless each is a day or a month."""
+    date_headings = vocabulary.headings_of("date", table.columns)
+    if date_headings:
+        cells = table.columns[date_headings[0]]
+        date_order = date_order or _order_that_gives_firsts(list(cells))
+        for cell in cells.texts:
+            if len(cell) == 4 and cell.isdigit():
+                raise table.fault(cells.index(cell), date_headings[0], "needs a month too.")
+    found = date_columns.table_dates(table, None, date_order)
+    if found is None or (found.period == "year" and not date_headings):
         raise InputError(f"{table.name} has no day or month among: {', '.join(table.columns)}.")
     if found.period not in (None, "day", "month"):
         raise InputError(
             f"{table.name} has dates that span a period ({found.period}). A row is one month's "
             "round, so give a row for each month."
         )
-    months = (found.days.astype("datetime64[M]") - span.first).astype(int)
-    for row in np.flatnonzero((months < 0) | (months >= span.months))[:1]:
-        raise InputError(
-            f"{table.name}, line {table.lines[row]}: the date {found.days[row]} is outside the "
-            f"plan, {span}. Correct it, or change --start or --years."
-        )
-    later = np.flatnonzero(found.days != found.days.astype("datetime64[M]"))
-    return months, [
-        f"{table.name}: rounds are taken on the first of their month, as for {found.days[row]}."
-        for row in later[:1]
-    ]
+    return found.days
 
 
-def _places(table: TextTable, named: str, sites: Sites) -> list[list[int]]:
-    """For each row, its site; or every site."""
-    index, exact = (
-        defaultdict(set),
-        {label: {row} for row, label in enumerate(sites.labels.tolist())},
-    )
-    for row, names in enumerate(zip(sites.names.tolist(), sites.labels.tolist(), strict=True)):
-        for name in names:
-            index[vocabulary.words(name) or name].add(row)
-    shared = [
-        (texts(table, heading), [vocabulary.words(cell) for cell in column.tolist()])
-        for heading in table.columns
-        for own, column in sites.qualifiers.items()
-        if heading != named and key_of(heading) == key_of(own)
-    ]
-    of_sites = {key_of(named), *map(key_of, sites.qualifiers)}
-    unshared = [h for h in vocabulary.site_headings([*table.columns]) if key_of(h) not in of_sites]
-    places = []
-    for row, name in enumerate(texts(table, named).tolist()):
-        found = exact.get(name) or index.get(vocabulary.words(name) or name, set())
-        is_every = not found and name.casefold() in _EVERY_SITE
-        try:
-            if not found and not is_every:
-                require_known("site", name, sites.labels.tolist())
-        except InputError as error:
-            raise InputError(f"{table.name}, line {table.lines[row]}: {error}") from None
-        for heading in (h for h in unshared if is_every and table.columns[h][row]):
-            raise table.fault(
-                row, heading, "cannot choose among the sites, which lack that column."
-            )
-        found = set(range(len(sites))) if is_every else found
-        for cells, theirs in shared:
-            found = {
-                s for s in found if not cells[row] or theirs[s] == vocabulary.words(cells[row])
-            }
-        if not found:
-            raise table.fault(
-                row, named, "matches no site together with the other cells of its row."
-            )
-        if len(found) > 1 and not is_every:
-            choices = " or ".join(repr(str(sites.labels[site])) for site in sorted(found))
-            raise table.fault(row, named, f"could be {choices}. Write one of those.")
-        places.append(sorted(found))
-    return places
-
-
-def _product(table: TextTable, row: int, intervention: str | None, product: str | None) -> str:
-    cells = [table.columns[h][row] if h else "" for h in (intervention, product)]
-    kind, name = ("" if is_missing(cell) else proper_name(cell) for cell in cells)
-    if kind in PRODUCTS and kind not in INTERVENTIONS and name in ("", kind):
-        return kind
-    try:
-        if kind or not name:
-            require_known(
-                "intervention", kind if kind in INTERVENTIONS else cells[0], INTERVENTIONS
-            )
-        known = INTERVENTIONS[kind] if kind else tuple(PRODUCTS)
-        if not name and kind == "nets":
-            raise InputError(f"Nets need a product: {', '.join(known)}.")
-        if name and name not in known:
-            require_known(f"product{f' for {kind}' * bool(kind)}", cells[1], known)
-    except InputError as error:
-        raise InputError(f"{table.name}, line {table.lines[row]}: {error}") from None
-    return name or known[0]
+def _order_that_gives_firsts(cells: list[str]) -> str | None:
+    """The order of day and month in which every date is the first of a month, as rounds are."""
+    for order in dates.ORDERS:
+        periods = [spellings.parse(cell, order) for cell in cells]
+        if all(period and period.first.day == 1 for period in periods):
+            return order
+    return None

@@ -6,62 +6,98 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from malariajax.results import rounds
 from malariajax.results.digest import Figures, Table, drawing
 from malariajax.results.kind import Showing
 from malariajax.results.kinds import evaluation
-from malariajax.results.rounds import WORDS, dollars
+from malariajax.results.rounds import tables, wording
+from malariajax.results.rounds.wording import WORDS, dollars
 from malariajax.text import number, percent
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_WORTH_SAYING = 0.005
+# A smaller share of the budget is left over by any choice of whole rounds.
+_LEFT_OVER_WORTH_SAYING = 0.005
+# The tolerance of the choice among candidates, below which no optimality gap is claimed.
+_LEAST_GAP = 1e-5
+_ROUNDING = 1e-6
 
 
 def _findings(good: "xr.Dataset") -> list[str]:
-    first, *rest = rounds.findings(good)
-    aim, left = good.aim, good["budget"].item() - good["spend"].sum().item()
-    at = lambda name, outcome: good[name].sel(outcome=outcome).values
-    said, rest = [first, *rest[:1]], rest[1:]
-    if left > _WORTH_SAYING * good["budget"].item():
-        why = "no better plan was found that fits within the limits"
-        if left + good["spend"].sum() >= good["curve_budget"].values[-1] * (1 - 1e-6):
-            why = "nothing more was found that helps"
-        said.append(f"{dollars(left)} of the budget is left over, because {why}.")
-    if at("next_million", aim) > 0:
-        buys = " and ".join(
-            f"{number(at('next_million', n))} {WORDS[n]}" for n in ("deaths", "cases")
-        )
-        said.append(f"The next million dollars would avert about {buys}.")
-    *usual, own = at("way_averted", aim)
-    package = good["way_averted"].attrs.get("package", "")
-    for way, averted, detail in zip(good["way"].values, usual, (f" ({package})", ""), strict=False):
-        if averted > 0:
-            said.append(
-                f"It averts {percent(own / averted - 1)} more {WORDS[aim]} than {way}{detail}."
-            )
-    futures = _futures_searched(good)
+    """Those of an evaluation, with the plan's own after the first two, and its caveats last."""
+    of_evaluation = wording.findings(good)
     return [
-        *said,
-        *rest,
-        "This is the best plan found, and is not proved optimal. Among the "
-        f"{int(good['candidates']):,} candidates that the sites offered, no choice averts over "
-        f"{percent(max(good['gap'].item(), 1e-5))} more; that gap says nothing of other plans.",
-        *[f"Plans were compared in {futures} of the futures, and this one was run in all."]
-        * bool(futures),
+        *of_evaluation[:2],
+        *_on_money_left(good),
+        *_on_next_million(good),
+        *_on_comparators(good),
+        *of_evaluation[2:],
+        *_caveats(good),
     ]
 
 
+def _on_money_left(good: "xr.Dataset") -> list[str]:
+    budget = good["budget"].item()
+    left = budget - good["spend"].sum().item()
+    if left <= _LEFT_OVER_WORTH_SAYING * budget:
+        return []
+    all_that_helps = good["curve_budget"].values[-1]
+    why = "no better plan was found that fits within the limits"
+    if budget >= all_that_helps * (1 - _ROUNDING):
+        why = "nothing more was found that helps"
+    return [f"{dollars(left)} of the budget is left over, because {why}."]
+
+
+def _on_next_million(good: "xr.Dataset") -> list[str]:
+    averted = good["next_million"]
+    if not averted.sel(outcome=good.aim) > 0:
+        return []
+    deaths = number(averted.sel(outcome="deaths").item())
+    cases = number(averted.sel(outcome="cases").item())
+    return [f"The next million dollars would avert about {deaths} deaths and {cases} cases."]
+
+
+def _on_comparators(good: "xr.Dataset") -> list[str]:
+    """The plan's gain over each way of using packages that keeps the limits and averts anything."""
+    *by_comparator, by_plan = good["way_averted"].sel(outcome=good.aim).values
+    one_package, best_packages, _ = good["way"].values.tolist()
+    names = (f"{one_package} ({good['way_averted'].attrs.get('package', '')})", best_packages)
+    return [
+        f"It averts {percent(by_plan / averted - 1)} more {WORDS[good.aim]} than {name}."
+        for name, averted in zip(names, by_comparator, strict=True)
+        if averted > 0
+    ]
+
+
+def _caveats(good: "xr.Dataset") -> list[str]:
+    gap = max(good["gap"].item(), _LEAST_GAP)
+    said = [
+        "This is the best plan found, and is not proved optimal. Among the "
+        f"{int(good['candidates']):,} candidates that the sites offered, no choice averts over "
+        f"{percent(gap)} more; that gap says nothing of other plans."
+    ]
+    if futures := _futures_searched(good):
+        said.append(
+            f"Plans were compared in {futures} of the futures, and this one was run in all."
+        )
+    return said
+
+
 def _futures_searched(result: "xr.Dataset") -> int | None:
-    """How many, if not all."""
+    """How many futures plans were compared in, or `None` if that was all of them."""
     return json.loads(result.attrs.get("options", "{}")).get("futures_searched")
 
 
 def _tables(showing: Showing) -> list[Table]:
-    found, result = evaluation.KIND.tables(showing), showing.result
-    if not showing.in_detail or "way" not in result.dims:
-        return found
+    """Those of an evaluation. On a page, the rounds and the comparators come before the sites."""
+    if not showing.in_detail or "way" not in showing.result.dims:
+        return evaluation.KIND.tables(showing)
+    details = tables.details(showing)
+    comparators = _comparators(showing.result)
+    return [*details.of_rounds, comparators, tables.of_sites(showing), *details.of_outcomes]
+
+
+def _comparators(result: "xr.Dataset") -> Table:
     columns: dict[str, Any] = {
         "way": np.array(result["way"].values.tolist()),
         "spend": result["way_spend"].values,
@@ -72,12 +108,14 @@ def _tables(showing: Showing) -> list[Table]:
     note += "; a dash is a way that cannot." if np.isnan(columns["spend"]).any() else "."
     if futures := _futures_searched(result):
         note += f" These are means over the {futures} futures that plans were compared in."
-    return [*found[1:3], Table("Against the usual ways", columns, note), found[0], *found[3:]]
+    return Table("Against the usual ways", columns, note)
 
 
 def _figures(result: "xr.Dataset", brief: "xr.Dataset") -> Figures:
-    curve = {"Deaths averted at each budget": drawing("returns", result)}
-    return (curve if "curve" in result.dims else {}) | rounds.figures(result, brief)
+    of_evaluation = evaluation.KIND.figures(result, brief)
+    if "curve" not in result.dims:
+        return of_evaluation
+    return {"Deaths averted at each budget": drawing("returns", result)} | of_evaluation
 
 
 KIND = replace(
@@ -90,5 +128,5 @@ KIND = replace(
         | {"way_averted", "way_spend", "curve_budget", "curve_averted"}
     ),
     lost=("cases", "{} of {} sites failed, got no money, and count in no total."),
-    title=lambda result: f"A plan for {dollars(result['budget'])}: {rounds.title(result)}",
+    title=lambda result: f"A plan for {dollars(result['budget'])}: {wording.title(result)}",
 )

@@ -16,10 +16,12 @@ from malariajax.programmes.interventions import nets, spray, vaccine
 from malariajax.programmes.model import ages, mosquitoes, outcomes, people
 from malariajax.programmes.model.equations import Equations
 from malariajax.programmes.model.problem import problem_of, seasons
-from malariajax.programmes.model.structure import VACCINES, YEAR, Structure
+from malariajax.programmes.model.structure import Structure
+from malariajax.programmes.months import YEAR
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "programme.json").read_text())
 RUNS = REFERENCE["runs"]
+VACCINES = ("r21", "rtss")
 UNCAPPED = {"fastest_infection": 1e9}
 PEERS_NET = {"d0_pbo": 0.41, "r0_pbo": 0.56, "life_pbo": 2.64 / np.log(2)}
 EVERY_FIVE_DAYS = np.arange(0, 3 * YEAR + 1, 5)
@@ -166,8 +168,11 @@ def formulas():
     p, days = parameters(), np.array(REFERENCE["formulas"]["days"], float)
 
     def attempt(day):
-        net = nets.barrier(1.0, np.array([np.exp(-day / (3.23 * YEAR)), 0, 0]), p)
-        cycle = mosquitoes.cycle(net, spray.after_one_round("actellic", day, p), 27.1, p)
+        insecticide = np.array([np.exp(-day / (3.23 * YEAR)), 0, 0])
+        x = Named("state", {"nets": 1.0, "insecticide": insecticide})
+        in_bed = mosquitoes.Barrier(*nets.Nets().effects(None, x, p)["in_bed"])
+        repelled, stopped = spray.after_one_round("actellic", day, p)
+        cycle = mosquitoes.cycle(in_bed, mosquitoes.Barrier(repelled, stopped - repelled), 27.1, p)
         return cycle.survives[0], cycle.bites[0], cycle.retreats[0]
 
     feeding = dict(zip("wyz", np.transpose([attempt(day) for day in days]), strict=True))

@@ -6,12 +6,15 @@ import pytest
 
 import malariajax as mj
 from benchmarks import programme_numpy
+from malariajax.programmes.catalogue import BUILT_IN
 from malariajax.programmes.model.people import COMPARTMENTS
 from malariajax.programmes.model.problem import problem_of, seasons
-from malariajax.programmes.model.structure import MONTH, SPECIES, VACCINES, Structure
-from malariajax.programmes.model.values import PARAMETERS
+from malariajax.programmes.model.structure import Structure
+from malariajax.programmes.months import MONTH
+from malariajax.programmes.values import SPECIES
 
 MONTHS = 36
+VACCINES = ("r21", "rtss")
 SEASON = {
     "a0": 0.284596,
     "a1": -0.317878,
@@ -109,7 +112,7 @@ def random_values(rng):
     """Most parameters scattered within their ranges, with any mix of species."""
     values = {
         name: np.clip(each.value * rng.uniform(0.8, 1.25), each.quantity.low, each.quantity.high)
-        for name, each in PARAMETERS.items()
+        for name, each in BUILT_IN.parameters.items()
         if not name.startswith(("population", "Phi", "l_", "k_"))  # These are tied to each other.
     }
     return (

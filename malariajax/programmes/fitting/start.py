@@ -1,0 +1,97 @@
+"""Where a plan starts from: every scenario at the end of its history, or why it has none."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from malariajax.control.problem.signal import Signal
+from malariajax.control.problem.statement import Problem
+from malariajax.control.status import Status
+from malariajax.programmes.fitting.prevalence import fit_prevalence
+from malariajax.programmes.futures import Futures
+from malariajax.programmes.model.problem import problem_of, seasons
+from malariajax.programmes.model.structure import Structure
+from malariajax.programmes.scenarios import Scenarios
+from malariajax.programmes.seasons import MEAN_TEMPERATURE, TEMPERATURE
+from malariajax.programmes.sites import Columns, Sites
+from malariajax.programmes.values import GREATEST_EIR, SEASONS
+
+
+class Start(NamedTuple):
+    """Sites at the end of their histories. The arrays have an entry for each site."""
+
+    problem: Problem
+    """Over the months that count, with a scenario for each site and future."""
+    eir: np.ndarray
+    """The mean over the futures."""
+    status: np.ndarray
+    """A site fails if it does in any future."""
+    reason: np.ndarray
+    """Why a site failed, with the remedy; or an empty text."""
+
+
+def start_of(scenarios: Scenarios, structure: Structure) -> Start:
+    """Fit each site's prevalence in each future."""
+    sites = scenarios.sites
+    span = scenarios.span
+    values = scenarios.values()
+    parameters = {name: values[name] for name in values if name in structure.catalogue.parameters}
+    problem = problem_of(structure, span.counted, span.month_of_year)
+    problem = problem.with_parameters(**_signals(values), **parameters)
+    fitted = fit_prevalence(problem, values["prevalence"])
+
+    by_site = (len(sites), len(scenarios.futures))
+    status = np.reshape(fitted.status, by_site)
+    reached = np.reshape(fitted.prevalence, by_site)
+    reasons = [_reason(sites, row, status[row], reached[row]) for row in range(len(sites))]
+    # The fit does not depend on the population, and so misses a blank one.
+    has_no_population = np.isnan(sites.values["population"])
+    return Start(
+        problem=_in_future_climates(fitted.problem, scenarios.futures),
+        eir=np.reshape(fitted.eir, by_site).mean(axis=1),
+        status=np.where(has_no_population, Status.NOT_FINITE, status.max(axis=1)),
+        reason=np.array(reasons, object),
+    )
+
+
+def _signals(terms: Columns) -> dict[str, Signal]:
+    """The rain from the terms of its seasons; and the temperature, if it has any."""
+    signals: dict[str, Signal] = {"rain": seasons(terms)}
+    if MEAN_TEMPERATURE in terms:
+        signals["temperature"] = seasons({name: terms[TEMPERATURE + name] for name in SEASONS})
+    return signals
+
+
+def _in_future_climates(problem: Problem, futures: Futures) -> Problem:
+    """The problem with each future's own climate in place of the history's, if it has one."""
+    if not futures.climates:
+        return problem
+    climates = [futures.climates[number] for number in futures.climate_numbers]
+    values = {}
+    for name in climates[0]:
+        by_site_and_future = np.column_stack([climate[name] for climate in climates])
+        values[name] = by_site_and_future.ravel()
+    return problem.with_parameters(
+        **_signals(values),
+        warming=problem.parameters["warming"] + values["warming"],
+        rain_scale=problem.parameters["rain_scale"] * values["rain_scale"],
+    )
+
+
+def _reason(sites: Sites, row: int, status: np.ndarray, reached: np.ndarray) -> str:
+    """Why the site at `row` failed, from its fit's `status` and prevalence in each future."""
+    for name in ("prevalence", "population"):
+        if np.isnan(sites.values[name][row]):
+            return f"Its {name} is blank. Fill it in."
+    is_out_of_reach = status == Status.OUT_OF_REACH
+    if is_out_of_reach.any():
+        # Rounded down, so that the figure in the message can itself be reached.
+        most = np.floor(1000 * reached[is_out_of_reach].min()) / 1000
+        return (
+            f"The model cannot reach a prevalence of {sites.values['prevalence'][row]:g} with this "
+            f"site's nets, treatment and seasons. It reaches {most:g} at most, from an EIR of "
+            f"{GREATEST_EIR:,}. Check the prevalence, net_use and treated."
+        )
+    if (status == Status.OUT_OF_ITERATIONS).any():
+        return "No EIR was found for its prevalence. If that is all but 0, write 0."
+    return Status(status.max()).message if status.any() else ""

@@ -1,0 +1,133 @@
+"""Posing the next pricing problems, from the master problem as it stands."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from malariajax.control.switching.plans import Plan
+from malariajax.decisions.knapsack import Choice, Knapsack, Relaxation
+from malariajax.programmes.planning.columns import Numbers
+from malariajax.programmes.planning.constraints import ByYear
+from malariajax.programmes.planning.master import Master
+from malariajax.programmes.planning.pricing import AtPrices, PricingProblem, WithinCaps
+
+Shares = Float[np.ndarray, "sites limits"]
+"""Each site's dollars under each limit."""
+
+# A search is not repeated at prices, or at caps, that are within these shares of the last.
+_SIMILAR_PRICES = 0.1
+_SIMILAR_CAPS = 0.01
+# Whole columns fit the limits badly if mixing them would avert this share more.
+_WIDE_INTEGRALITY_GAP = 0.003
+# These bound the effort of the searches within caps, which descend several times from each start.
+_MOST_SITES_WITHIN_CAPS = 8
+_MOST_STARTS = 5
+
+
+class _Present(NamedTuple):
+    """The master problem now. It has no `choice` if none keeps the limits."""
+
+    knapsack: Knapsack
+    numbers: Numbers
+    relaxed: Relaxation
+    choice: Choice | None
+
+
+class Poser:
+    """Gives the pricing problems for each further search, and none that has been solved already."""
+
+    def __init__(self, master: Master):
+        self._master = master
+        self._columns = master.columns
+        self._prices_by_column: dict[int, ByYear] = {}
+        self._caps_by_site: dict[int, list[np.ndarray]] = {}
+
+    def at_prices(self) -> tuple[PricingProblem, ...]:
+        """One for each site whose best or chosen column has not been searched from at the duals."""
+        knapsack, numbers, relaxed, choice = self._present()
+        covers = [limit.covers for limit in self._master.constraints.limits()]
+        prices = np.tensordot(relaxed.prices, covers, axes=1)
+        best_by_site = numbers[knapsack.argmin_by_site(relaxed.reduced_costs)]
+        chosen_by_site = numbers[choice.chosen] if choice else best_by_site
+
+        def was_searched(column: int) -> bool:
+            earlier = self._prices_by_column.get(column)
+            return earlier is not None and np.allclose(earlier, prices, _SIMILAR_PRICES, atol=0)
+
+        problems = []
+        for best, chosen in zip(best_by_site.tolist(), chosen_by_site.tolist(), strict=True):
+            site = int(self._columns.site[best])
+            if not self._master.has_malaria[site] or (was_searched(best) and was_searched(chosen)):
+                continue
+            self._prices_by_column |= {best: prices, chosen: prices}
+            plans = (self._columns.plan(best), self._columns.plan(chosen))
+            problems.append(AtPrices(site, prices, *plans, self._master.most_burden[site]))
+        return tuple(problems)
+
+    def within_caps(self) -> tuple[PricingProblem, ...]:
+        """Problems for the sites where whole columns fit the limits worst, if they fit badly."""
+        present = self._present()
+        sites = np.unique(self._columns.site[present.numbers])
+        places, divisions = self._divisions(present, sites)
+        problems = []
+        for place in places:
+            site = int(sites[place])
+            searched = self._caps_by_site.setdefault(site, [])
+            for caps in (shares[place] for shares in divisions):
+                is_repeat = any(np.allclose(earlier, caps, _SIMILAR_CAPS) for earlier in searched)
+                if is_repeat or not self._master.has_malaria[site]:
+                    continue
+                searched.append(caps)
+                burden = self._columns.uncontrolled_burden[site]
+                starts = self._starts(present, place, caps, burden)
+                most_burden = self._master.most_burden[site]
+                problems.append(WithinCaps(site, caps, starts, burden, most_burden))
+        return tuple(problems)
+
+    def _present(self) -> _Present:
+        knapsack, numbers = self._master.problem()
+        relaxed = knapsack.relax()
+        choice = None if relaxed.excess.any() else knapsack.solve(relaxed)
+        return _Present(knapsack, numbers, relaxed, choice)
+
+    def _divisions(self, present: _Present, sites: np.ndarray) -> tuple[np.ndarray, list[Shares]]:
+        """Which of the `sites` to search, by place, and the ways to divide the limits among all."""
+        knapsack, _, relaxed, choice = present
+        by_limit = [np.bincount(knapsack.site, relaxed.weights * use) for use in knapsack.use]
+        of_mixtures = np.column_stack(by_limit)
+        if choice is None:  # Every site must make do with less.
+            wanted = np.maximum(of_mixtures.sum(axis=0), np.maximum(knapsack.limits, 1))
+            return np.arange(len(sites)), [of_mixtures * knapsack.limits / wanted]
+
+        averted = self._columns.uncontrolled_burden[sites].sum() - relaxed.bound
+        integrality_gap = knapsack.value[choice.chosen].sum() - relaxed.bound
+        if integrality_gap <= _WIDE_INTEGRALITY_GAP * averted:
+            return np.arange(0), []
+        of_choice = knapsack.use[:, choice.chosen].T
+        # Each site is offered its own use, and all that no site uses.
+        divisions = [
+            use + np.maximum(knapsack.limits - use.sum(axis=0), 0)
+            for use in (of_mixtures, of_choice)
+        ]
+        # First the sites whose money differs most between the two, and then those that get most.
+        moved = np.abs(of_mixtures - of_choice).sum(axis=1)
+        in_order = np.lexsort((-of_choice[:, 0], -moved.round()))
+        return in_order[:_MOST_SITES_WITHIN_CAPS], divisions
+
+    def _starts(
+        self, present: _Present, place: int, caps: np.ndarray, burden: float
+    ) -> tuple[Plan, ...]:
+        """The likeliest of a site's columns with each set of interventions, were it cut to fit."""
+        is_its_own = present.knapsack.site == place
+        use = present.knapsack.use[:, is_its_own]
+        averted = burden - present.knapsack.value[is_its_own]
+        excess = np.maximum(use - caps[:, None], 0).max(axis=0)
+        share_that_fits = 1 - excess / np.maximum(use[0], 1)
+        # Squared, since a plan that is cut down loses more than its share.
+        promise = averted * share_that_fits**2
+
+        likeliest: dict[tuple[bool, ...], int] = {}
+        for column in present.numbers[is_its_own][np.argsort(-promise, kind="stable")].tolist():
+            likeliest.setdefault(self._columns.interventions_used(column), column)
+        return tuple(map(self._columns.plan, list(likeliest.values())[:_MOST_STARTS]))
