@@ -32,7 +32,7 @@ nav:
       - tutorials/paper-model.md
       - tutorials/many-climates.md
       - tutorials/inside-jax.md
-  - Programmes: [programmes.md, national-plans.md]
+  - Programmes: [programmes.md, national-plans.md, own-interventions.md]
   - Your model: [own-model.md, constraints.md, on-off.md, analysis.md, decisions.md, derivatives.md]
   - Your data: [climate.md, calibration.md]
   - Running: [command-line.md, large-runs.md, reports.md, gallery.md]

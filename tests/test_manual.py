@@ -18,6 +18,7 @@ PAGES = [ROOT / "README.md", *sorted({*pages.DOCS.glob("**/*.md")} - {*pages.RUN
 WORKERS = {"calibration": "calibration", "analysis": "okosun", "large-runs": "kenya"}
 WORKERS |= dict.fromkeys(("benchmarking", "results"), "osman") | {"decisions": "budget"}
 WORKERS |= dict.fromkeys(("README", "programmes", "national-plans", "programme"), "programme")
+WORKERS |= {"own-interventions": "programme"}
 
 
 def marks_of(name):

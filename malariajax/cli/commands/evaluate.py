@@ -17,7 +17,7 @@ EXAMPLE = "sites.csv plan.csv --start 2027-01-01 --report plan.html"
 
 @bundles.bundling
 def evaluate(
-    sites: SiteOptions,
+    programme: SiteOptions,
     site_run: RunSettings,
     output: Output,
     plan: Annotated[
@@ -28,8 +28,8 @@ def evaluate(
     ] = None,
 ) -> None:
     """Follow a plan of rounds at each site in the programme model, against doing nothing."""
-    scenarios = sites.checked(site_run, plan)
-    rounds, notes = read_rounds(plan, scenarios, sites.date_order)
+    scenarios = programme.checked(site_run, plan)
+    rounds, notes = read_rounds(plan, scenarios, programme.date_order)
     terminal.print_notes(notes)
     with running(site_run) as settings, terminal.progress("Evaluating") as progress:
         from malariajax.programmes.evaluation import Evaluation

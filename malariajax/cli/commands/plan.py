@@ -37,7 +37,7 @@ _WITH_THOUSANDS_SEPARATORS = re.compile(r"\d{1,3}(,\d{3})+")
 
 @bundles.bundling
 def plan(
-    sites: SiteOptions,
+    programme: SiteOptions,
     site_run: RunSettings,
     output: Output,
     budget: Annotated[
@@ -90,15 +90,15 @@ def plan(
         raise InputError("plan needs --budget DOLLARS.")
     tables = tables or []
     for path in tables:
-        check_destination(path, (site_run.out, promised, *sites.files), (".csv", ".xlsx"))
-    scenarios = sites.checked(site_run, promised)
+        check_destination(path, (site_run.out, promised, *programme.files), (".csv", ".xlsx"))
+    scenarios = programme.checked(site_run, promised)
     constraints, notes = read_constraints(
         scenarios,
         interventions=interventions,
         unavailable=unavailable or (),
         replan_from=replan_from,
         promised=promised,
-        date_order=sites.date_order,
+        date_order=programme.date_order,
         budget=budget,
         yearly_budgets=_yearly_amounts(yearly_budget),
         earmarks=_numbers_by_name("--earmark", "INTERVENTION=DOLLARS", earmark),

@@ -60,7 +60,7 @@ class Scorer:
         self.gradients_found = np.zeros(len(rows), int)
 
         # The search prices the spend itself, so the objective is the burden alone.
-        without_spend = derived(start.problem, jump_cost=None, jump_outputs=None)
+        without_spend = derived(start.problem, jump_cost=None)
         self._problem = without_spend.with_bounds(**dict.fromkeys(self.products, (0, 1)))
         self._aim = AIMS.index(constraints.aim)
         typical = own.futures.typical(MOST_FUTURES)
