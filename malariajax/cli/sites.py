@@ -167,7 +167,7 @@ def _catalogue(names: list[str]) -> Catalogue:
     """The catalogue with the interventions of files named like `mine.py` or `mine.py:NAME`."""
     if not names:
         return BUILT_IN
-    files = [user_file.file_and_name(name, "interventions") for name in names]
+    files = [user_file.split_reference(name, "interventions") for name in names]
     configure()
     from malariajax.programmes.model.trial import catalogue_with
 

@@ -78,7 +78,7 @@ class Digest:
     findings: list[str]
     tables: list[Table]
     outcome: str = ""
-    failures: Sequence[tuple[str, str]] = field(default_factory=list)
+    failures: Sequence[Failure] = field(default_factory=list)
     figures: Figures = field(default_factory=dict)
     assumptions: Table | None = None
     notes: list[str] = field(default_factory=list)

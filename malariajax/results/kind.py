@@ -69,7 +69,7 @@ class Kind:
     has_totals: bool = False
     optimises: bool = True
     lost: tuple[str, str] | None = None
-    failures: Callable[["xr.Dataset"], Sequence[tuple[str, str]]] | None = None
+    failures: Callable[["xr.Dataset"], Sequence[Failure]] | None = None
     json: Callable[["xr.Dataset"], Mapping[str, Any]] = _no_further_keys
     title: Callable[["xr.Dataset"], str] | None = None
 

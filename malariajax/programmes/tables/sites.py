@@ -126,9 +126,7 @@ def _names(table: TextTable, heading: str) -> np.ndarray:
     names = texts(table, heading)
     if not len(names):
         raise InputError(f"{table.name} has no site.")
-    row = first_row(names == "")
-    if row is not None:
-        raise table.fault(row, heading, "is empty. Give each site a name.")
+    table.reject_rows(names == "", heading, "is empty. Give each site a name.")
     return names
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from malariajax.control.status import Status
+from malariajax.results.digest import Failure
 from malariajax.text import count, number, percent
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ def findings(good: "xr.Dataset") -> list[str]:
     return said + on_intervals + _rebound(good)
 
 
-def failures(result: "xr.Dataset") -> list[tuple[str, str]]:
+def failures(result: "xr.Dataset") -> list[Failure]:
     """For each reason why sites failed: their names, and that reason."""
     status = result["status"].values
     sites_by_reason: dict[str, list[str]] = {}
@@ -87,7 +88,7 @@ def failures(result: "xr.Dataset") -> list[tuple[str, str]]:
     def listed(sites: list[str]) -> str:
         return "; ".join(sites if len(sites) <= _MOST_NAMED else [*sites[:_MOST_NAMED], "..."])
 
-    return [(listed(sites), reason) for reason, sites in sites_by_reason.items()]
+    return [Failure(listed(sites), reason) for reason, sites in sites_by_reason.items()]
 
 
 def json_keys(result: "xr.Dataset") -> dict[str, Any]:
