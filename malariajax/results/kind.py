@@ -11,7 +11,7 @@ from malariajax.errors import InputError
 from malariajax.labelled.axes import Result
 from malariajax.labelled.conversion import as_dataset
 from malariajax.results import kinds
-from malariajax.results.digest import Figures, Table
+from malariajax.results.digest import Failure, Figures, Table
 
 if TYPE_CHECKING:
     import xarray as xr
