@@ -1,7 +1,10 @@
 """Running a job: at once if its data is concrete, or else as one operation of the JAX program.
 
-That operation becomes a call of the native kernel if the program is compiled for this CPU, and
-XLA's own operations anywhere else. An outer `vmap` adds to its scenarios.
+That operation is a primitive. It becomes a call of the native kernel if the program is compiled
+for this CPU, and XLA's own operations anywhere else. An outer `vmap` adds to its scenarios.
+
+A solve of one scenario can take as little as a millisecond, so the path for concrete data does as
+little in Python as it can.
 """
 
 import functools
@@ -20,10 +23,11 @@ from jaxtyping import Array, ArrayLike, PyTree
 from malariajax.control.batch import on_native, on_xla
 from malariajax.control.batch.job import Backend, Call, Job, cores, flatten, traced
 from malariajax.control.batch.on_native import Loaded
+from malariajax.control.batch.primitive_rules import Axes, stacked_types, vmap_size
 from malariajax.control.problem.arrays import is_traced
 
 Progress = Callable[[int, int], object]
-"""Told how many scenarios are done, and how many there are."""
+"""A callback that is told how many scenarios are done, and how many there are."""
 
 
 class Ran(NamedTuple):
@@ -34,116 +38,170 @@ class Ran(NamedTuple):
 
 
 def run(job: Job, shared: PyTree, data: PyTree, progress: Progress | None = None) -> Ran:
-    """Run `job` on every row of `data`. Concrete data gives NumPy results.
+    """Run `job` on every scenario.
 
-    Traced data can be differentiated in forward mode only.
+    Args:
+        job: What to compute, and where.
+        shared: The values that are the same for all scenarios, such as a method's settings.
+        data: Arrays with a row for each scenario, or with one row for all.
+        progress: Called as scenarios finish, unless the data is traced.
+
+    Returns:
+        The results and the back end's name. Concrete data gives NumPy arrays. Traced data gives
+        results that can be differentiated in forward mode only.
     """
     call, leaves, rows = flatten(job, shared, data)
     program = on_native.program_for(call, leaves, rows)
-    if is_traced(leaves) and len(job.devices or ()) > 1:  # JAX must see the sharding itself.
+    if not is_traced(leaves):
+        results = _run_now(leaves, call, program, rows, progress)
+    elif len(job.devices or ()) > 1:
+        # JAX must see the sharding itself, which the primitive would hide.
         results = _in_one_program(call, rows, *leaves)
-    elif is_traced(leaves):
-        results = _batch.bind(*leaves, call=call, program=program, rows=rows)
     else:
-        tell = progress and (lambda done: progress(done, rows))
-        results = _at_once(leaves, call, program, rows, tell)
-    structure = program.structure if program else traced(call)[1]
-    return Ran(structure.unflatten(results), Backend("native" if program else "xla"))
+        results = _batch_primitive.bind(*leaves, call=call, program=program, rows=rows)
+
+    if program is not None:
+        return Ran(program.structure.unflatten(results), Backend("native"))
+    return Ran(traced(call).structure.unflatten(results), Backend("xla"))
 
 
 def run_differentiably(job: Job, shared: PyTree, data: PyTree) -> PyTree:
     """The results of `run` on XLA, in a form that has any derivative that the job has."""
+    job = job.on_xla()
     if not is_traced((shared, data)):
-        return run(job.on_xla(), shared, data).results
-    call, leaves, rows = flatten(job.on_xla(), shared, data)
-    return traced(call)[1].unflatten(_in_one_program(call, rows, *leaves))
+        return run(job, shared, data).results
+    call, leaves, rows = flatten(job, shared, data)
+    results = _in_one_program(call, rows, *leaves)
+    return traced(call).structure.unflatten(results)
 
 
 def hand_over(results: PyTree, scenarios: int | None) -> PyTree:
-    """`results` as JAX arrays, without their first axis if there is no batch."""
-    if scenarios is not None:  # JAX fails to differentiate one `device_put` of mixed arrays.
-        return jax.tree.map(jnp.asarray, results) if is_traced(results) else jax.device_put(results)
-    # One call of a program moves many small arrays sooner than `device_put`. Under a
-    # transformation, though, it would tie every derivative to all the others.
+    """`results` as the JAX arrays that a user gets.
+
+    If `scenarios` is `None`, the user gave no batch, and the first axis is dropped.
+    """
+    if scenarios is not None:
+        if is_traced(results):
+            # JAX fails to differentiate one `device_put` of traced and concrete arrays together.
+            return jax.tree.map(jnp.asarray, results)
+        return jax.device_put(results)
+
     leaves, structure = jax.tree.flatten(first_row(results))
-    return structure.unflatten(leaves if is_traced(leaves) else _moved_at_once(leaves))
+    # One call of a compiled program moves many small arrays sooner than `device_put`. Under a
+    # transformation, though, it would tie every derivative to all the others.
+    if not is_traced(leaves):
+        leaves = _compiled_identity(leaves)
+    return structure.unflatten(leaves)
 
 
 def first_row(results: PyTree) -> PyTree:
     """The results of the first scenario."""
     leaves, structure = jax.tree.flatten(results)
+    # The ellipsis makes NumPy give an array with no axes, where it would give a scalar.
     return structure.unflatten([leaf[0, ...] for leaf in leaves])
 
 
-_moved_at_once = jax.jit(lambda leaves: leaves)
+@jax.jit
+def _compiled_identity(leaves: list[ArrayLike]) -> list[ArrayLike]:
+    """The same values, which the call through `jit` turns into JAX arrays."""
+    return leaves
+
+
 _in_one_program = jax.jit(on_xla.in_one_program, static_argnums=(0, 1))
 
 
-def _at_once(
+def _run_now(
     leaves: Sequence[ArrayLike],
     call: Call,
     program: Loaded | None,
     rows: int,
-    progress: Callable[[int], object] | None = None,
+    progress: Progress | None = None,
 ) -> list[np.ndarray]:
+    """The results' leaves for concrete `leaves`, from the native `program` or else from XLA."""
+    report = functools.partial(_report_progress, progress, rows) if progress else None
     if program is None:
-        return on_xla.chunk_by_chunk(call, leaves, rows, progress)
+        return on_xla.chunk_by_chunk(call, leaves, rows, report)
     if rows > 1:
-        gc.collect(0)  # JAX lets go of an earlier result that it adopted only at a collection.
-    return program.kernel([np.asarray(leaf) for leaf in leaves], rows, cores(), progress)
+        # JAX frees an earlier batch's results, whose memory it adopted, only at a collection.
+        gc.collect(0)
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    return program.kernel(arrays, rows, cores(), report)
+
+
+def _report_progress(progress: Progress, rows: int, done: int) -> object:
+    """Pass a back end's count of finished scenarios on to the user's callback, with the total."""
+    return progress(done, rows)
+
+
+# The rules of the primitive. Its operands are the leaves of `call`, for `rows` scenarios.
+# `program` is the native kernel, or `None` if the call runs on XLA.
 
 
 def _evaluate(*leaves: Array, call: Call, program: Loaded | None, rows: int) -> list[Array]:
-    return jax.device_put(_at_once(leaves, call, program, rows))
+    """Evaluate the primitive on concrete leaves, as under a `vmap` or `grad` with no `jit`."""
+    return jax.device_put(_run_now(leaves, call, program, rows))
 
 
-def _types(*_: ShapedArray, call: Call, program: Loaded | None, rows: int) -> list[ShapedArray]:
-    one_row: Sequence[Any] = (
-        program.kernel.compiled.outputs if program else traced(call)[0].out_avals
-    )
-    return [ShapedArray((rows, *row.shape), row.dtype) for row in one_row]
+def _result_types(
+    *_: ShapedArray, call: Call, program: Loaded | None, rows: int
+) -> list[ShapedArray]:
+    """The shapes and dtypes of the primitive's results: one scenario's, with an axis of rows."""
+    if program is not None:
+        # A kernel knows its results, so one that came from the cache needs no tracing.
+        return list(stacked_types(rows, program.kernel.compiled.outputs))
+    return list(stacked_types(rows, traced(call).jaxpr.out_avals))
 
 
-def _as_xla(*leaves: Array, call: Call, program: Loaded | None, rows: int) -> list[Array]:
+def _as_xla_operations(
+    *leaves: Array, call: Call, program: Loaded | None, rows: int
+) -> list[Array]:
+    """The primitive's results in plain JAX operations, for any platform but the CPU."""
     return on_xla.in_one_program(call, rows, *leaves)
 
 
 def _lower_for_cpu(
     context: Any, *operands: Any, call: Call, program: Loaded | None, rows: int
 ) -> Any:
-    function = functools.partial(_as_xla, call=call, program=None, rows=rows)
+    """Lower the primitive to a call of the native kernel if it can be, and else to plain XLA."""
     # An exported program must run where the kernel is not loaded.
-    if program and not context.module_context.lowering_parameters.for_export:
-        function = lambda *leaves: program.kernel.bind(leaves, rows, cores())
-    return mlir.lower_fun(function, multiple_results=True)(context, *operands)
+    is_exported = context.module_context.lowering_parameters.for_export
+
+    def results(*leaves: Array) -> Sequence[Array]:
+        if program is None or is_exported:
+            return on_xla.in_one_program(call, rows, *leaves)
+        return program.kernel.bind(leaves, rows, cores())
+
+    return mlir.lower_fun(results, multiple_results=True)(context, *operands)
 
 
-def _fold_into_rows(
-    leaves: Sequence[Array],
-    axes: Sequence[int | None],
-    *,
-    call: Call,
-    program: Loaded | None,
-    rows: int,
+def _vmap_rule(
+    leaves: Sequence[Array], axes: Axes, *, call: Call, program: Loaded | None, rows: int
 ) -> tuple[list[Array], list[int]]:
-    if any(axis is not None for axis in axes[: call.shared]):
+    """Run a `vmap` over `size` batches of `rows` scenarios as one batch of `size * rows`."""
+    shared_axes = axes[: call.shared]
+    if any(axis is not None for axis in shared_axes):
         raise NotImplementedError("A method's settings cannot be batched with vmap.")
-    size = next(a.shape[axis] for a, axis in zip(leaves, axes, strict=True) if axis is not None)
+    size = vmap_size(leaves, axes)
+    all_rows = size * rows
 
-    def folded(leaf: Array, axis: int | None) -> Array:
+    def merged_into_rows(leaf: Array, axis: int | None) -> Array:
         if axis is None and len(leaf) == 1:
-            return leaf
+            return leaf  # Its one row still serves every scenario.
         leaf = leaf[None] if axis is None else jnp.moveaxis(leaf, axis, 0)
-        whole = jnp.broadcast_to(leaf, (size, rows, *leaf.shape[2:]))
-        return whole.reshape(size * rows, *leaf.shape[2:])
+        row_shape = leaf.shape[2:]
+        full = jnp.broadcast_to(leaf, (size, rows, *row_shape))
+        return full.reshape(all_rows, *row_shape)
 
-    leaves = list(map(folded, leaves, axes))
-    program = program and on_native.program_for(call, leaves, size * rows)
-    results = _batch.bind(*leaves, call=call, program=program, rows=size * rows)
-    return [a.reshape(size, rows, *a.shape[1:]) for a in results], [0] * len(results)
+    leaves = list(map(merged_into_rows, leaves, axes))
+    if program is not None:
+        # The kernel depends on which leaves have one row, and on whether there is one scenario.
+        program = on_native.program_for(call, leaves, all_rows)
+    merged = _batch_primitive.bind(*leaves, call=call, program=program, rows=all_rows)
+    results = [result.reshape(size, rows, *result.shape[1:]) for result in merged]
+    return results, [0] * len(results)
 
 
-def _differentiate(
+def _jvp_rule(
     leaves: Sequence[Array],
     tangents: Sequence[Array],
     *,
@@ -151,16 +209,19 @@ def _differentiate(
     program: Loaded | None,
     rows: int,
 ) -> tuple[list[Array], list[Array]]:
-    function = functools.partial(_in_one_program, call, rows)
-    changes = jax.jvp(function, tuple(leaves), tuple(map(ad.instantiate_zeros, tangents)))[1]
-    return _batch.bind(*leaves, call=call, program=program, rows=rows), changes
+    """The primitive's results, and their tangents from XLA, since a kernel has no derivative."""
+    on_xla_alone = functools.partial(_in_one_program, call, rows)
+    tangents = tuple(map(ad.instantiate_zeros, tangents))
+    _, result_tangents = jax.jvp(on_xla_alone, tuple(leaves), tangents)
+    results = _batch_primitive.bind(*leaves, call=call, program=program, rows=rows)
+    return results, result_tangents
 
 
-_batch = Primitive("malariajax_batch")
-_batch.multiple_results = True
-_batch.def_impl(_evaluate)
-_batch.def_abstract_eval(_types)
-mlir.register_lowering(_batch, mlir.lower_fun(_as_xla, multiple_results=True))
-mlir.register_lowering(_batch, _lower_for_cpu, platform="cpu")
-batching.primitive_batchers[_batch] = _fold_into_rows
-ad.primitive_jvps[_batch] = _differentiate
+_batch_primitive = Primitive("malariajax_batch")
+_batch_primitive.multiple_results = True
+_batch_primitive.def_impl(_evaluate)
+_batch_primitive.def_abstract_eval(_result_types)
+mlir.register_lowering(_batch_primitive, mlir.lower_fun(_as_xla_operations, multiple_results=True))
+mlir.register_lowering(_batch_primitive, _lower_for_cpu, platform="cpu")
+batching.primitive_batchers[_batch_primitive] = _vmap_rule
+ad.primitive_jvps[_batch_primitive] = _jvp_rule

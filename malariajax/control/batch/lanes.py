@@ -2,8 +2,8 @@
 
 The solver is written for one scenario. A back end runs a group of them in lockstep, one in each
 *lane*. A loop whose length differs between scenarios is quickest if every lane takes the same
-number of turns, so such a loop runs to the greatest count, and lanes that are done stand still.
-No scenario's results may depend on how many such turns there are.
+number of iterations, so such a loop runs to the greatest count, and lanes that are done stand
+still. No scenario's results may depend on how many such idle iterations there are.
 """
 
 from typing import TypeVar
@@ -18,7 +18,9 @@ from malariajax.native.marks import unset_for_native_code
 
 Tree = TypeVar("Tree")
 Flag = Bool[Array, ""]
+"""One scenario's truth value, which is known only when the program runs."""
 Count = Int[Array, ""]
+"""One scenario's count or index, which is known only when the program runs."""
 
 
 def in_any_lane(flag: Flag) -> Flag:
@@ -32,13 +34,17 @@ def most_in_any_lane(count: Count) -> Count:
 
 
 def select(flag: Flag, chosen: Tree, otherwise: Tree) -> Tree:
-    """One of two pytrees of arrays."""
+    """`chosen` if `flag` holds, and else `otherwise`. The two pytrees must match in every type."""
     return jax.tree.map(lambda a, b: lax.select(flag, a, b), chosen, otherwise)
 
 
 def unset(like: Tree) -> Tree:
-    """Arrays of the same shapes, whose entries must be written before they are read."""
-    return jax.tree.map(lambda a: unset_for_native_code(a.shape, jnp.dtype(a.dtype)), like)
+    """Arrays shaped `like` these, whose entries must be written before they are read."""
+
+    def unset_array(leaf: Array) -> Array:
+        return unset_for_native_code(leaf.shape, jnp.dtype(leaf.dtype))
+
+    return jax.tree.map(unset_array, like)
 
 
 def row(values: Array, index: ArrayLike) -> Array:

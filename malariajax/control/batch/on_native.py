@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import threading
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -25,42 +25,62 @@ from malariajax.native.signature import Compiled, Unsupported
 from malariajax.version import source_hash
 
 # An array this large that all scenarios share is read where it lies, not copied into each lane.
+# The size is empirical.
 _LEAST_ENTRIES_READ_IN_PLACE = 4096
-_PACKAGES_IN_THE_KEY = ("malariajax", "diffrax", "equinox")
-_LOCK = threading.RLock()
+# A description holds the versions of these and the hash of our own source. The name of a function
+# or class in any of them therefore identifies its code.
+_DEPENDENCIES = ("diffrax", "equinox")
+_PACKAGES_IN_THE_KEY = ("malariajax", *_DEPENDENCIES)
 
 
 class Loaded(NamedTuple):
-    """A kernel, and the structure of the results whose leaves it gives."""
+    """A kernel, and the pytree structure of the results whose leaves it gives."""
 
     kernel: Kernel
     structure: Structure
 
 
 class _Undescribable(Exception):
-    """Only tracing can tell what this value does."""
+    """Raised for a value whose effect on the program only tracing can tell."""
+
+
+_LOCK = threading.RLock()
+_LOADED: dict[str, Loaded] = {}
+"""Kernels by description, so that equal equations share one even if their functions are new."""
+_NOTICED: set[str] = set()
+"""The unsupported operations that the user has been warned of."""
 
 
 def program_for(call: Call, leaves: Sequence[Array], rows: int) -> Loaded | None:
-    """The call's native program, or `None` if it is to run on XLA."""
+    """The call's native program for these leaves, or `None` if it is to run on XLA."""
     job = call.job
-    if job.backend != "native" or len(job.devices or ()) > 1 or not machine.is_supported():
+    if job.backend != "native" or not machine.is_supported():
         return None
-    if devices_of(job)[0].platform != "cpu":
+    if len(job.devices or ()) > 1 or devices_of(job)[0].platform != "cpu":
         return None
-    uniform = tuple(
-        place < call.shared or (leaf.size >= _LEAST_ENTRIES_READ_IN_PLACE and len(leaf) == 1)
-        for place, leaf in enumerate(leaves)
-    )
-    # One scenario alone would only fill the other lanes, and the processor's cache, with copies.
-    target = machine.host() if rows > 1 else machine.host()._replace(width=1)
+
+    # The kernel reads a *uniform* leaf from one copy for all lanes.
+    uniform = [True] * call.shared
+    for leaf in leaves[call.shared :]:
+        uniform.append(leaf.size >= _LEAST_ENTRIES_READ_IN_PLACE and len(leaf) == 1)
+
+    target = machine.host()
+    if rows <= 1:
+        # One scenario alone would only fill the other lanes, and the processor's cache, with
+        # copies of itself.
+        target = target._replace(width=1)
     with _LOCK:  # Callers on several threads wait for one compilation.
-        return _program(call, uniform, target)
+        return _load_or_compile(call, tuple(uniform), target)
 
 
 @functools.lru_cache(maxsize=256)
-def _program(call: Call, uniform: tuple[bool, ...], target: machine.Target) -> Loaded | None:
-    key = f"{_described(call)} {uniform} {target}"
+def _load_or_compile(
+    call: Call, uniform: tuple[bool, ...], target: machine.Target
+) -> Loaded | None:
+    """The kernel from memory, from disk or from the compiler; `None` if it cannot be compiled."""
+    key = f"{_description(call)} {uniform} {target}"
+    if key in _LOADED:
+        return _LOADED[key]
 
     def build() -> tuple[Compiled, Structure]:
         from malariajax.native.compiler import compile_jaxpr  # A filled cache needs no compiler.
@@ -70,68 +90,81 @@ def _program(call: Call, uniform: tuple[bool, ...], target: machine.Target) -> L
             return compile_jaxpr(jaxpr, uniform, target), structure
 
     try:
-        if key not in _LOADED:
-            compiled, structure = cache.cached(config.kernel_folder(), key, build)
-            _LOADED[key] = Loaded(Kernel(compiled), structure)
+        compiled, structure = cache.cached(config.kernel_folder(), key, build)
+        _LOADED[key] = Loaded(Kernel(compiled), structure)
     except Unsupported as operation:
-        _give_notice(str(operation))
+        _warn_once(str(operation))
         return None
     return _LOADED[key]
 
 
-_LOADED: dict[str, Loaded] = {}
-"""By description, so that equal equations share a kernel even if their functions are new."""
-_NOTICED: set[str] = set()
+def _warn_once(operation: str) -> None:
+    """Tell the user that `operation` sends a model to XLA, unless they have been told."""
+    if operation in _NOTICED:
+        return
+    _NOTICED.add(operation)
+    warnings.warn(
+        f"The native back end cannot compile {operation}, so this model runs on XLA, which is "
+        "slower. To choose that outright, call configure(backend='xla') or set "
+        f"{config.BACKEND_VARIABLE}=xla.",
+        stacklevel=2,
+    )
 
 
-def _give_notice(operation: str) -> None:
-    if operation not in _NOTICED:
-        _NOTICED.add(operation)
-        warnings.warn(
-            f"The native back end cannot compile {operation}, so this model runs on XLA, which is "
-            "slower. To choose that outright, call configure(backend='xla') or set "
-            f"{config.BACKEND_VARIABLE}=xla.",
-            stacklevel=2,
-        )
-
-
-def _described(call: Call) -> str:
+def _description(call: Call) -> str:
     """A text that differs between any two calls whose programs differ."""
     job = call.job
     try:
-        parts = _plainly((job.function, job.options, call.arguments()))
-        with jax.enable_x64(call.float64):
-            return f"{parts} {job.system.fingerprint} {call.float64} {_versions()}"
+        parts = _as_plain_data((job.function, job.options, call.arguments()))
     except _Undescribable:
+        # The call holds a user's own code, so its jaxpr has to stand for it.
         jaxpr, structure = traced(call)
         with jax.enable_x64(call.float64):
             return f"{fingerprint(jaxpr)} {structure} {_versions()}"
+    with jax.enable_x64(call.float64):
+        return f"{parts} {job.system.fingerprint} {call.float64} {_versions()}"
 
 
-def _plainly(value: Any) -> object:
-    """`value` in lists and texts, if it is made of plain data and of known packages' code."""
+def _as_plain_data(value: Any) -> object:
+    """`value` as nested lists, numbers and texts, which print alike in every process.
+
+    Raises:
+        _Undescribable: If it holds anything but plain data and known packages' code.
+    """
     if value is None or type(value) in (str, int, float, bool):
         return value
     if isinstance(value, jax.ShapeDtypeStruct):
         return f"{value.dtype}{value.shape}"
-    if type(value) in (tuple, list, dict):
-        return [
-            _plainly(entry) for entry in (value.items() if isinstance(value, Mapping) else value)
-        ]
-    code: Any = value if hasattr(value, "__code__") else type(value)
-    name = f"{code.__module__}.{code.__qualname__}"
-    if name.partition(".")[0] not in _PACKAGES_IN_THE_KEY or "<" in name:
-        raise _Undescribable
+    if type(value) in (tuple, list):
+        return [_as_plain_data(entry) for entry in value]
+    if type(value) is dict:
+        return [_as_plain_data(item) for item in value.items()]
+
+    is_function = hasattr(value, "__code__")
+    name = _identifying_name(value if is_function else type(value))
     if dataclasses.is_dataclass(value):
-        return name, [_plainly(getattr(value, field.name)) for field in dataclasses.fields(value)]
-    if isinstance(value, tuple):
-        return name, _plainly(tuple(value))
-    if code is value:
+        fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return name, _as_plain_data(fields)
+    if isinstance(value, tuple):  # A named tuple.
+        return name, _as_plain_data(tuple(value))
+    if is_function:
         return name
     raise _Undescribable
 
 
+def _identifying_name(function_or_class: Any) -> str:
+    """The full name of a function or class. Raises `_Undescribable` unless that fixes its code."""
+    name = f"{function_or_class.__module__}.{function_or_class.__qualname__}"
+    package, _, _ = name.partition(".")
+    # A `<lambda>`, or a function among another's `<locals>`, may close over any value.
+    is_local = "<" in name
+    if package not in _PACKAGES_IN_THE_KEY or is_local:
+        raise _Undescribable
+    return name
+
+
 @functools.cache
 def _versions() -> str:
-    own = source_hash()
-    return f"{own} {[metadata.version(package) for package in _PACKAGES_IN_THE_KEY[1:]]}"
+    """The hash of this package's source, and the versions of those whose code a kernel holds."""
+    versions = [metadata.version(package) for package in _DEPENDENCIES]
+    return f"{source_hash()} {versions}"

@@ -1,4 +1,10 @@
-"""The XLA back end: `vmap` over chunks of scenarios, on accelerators or on the CPU."""
+"""The XLA back end: `vmap` over chunks of scenarios, on accelerators or on the CPU.
+
+A chunk's *width* is how many scenarios one device runs in lockstep. `_on_devices` makes the
+program that runs chunks. Under a trace, `in_one_program` gives it the whole batch. Concrete data
+goes through `chunk_by_chunk`, which can use threads, report progress and reuse a compiled program
+for batches of other sizes.
+"""
 
 import functools
 import math
@@ -17,116 +23,177 @@ from jaxtyping import Array, ArrayLike
 
 from malariajax.control.batch.job import Call, Device, cores, devices_of, expand, traced
 
-Leaves = Sequence[ArrayLike]
-
-# At its peak, a solve holds about this many times the bytes of its inputs and results.
+# At its peak, a solve holds about this many times the bytes of its inputs and results. The figure
+# is empirical, so a chunk is sized for only a share of the device's memory.
 _WORKING_COPIES = 16
 _SHARE_OF_MEMORY = 0.5
-# A CPU reports no memory. Wider chunks than this only wait longer for their slowest scenario.
-_CPU_BYTES, _MOST_LANES_ON_A_CPU = 2**29, 128
+# A CPU reports no memory, and is taken to have this much (512 MiB).
+_CPU_BYTES = 2**29
+# On a CPU, wider chunks than this only wait longer for their slowest scenario.
+_MOST_LANES_ON_A_CPU = 128
+
+_LOCK = threading.Lock()
 
 
 def most_lanes(call: Call, device: Device) -> int:
-    """How many scenarios a device can run in lockstep: a power of two that fits its memory."""
-    jaxpr, _ = traced(call)
-    avals: list[Any] = [*jaxpr.in_avals, *jaxpr.out_avals]
-    each = _WORKING_COPIES * sum(aval.size * aval.dtype.itemsize for aval in avals)
-    memory = (device.memory_stats() or {}).get("bytes_limit", _CPU_BYTES)
-    fitting = 2 ** int(math.log2(max(_SHARE_OF_MEMORY * memory / each, 1)))
-    limits = (call.job.most_lanes, _MOST_LANES_ON_A_CPU if device.platform == "cpu" else None)
-    return min([fitting, *(limit for limit in limits if limit)])
+    """How many scenarios a device may run in lockstep.
+
+    That is the greatest power of two that fits its memory, unless the job or a CPU allows fewer.
+    """
+    jaxpr = traced(call).jaxpr
+    arrays: list[Any] = [*jaxpr.in_avals, *jaxpr.out_avals]
+    array_bytes = sum(array.size * array.dtype.itemsize for array in arrays)
+    bytes_per_scenario = _WORKING_COPIES * array_bytes
+
+    statistics = device.memory_stats() or {}
+    usable_bytes = _SHARE_OF_MEMORY * statistics.get("bytes_limit", _CPU_BYTES)
+    fitting = max(usable_bytes / bytes_per_scenario, 1)
+
+    lanes = 2 ** int(math.log2(fitting))
+    if call.job.most_lanes:
+        lanes = min(lanes, call.job.most_lanes)
+    if device.platform == "cpu":
+        lanes = min(lanes, _MOST_LANES_ON_A_CPU)
+    return lanes
 
 
 def in_one_program(call: Call, rows: int, *leaves: ArrayLike) -> list[Array]:
-    """The call as plain JAX operations, which can be differentiated and exported."""
+    """The call's results, by plain JAX operations that can be differentiated and exported."""
     devices = call.job.devices or devices_of(call.job)[:1]
-    share = math.ceil(rows / len(devices))
-    width = math.ceil(share / math.ceil(share / most_lanes(call, devices[0])))
+    # Use the fewest chunks that fit, and make them equal, so that little of the last is padding.
+    rows_per_device = math.ceil(rows / len(devices))
+    chunks_per_device = math.ceil(rows_per_device / most_lanes(call, devices[0]))
+    width = math.ceil(rows_per_device / chunks_per_device)
     padding = -rows % (width * len(devices))
-    pad = lambda a: jnp.concatenate([a, jnp.broadcast_to(a[-1:], (padding, *a.shape[1:]))])
-    data = [pad(jnp.asarray(a)) for a in expand(list(leaves[call.shared :]), rows)]
-    results = _on_devices(call, width, tuple(devices))(list(leaves[: call.shared]), data)
-    return [result[:rows] for result in results]
+
+    shared = list(leaves[: call.shared])
+    data = expand(list(leaves[call.shared :]), rows)
+    data = [_with_last_row_repeated(jnp.asarray(leaf), padding) for leaf in data]
+    program = _on_devices(call, width, tuple(devices))
+    return [result[:rows] for result in program(shared, data)]
+
+
+def _with_last_row_repeated(leaf: Array, copies: int) -> Array:
+    padding = jnp.broadcast_to(leaf[-1:], (copies, *leaf.shape[1:]))
+    return jnp.concatenate([leaf, padding])
 
 
 def chunk_by_chunk(
-    call: Call, leaves: Leaves, rows: int, progress: Callable[[int], object] | None
+    call: Call, leaves: Sequence[ArrayLike], rows: int, progress: Callable[[int], object] | None
 ) -> list[np.ndarray]:
-    """The results for concrete leaves, using every core or device."""
-    devices = tuple(devices_of(call.job))[:rows]
-    threads = cores() if devices[0].platform == "cpu" and len(devices) == 1 else 1
-    # Rounding up lets batches of about one size share a program.
-    share = 2 ** math.ceil(math.log2(math.ceil(rows / (threads * len(devices)))))
-    width = min(share, most_lanes(call, devices[0]))
-    capacity, given = width * len(devices), [np.asarray(leaf) for leaf in leaves]
-    given = [np.asarray(a, dtype) for a, (_, dtype) in zip(given, call.types, strict=True)]
-    avals: list[Any] = traced(call)[0].out_avals
-    results = [np.empty((rows, *aval.shape), aval.dtype) for aval in avals]
+    """The call's results for concrete leaves, using every core or device.
 
-    def work(start: int) -> int:
-        wanted, count = np.arange(start, start + capacity), min(capacity, rows - start)
-        data = [leaf.take(wanted, axis=0, mode="clip") for leaf in given[call.shared :]]
+    `progress` is told how many scenarios are done after each chunk.
+    """
+    devices = tuple(devices_of(call.job))[:rows]
+    is_one_cpu = len(devices) == 1 and devices[0].platform == "cpu"
+    threads = cores() if is_one_cpu else 1
+
+    rows_per_worker = math.ceil(rows / (threads * len(devices)))
+    # Rounding up to a power of two lets batches of about one size share a program.
+    rounded_up = 2 ** math.ceil(math.log2(rows_per_worker))
+    width = min(rounded_up, most_lanes(call, devices[0]))
+    chunk_rows = width * len(devices)
+
+    arrays = []
+    for leaf, (_, dtype) in zip(leaves, call.types, strict=True):
+        arrays.append(np.asarray(leaf).astype(dtype, copy=False))
+    shared = arrays[: call.shared]
+    data = arrays[call.shared :]
+    result_types: list[Any] = traced(call).jaxpr.out_avals
+    results = [np.empty((rows, *like.shape), like.dtype) for like in result_types]
+
+    def run_chunk(start: int) -> int:
+        """Fill in the results from the row `start` on, and return how many rows that was."""
+        # Clipping the indices pads the last chunk, and repeats a leaf that has one row for all.
+        indices = np.arange(start, start + chunk_rows)
+        chunk = [leaf.take(indices, axis=0, mode="clip") for leaf in data]
         with jax.enable_x64(call.float64):
             with _LOCK:  # Threads wait for one compilation.
                 program = _compiled(call, width, devices)
-            found = program(given[: call.shared], data)
-        for whole, part in zip(results, found, strict=True):
+            chunk_results = program(shared, chunk)
+        count = min(chunk_rows, rows - start)
+        for whole, part in zip(results, chunk_results, strict=True):
             whole[start : start + count] = np.asarray(part)[:count]
         return count
 
-    # Threads are also outside any trace that the caller is in, so results are always concrete.
-    futures, done = [_executor(threads).submit(work, s) for s in range(0, rows, capacity)], 0
+    _run_on_threads(run_chunk, range(0, rows, chunk_rows), threads, progress)
+    return results
+
+
+def _run_on_threads(
+    run_chunk: Callable[[int], int],
+    starts: range,
+    threads: int,
+    progress: Callable[[int], object] | None,
+) -> None:
+    """Call `run_chunk` on each start, and tell `progress` the running total of what it returns."""
+    # Even one thread is worth having. It is outside any trace that the caller is in, so its
+    # results are always concrete.
+    executor = _executor(threads)
+    futures = [executor.submit(run_chunk, start) for start in starts]
+    done = 0
     try:
         for future in as_completed(futures):
             done += future.result()
             if progress:
                 progress(done)
     finally:
+        # After an error or an interrupt, drop the chunks that have not begun.
         for future in futures:
             future.cancel()
-    return results
 
 
 def _on_devices(call: Call, width: int, devices: tuple[Device, ...]) -> Callable[..., list[Array]]:
-    """A function of the shared leaves and the data, whose rows the devices divide evenly."""
-    one = jaxpr_as_fun(traced(call)[0])
+    """The program `(shared leaves, data leaves) -> results`, which runs `width` rows at a time.
+
+    The data's rows must divide into whole chunks, as many on each device.
+    """
+    scenario_program = jaxpr_as_fun(traced(call).jaxpr)
 
     def on_one_device(shared: list[Array], data: list[Array]) -> list[Array]:
-        scenario = lambda row: one(*(leaf[0] for leaf in shared), *row)
-        rows = len(data[0])
+        def on_one_scenario(own_data: list[Array]) -> list[Array]:
+            shared_values = [leaf[0] for leaf in shared]
+            return scenario_program(*shared_values, *own_data)
+
         if width == 1:
-            return lax.map(scenario, data)
+            return lax.map(on_one_scenario, data)
+        on_one_chunk = jax.vmap(on_one_scenario)
+        rows = len(data[0])
         if width == rows:
-            return jax.vmap(scenario)(data)
+            return on_one_chunk(data)
         chunks = [leaf.reshape(rows // width, width, *leaf.shape[1:]) for leaf in data]
-        return [a.reshape(rows, *a.shape[2:]) for a in lax.map(jax.vmap(scenario), chunks)]
+        by_chunk = lax.map(on_one_chunk, chunks)
+        return [result.reshape(rows, *result.shape[2:]) for result in by_chunk]
 
     if len(devices) == 1:
         return on_one_device
-    by_row = PartitionSpec("scenarios")
+    replicated = PartitionSpec()
+    split_by_row = PartitionSpec("scenarios")
     return jax.shard_map(
         on_one_device,
         mesh=Mesh(np.array(devices), ("scenarios",)),
-        in_specs=(PartitionSpec(), by_row),
-        out_specs=by_row,
+        in_specs=(replicated, split_by_row),
+        out_specs=split_by_row,
         check_vma=False,
     )
 
 
-_LOCK = threading.Lock()
-
-
 @functools.cache
 def _executor(threads: int) -> ThreadPoolExecutor:
+    """A pool of threads, which is kept for all later batches."""
     return ThreadPoolExecutor(threads, thread_name_prefix="malariajax")
 
 
 @functools.lru_cache(maxsize=128)
 def _compiled(call: Call, width: int, devices: tuple[Device, ...]) -> jax.stages.Compiled:
-    types = [
-        jax.ShapeDtypeStruct((1 if place < call.shared else width * len(devices), *shape), dtype)
-        for place, (shape, dtype) in enumerate(call.types)
-    ]
+    """The compiled program that runs one chunk of `width` scenarios on each device."""
+
+    def leaf_types(rows: int, row_types: Sequence[tuple]) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct((rows, *shape), dtype) for shape, dtype in row_types]
+
+    shared = leaf_types(1, call.types[: call.shared])
+    data = leaf_types(width * len(devices), call.types[call.shared :])
     with jax.default_device(devices[0]):
         program = jax.jit(_on_devices(call, width, devices))
-        return program.lower(types[: call.shared], types[call.shared :]).compile()
+        return program.lower(shared, data).compile()
