@@ -3,9 +3,13 @@
 JAX's loop has forward mode only, and Equinox's checkpointed one reverse mode only. But second
 derivatives are symmetric: the gradient in x of w·f'(x)t is the derivative along t of f'(x)ᵀw. So
 every mix can be computed by forward passes over at most one reverse pass.
+
+A primitive holds the function `f` with its *pullback* (x, w) → f'(x)ᵀw. Differentiating or
+transposing the primitive gives the same primitive again, holding another such pair. Throughout,
+`x` stands for the arguments, `t` for their tangents and `w` for the results' cotangents.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,124 +19,202 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from malariajax.control.derivatives.linear import Moves, chosen, replaced
+from malariajax.control.batch.primitive_rules import Axes, array_types, stacked_types, vmap_size
+from malariajax.control.derivatives.linear import (
+    Moves,
+    chosen,
+    partial_jvp,
+    perturbed_operands,
+    replaced,
+)
 
 Arrays = list[Array]
 
 
 class _Function(NamedTuple):
-    """A function of arrays and its pullback, both of which forward mode can differentiate."""
+    """A function of arrays and its pullback, both of which forward mode can differentiate.
+
+    Attributes:
+        value: x → f(x).
+        pullback: (wanted, x, w) → f'(x)ᵀw, for the arguments that `wanted` marks.
+        result_types: The shapes and dtypes of f(x).
+    """
 
     value: Callable[[Arrays], Arrays]
     pullback: Callable[[Moves, Arrays, Arrays], Arrays]
-    """The cotangents of the marked arguments, from all arguments and the results' cotangents."""
-    results: tuple[ShapedArray, ...]
+    result_types: tuple[ShapedArray, ...]
 
 
 def in_any_mode(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
-    """`function(*arguments, reverse)`, which is told the mode that its loops must suit."""
+    """The result of `function`, with derivatives of any order in any mix of modes.
+
+    It is called as `function(*arguments, reverse)`. Its loops must allow reverse mode if `reverse`
+    is true, and forward mode if not.
+    """
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = jax.eval_shape(lambda: function(*arguments, False))
-    results, result_structure = jax.tree.flatten(shapes)
+    result_shapes = jax.eval_shape(lambda: function(*arguments, False))
+    shapes, result_structure = jax.tree.flatten(result_shapes)
 
     def value(x: Arrays, reverse: bool = False) -> Arrays:
-        return jax.tree.leaves(function(*structure.unflatten(x), reverse))
+        result = function(*structure.unflatten(x), reverse)
+        return jax.tree.leaves(result)
 
-    def pullback(wanted: Moves, x: Arrays, weights: Arrays) -> Arrays:
-        moved = lambda values: value(replaced(wanted, x, values), reverse=True)
-        return jax.vjp(moved, chosen(wanted, x))[1](weights)[0]
+    def pullback(wanted: Moves, x: Arrays, w: Arrays) -> Arrays:
+        def of_wanted_arguments(values: Arrays) -> Arrays:
+            return value(replaced(wanted, x, values), reverse=True)
 
-    flat = _Function(value, pullback, _types(results))
-    return result_structure.unflatten(_call.bind(*leaves, function=flat))
+        _, pull_back = jax.vjp(of_wanted_arguments, chosen(wanted, x))
+        (cotangents,) = pull_back(w)
+        return cotangents
 
-
-def _types(values: Sequence[Any]) -> tuple[ShapedArray, ...]:
-    return tuple(ShapedArray(value.shape, value.dtype) for value in values)
-
-
-def _along(function: Callable[[Arrays], Arrays], moves: Moves, x: Arrays, t: Arrays) -> Arrays:
-    """The derivative at `x` along `t`, the tangents of the arguments that move."""
-    return jax.jvp(lambda values: function(replaced(moves, x, values)), (chosen(moves, x),), (t,))[
-        1
-    ]
+    flat_function = _Function(value, pullback, array_types(shapes))
+    results = _loop_primitive.bind(*leaves, function=flat_function)
+    return result_structure.unflatten(results)
 
 
-def _curvature(
+def _directional_derivative(
+    function: Callable[[Arrays], Arrays], moves: Moves, x: Arrays, t: Arrays
+) -> Arrays:
+    """The derivative of `function` at `x` along `t`, the tangents of the arguments that move."""
+    _, derivative = partial_jvp(function, moves, x, t)
+    return derivative
+
+
+def _hessian_vector_product(
     f: _Function, moves: Moves, wanted: Moves, x: Arrays, t: Arrays, w: Arrays
 ) -> Arrays:
-    """The gradient of w·f'(x)t in the wanted arguments."""
-    return _along(lambda x: f.pullback(wanted, x, w), moves, x, t) if any(wanted) else []
+    """The gradient of w·f'(x)t in the `wanted` arguments. `t` is for those that `moves` marks."""
+    if not any(wanted):
+        return []
+
+    def gradient(x: Arrays) -> Arrays:
+        return f.pullback(wanted, x, w)
+
+    # The Hessian of w·f is symmetric, so forward mode over the pullback gives the same product.
+    return _directional_derivative(gradient, moves, x, t)
 
 
-def _pushed(f: _Function, moves: Moves) -> _Function:
-    """(x, t) → f'(x)t."""
-    n = len(moves)
+def _jvp_of(f: _Function, moves: Moves) -> _Function:
+    """The function (x, t) → f'(x)t, where `t` holds the tangents of the arguments that move."""
+    x_count = len(moves)
 
-    def pullback(wanted: Moves, both: Arrays, w: Arrays) -> Arrays:
-        x, t, of_t = both[:n], both[n:], iter(wanted[n:])
-        tangents = tuple(marked and next(of_t) for marked in moves)
-        linear = f.pullback(tangents, x, w) if any(tangents) else []
-        return _curvature(f, moves, wanted[:n], x, t, w) + linear
+    def value(x_and_t: Arrays) -> Arrays:
+        x = x_and_t[:x_count]
+        t = x_and_t[x_count:]
+        return _directional_derivative(f.value, moves, x, t)
 
-    return _Function(lambda both: _along(f.value, moves, both[:n], both[n:]), pullback, f.results)
+    def pullback(wanted: Moves, x_and_t: Arrays, w: Arrays) -> Arrays:
+        x = x_and_t[:x_count]
+        t = x_and_t[x_count:]
+        wanted_x = wanted[:x_count]
+        wanted_t = wanted[x_count:]
 
+        # The cotangent of t is f'(x)ᵀw. To ask `f` for it, mark the arguments that the wanted
+        # tangents belong to.
+        none_marked = (False,) * x_count
+        owners = replaced(moves, none_marked, wanted_t)
+        t_cotangents = f.pullback(owners, x, w) if any(owners) else []
+        x_cotangents = _hessian_vector_product(f, moves, wanted_x, x, t, w)
+        return x_cotangents + t_cotangents
 
-def _pulled(f: _Function, moves: Moves, results: tuple[ShapedArray, ...]) -> _Function:
-    """(x, w) → f'(x)ᵀw."""
-    n = len(moves)
-
-    def pullback(wanted: Moves, both: Arrays, t: Arrays) -> Arrays:
-        x, w = both[:n], both[n:]
-        linear = chosen(wanted[n:], _along(f.value, moves, x, t)) if any(wanted[n:]) else []
-        return _curvature(f, moves, wanted[:n], x, t, w) + linear
-
-    return _Function(lambda both: f.pullback(moves, both[:n], both[n:]), pullback, results)
-
-
-def _apply(*arguments: Array, function: _Function) -> Arrays:
-    return function.value(list(arguments))
+    return _Function(value, pullback, f.result_types)
 
 
-def _differentiate(primals: Arrays, tangents: Arrays, *, function: _Function) -> tuple:
-    moves = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
-    changes = [tangent for tangent in tangents if not isinstance(tangent, ad.Zero)]
-    pushed = _call.bind(*primals, *changes, function=_pushed(function, moves))
-    return _call.bind(*primals, function=function), pushed
+def _vjp_of(f: _Function, moves: Moves, result_types: tuple[ShapedArray, ...]) -> _Function:
+    """The function (x, w) → f'(x)ᵀw, which gives the cotangents of the arguments that move."""
+    x_count = len(moves)
+
+    def value(x_and_w: Arrays) -> Arrays:
+        x = x_and_w[:x_count]
+        w = x_and_w[x_count:]
+        return f.pullback(moves, x, w)
+
+    def pullback(wanted: Moves, x_and_w: Arrays, t: Arrays) -> Arrays:
+        x = x_and_w[:x_count]
+        w = x_and_w[x_count:]
+        wanted_x = wanted[:x_count]
+        wanted_w = wanted[x_count:]
+
+        # The cotangent of w is f'(x)t, which takes no reverse pass.
+        w_cotangents = []
+        if any(wanted_w):
+            w_cotangents = chosen(wanted_w, _directional_derivative(f.value, moves, x, t))
+        x_cotangents = _hessian_vector_product(f, moves, wanted_x, x, t, w)
+        return x_cotangents + w_cotangents
+
+    return _Function(value, pullback, result_types)
 
 
-def _transpose(cotangents: Arrays, *arguments: Any, function: _Function) -> list[Array | None]:
-    linear = tuple(map(ad.is_undefined_primal, arguments))
+def _evaluate(*x: Array, function: _Function) -> Arrays:
+    return function.value(list(x))
+
+
+def _result_types(*_: ShapedArray, function: _Function) -> tuple[ShapedArray, ...]:
+    return function.result_types
+
+
+def _jvp_rule(x: Arrays, tangents: Arrays, *, function: _Function) -> tuple[Arrays, Arrays]:
+    """f(x) and f'(x)t. Each is a primitive of its own, so JAX can transpose the second alone."""
+    moves, t = perturbed_operands(tangents)
+    result_tangents = _loop_primitive.bind(*x, *t, function=_jvp_of(function, moves))
+    results = _loop_primitive.bind(*x, function=function)
+    return results, result_tangents
+
+
+def _transpose_rule(cotangents: Arrays, *operands: Any, function: _Function) -> list[Array | None]:
+    """The cotangents of the operands that the function is linear in, and `None` for the others.
+
+    JAX passes an *undefined primal*, which has only a type, for each of the linear operands.
+    """
     if all(isinstance(cotangent, ad.Zero) for cotangent in cotangents):
-        return [None] * len(arguments)
-    # The pullback of a linear argument is the same everywhere, so take it at 0.
-    pairs = zip(arguments, linear, strict=True)
-    x = [jnp.zeros(a.aval.shape, a.aval.dtype) if marked else a for a, marked in pairs]
-    pulled = _pulled(function, linear, _types(chosen(linear, x)))
-    found = iter(_call.bind(*x, *map(ad.instantiate_zeros, cotangents), function=pulled))
-    return [next(found) if marked else None for marked in linear]
+        return [None] * len(operands)
+    are_linear = tuple(map(ad.is_undefined_primal, operands))
+
+    # The pullback to a linear operand is the same at any value of it, so take it at 0.
+    x = []
+    for operand, is_linear in zip(operands, are_linear, strict=True):
+        x.append(jnp.zeros(operand.aval.shape, operand.aval.dtype) if is_linear else operand)
+
+    transposed = _vjp_of(function, are_linear, array_types(chosen(are_linear, x)))
+    w = map(ad.instantiate_zeros, cotangents)
+    pulled_back = iter(_loop_primitive.bind(*x, *w, function=transposed))
+    return [next(pulled_back) if is_linear else None for is_linear in are_linear]
 
 
-def _batch(arguments: Arrays, axes: Sequence[int | None], *, function: _Function) -> tuple:
-    pairs = list(zip(arguments, axes, strict=True))
-    size = next(a.shape[axis] for a, axis in pairs if axis is not None)
-    arguments = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
-    rows = [None if axis is None else 0 for axis in axes]
+def _vmap_rule(operands: Arrays, axes: Axes, *, function: _Function) -> tuple[Arrays, list[int]]:
+    """Map the function and its pullback over a first axis, and keep them in one primitive."""
+    size = vmap_size(operands, axes)
+    x = []
+    for operand, axis in zip(operands, axes, strict=True):
+        x.append(operand if axis is None else jnp.moveaxis(operand, axis, 0))
+    x_axes = [None if axis is None else 0 for axis in axes]
+    are_shared = [axis is None for axis in axes]
 
-    def pullback(wanted: Moves, x: Arrays, weights: Arrays) -> Arrays:
-        found = jax.vmap(lambda *row: function.pullback(wanted, *row), (rows, 0))(x, weights)
-        shared = [row is None for row, marked in zip(rows, wanted, strict=True) if marked]
-        return [a.sum(axis=0) if summed else a for a, summed in zip(found, shared, strict=True)]
+    def pullback(wanted: Moves, x: Arrays, w: Arrays) -> Arrays:
+        def of_one_row(x: Arrays, w: Arrays) -> Arrays:
+            return function.pullback(wanted, x, w)
 
-    results = tuple(ShapedArray((size, *r.shape), r.dtype) for r in function.results)
-    mapped = _Function(jax.vmap(function.value, (rows,)), pullback, results)
-    return _call.bind(*arguments, function=mapped), [0] * len(results)
+        by_row = jax.vmap(of_one_row, in_axes=(x_axes, 0))(x, w)
+        # An argument that all rows share gets the sum of their cotangents.
+        cotangents = []
+        for cotangent, is_shared in zip(by_row, chosen(wanted, are_shared), strict=True):
+            cotangents.append(cotangent.sum(axis=0) if is_shared else cotangent)
+        return cotangents
+
+    mapped = _Function(
+        value=jax.vmap(function.value, in_axes=(x_axes,)),
+        pullback=pullback,
+        result_types=stacked_types(size, function.result_types),
+    )
+    results = _loop_primitive.bind(*x, function=mapped)
+    return results, [0] * len(results)
 
 
-_call = Primitive("malariajax_loop")
-_call.multiple_results = True
-_call.def_impl(_apply)
-_call.def_abstract_eval(lambda *_, function: function.results)
-mlir.register_lowering(_call, mlir.lower_fun(_apply, multiple_results=True))
-ad.primitive_jvps[_call] = _differentiate
-ad.primitive_transposes[_call] = _transpose
-batching.primitive_batchers[_call] = _batch
+_loop_primitive = Primitive("malariajax_loop")
+_loop_primitive.multiple_results = True
+_loop_primitive.def_impl(_evaluate)
+_loop_primitive.def_abstract_eval(_result_types)
+mlir.register_lowering(_loop_primitive, mlir.lower_fun(_evaluate, multiple_results=True))
+ad.primitive_jvps[_loop_primitive] = _jvp_rule
+ad.primitive_transposes[_loop_primitive] = _transpose_rule
+batching.primitive_batchers[_loop_primitive] = _vmap_rule

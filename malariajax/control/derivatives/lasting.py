@@ -1,11 +1,16 @@
-"""Keeping the rule of a `custom_jvp` for the next derivative.
+"""A JVP rule that survives `scan`.
 
 When JAX prepares a `scan` or a `lax.map` for reverse mode, it replaces each `custom_jvp` in it by
-its body. A Hessian would then differentiate a solver's iterations, which is slow and wrong. So the
-body is one primitive, which JAX leaves whole, and whose own derivative calls the rule again.
+its body, and the rule is lost to the next derivative. A Hessian would then differentiate a solver's
+iterations, which is slow and wrong, or take a root for a constant. So the body is wrapped in one
+primitive, which JAX leaves whole, and whose own derivative calls the rule again:
+
+    @jax.custom_jvp
+    def f(x):
+        return as_body_of(f, body, x)
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,62 +20,105 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
-from malariajax.control.derivatives.linear import chosen, replaced
+from malariajax.control.batch.primitive_rules import Axes, array_types, stacked_types, vmap_size
+from malariajax.control.derivatives.linear import chosen, partial_jvp, perturbed_operands, replaced
 
-Flat = Callable[..., list[Array]]
 
+class _Function(NamedTuple):
+    """One function from the primitive's operands to its results, in two forms."""
 
-class _Call(NamedTuple):
-    body: Flat
-    with_rule: Flat
-    results: tuple[ShapedArray, ...]
+    body: Callable[..., list[Array]]
+    """The form that is evaluated."""
+    with_rule: Callable[..., list[Array]]
+    """The form that is differentiated: the `custom_jvp` function."""
+    result_types: tuple[ShapedArray, ...]
 
 
 def as_body_of(
     with_rule: Callable[..., PyTree], body: Callable[..., PyTree], *given: PyTree
 ) -> PyTree:
-    """`body(*given)`, for use as the whole of the `custom_jvp` function `with_rule`."""
+    """`body(*given)`, in a form that JAX can differentiate only by the rule of `with_rule`.
+
+    Args:
+        with_rule: The `custom_jvp` function whose whole body this call is.
+        body: The function that computes the value.
+        given: The arguments of both.
+    """
     are_traced = tuple(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(given))
     if not any(are_traced):
         return body(*given)
+
+    # The traced leaves become the primitive's operands, and the functions below close over the
+    # rest. The primitive outlives this trace, so zeros stand in for the tracers in what they hold.
     operands = chosen(are_traced, given)
-    # The primitive outlives this trace, so it must hold none of its values.
-    fixed = replaced(are_traced, given, [0] * len(operands))
-    on = lambda function: lambda *values: function(*replaced(are_traced, fixed, list(values)))
-    closed, like = jax.make_jaxpr(on(body), return_shape=True)(*operands)
-    flat = lambda *values: jax.tree.leaves(on(with_rule)(*values))
-    results = tuple(ShapedArray(a.shape, a.dtype) for a in jax.tree.leaves(like))
-    # JAX looks through a primitive's jaxprs for the devices that a program is to run on.
-    found = _lasting.bind(*operands, call=_Call(jaxpr_as_fun(closed), flat, results), seen=closed)
-    return jax.tree.structure(like).unflatten(found)
+    constants = replaced(are_traced, given, [0] * len(operands))
+
+    def body_of_operands(*operands: Array) -> PyTree:
+        arguments = replaced(are_traced, constants, operands)
+        return body(*arguments)
+
+    def with_rule_of_operands(*operands: Array) -> list[Array]:
+        arguments = replaced(are_traced, constants, operands)
+        return jax.tree.leaves(with_rule(*arguments))
+
+    body_jaxpr, result_shapes = jax.make_jaxpr(body_of_operands, return_shape=True)(*operands)
+    shapes, result_structure = jax.tree.flatten(result_shapes)
+    function = _Function(
+        body=jaxpr_as_fun(body_jaxpr),
+        with_rule=with_rule_of_operands,
+        result_types=array_types(shapes),
+    )
+    # No rule reads `body_jaxpr`. It is a parameter because JAX looks through a primitive's jaxprs
+    # for the devices that a program is to run on.
+    results = _body_primitive.bind(*operands, function=function, body_jaxpr=body_jaxpr)
+    return result_structure.unflatten(results)
 
 
-def _evaluate(*operands: Array, call: _Call, seen: ClosedJaxpr) -> list[Array]:
-    return list(map(jnp.asarray, call.body(*operands)))
+def _evaluate(*operands: Array, function: _Function, body_jaxpr: ClosedJaxpr) -> list[Array]:
+    """The primitive's value, which is the body's."""
+    return [jnp.asarray(result) for result in function.body(*operands)]
 
 
-def _batch(
-    operands: tuple, axes: tuple, *, call: _Call, seen: ClosedJaxpr
+def _result_types(
+    *_: ShapedArray, function: _Function, body_jaxpr: ClosedJaxpr
+) -> tuple[ShapedArray, ...]:
+    return function.result_types
+
+
+def _vmap_rule(
+    operands: Sequence[Array], axes: Axes, *, function: _Function, body_jaxpr: ClosedJaxpr
 ) -> tuple[list[Array], list[int]]:
-    size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
-    results = tuple(ShapedArray((size, *a.shape), a.dtype) for a in call.results)
-    mapped = _Call(jax.vmap(call.body, tuple(axes)), jax.vmap(call.with_rule, tuple(axes)), results)
-    return _lasting.bind(*operands, call=mapped, seen=seen), [0] * len(results)
+    """Map both forms of the function, and keep them in one primitive."""
+    size = vmap_size(operands, axes)
+    mapped = _Function(
+        body=jax.vmap(function.body, in_axes=tuple(axes)),
+        with_rule=jax.vmap(function.with_rule, in_axes=tuple(axes)),
+        result_types=stacked_types(size, function.result_types),
+    )
+    results = _body_primitive.bind(*operands, function=mapped, body_jaxpr=body_jaxpr)
+    return results, [0] * len(results)
 
 
-def _differentiate(
-    operands: tuple, tangents: tuple[Any, ...], *, call: _Call, seen: ClosedJaxpr
-) -> tuple:
-    moves = tuple(type(each) is not ad.Zero for each in tangents)
-    changes = [each for each in tangents if type(each) is not ad.Zero]
-    moved = lambda moving: call.with_rule(*replaced(moves, operands, moving))
-    return jax.jvp(moved, (chosen(moves, operands),), (changes,))
+def _jvp_rule(
+    operands: Sequence[Array],
+    tangents: Sequence[Any],
+    *,
+    function: _Function,
+    body_jaxpr: ClosedJaxpr,
+) -> tuple[list[Array], list[Array]]:
+    """The results and their tangents, by the rule of the `custom_jvp` function."""
+
+    def with_rule(operands: Sequence[Array]) -> list[Array]:
+        return function.with_rule(*operands)
+
+    moves, nonzero_tangents = perturbed_operands(tangents)
+    return partial_jvp(with_rule, moves, operands, nonzero_tangents)
 
 
-_lasting = Primitive("malariajax_with_its_rule")
-_lasting.multiple_results = True
-_lasting.def_impl(_evaluate)
-_lasting.def_abstract_eval(lambda *_, call, seen: call.results)
-mlir.register_lowering(_lasting, mlir.lower_fun(_evaluate, multiple_results=True))
-batching.primitive_batchers[_lasting] = _batch
-ad.primitive_jvps[_lasting] = _differentiate
+_body_primitive = Primitive("malariajax_with_its_rule")
+_body_primitive.multiple_results = True
+_body_primitive.def_impl(_evaluate)
+_body_primitive.def_abstract_eval(_result_types)
+mlir.register_lowering(_body_primitive, mlir.lower_fun(_evaluate, multiple_results=True))
+batching.primitive_batchers[_body_primitive] = _vmap_rule
+ad.primitive_jvps[_body_primitive] = _jvp_rule
