@@ -1,12 +1,14 @@
 """Derivatives of an optimum under constraints.
 
-A limit that binds must stay binding, so its price moves too. With the penalty anchored on the
-optimum, each round finds the response to the inputs and to the prices' change `dprice`, then sets
+A limit that binds must stay binding, so its multiplier `λ` moves too. With the penalty anchored on
+the optimum, each outer iteration finds how the constraint values `c` respond to the inputs and to
+the change `dλ`, and then sets
 
-    dprice ← dprice + weight (dc - dlimit)
+    dλ ← dλ + weight (dc - dlimit)
 
 This is the method of multipliers on the linearised problem (Bertsekas 1982, "Constrained
-Optimization and Lagrange Multiplier Methods", section 2.2).
+Optimization and Lagrange Multiplier Methods", section 2.2). The penalty's tables hold `λ` as their
+`price`.
 """
 
 import functools
@@ -14,63 +16,105 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from malariajax.control.batch.job import Job, expand
 from malariajax.control.derivatives import linear, unconstrained
 from malariajax.control.derivatives.linear import Moves
+from malariajax.control.derivatives.potential import Results
 from malariajax.control.optimise.optimum import Optimum
 from malariajax.control.status import Status
 from malariajax.control.system.inputs import Inputs
 from malariajax.control.transforms.penalty import ConstraintValues, Tables
 
-_STRENGTH, _ROUNDS = 1e4, 5
+# The penalty parameter is in units of the objective's size over the square of a limit's. The
+# greater it is, the more each outer iteration gains, but the worse the conjugate gradients within
+# it are conditioned. Both values are empirical.
+_PENALTY_PARAMETER = 1e4
+_OUTER_ITERATIONS = 5
 
 
 def tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: Inputs) -> Optimum:
-    """How `optimum` and its prices change with the `inputs`."""
-    unchanged, (moves, given) = linear.no_change(optimum), linear.perturbed(changes)
-    if not given:
+    """The tangent of a batch's `optimum` and of its multipliers, for `changes` of its `inputs`.
+
+    In both, whatever does not move is a symbolic zero.
+    """
+    unchanged = linear.no_change(optimum)
+    moves, input_tangents = linear.perturbed(changes)
+    if not input_tangents:
         return unchanged
-    anchored = _anchored(expand(inputs, len(optimum.status)), optimum)
-    objective = unconstrained.objective_tangent(job, moves, anchored, optimum, given)
-    others, prices = _other_tangents(job, moves, anchored, optimum, given)
-    limits = unchanged.limited._replace(prices=prices)
-    return unchanged._replace(objective=objective, **others | {"limits": limits})
+
+    scenarios = len(optimum.status)
+    anchored = _with_anchored_penalty(expand(inputs, scenarios), optimum)
+    objective = unconstrained.objective_tangent(job, moves, anchored, optimum, input_tangents)
+    results, multiplier_changes = _method_of_multipliers(
+        job, moves, anchored, optimum, input_tangents
+    )
+
+    tangents = unconstrained.with_tangents(job.system, unchanged, objective, results)
+    return tangents._replace(limits=unchanged.limited._replace(prices=multiplier_changes))
 
 
 @jax.jit
 @jax.vmap
-def _anchored(inputs: Inputs, optimum: Optimum) -> Inputs:
-    """Put each binding reading exactly on its limit, so that no weight moves the optimum."""
-    tables, held = Tables.of(inputs.parameters), lax.stop_gradient(optimum)
-    is_held = (held.limited.prices > 0) | (held.limited.prices < 0)
+def _with_anchored_penalty(inputs: Inputs, optimum: Optimum) -> Inputs:
+    """`inputs` with a penalty that holds each binding constraint as an equality, and no others.
+
+    Each binding constraint value is shifted to lie exactly on its limit. The penalty's gradient is
+    then the multiplier, whatever the weight, so the optimum stays where it is.
+    """
+    tables = Tables.of(inputs.parameters)
+    held = lax.stop_gradient(optimum)
+    multipliers = held.limited.prices
+
+    # Two comparisons, since `!= 0` would be true of NaN.
+    has_multiplier = (multipliers > 0) | (multipliers < 0)
+    # An equality binds even if its multiplier is 0. It applies to the first of a measure's
+    # constraint values, which is that at the end of its window.
     is_equality = (tables.least_price < 0) & (tables.limit < jnp.inf)
-    is_held |= is_equality & (jnp.arange(is_held.shape[-1]) == 0)[None, None]
-    binds = is_held & (held.status == Status.CONVERGED.value)
-    return tables._replace(
+    is_first_value = jnp.arange(multipliers.shape[-1]) == 0
+    is_active = has_multiplier | (is_equality & is_first_value[None, None])
+    binds = is_active & (held.status == Status.CONVERGED.value)
+
+    weight = _PENALTY_PARAMETER * held.magnitude / held.limited.scale**2
+    slack = lax.stop_gradient(tables.limit) - held.limited.constraint_values
+    anchored = tables._replace(
         least_price=jnp.full_like(tables.least_price, -jnp.inf),
+        # The multipliers keep their derivatives, which those of second order need.
         price=jnp.where(binds, optimum.limited.prices, 0),
-        weight=jnp.where(binds, _STRENGTH * held.magnitude / held.limited.scale**2, 0),
-        shift=jnp.where(binds, lax.stop_gradient(tables.limit) - held.limited.constraint_values, 0),
-    ).into(inputs)
+        weight=jnp.where(binds, weight, 0),
+        shift=jnp.where(binds, slack, 0),
+    )
+    return anchored.into(inputs)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _other_tangents(
-    job: Job, moves: Moves, inputs: Inputs, optimum: Optimum, given: list[Array]
-) -> tuple[dict[str, PyTree], ConstraintValues]:
-    """The method of multipliers again, on the linearised problem."""
-    changes = linear.replaced(moves, jax.tree.map(jnp.zeros_like, inputs), given)
-    tables, limit_change = Tables.of(inputs.parameters), Tables.of(changes.parameters).limit
-    marked = jax.tree.structure(inputs).unflatten(moves).with_internal({"price": True})
-    moves = tuple(jax.tree.leaves(marked))
+def _method_of_multipliers(
+    job: Job, moves: Moves, inputs: Inputs, optimum: Optimum, input_tangents: list[Array]
+) -> tuple[Results, ConstraintValues]:
+    """The tangents of the results and of the multipliers that keep the binding limits binding."""
+    zeros = jax.tree.map(jnp.zeros_like, inputs)
+    changes: Inputs = linear.replaced(moves, zeros, input_tangents)
+    tables = Tables.of(inputs.parameters)
+    limit_changes = Tables.of(changes.parameters).limit
 
-    def again(price: ConstraintValues, _: None) -> tuple[ConstraintValues, dict[str, PyTree]]:
-        moving = linear.chosen(moves, changes.with_internal({"price": price}))
-        found = unconstrained.other_tangents(job, moves, inputs, optimum, moving)
-        over = jnp.where(tables.weight > 0, found["limits"] - limit_change, 0)
-        return price + tables.weight * over, found
+    # The multipliers are among the inputs, and here they move too.
+    input_moves: Inputs = jax.tree.structure(inputs).unflatten(moves)
+    input_moves = input_moves.with_internal({"price": True})
+    moves = tuple(jax.tree.leaves(input_moves))
 
-    price, found = lax.scan(again, jnp.zeros_like(tables.price), length=_ROUNDS)
-    return jax.tree.map(lambda rounds: rounds[-1], found), price
+    def outer_iteration(
+        multiplier_changes: ConstraintValues, _: None
+    ) -> tuple[ConstraintValues, Results]:
+        tangents = linear.chosen(moves, changes.with_internal({"price": multiplier_changes}))
+        results = unconstrained.result_tangents(job, moves, inputs, optimum, tangents)
+        assert results.constraint_values is not None
+        violation = jnp.where(tables.weight > 0, results.constraint_values - limit_changes, 0)
+        return multiplier_changes + tables.weight * violation, results
+
+    no_change_yet = jnp.zeros_like(tables.price)
+    multiplier_changes, by_iteration = lax.scan(
+        outer_iteration, no_change_yet, length=_OUTER_ITERATIONS
+    )
+    last_results = jax.tree.map(lambda stacked: stacked[-1], by_iteration)
+    return last_results, multiplier_changes

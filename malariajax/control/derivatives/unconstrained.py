@@ -10,7 +10,6 @@ in the controls that are off their bounds, so their change solves
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,30 +19,41 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from malariajax.control.batch.dispatch import run
 from malariajax.control.batch.job import Job
-from malariajax.control.batch.lanes import Count, Flag, in_any_lane, select
 from malariajax.control.derivatives import linear, potential
+from malariajax.control.derivatives.conjugate_gradients import adapted_product
 from malariajax.control.derivatives.linear import Moves
-from malariajax.control.derivatives.potential import Anchor, Results
+from malariajax.control.derivatives.potential import Anchor, Results, Vector
 from malariajax.control.integrate.accuracy import Detail
 from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.optimise import optimality
 from malariajax.control.optimise.optimum import Optimum
 from malariajax.control.problem.arrays import is_traced
-from malariajax.control.problem.named import Scalar
 from malariajax.control.status import Status
 from malariajax.control.system.equations import System
 from malariajax.control.system.inputs import Inputs
 
-Direction = tuple[list[Array], Results]
-"""A change of the inputs that move, and of the potential's prices and pushes."""
-
-# The curvature that is assumed to come through the states, in costs over a squared range.
-_COUPLING = 1e-2
-_TURNS_FOR_EACH_UNKNOWN = 20
+# The values below are empirical.
+# The curvature that is assumed to come through the states: as a share of the objective's size,
+# over the square of a control's range.
+_CURVATURE_THROUGH_STATES = 1e-2
+# Conjugate gradients stop when the residual has fallen by eps to this power. A heavy penalty swells
+# the first residual, so under constraints it must fall further.
+_TOLERANCE_EXPONENT = 0.5
+_TOLERANCE_EXPONENT_UNDER_CONSTRAINTS = 0.8
 
 
 class _Solved(NamedTuple):
-    """What differentiation needs of a solution, with the controls as one vector."""
+    """What differentiation needs of a solution, with the controls as one vector.
+
+    Attributes:
+        objective: The cost, which is NaN if the scenario failed.
+        magnitude: The size of the objective.
+        controls: The schedule. It alone keeps its derivatives, for those of second order.
+        gradient: The objective's gradient in the schedule.
+        curvature: The Hamiltonian's second derivative in each control, over each interval.
+        steps: The steps of each interval.
+        converged: Whether the schedule is optimal.
+    """
 
     objective: Float[Array, "*scenarios"]
     magnitude: Float[Array, "*scenarios"]
@@ -55,161 +65,215 @@ class _Solved(NamedTuple):
 
 
 def tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: Inputs) -> Optimum:
-    """How `optimum` changes with the `inputs`. Unperturbed `changes` are symbolic zeros."""
-    unchanged, (moves, given) = linear.no_change(optimum), linear.perturbed(changes)
-    if not given:
+    """The tangent of a batch's `optimum`, for these `changes` of its `inputs`.
+
+    In both, whatever does not move is a symbolic zero.
+    """
+    unchanged = linear.no_change(optimum)
+    moves, input_tangents = linear.perturbed(changes)
+    if not input_tangents:
         return unchanged
-    # Kept apart, so that the rest is dropped when only the objective is differentiated.
-    objective = objective_tangent(job, moves, inputs, optimum, given)
-    others = other_tangents(job, moves, inputs, optimum, given)
-    return unchanged._replace(objective=objective, **others)
+    # The two are kept apart, so that JAX drops the second if only the objective is differentiated.
+    objective = objective_tangent(job, moves, inputs, optimum, input_tangents)
+    results = result_tangents(job, moves, inputs, optimum, input_tangents)
+    return with_tangents(job.system, unchanged, objective, results)
+
+
+def with_tangents(system: System, tangents: Optimum, objective: Array, results: Results) -> Optimum:
+    """`tangents` with those of the `objective` and of the other `results`, each under its name."""
+    controls = system.controls
+    states = system.states
+    return tangents._replace(
+        objective=objective,
+        controls=controls.named(results.controls),
+        gradient=controls.named(results.gradient),
+        states=states.named(results.states),
+        costates=states.named(results.costates),
+        outputs=system.outputs.named(results.detail.outputs),
+        marginal_cost=controls.named(results.detail.marginal_cost),
+    )
 
 
 def objective_tangent(
     job: Job, moves: Moves, inputs: Inputs, optimum: Optimum, changes: list[Array]
 ) -> Float[Array, " scenarios"]:
     """The change of each scenario's objective, for `changes` of the inputs that move."""
-    slopes = run(job.doing(_envelope, moves), (), (inputs, _solved(job.system, optimum))).results
-    parts = [(b * a).reshape(len(a), -1).sum(axis=1) for a, b in zip(slopes, changes, strict=True)]
-    return functools.reduce(jnp.add, parts)
+    solved = _solved(job.system, optimum)
+    gradients = run(job.doing(_objective_gradient, moves), (), (inputs, solved)).results
+    by_input = []
+    for gradient, change in zip(gradients, changes, strict=True):
+        scenarios = len(gradient)
+        products = (change * gradient).reshape(scenarios, -1)
+        by_input.append(products.sum(axis=1))
+    return functools.reduce(jnp.add, by_input)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def other_tangents(
+def result_tangents(
     job: Job, moves: Moves, inputs: Inputs, optimum: Optimum, changes: list[Array]
-) -> dict[str, PyTree]:
-    """The tangents of all but the objective, by their fields in `Optimum`.
+) -> Results:
+    """The changes of every result but the objective, for `changes` of the inputs that move."""
+    results = _shaped_like_results(job.system, optimum)
+    # The two functions below outlive this trace, so they hold only the types of its values.
+    types = jax.tree.map(_type_of, Vector(changes, results))
+    product_job = job.doing(_hessian_product, moves)
 
-    Under `limits` is that of the readings alone.
-    """
-    system, job = job.system, job.doing(_respond, moves)
-    states, controls = system.states, system.controls
-    schedule, trajectory = controls.gather(optimum.controls, 2), states.gather(optimum.states, 2)
-    outputs = jnp.zeros((*schedule.shape[:2], system.outputs.size), schedule.dtype)
-    readings = optimum.limits and optimum.limits.constraint_values
-    like = Results(schedule, schedule, trajectory, trajectory, Detail(outputs, schedule), readings)
-    types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (changes, like))
-    zeros = lambda tree: jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), tree)
+    def hessian_times(point: tuple[Inputs, _Solved], direction: Vector) -> Vector:
+        return run(product_job, (), (*point, direction)).results
 
-    def forward(point: tuple[Inputs, _Solved], changes: list[Array]) -> Results:
-        return run(job, (), (*point, (changes, zeros(types[1])))).results[1]
+    # The results' Jacobian in the inputs is one block of the potential's Hessian, and its
+    # transpose is the opposite block.
+    def jacobian_times(point: tuple[Inputs, _Solved], changes: list[Array]) -> Results:
+        direction = Vector(inputs=changes, results=_zeros(types.results))
+        return hessian_times(point, direction).results
 
-    def backward(point: tuple[Inputs, _Solved], weights: Results) -> list[Array]:
-        return run(job, (), (*point, (zeros(types[0]), weights))).results[0]
+    def transpose_times(point: tuple[Inputs, _Solved], cotangents: Results) -> list[Array]:
+        direction = Vector(inputs=_zeros(types.inputs), results=cotangents)
+        return hessian_times(point, direction).inputs
 
-    found = linear.linear_map(forward, backward, (inputs, _solved(system, optimum)), changes, like)
-    return {
-        "controls": controls.named(found.controls),
-        "gradient": controls.named(found.gradient),
-        "states": states.named(found.states),
-        "costates": states.named(found.costates),
-        "outputs": system.outputs.named(found.detail.outputs),
-        "marginal_cost": controls.named(found.detail.marginal_cost),
-        **({} if readings is None else {"limits": found.constraint_values}),
-    }
+    point = (inputs, _solved(job.system, optimum))
+    return linear.linear_map(jacobian_times, transpose_times, point, changes, like=results)
 
 
-def _solved(system: System, optimum: Optimum) -> _Solved:
-    flat = lambda named: system.controls.gather(named, 2)
-    held = (optimum.objective, optimum.magnitude, flat(optimum.gradient), flat(optimum.curvature))
-    objective, magnitude, gradient, curvature = lax.stop_gradient(held) if is_traced(held) else held
-    converged = optimum.status == Status.CONVERGED.value
-    return _Solved(
-        objective, magnitude, flat(optimum.controls), gradient, curvature, optimum.steps, converged
+def _shaped_like_results(system: System, optimum: Optimum) -> Results:
+    """Arrays with the shapes and dtypes of a batch's results. Their values mean nothing."""
+    schedule = system.controls.gather(optimum.controls, 2)
+    trajectory = system.states.gather(optimum.states, 2)
+    scenarios, intervals, _ = schedule.shape
+    outputs = jnp.zeros((scenarios, intervals, system.outputs.size), schedule.dtype)
+    return Results(
+        controls=schedule,
+        gradient=schedule,
+        states=trajectory,
+        costates=trajectory,
+        detail=Detail(outputs=outputs, marginal_cost=schedule),
+        constraint_values=None if optimum.limits is None else optimum.limits.constraint_values,
     )
 
 
-def _unless_failed(solved: _Solved, slopes: PyTree) -> PyTree:
-    """A failed scenario's derivatives are zero, not NaN."""
-    return jax.tree.map(lambda a: jnp.where(jnp.isfinite(solved.objective), a, 0), slopes)
+def _type_of(array: Array) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape, array.dtype)
 
 
-def _anchor(system: System, inputs: Inputs, solved: _Solved) -> tuple[Anchor, Schedule]:
-    """Decide which controls follow a bound, and estimate the Hessian's diagonal."""
-    scenario = Scenario.of(system, lax.stop_gradient(inputs))
-    controls, times = lax.stop_gradient(solved.controls), scenario.times
-    reach, shares = optimality.reach(scenario, controls), jnp.diff(times) / (times[-1] - times[0])
-    through_states = _COUPLING * shares[:, None] * solved.magnitude / reach**2
-    diagonal = jnp.maximum(solved.curvature, 0) + jnp.where(reach > 0, through_states, 1)
-    diagonal = jnp.where(diagonal > 0, diagonal, 1)
-    # A method may stop just short of a bound that its gradient still pushes it towards.
-    pushed = controls - jnp.where(solved.converged, solved.gradient / diagonal, 0)
-    beyond_upper = pushed >= scenario.upper
-    at_lower = (pushed <= scenario.lower) & ~(beyond_upper & (solved.gradient < 0))
-    steps = jnp.where(jnp.isfinite(solved.objective), solved.steps, 0)
-    return Anchor(solved.controls, steps, at_lower, beyond_upper & ~at_lower), diagonal
+def _zeros(types: PyTree) -> PyTree:
+    """Arrays of zeros with these shapes and dtypes."""
+    return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), types)
 
 
-def _envelope(moves: Moves, system: System, _: tuple, data: tuple[Inputs, _Solved]) -> list[Array]:
-    """The objective's gradient with the schedule held, but for controls that follow a bound."""
+def _solved(system: System, optimum: Optimum) -> _Solved:
+    """What differentiation needs of a batch's optimum. Only the schedule keeps its derivatives."""
+
+    def as_one_array(by_name: dict[str, Array]) -> Array:
+        return system.controls.gather(by_name, 2)  # After the axes of scenarios and intervals.
+
+    held = (
+        optimum.objective,
+        optimum.magnitude,
+        as_one_array(optimum.gradient),
+        as_one_array(optimum.curvature),
+    )
+    if is_traced(held):
+        held = lax.stop_gradient(held)
+    objective, magnitude, gradient, curvature = held
+    return _Solved(
+        objective=objective,
+        magnitude=magnitude,
+        controls=as_one_array(optimum.controls),
+        gradient=gradient,
+        curvature=curvature,
+        steps=optimum.steps,
+        converged=optimum.status == Status.CONVERGED.value,
+    )
+
+
+# The functions below see one scenario.
+
+
+def _objective_gradient(
+    moves: Moves, system: System, _: tuple, data: tuple[Inputs, _Solved]
+) -> list[Array]:
+    """The optimal objective's gradient in the inputs that move, by the envelope theorem.
+
+    The schedule is held, but for the controls that follow a bound.
+    """
     inputs, solved = data
-    anchor = _anchor(system, inputs, solved)[0]
-    return _unless_failed(solved, potential.gradient(system, moves, inputs, anchor, None)[0])
+    anchor, _diagonal = _anchor_and_diagonal(system, inputs, solved)
+    gradient = potential.gradient(system, moves, inputs, anchor, perturbation=None)
+    return _zero_if_failed(solved, gradient.inputs)
 
 
-def _respond(
-    moves: Moves, system: System, _: tuple, data: tuple[Inputs, _Solved, Direction]
-) -> Direction:
+def _hessian_product(
+    moves: Moves, system: System, _: tuple, data: tuple[Inputs, _Solved, Vector]
+) -> Vector:
     """The Hessian of the potential, minimised over the free controls, times a direction."""
     inputs, solved, direction = data
-    anchor, diagonal = _anchor(system, inputs, solved)
-    free = ~anchor.at_lower & ~anchor.at_upper & solved.converged
-    origin = (linear.chosen(moves, inputs), jax.tree.map(jnp.zeros_like, direction[1]))
+    anchor, diagonal = _anchor_and_diagonal(system, inputs, solved)
+    # A schedule that is not optimal has no condition to keep, and so is held as it is.
+    is_free = ~anchor.at_lower & ~anchor.at_upper & solved.converged
+    unperturbed = Vector(
+        inputs=linear.chosen(moves, inputs),
+        results=jax.tree.map(jnp.zeros_like, direction.results),
+    )
 
-    def gradient(moving: list[Array], extra: Results) -> Direction:
-        moved = linear.replaced(moves, inputs, moving)
-        return potential.gradient(system, moves, moved, anchor, extra)
+    def gradient(point: Vector) -> Vector:
+        moved_inputs = linear.replaced(moves, inputs, point.inputs)
+        return potential.gradient(system, moves, moved_inputs, anchor, point.results)
 
-    hessian = lambda direction: jax.jvp(gradient, origin, direction)[1]
-    # A heavy penalty swells the first residual, to which the tolerance is relative.
-    tolerance = float(jnp.finfo(diagonal.dtype).eps) ** (0.8 if system.constrained else 0.5)
-    found = _conjugate_gradients(hessian, direction, free, diagonal, tolerance)
-    return _unless_failed(solved, found)
+    def hessian_times(vector: Vector) -> Vector:
+        _, product = jax.jvp(gradient, (unperturbed,), (vector,))
+        return product
 
-
-class _Iterate(NamedTuple):
-    """The state of conjugate gradients, in the words of Nocedal and Wright's algorithm 5.3."""
-
-    unfinished: Flag
-    result: Direction
-    residual: Schedule
-    search: Schedule
-    norm: Scalar
-    """The residual's squared norm, under the preconditioner."""
-    first_norm: Scalar
+    exponent = _TOLERANCE_EXPONENT_UNDER_CONSTRAINTS if system.constrained else _TOLERANCE_EXPONENT
+    tolerance = float(jnp.finfo(diagonal.dtype).eps) ** exponent
+    product = adapted_product(hessian_times, direction, is_free, diagonal, tolerance)
+    return _zero_if_failed(solved, product)
 
 
-def _conjugate_gradients(
-    hessian: Callable[[Direction], Direction],
-    direction: Direction,
-    free: Bool[Array, "intervals controls"],
-    diagonal: Schedule,
-    tolerance: float,
-) -> Direction:
-    """`hessian(direction + push)`, for the push on the free controls that zeroes their gradient.
+def _anchor_and_diagonal(
+    system: System, inputs: Inputs, solved: _Solved
+) -> tuple[Anchor, Schedule]:
+    """The solution with its active bounds, and an estimate of the Hessian's diagonal there."""
+    scenario = Scenario.of(system, lax.stop_gradient(inputs))
+    controls = lax.stop_gradient(solved.controls)
+    diagonal = _hessian_diagonal(scenario, controls, solved)
 
-    The first turn applies `direction` itself and later turns add to the result, so the Hessian, the
-    largest program here, is compiled once. With lineax's solver, a derivative of `district`'s plan
-    takes 1.9 times as long at first and 1.3 times after. Without convergence, the result is NaN.
+    # A method may stop just short of a bound that its gradient still pushes it towards. So a bound
+    # is active if one more Newton step, on the diagonal alone, would reach it.
+    after_step = controls - jnp.where(solved.converged, solved.gradient / diagonal, 0)
+    reaches_upper = after_step >= scenario.upper
+    reaches_lower = after_step <= scenario.lower
+    # Where the two bounds coincide, the control follows the one that it presses against.
+    presses_upper = reaches_upper & (solved.gradient < 0)
+    at_lower = reaches_lower & ~presses_upper
+
+    anchor = Anchor(
+        controls=solved.controls,
+        # A failed scenario takes no steps, so that no other lane waits for it.
+        steps=jnp.where(jnp.isfinite(solved.objective), solved.steps, 0),
+        at_lower=at_lower,
+        at_upper=reaches_upper & ~at_lower,
+    )
+    return anchor, diagonal
+
+
+def _hessian_diagonal(scenario: Scenario, controls: Schedule, solved: _Solved) -> Schedule:
+    """A positive estimate of the objective's second derivative in each entry of the schedule.
+
+    The Hamiltonian's curvature leaves out what comes through the states, and is 0 if the cost is
+    linear in a control. So a small curvature is assumed on top of it.
     """
-    zero = jax.tree.map(jnp.zeros_like, direction)
-    most = _TURNS_FOR_EACH_UNKNOWN * (diagonal.size + 1)
+    times = scenario.times
+    ranges = optimality.reach(scenario, controls)
+    shares_of_horizon = jnp.diff(times) / (times[-1] - times[0])
+    assumed = _CURVATURE_THROUGH_STATES * shares_of_horizon[:, None] * solved.magnitude / ranges**2
+    diagonal = jnp.maximum(solved.curvature, 0) + jnp.where(ranges > 0, assumed, 1)
+    return jnp.where(diagonal > 0, diagonal, 1)
 
-    def turn(loop: tuple[Count, _Iterate]) -> tuple[Count, _Iterate]:
-        count, old = loop
-        is_first, push = count == 0, (zero[0], zero[1]._replace(gradient=old.search))
-        product = hessian(select(is_first, direction, push))
-        change = jnp.where(free, product[1].gradient, 0)
-        step = jnp.where(is_first, 1, old.norm / (old.search * change).sum())
-        result = jax.tree.map(lambda a, b: a + step * b, old.result, product)
-        residual = old.residual - step * change
-        norm = (residual**2 / diagonal).sum()
-        first_norm = jnp.where(is_first, norm, old.first_norm)
-        search = residual / diagonal + jnp.where(is_first, 0, norm / old.norm) * old.search
-        new = _Iterate(norm > tolerance**2 * first_norm, result, residual, search, norm, first_norm)
-        return count + 1, select(old.unfinished, new, old)
 
-    nothing, one = jnp.zeros_like(diagonal), jnp.ones((), diagonal.dtype)
-    first = (jnp.int32(0), _Iterate(one > 0, zero, nothing, nothing, one, one))
-    _, last = lax.while_loop(lambda s: (s[0] < most) & in_any_lane(s[1].unfinished), turn, first)
-    return jax.tree.map(lambda a: jnp.where(last.unfinished, jnp.nan, a), last.result)
+def _zero_if_failed(solved: _Solved, derivatives: PyTree) -> PyTree:
+    """`derivatives`, or zeros if the scenario failed: NaN would spread through shared inputs."""
+
+    def zero_if_failed(derivative: Array) -> Array:
+        return jnp.where(jnp.isfinite(solved.objective), derivative, 0)
+
+    return jax.tree.map(zero_if_failed, derivatives)

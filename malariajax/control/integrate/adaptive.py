@@ -1,4 +1,8 @@
-"""Integrating one scenario under given controls, on adaptive steps, with any diffrax solver."""
+"""Integrating one scenario under given controls, on adaptive steps, with any diffrax solver.
+
+The solver starts again on each piece of each interval, so that no step crosses a break or a change
+of the controls. Until something fails, the scenario's status is `CONVERGED`.
+"""
 
 import dataclasses
 import functools
@@ -9,26 +13,31 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from malariajax.control.batch.lanes import Count, row
+from malariajax.control.batch.lanes import Count, Flag, row
 from malariajax.control.integrate.accuracy import jump_in_detail
+from malariajax.control.integrate.bogacki_shampine import BogackiShampine
 from malariajax.control.integrate.course import Course, Options
-from malariajax.control.integrate.rough import Rough
+from malariajax.control.integrate.interval import Interval
+from malariajax.control.integrate.right_hand_side import AugmentedState, RightHandSide
 from malariajax.control.integrate.saltation import AcrossThresholds
-from malariajax.control.integrate.scenario import Interval, Scenario
+from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.problem.named import Scalar
 from malariajax.control.status import Status
 from malariajax.control.system.equations import System
-from malariajax.control.system.inputs import Controls, Inputs, States
-from malariajax.control.system.layout import Parts
-from malariajax.control.system.thresholds import Reading
+from malariajax.control.system.inputs import Inputs, States
 
-# The first step is this much shorter than its interval: a wild trial step could put NaN in a
-# gradient even though it is rejected.
+# The very first step is this much shorter than its piece: a wild trial step could put NaN in a
+# gradient even though it is rejected. The factor is empirical.
 _FIRST_STEPS = 256
-# A step that ended just on the last time would get half of that time's derivative, as ties do.
+# Steps are made a little too long, so that the last is cut short. One that ended just on the last
+# time would get half of that time's derivative, as ties do.
 _OVERSHOOT = 1.001
+# In reverse mode, the loops over a piece's steps and over an interval's pieces keep this many
+# states, and compute the rest again. The numbers trade memory for time, and are empirical.
+_STEP_CHECKPOINTS = 16
+_PIECE_CHECKPOINTS = 8
 
 
 class _Controller(diffrax.PIDController):
@@ -37,135 +46,239 @@ class _Controller(diffrax.PIDController):
     first_step: PyTree = None
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *args: Any, **kw: Any) -> Any:
+        """Start as diffrax's controller does, with `first_step` in place of `dt0`."""
         return super().init(terms, t0, t1, y0, self.first_step, *args, **kw)
 
 
-class _Stretch(NamedTuple):
+class _Edge(NamedTuple):
+    """What one interval hands to the next."""
+
+    x: States
+    status: Count
+    last_steps: Count
+    """How many steps the last piece took, from which the next one's first step is chosen."""
+
+
+class _Crossing(NamedTuple):
     """How far the integration of an interval has come."""
 
-    pieces: Count
-    """How many are done."""
-    x: States
-    integrals: Array
-    """Of the cost, the outputs, and the levels that a policy chose."""
+    pieces_done: Count
+    y: AugmentedState
     status: Count
-    steps: Count
-    """How many the last piece took."""
+    last_steps: Count
+    """How many steps the last piece took, from which the next one's first step is chosen."""
 
 
 def integrate(
-    options: Options, system: System, tolerances: Array, data: tuple[Inputs, Array]
-) -> tuple[Course, Array]:
-    """One scenario, piece by piece, so that no step crosses a break or a change of the controls."""
-    (inputs, levels), states = data, system.states
-    controls, outputs = system.controls, system.outputs
-    scenario = dataclasses.replace(Scenario.of(system, inputs), breaks_move=True)
+    options: Options, system: System, tolerances: Float[Array, " 2"], data: tuple[Inputs, Schedule]
+) -> tuple[Course, Count]:
+    """Simulate one scenario under the schedule in `data`, and return its results and status.
 
-    def levels_for(chosen: Parts | None, index: Count) -> Controls:
-        if chosen is None:
-            return row(levels, index)
-        bounds = row(scenario.lower, index), row(scenario.upper, index)
-        return jnp.clip(controls.join(chosen), *bounds)
+    `tolerances` holds the relative tolerance of each step, and then the absolute one. From the
+    interval in which the integration fails, the results are NaN.
+    """
+    inputs, schedule = data
+    scenario = Scenario.of(system, inputs).with_moving_breaks()
+    equations = RightHandSide(scenario, schedule)
+    integrator = _Integrator(
+        scenario=scenario,
+        inputs=inputs,
+        equations=equations,
+        solver=_solver_for(options, equations),
+        options=options,
+        tolerances=tolerances,
+    )
 
-    def levels_at(t: Scalar, x: States, index: Count) -> Controls:
-        return levels_for(system.policy(t, states.split(x), inputs.parameters), index)
+    first_edge = _Edge(
+        x=scenario.initial_state,
+        status=jnp.int32(Status.CONVERGED),
+        last_steps=jnp.int32(_FIRST_STEPS),
+    )
+    indices = jnp.arange(scenario.intervals, dtype=jnp.int32)
+    last_edge, by_interval = lax.scan(integrator.cross_interval, first_edge, indices)
+    course = _course(scenario, schedule, by_interval)
 
-    def time_in(piece: Interval, elapsed: Scalar) -> Scalar:
-        t = piece.start + elapsed
-        return piece.inside(t) if scenario.has_breaks else t
+    # Every step may have succeeded, and the terminal cost still not be finite.
+    failed_at_end = _is_sound(last_edge.status) & ~jnp.isfinite(course.objective)
+    status = jnp.where(failed_at_end, Status.NOT_FINITE.value, last_edge.status)
+    return course, status.astype(jnp.int32)
 
-    def read(elapsed: Scalar, x: States, piece: Interval, sides: Array | None) -> Reading:
-        t, p = time_in(piece, elapsed), inputs.parameters.during(piece.index)
-        used = lambda chosen: controls.split(levels_for(chosen, piece.index))
-        return system.branching.read(t, states.split(x), p, used, sides)
 
-    solver = options.solver or (Rough() if options.is_rough else diffrax.Tsit5())
-    if options.is_differentiated and system.branching:
-        solver = AcrossThresholds(solver, read)
+def _solver_for(options: Options, equations: RightHandSide) -> diffrax.AbstractSolver:
+    """The user's solver or the default one, wrapped if derivatives must follow thresholds."""
+    solver = options.solver
+    if solver is None:
+        solver = BogackiShampine() if options.is_rough else diffrax.Tsit5()
+    if options.is_differentiated and equations.scenario.system.branching:
+        return AcrossThresholds(solver, equations.thresholds)
+    return solver
 
-    def field(elapsed: Any, y: tuple, piece: Interval) -> tuple:
-        t, p = time_in(piece, elapsed), inputs.parameters.during(piece.index)
-        x, u, forcing = states.split(y[0]), levels_at(t, y[0], piece.index), system.forcing(t, p)
-        slopes, cost, rates = system.all_rates(forcing, x, controls.split(u), p)
-        integrands = [cost[None], *map(jnp.ravel, rates), u if has_policy else u[:0]]
-        return states.join(slopes), jnp.concatenate(integrands)
 
-    def cross_piece(interval: Interval, at: _Stretch) -> _Stretch:
-        piece, going = scenario.piece(interval, at.pieces)[0], at.status == Status.CONVERGED.value
-        length, longest = piece.end - piece.start, lax.stop_gradient(system.longest_step(inputs))
-        held_length, x = lax.stop_gradient(length), at.x
-        if inputs.timing is not None:
-            longest = jnp.minimum(longest, held_length / row(inputs.timing.steps, interval.index))
+def _course(scenario: Scenario, schedule: Schedule, by_interval: AugmentedState) -> Course:
+    """The results by name, from the states and integrals on each interval's last edge."""
+    system = scenario.system
+    outputs_end = 1 + system.outputs.size
+    costs, outputs, level_integrals = jnp.split(by_interval.integrals, [1, outputs_end], axis=1)
+    objective = costs.sum() + system.terminal_cost(by_interval.x[-1], scenario.parameters)
+
+    levels = schedule
+    if level_integrals.size:  # A policy chose the levels, so report their means.
+        levels = level_integrals / jnp.diff(scenario.times)[:, None]
+    states = jnp.concatenate([scenario.initial_state[None], by_interval.x])
+    return Course(
+        objective=objective,
+        controls=system.controls.named(levels),
+        states=system.states.named(states),
+        outputs=system.outputs.named(outputs),
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Integrator:
+    """All that stays the same through one scenario's simulation."""
+
+    scenario: Scenario
+    inputs: Inputs
+    equations: RightHandSide
+    solver: diffrax.AbstractSolver
+    options: Options
+    tolerances: Float[Array, " 2"]
+
+    def cross_interval(self, edge: _Edge, index: Count) -> tuple[_Edge, AugmentedState]:
+        """Integrate the interval at `index`, from its first `edge`.
+
+        Returns:
+            Its last edge, and the states and integrals to report there: NaN after a failure.
+        """
+        scenario = self.scenario
+        # The interval has one nominal step for each piece. The solver finds its own way past a
+        # signal's corner.
+        interval = scenario.interval(index, scenario.pieces)
+        interval = interval._replace(corner=None, steps_before_corner=None)
+
+        start = _Crossing(
+            pieces_done=jnp.int32(0),
+            y=self._after_jump(interval, edge.x),
+            status=edge.status,
+            last_steps=edge.last_steps,
+        )
+        end = self._cross_every_piece(interval, start)
+
+        def nan_if_failed(values: Array) -> Array:
+            return jnp.where(_is_sound(end.status), values, jnp.nan)
+
+        return _Edge(end.y.x, end.status, end.last_steps), jax.tree.map(nan_if_failed, end.y)
+
+    def _after_jump(self, interval: Interval, x: States) -> AugmentedState:
+        """The states just after an interval's start, with the jump's cost and outputs."""
+        u = self.equations.controls(interval.inside(interval.start), x, interval.index)
+        x, cost, detail = jump_in_detail(self.scenario.during(interval.index), interval, x, u)
+        assert detail is not None
+        integrated_levels = len(u) if self.scenario.system.has_policy else 0
+        integrals = [cost[None], detail.outputs, jnp.zeros(integrated_levels, u.dtype)]
+        return AugmentedState(x, jnp.concatenate(integrals))
+
+    def _cross_every_piece(self, interval: Interval, start: _Crossing) -> _Crossing:
+        """Integrate an interval's pieces in turn. It has as many as it has nominal steps."""
+        cross_piece = functools.partial(self._cross_piece, interval)
+        if not self.scenario.has_breaks:
+            return cross_piece(start)
+
+        def has_pieces_left(so_far: _Crossing) -> Flag:
+            return so_far.pieces_done < interval.steps
+
+        # JAX's own loop has forward mode only, and the checkpointed one reverse mode only.
+        loop = functools.partial(eqxi.while_loop, has_pieces_left, cross_piece, start)
+        if self.options.reverse_mode:
+            return loop(kind="checkpointed", checkpoints=_PIECE_CHECKPOINTS)
+        return loop(kind="lax")
+
+    def _cross_piece(self, interval: Interval, so_far: _Crossing) -> _Crossing:
+        """Integrate the next piece of an interval, unless the scenario has already failed."""
+        has_breaks = self.scenario.has_breaks
+        piece, _ = self.scenario.piece(interval, so_far.pieces_done)
+        length = piece.end - piece.start
+        was_sound = _is_sound(so_far.status)
         # A break on an edge leaves a piece of no length, which matters only to derivatives.
-        is_empty = held_length <= 2 * piece.hair() if scenario.has_breaks else jnp.asarray(False)
-        result = diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
-            solver,
-            jnp.zeros_like(length),
-            jnp.where(going & ~is_empty, length, 0),
-            None,
-            (x, jnp.zeros_like(at.integrals)),
-            piece,
-            stepsize_controller=_Controller(
-                first_step=_OVERSHOOT * jnp.minimum(held_length / at.steps, longest),
-                rtol=tolerances[0],
-                atol=tolerances[1],
-                dtmin=held_length * jnp.finfo(x.dtype).eps ** 2,
-                dtmax=_OVERSHOOT * longest,
-                force_dtmin=False,
-            ),
-            adjoint=diffrax.RecursiveCheckpointAdjoint(16)
-            if options.reverse_mode
-            else diffrax.ForwardMode(),
-            max_steps=options.max_steps,
+        is_empty = jnp.asarray(False)
+        if has_breaks:
+            is_empty = lax.stop_gradient(length) <= 2 * piece.rounding_margin()
+
+        start = AugmentedState(so_far.y.x, jnp.zeros_like(so_far.y.integrals))
+        duration = jnp.where(was_sound & ~is_empty, length, 0)
+        controller = self._controller(piece, lax.stop_gradient(length), so_far.last_steps)
+        solution = self._solve(piece, start, duration, controller)
+        end: AugmentedState = jax.tree.map(lambda saved: saved[-1], solution.ys)
+
+        if has_breaks:
+            # One of Euler's steps gives an empty piece its derivative in its length.
+            def add_euler_step(value: Array, derivative: Array) -> Array:
+                return value + jnp.where(is_empty, length * derivative, 0)
+
+            derivatives = self.equations.derivatives(jnp.zeros_like(length), start, piece)
+            end = jax.tree.map(add_euler_step, end, derivatives)
+
+        # The last step was cut short, so it is not counted.
+        full_steps = jnp.maximum(solution.stats["num_accepted_steps"] - 1, 1).astype(jnp.int32)
+        return _Crossing(
+            pieces_done=so_far.pieces_done + 1,
+            y=AugmentedState(end.x, so_far.y.integrals + end.integrals),
+            status=_status_after(so_far.status, solution.result, end),
+            last_steps=jnp.where(is_empty, so_far.last_steps, full_steps),
+        )
+
+    def _controller(self, piece: Interval, length: Scalar, last_steps: Count) -> _Controller:
+        """The step controller for a piece of this `length`, after one that took `last_steps`."""
+        # No step may skip a signal's data, or a short pulse that the sampling of time found.
+        longest = lax.stop_gradient(self.scenario.system.longest_step(self.inputs))
+        timing = self.inputs.timing
+        if timing is not None:
+            longest = jnp.minimum(longest, length / row(timing.steps, piece.index))
+        return _Controller(
+            first_step=_OVERSHOOT * jnp.minimum(length / last_steps, longest),
+            rtol=self.tolerances[0],
+            atol=self.tolerances[1],
+            dtmax=_OVERSHOOT * longest,
+            # Steps that shrink to next to nothing, as at a singularity, end the solve as failed.
+            dtmin=length * jnp.finfo(self.scenario.initial_state.dtype).eps ** 2,
+            force_dtmin=False,
+        )
+
+    def _solve(
+        self, piece: Interval, start: AugmentedState, duration: Scalar, controller: _Controller
+    ) -> diffrax.Solution:
+        """diffrax's solution over the time `duration` from the piece's start. It never raises."""
+        if self.options.reverse_mode:
+            adjoint = diffrax.RecursiveCheckpointAdjoint(_STEP_CHECKPOINTS)
+        else:
+            adjoint = diffrax.ForwardMode()
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(self.equations.derivatives),
+            self.solver,
+            t0=jnp.zeros_like(duration),
+            t1=duration,
+            dt0=None,
+            y0=start,
+            args=piece,
+            stepsize_controller=controller,
+            adjoint=adjoint,
+            max_steps=self.options.max_steps,
             throw=False,
         )
-        y = jax.tree.map(lambda a: a[-1], result.ys)
-        if scenario.has_breaks:
-            euler = field(jnp.zeros_like(length), (x, None), piece)
-            y = jax.tree.map(lambda a, rate: a + jnp.where(is_empty, length * rate, 0), y, euler)
-        fine = (result.result == diffrax.RESULTS.successful) & jnp.isfinite(y[0].sum() + y[1].sum())
-        out_of_steps = result.result == diffrax.RESULTS.max_steps_reached
-        failure = jnp.where(out_of_steps, Status.OUT_OF_STEPS.value, Status.NOT_FINITE.value)
-        status = jnp.where(going & ~fine, failure, at.status).astype(jnp.int32)
-        steps = jnp.maximum(result.stats["num_accepted_steps"] - 1, 1).astype(jnp.int32)
-        steps = jnp.where(is_empty, at.steps, steps)
-        return _Stretch(at.pieces + 1, y[0], at.integrals + y[1], status, steps)
 
-    def cross(carried: tuple[States, Count, Count], index: Count) -> tuple[tuple, tuple]:
-        (x, status, steps), interval = carried, scenario.interval(index, scenario.pieces)
-        interval = Interval(*interval[:4])
-        u = levels_at(interval.inside(interval.start), x, index)
-        x, cost, detail = jump_in_detail(scenario.during(index), interval, x, u)
-        assert detail is not None
-        integrals = [cost[None], detail.outputs, jnp.zeros(len(u) if has_policy else 0, u.dtype)]
-        at = _Stretch(jnp.int32(0), x, jnp.concatenate(integrals), status, steps)
-        if scenario.has_breaks:
-            kind: dict[str, Any] = (
-                {"kind": "checkpointed", "checkpoints": 8}
-                if options.reverse_mode
-                else {"kind": "lax"}
-            )
-            is_left = lambda at: at.pieces < interval.steps
-            at = eqxi.while_loop(is_left, functools.partial(cross_piece, interval), at, **kind)
-        else:
-            at = cross_piece(interval, at)
-        known = lambda a: jnp.where(at.status == Status.CONVERGED.value, a, jnp.nan)
-        return (at.x, at.status, at.steps), (known(at.x), known(at.integrals))
 
-    first, lengths, has_policy = scenario.initial_state, jnp.diff(inputs.times), system.has_policy
-    (_, status, _), (later, integrals) = lax.scan(
-        cross,
-        (first, jnp.int32(Status.CONVERGED), jnp.int32(_FIRST_STEPS)),
-        jnp.arange(scenario.intervals, dtype=jnp.int32),
-    )
-    costs, produced, used = jnp.split(integrals, [1, 1 + outputs.size], axis=1)
-    objective = costs.sum() + system.terminal_cost(later[-1], inputs.parameters)
-    lost = (status == Status.CONVERGED.value) & ~jnp.isfinite(objective)
-    course = Course(
-        objective,
-        controls.named(used / lengths[:, None] if used.size else levels),
-        states.named(jnp.concatenate([first[None], later])),
-        outputs.named(produced),
-    )
-    return course, jnp.where(lost, Status.NOT_FINITE.value, status).astype(jnp.int32)
+def _is_sound(status: Count) -> Flag:
+    """Whether nothing has failed so far."""
+    return status == Status.CONVERGED.value
+
+
+def _status_after(status: Count, result: diffrax.RESULTS, end: AugmentedState) -> Count:
+    """The status after a piece that diffrax left at `end` with this `result`.
+
+    An earlier failure keeps its own status.
+    """
+    is_finite = jnp.isfinite(end.x.sum() + end.integrals.sum())
+    succeeded = (result == diffrax.RESULTS.successful) & is_finite
+    is_out_of_steps = result == diffrax.RESULTS.max_steps_reached
+    failure = jnp.where(is_out_of_steps, Status.OUT_OF_STEPS.value, Status.NOT_FINITE.value)
+    return jnp.where(_is_sound(status) & ~succeeded, failure, status).astype(jnp.int32)

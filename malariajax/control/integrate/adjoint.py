@@ -8,6 +8,7 @@ from `λ = ∂terminal/∂x` at the end. This is the discrete adjoint of Hager (
 methods in optimal control and the transformed adjoint system".
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,7 +20,8 @@ from jaxtyping import Array, Float
 from malariajax.control.batch.lanes import Count, row, unset, with_row
 from malariajax.control.integrate import peaks
 from malariajax.control.integrate.forward import Path
-from malariajax.control.integrate.scenario import Interval, Scenario, Schedule
+from malariajax.control.integrate.interval import Interval
+from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.integrate.tape import Step, Tape, advance, rewind
 from malariajax.control.problem.named import Scalar
 from malariajax.control.system.inputs import Controls, States
@@ -28,12 +30,24 @@ Transition = Callable[[States, Controls], tuple[States, Scalar]]
 """From the states and controls before a step or a jump, to the states after it and its cost."""
 
 
+class Adjoint(NamedTuple):
+    """The derivatives of all later cost, at some time within an interval.
+
+    Attributes:
+        costate: Its derivative in the states at that time.
+        gradient: Its derivative in the interval's controls, through their effect from then on.
+    """
+
+    costate: States
+    gradient: Controls
+
+
 class Sensitivities(NamedTuple):
     """The objective's derivatives along a path.
 
     Attributes:
-        gradient: In each interval's controls.
-        costates: In the states on each edge.
+        gradient: Its derivative in each interval's controls.
+        costates: Its derivative in the states on each edge.
     """
 
     gradient: Schedule
@@ -41,81 +55,111 @@ class Sensitivities(NamedTuple):
 
     @classmethod
     def unset(cls, path: Path) -> "Sensitivities":
-        """Room for the slopes along `path`."""
-        return cls(unset(path.controls), unset(path.states))
+        """Arrays for the derivatives along `path`, to be written before they are read."""
+        return cls(gradient=unset(path.controls), costates=unset(path.states))
 
     def ending_in(self, costate: States) -> "Sensitivities":
-        """Fill in the last edge."""
-        return self._replace(costates=with_row(self.costates, len(self.gradient), costate))
+        """These sensitivities with `costate` on the last edge."""
+        last_edge = len(self.gradient)
+        return self._replace(costates=with_row(self.costates, last_edge, costate))
 
-    def write(self, index: Count, adjoint: "Adjoint") -> "Sensitivities":
-        """Fill in one interval."""
-        gradient = with_row(self.gradient, index, adjoint.gradient)
-        return Sensitivities(gradient, with_row(self.costates, index, adjoint.costate))
+    def write(self, index: Count, adjoint: Adjoint) -> "Sensitivities":
+        """These sensitivities with one interval filled in, from the adjoint on its first edge."""
+        return Sensitivities(
+            gradient=with_row(self.gradient, index, adjoint.gradient),
+            costates=with_row(self.costates, index, adjoint.costate),
+        )
 
 
-class Adjoint(NamedTuple):
-    """The derivatives of all later cost, at some time within an interval."""
+class _BackwardPass(NamedTuple):
+    """How far the backward pass has come."""
 
     costate: States
-    gradient: Controls
+    """The costate on the edge that it has reached."""
+    sensitivities: Sensitivities
+    tape: Tape
 
 
 def sensitivities(scenario: Scenario, path: Path, tape: Tape) -> Sensitivities:
-    """The gradient with respect to the schedule, and the costates."""
+    """The objective's gradient in the schedule, and the costates, from a forward pass's results."""
 
-    def cross_back(
-        done: Count, loop: tuple[States, Sensitivities, Tape]
-    ) -> tuple[States, Sensitivities, Tape]:
-        (costate, found, tape), index = loop, scenario.intervals - 1 - done
-        (interval, x, u), now = crossing(scenario, path, index), scenario.during(index)
+    def cross_back(done: Count, later: _BackwardPass) -> _BackwardPass:
+        index = scenario.intervals - 1 - done
+        tape, adjoint = _back_over_interval(scenario, path, later.tape, index, later.costate)
+        return _BackwardPass(adjoint.costate, later.sensitivities.write(index, adjoint), tape)
 
-        def step_back(number: Count, step: Step, after: Adjoint) -> Adjoint:
-            before = pull_back(now, step, u, after)
-            if path.peaks is None:
-                return before
-            slopes = jax.grad(charge_of(now, path, interval, number, step), (0, 1))
-            add = lambda before: Adjoint(*map(jnp.add, before, slopes(step.x, u)))
-            return peaks.if_charged(now, interval, number, path.peaks, add, before)
+    last_costate = final_costate(scenario, path)
+    at_end = _BackwardPass(last_costate, Sensitivities.unset(path), tape)
+    at_start = lax.fori_loop(jnp.int32(0), jnp.int32(scenario.intervals), cross_back, at_end)
+    return at_start.sensitivities.ending_in(last_costate)
 
-        at_end = Adjoint(costate, jnp.zeros_like(u))
-        tape, adjoint = rewind(now, tape, interval, x, u, step_back, at_end)
-        if scenario.system.jumps:
-            adjoint = through(lambda x, u: now.jump(interval, x, u), x, u, adjoint)
-        return adjoint.costate, found.write(index, adjoint), tape
 
-    last = final_costate(scenario, path)
-    first = (last, Sensitivities.unset(path), tape)
-    found = lax.fori_loop(jnp.int32(0), jnp.int32(scenario.intervals), cross_back, first)[1]
-    return found.ending_in(last)
+def _back_over_interval(
+    scenario: Scenario, path: Path, tape: Tape, index: Count, costate: States
+) -> tuple[Tape, Adjoint]:
+    """The tape, and the adjoint on an interval's first edge, from the `costate` on its last."""
+    interval, x, u = crossing(scenario, path, index)
+    scenario = scenario.during(index)
+
+    def step_back(number: Count, step: Step, after: Adjoint) -> Adjoint:
+        before = pull_back(scenario, step, u, after)
+        if path.peaks is None:
+            return before
+
+        def add_penalty(adjoint: Adjoint) -> Adjoint:
+            penalty = charge_of(scenario, path, interval, number, step)
+            by_states, by_controls = jax.grad(penalty, argnums=(0, 1))(step.x, u)
+            return Adjoint(adjoint.costate + by_states, adjoint.gradient + by_controls)
+
+        return peaks.if_charged(scenario, interval, number, path.peaks, add_penalty, before)
+
+    at_end = Adjoint(costate, gradient=jnp.zeros_like(u))
+    tape, adjoint = rewind(scenario, tape, interval, x, u, step_back, at_end)
+    if scenario.system.jumps:
+        jump = functools.partial(scenario.jump, interval)
+        adjoint = through(jump, x, u, adjoint)
+    return tape, adjoint
 
 
 def pull_back(scenario: Scenario, step: Step, u: Controls, after: Adjoint) -> Adjoint:
-    """Carry the costate back over a step, and add the step's share of the gradient."""
-    return through(lambda x, u: advance(scenario, step._replace(x=x), u), step.x, u, after)
+    """The adjoint before a Runge-Kutta step, from the adjoint `after` it."""
+
+    def take_step(x: States, u: Controls) -> tuple[States, Scalar]:
+        return advance(scenario, step._replace(x=x), u)
+
+    return through(take_step, step.x, u, after)
 
 
 def through(move: Transition, x: States, u: Controls, after: Adjoint) -> Adjoint:
-    """The adjoint before a step or a jump, from that after it."""
-    (_, cost), back = jax.vjp(move, x, u)
-    costate, share = back((after.costate, jnp.ones_like(cost)))
-    return Adjoint(costate, after.gradient + share)
+    """The adjoint before the step or jump `move(x, u)`, from the adjoint `after` it."""
+    (_, cost), vector_jacobian_product = jax.vjp(move, x, u)
+    # The new states are worth their costate, and the cost counts in full.
+    costate, by_controls = vector_jacobian_product((after.costate, jnp.ones_like(cost)))
+    return Adjoint(costate, after.gradient + by_controls)
 
 
 def final_costate(scenario: Scenario, path: Path) -> States:
-    """The transversality condition: the gradient of the terminal cost."""
+    """The costate on the last edge: the terminal cost's gradient (the transversality condition)."""
     return jax.grad(scenario.system.terminal_cost)(path.states[-1], scenario.parameters)
 
 
 def charge_of(
     scenario: Scenario, path: Path, interval: Interval, number: Count, step: Step
 ) -> Callable[[States, Controls], Scalar]:
-    """The penalty that arises in a step, as a function of its first states and its controls."""
-    found = path.peaks
-    assert found is not None
-    return lambda x, u: peaks.charge(scenario, interval, number, step._replace(x=x), u, found)
+    """The constraints' penalty that arises in a step, as a function of its first `x` and `u`."""
+    path_peaks = path.peaks
+    assert path_peaks is not None
+
+    def penalty(x: States, u: Controls) -> Scalar:
+        moved_step = step._replace(x=x)
+        return peaks.penalty_in_step(scenario, interval, number, moved_step, u, path_peaks)
+
+    return penalty
 
 
 def crossing(scenario: Scenario, path: Path, index: Count) -> tuple[Interval, States, Controls]:
-    """An interval with its starting state and its controls."""
-    return scenario.interval(index, path.steps), row(path.states, index), row(path.controls, index)
+    """One interval of a path, the states on its first edge, and its controls."""
+    interval = scenario.interval(index, path.steps)
+    x = row(path.states, index)
+    u = row(path.controls, index)
+    return interval, x, u

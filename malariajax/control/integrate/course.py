@@ -9,20 +9,33 @@ if TYPE_CHECKING:
 
 
 class Options(NamedTuple):
-    """How to integrate."""
+    """How to integrate a simulation. Each choice gives another compiled program.
+
+    Attributes:
+        solver: The user's solver. By default it is `Tsit5()`, or if `is_rough` one of third order.
+        max_steps: The most steps in one interval.
+        reverse_mode: Whether the loops must allow reverse mode. If not, they allow forward mode.
+        is_rough: Whether the tolerance is so loose that a solver of low order is quicker.
+        is_differentiated: Whether derivatives are wanted, which must then follow the moment at
+            which a state crosses a threshold.
+    """
 
     solver: "diffrax.AbstractSolver | None"
-    """By default `Tsit5()`, or `Rough()` if it `is_rough`."""
     max_steps: int
-    """In one interval."""
     reverse_mode: bool = False
-    """Whether it will be differentiated in reverse mode, not forward."""
     is_rough: bool = False
     is_differentiated: bool = False
 
 
 class Course(NamedTuple):
-    """What a simulation finds, by name."""
+    """The results of a simulation.
+
+    Attributes:
+        objective: The total cost.
+        controls: Each control's level in each interval; under a feedback policy, its mean level.
+        states: Each state on each edge.
+        outputs: Each output's integral over each interval.
+    """
 
     objective: Array
     controls: dict[str, Array]

@@ -1,4 +1,8 @@
-"""Reading the constrained measures between the edges of intervals, and between steps.
+"""The constraint values of a path, between the edges of intervals and between steps.
+
+A *measure* is a number that a constraint limits within a *window* of each interval. The window is
+covered by several *spans*, some of them single moments. A *constraint value* is the measure's
+greatest value, its peak, over one span.
 
 Over a step, a measure is taken to be the cubic that has its values and its rates of change at both
 ends (Hermite's). That is accurate to fourth order and has no corner between steps, so a peak's
@@ -10,73 +14,103 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from malariajax.control.batch.lanes import Count, Flag, in_any_lane, row
-from malariajax.control.integrate.scenario import Interval, Scenario
+from malariajax.control.integrate.hermite import Cubic, Endpoint
+from malariajax.control.integrate.interval import Interval
+from malariajax.control.integrate.scenario import Scenario
 from malariajax.control.integrate.tape import Step, advance
 from malariajax.control.problem.named import Scalar
-from malariajax.control.system.inputs import Controls, States
+from malariajax.control.system.inputs import Controls, Forcing, States
 from malariajax.control.transforms.penalty import FIRSTS, LASTS, VALUES_PER_WINDOW, Tables
 
-Readings = Float[Array, "measures readings"]
+BySpan = Float[Array, "measures spans"]
+"""A number for each constraint value of one interval."""
 Result = TypeVar("Result")
+
+_NO_STEP = -1
 
 
 class Peaks(NamedTuple):
-    """Each reading, and the step in which it was taken: by interval, or in one."""
+    """The constraint values of one interval, or with a first axis those of every interval.
 
-    constraint_values: Float[Array, "*intervals measures readings"]
-    steps: Int[Array, "*intervals measures readings"]
+    Attributes:
+        constraint_values: Each measure's greatest value over each span.
+        steps: The number of the step in which it had that value.
+    """
+
+    constraint_values: Float[Array, "*intervals measures spans"]
+    steps: Int[Array, "*intervals measures spans"]
 
     @classmethod
     def none_yet(cls, scenario: Scenario, interval: Interval) -> "Peaks | None":
-        """Before an interval's first step. A measure without a window there reads 0."""
+        """The peaks before an interval's first step, or `None` if there are no constraints."""
         if not scenario.system.constrained:
             return None
-        tables = _tables(scenario, interval)
-        shape, is_read = tables.price.shape, tables.opens <= tables.closes
-        unread = jnp.broadcast_to(jnp.where(is_read, -jnp.inf, 0), shape)
-        return cls(unread.astype(tables.price.dtype), jnp.full(shape, -1, jnp.int32))
+        tables = _penalty_tables(scenario, interval)
+        shape = tables.price.shape
+        # Any value will raise a peak from minus infinity. A measure with no window stays at 0.
+        has_window = tables.opens <= tables.closes
+        lowest = jnp.broadcast_to(jnp.where(has_window, -jnp.inf, 0), shape)
+        return cls(
+            constraint_values=lowest.astype(tables.price.dtype),
+            steps=jnp.full(shape, _NO_STEP, jnp.int32),
+        )
 
-    def after(
+    def after_step(
         self,
         scenario: Scenario,
         interval: Interval,
         number: Count,
         step: Step,
-        end: States,
+        x_end: States,
         u: Controls,
     ) -> "Peaks":
-        """The peaks once a step has been taken, from `step.x` to the states `end`."""
-        first, last, is_met = _stretches(scenario, interval, number)
+        """The peaks once the step of this `number` has been taken, from `step.x` to `x_end`."""
+        spans = _spans_in_step(scenario, interval, number)
 
-        def raised() -> Peaks:
-            new = _greatest(_cubic(scenario, interval, number, step, end, u), first, last)
-            is_higher = is_met & ((new > self.constraint_values) | jnp.isnan(new))
-            steps = jnp.where(is_higher, number, self.steps)
-            return Peaks(jnp.where(is_higher, new, self.constraint_values), steps)
+        def raised_peaks() -> Peaks:
+            cubic = _measures_over_step(scenario, interval, number, step, x_end, u)
+            in_step = cubic.greatest(spans.first, spans.last)
+            # A NaN is kept too, so that a failure does not pass for a constraint that is met.
+            is_higher = (in_step > self.constraint_values) | jnp.isnan(in_step)
+            is_new_peak = spans.overlaps & is_higher
+            return Peaks(
+                constraint_values=jnp.where(is_new_peak, in_step, self.constraint_values),
+                steps=jnp.where(is_new_peak, number, self.steps),
+            )
 
-        return lax.cond(in_any_lane(is_met.any()), raised, lambda: self)
+        # A step outside every window, in every lane, need not evaluate the measures.
+        return lax.cond(in_any_lane(spans.overlaps.any()), raised_peaks, lambda: self)
 
 
-def charge(
+def penalty_in_step(
     scenario: Scenario,
     interval: Interval,
     number: Count,
     step: Step,
     u: Controls,
     peaks: Peaks,
-    prices: Readings | None = None,
+    weights: BySpan | None = None,
 ) -> Scalar:
-    """The penalty on the readings that were taken in this step, plus any further `prices`."""
-    first, last, _ = _stretches(scenario, interval, number)
-    cubic = _cubic(scenario, interval, number, step, advance(scenario, step, u)[0], u)
-    readings = _greatest(cubic, first, last)
-    costs = _tables(scenario, interval).cost(readings)
-    costs = costs if prices is None else costs + prices * readings
-    return jnp.where(row(peaks.steps, interval.index) == number, costs, 0).sum()
+    """The penalty on the constraint values that, by the path's `peaks`, lie in this step.
+
+    They are computed again from `step.x` and `u`, so that the penalty can be differentiated. If
+    `weights` are given, the weighted sum of those values is added.
+    """
+    spans = _spans_in_step(scenario, interval, number)
+    x_end, _ = advance(scenario, step, u)
+    cubic = _measures_over_step(scenario, interval, number, step, x_end, u)
+    constraint_values = cubic.greatest(spans.first, spans.last)
+
+    penalties = _penalty_tables(scenario, interval).cost(constraint_values)
+    if weights is not None:
+        penalties = penalties + weights * constraint_values
+    peaks_in_step = row(peaks.steps, interval.index) == number
+    return jnp.where(peaks_in_step, penalties, 0).sum()
 
 
 def if_charged(
@@ -87,78 +121,99 @@ def if_charged(
     change: Callable[[Result], Result],
     value: Result,
 ) -> Result:
-    """`change(value)` if the step's charge has a slope, and else `value`, which takes no time."""
-    readings, steps = (row(table, interval.index) for table in peaks)
-    is_pressed = _tables(scenario, interval).next_prices(readings) != 0
-    is_charged: Flag = (is_pressed & (steps == number)).any()
+    """`change(value)` if a penalty with a derivative arises in this step, and else `value`.
 
-    def changed(value: Result) -> Result:
-        return jax.tree.map(lambda a, b: jnp.where(is_charged, a, b), change(value), value)
+    Few steps hold such a peak, and the others do not evaluate `change` unless another lane must.
+    """
+    constraint_values = row(peaks.constraint_values, interval.index)
+    peak_steps = row(peaks.steps, interval.index)
+    # The next multipliers are the penalty's derivatives in the constraint values.
+    derivatives = _penalty_tables(scenario, interval).next_prices(constraint_values)
+    is_penalised: Flag = ((derivatives != 0) & (peak_steps == number)).any()
 
-    return lax.cond(in_any_lane(is_charged), changed, lambda value: value, value)
+    def changed_in_this_lane(value: Result) -> Result:
+        def new_if_penalised(new: Array, old: Array) -> Array:
+            return jnp.where(is_penalised, new, old)
+
+        return jax.tree.map(new_if_penalised, change(value), value)
+
+    return lax.cond(in_any_lane(is_penalised), changed_in_this_lane, lambda value: value, value)
 
 
-def _tables(scenario: Scenario, interval: Interval) -> Tables:
+def _penalty_tables(scenario: Scenario, interval: Interval) -> Tables:
+    """The limits, windows, multipliers and penalty parameters of one interval."""
     return Tables.of(scenario.parameters).during(interval.index)
 
 
-def _stretches(
-    scenario: Scenario, interval: Interval, number: Count
-) -> tuple[Readings, Readings, Bool[Array, "measures readings"]]:
-    """Where in a step each reading begins and ends, from 0 to 1, and whether it meets the step."""
-    tables, (piece, local) = _tables(scenario, interval), scenario.piece(interval, number)
-    begins, length = piece.exact_time(local), piece.step_length(local)
-    duration, width = interval.end - interval.start, tables.closes - tables.opens
+class _Spans(NamedTuple):
+    """The part of one step that each constraint value's span covers.
 
-    def place(shares: Array) -> Array:
-        share = tables.opens + width * jnp.asarray(shares, width.dtype).reshape(
-            1, VALUES_PER_WINDOW
-        )
-        return (interval.start + duration * share - begins) / jnp.where(length > 0, length, 1)
+    Attributes:
+        first: Where that part begins, from 0 at the step's start to 1 at its end.
+        last: Where it ends.
+        overlaps: Whether the span meets the step at all.
+    """
 
-    first, last = place(FIRSTS), place(LASTS)  # pyright: ignore[reportArgumentType]
-    rounding = 2 * piece.hair() / jnp.where(length > 0, length, 1)
-    is_met = (length > 0) & (width >= 0) & (first <= 1 + rounding) & (last >= -rounding)
-    inside = lambda place: jnp.where(place <= 0, 0, jnp.where(place >= 1, 1, place))
-    return inside(first), inside(last), is_met
+    first: BySpan
+    last: BySpan
+    overlaps: Bool[Array, "measures spans"]
 
 
-def _cubic(
-    scenario: Scenario, interval: Interval, number: Count, step: Step, end: States, u: Controls
-) -> tuple[Array, Array, Array, Array]:
-    """Each measure's coefficients, from the constant up, in a time that runs from 0 to 1."""
-    system, p, (piece, local) = (
-        scenario.system,
-        scenario.parameters,
-        scenario.piece(interval, number),
-    )
+def _spans_in_step(scenario: Scenario, interval: Interval, number: Count) -> _Spans:
+    """Where the span of each constraint value lies within the interval's step of this `number`."""
+    tables = _penalty_tables(scenario, interval)
+    piece, number_in_piece = scenario.piece(interval, number)
+    step_start = piece.exact_time(number_in_piece)
+    step_length = piece.step_length(number_in_piece)
+    interval_length = interval.end - interval.start
+    # As a share of the interval. It is negative if the measure has no window there.
+    window_width = tables.closes - tables.opens
 
-    def at(side: int, x: States) -> tuple[Array, Array]:
-        t = piece.time(local.astype(x.dtype) + side)
-        slopes = system.rates(step.forcings[2 * side], x, u, p)[0]
-        measures = lambda t, x: system.measures(t, x, u, p)[0]
-        value, speed = jax.jvp(measures, (t, x), (jnp.ones_like(t), slopes))
-        return value[:, None], step.length * speed[:, None]
+    def in_steps(duration: Array) -> Array:
+        return duration / jnp.where(step_length > 0, step_length, 1)
 
-    (before, leaving), (after, arriving) = at(0, step.x), at(1, end)
-    rise = after - before
-    return before, leaving, 3 * rise - 2 * leaving - arriving, leaving + arriving - 2 * rise
+    def share_of_step(shares_of_window: np.ndarray) -> BySpan:
+        shares = jnp.asarray(shares_of_window, window_width.dtype).reshape(1, VALUES_PER_WINDOW)
+        share_of_interval = tables.opens + window_width * shares
+        time = interval.start + interval_length * share_of_interval
+        return in_steps(time - step_start)
+
+    first = share_of_step(FIRSTS)
+    last = share_of_step(LASTS)
+    # A span that only touches the step's end must not be lost to rounding.
+    rounding = in_steps(2 * piece.rounding_margin())
+    both_exist = (step_length > 0) & (window_width >= 0)
+    overlaps = both_exist & (first <= 1 + rounding) & (last >= -rounding)
+    return _Spans(_clipped_to_step(first), _clipped_to_step(last), overlaps)
 
 
-def _greatest(cubic: tuple[Array, Array, Array, Array], first: Array, last: Array) -> Readings:
-    a, b, c, d = cubic
-    value = lambda s: a + s * (b + s * (c + s * d))
-    held_a, held_b, held_c, held_d = lax.stop_gradient(cubic)
-    root = jnp.sqrt(jnp.maximum(held_c**2 - 3 * held_b * held_d, 0))
-    top = jnp.where(held_c <= 0, held_b / (root - held_c), -(held_c + root) / (3 * held_d))
-    # A bend that is only rounding would give the peak a huge second derivative.
-    is_bent = root > 64 * jnp.finfo(a.dtype).eps * jnp.abs(held_a)
-    top = jnp.where(is_bent & (top > 0) & (top < 1), top, -1)
-    has_top = top > 0
-    # One of Newton's steps leaves the top where it is, and gives it its derivative.
-    top -= jnp.where(has_top, b + top * (2 * c + 3 * d * top), 0) / jnp.where(
-        has_top, 2 * c + 6 * d * top, 1
-    )
-    at_ends = jnp.where(value(first) > value(last), value(first), value(last))
-    is_top = has_top & (top > first) & (top < last) & (value(top) >= at_ends)
-    return jnp.where(is_top, value(top), at_ends)
+def _clipped_to_step(share: BySpan) -> BySpan:
+    """`share` within 0 to 1. On those ends it has no derivative, where `clip` would leave half."""
+    at_most_one = jnp.where(share >= 1, 1, share)
+    return jnp.where(share <= 0, 0, at_most_one)
+
+
+def _measures_over_step(
+    scenario: Scenario, interval: Interval, number: Count, step: Step, x_end: States, u: Controls
+) -> Cubic:
+    """Hermite's cubic for each measure, over the step from `step.x` to `x_end`."""
+    system = scenario.system
+    p = scenario.parameters
+    piece, number_in_piece = scenario.piece(interval, number)
+
+    def measures(t: Scalar, x: States) -> Float[Array, " measures"]:
+        values, *_ = system.measures(t, x, u, p)
+        return values
+
+    def endpoint(share_of_step: int, forcing: Forcing, x: States) -> Endpoint:
+        t = piece.time(number_in_piece.astype(x.dtype) + share_of_step)
+        derivatives, _ = system.rates(forcing, x, u, p)
+        # A measure changes with the time itself, and with the states.
+        value, rate = jax.jvp(measures, (t, x), (jnp.ones_like(t), derivatives))
+        # The new axis is that of the spans.
+        return Endpoint(value[:, None], step.length * rate[:, None])
+
+    forcing_at_start, _, forcing_at_end = step.forcings
+    start = endpoint(0, forcing_at_start, step.x)
+    end = endpoint(1, forcing_at_end, x_end)
+    return Cubic.through(start, end)

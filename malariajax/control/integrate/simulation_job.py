@@ -12,7 +12,11 @@ from malariajax.control.system.inputs import Inputs
 def course_of(
     options: Options, system: System, tolerances: Float[Array, " 2"], data: tuple[Inputs, Schedule]
 ) -> tuple[Course, Count]:
-    """One scenario's course and status, at a relative and an absolute tolerance."""
+    """Simulate one scenario under the schedule in `data`, and return its results and status.
+
+    `tolerances` holds the relative tolerance of each step, and then the absolute one.
+    """
+    # Imported here, so that a cached kernel runs without loading diffrax.
     from malariajax.control.integrate.adaptive import integrate
 
     return integrate(options, system, tolerances, data)

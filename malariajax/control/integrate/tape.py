@@ -1,8 +1,11 @@
-"""The steps of a forward pass, kept for the backward pass.
+"""Stepping through an interval, and keeping the steps on a *tape* for the backward pass.
 
 How many steps a pass takes is not known when compiling. The tape has room for the usual number.
 An interval that does not fit is integrated again from its first edge when the backward pass
-reaches it, a stretch at a time, so memory does not grow with the number of steps.
+reaches it, a segment at a time, so memory does not grow with the number of steps.
+
+The *forcing* is all that depends on time alone, such as the climate's effect on the rates. RK4
+reads it at the start, middle and end of each step.
 """
 
 from collections.abc import Callable
@@ -13,17 +16,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from malariajax.control.batch.lanes import Count, most_in_any_lane, row, unset, with_row
-from malariajax.control.integrate.scenario import Interval, Scenario
+from malariajax.control.batch.lanes import Count, Flag, most_in_any_lane, row, unset, with_row
+from malariajax.control.integrate.interval import Interval
+from malariajax.control.integrate.scenario import Scenario
 from malariajax.control.problem.named import Scalar
 from malariajax.control.system.inputs import Controls, Forcing, States
 
 Carried = TypeVar("Carried")
 Forcings = tuple[Forcing, Forcing, Forcing]
-"""At the start, middle and end of a step."""
+"""The forcing at the start, middle and end of a step."""
 
-_USUAL_STEPS_IN_AN_INTERVAL, _USUAL_STEPS = 8, 800
-_STRETCH = 256
+# The tape keeps this many steps for each interval, and at least this many in all. More room costs
+# memory, and less costs time; the sizes are empirical.
+_KEPT_STEPS_PER_INTERVAL = 8
+_LEAST_KEPT_STEPS = 800
+# The steps in a segment. It is a power of two, so that a bit mask gives a step's place in it.
+_SEGMENT = 256
 
 
 class Step(NamedTuple):
@@ -32,75 +40,120 @@ class Step(NamedTuple):
     forcings: Forcings
     length: Scalar
     x: States
-    """The states at its start."""
+    """The states at the step's start."""
 
 
 class Tape(NamedTuple):
-    """Steps in the order that they were taken, and after them room for one stretch."""
+    """Steps in the order that they were taken, and after them scratch room for one segment."""
 
     steps: Step
+    """Each array has a row for each place on the tape."""
     starts: Int[Array, " intervals"]
-    """Where each interval's first step lies."""
+    """The place of each interval's first step."""
 
     @classmethod
     def blank(cls, scenario: Scenario, keeps_steps: bool = True) -> "Tape":
-        """A tape with nothing on it yet. Unless it `keeps_steps`, it has room for one stretch."""
-        room = max(_USUAL_STEPS_IN_AN_INTERVAL * scenario.intervals, _USUAL_STEPS)
-        time, length = scenario.times[0], (room if keeps_steps else 0) + _STRETCH
+        """A tape with nothing on it yet. Unless it `keeps_steps`, it has only the scratch room."""
+        size = _SEGMENT
+        if keeps_steps:
+            size += max(_KEPT_STEPS_PER_INTERVAL * scenario.intervals, _LEAST_KEPT_STEPS)
+
+        def column_type(entry: Array) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((size, *entry.shape), entry.dtype)
+
         forcing = unset(scenario.system.forcing_types)
-        step = Step((forcing, forcing, forcing), time, scenario.initial_state)
-        steps = jax.tree.map(lambda a: jax.ShapeDtypeStruct((length, *a.shape), a.dtype), step)
-        return cls(unset(steps), jnp.full(scenario.intervals, length, jnp.int32))
+        example = Step(
+            forcings=(forcing, forcing, forcing),
+            length=scenario.times[0],
+            x=scenario.initial_state,
+        )
+        steps = unset(jax.tree.map(column_type, example))
+        # Every interval starts beyond the end, which marks it as not kept.
+        starts = jnp.full(scenario.intervals, size, jnp.int32)
+        return cls(steps, starts)
+
+    @property
+    def size(self) -> int:
+        """How many places the tape has, with those of the scratch room."""
+        return len(self.steps.length)
 
     def write(self, place: Count, step: Step) -> "Tape":
-        """Record a step. One that is beyond the end does no harm."""
-        columns = jax.tree.map(lambda column, new: with_row(column, place, new), self.steps, step)
-        return self._replace(steps=columns)
+        """The tape with `step` recorded. A place beyond the end lands in the scratch room."""
+
+        def with_entry(column: Array, entry: Array) -> Array:
+            return with_row(column, place, entry)
+
+        return self._replace(steps=jax.tree.map(with_entry, self.steps, step))
+
+    def read(self, place: Count) -> Step:
+        """The step that is recorded at `place`."""
+        return jax.tree.map(lambda column: row(column, place), self.steps)
 
 
 def step_of(scenario: Scenario, interval: Interval, number: Count, x: States) -> Step:
-    """One of an interval's steps, from the states `x`."""
-    piece, number = scenario.piece(interval, number)
-    at = lambda share: piece.time(number.astype(x.dtype) + share)
-    start, middle, end = (scenario.system.forcing(at(s), scenario.parameters) for s in (0, 0.5, 1))
-    return Step((start, middle, end), piece.step_length(number), x)
+    """The interval's step of this `number`, which starts from the states `x`."""
+    piece, number_in_piece = scenario.piece(interval, number)
+
+    def forcing_at(share_of_step: float) -> Forcing:
+        time = piece.time(number_in_piece.astype(x.dtype) + share_of_step)
+        return scenario.system.forcing(time, scenario.parameters)
+
+    forcings = (forcing_at(0), forcing_at(0.5), forcing_at(1))
+    return Step(forcings, piece.step_length(number_in_piece), x)
 
 
 def march(
     scenario: Scenario,
     interval: Interval,
     count: Count,
-    take: Callable[[Count, Forcings, Scalar, Carried], Carried],
+    take_step: Callable[[Count, Forcings, Scalar, Carried], Carried],
     carried: Carried,
 ) -> Carried:
-    """Fold `take(index, forcings, length, carried)` over an interval's first `count` steps."""
-    if scenario.has_breaks:  # A step may then not begin with the forcing that the last ended with.
+    """Loop over an interval's first `count` steps, and return the last value of `carried`.
 
-        def apart(index: Count, carried: Carried) -> Carried:
-            return take(
-                index, *step_of(scenario, interval, index, scenario.initial_state)[:2], carried
-            )
+    Each step sets `carried = take_step(number, forcings, length, carried)`. Steps beyond the
+    interval's own, which are taken while other lanes finish, have a length of 0.
+    """
 
-        return lax.fori_loop(jnp.int32(0), count, apart, carried)
+    def step_with_new_forcings(number: Count, carried: Carried) -> Carried:
+        # Only the step's forcings and length are wanted, so any states will do.
+        step = step_of(scenario, interval, number, scenario.initial_state)
+        return take_step(number, step.forcings, step.length, carried)
 
-    def forcing(position: Array | float) -> Forcing:
+    if scenario.has_breaks:
+        # At a break, a step does not begin with the forcing that the last one ended with.
+        return lax.fori_loop(jnp.int32(0), count, step_with_new_forcings, carried)
+
+    def forcing_at(position: Array | float) -> Forcing:
         time = interval.time(jnp.asarray(position, interval.start.dtype))
         return scenario.system.forcing(time, scenario.parameters)
 
-    def one_step(index: Count, loop: tuple[Forcing, Carried]) -> tuple[Forcing, Carried]:
-        (start, carried), middle, end = loop, forcing(index + 0.5), forcing(index + 1)
-        return end, take(index, (start, middle, end), interval.step_length(index), carried)
+    def step_from_last_forcing(
+        number: Count, loop: tuple[Forcing, Carried]
+    ) -> tuple[Forcing, Carried]:
+        at_start, carried = loop
+        at_middle = forcing_at(number + 0.5)
+        at_end = forcing_at(number + 1)
+        forcings = (at_start, at_middle, at_end)
+        carried = take_step(number, forcings, interval.step_length(number), carried)
+        return at_end, carried
 
-    return lax.fori_loop(jnp.int32(0), count, one_step, (forcing(0.0), carried))[1]
+    start = (forcing_at(0.0), carried)
+    _, carried = lax.fori_loop(jnp.int32(0), count, step_from_last_forcing, start)
+    return carried
 
 
 def advance(scenario: Scenario, step: Step, u: Controls) -> tuple[States, Scalar]:
-    """The states after a step, and the cost on the way."""
+    """The states after one RK4 step under the controls `u`, and the cost that the step adds."""
     # Imported here, so that a cached kernel runs without loading diffrax.
     from malariajax.control.integrate import rk4
 
-    field = lambda forcing, y: scenario.system.rates(forcing, y[0], u, scenario.parameters)
-    return rk4.step(field, step.forcings, step.length, (step.x, jnp.zeros_like(step.length)))
+    def right_hand_side(forcing: Forcing, y: tuple[States, Scalar]) -> tuple[States, Scalar]:
+        x, _ = y
+        return scenario.system.rates(forcing, x, u, scenario.parameters)
+
+    no_cost = jnp.zeros_like(step.length)
+    return rk4.step(right_hand_side, step.forcings, step.length, (step.x, no_cost))
 
 
 def rewind(
@@ -112,32 +165,48 @@ def rewind(
     step_back: Callable[[Count, Step, Carried], Carried],
     carried: Carried,
 ) -> tuple[Tape, Carried]:
-    """Fold `step_back(number, step, carried)` over an interval's steps, last first.
+    """Loop over an interval's steps, last first, with `carried = step_back(number, step, carried)`.
 
-    `x` holds the states on its first edge, before any jump.
+    `x` holds the states on the interval's first edge, before any jump. If the tape did not keep
+    the steps, they are integrated again from there, once for each segment.
+
+    Returns:
+        The tape, whose scratch room may have been written on, and the last value of `carried`.
     """
-    x = scenario.jump(interval, x, u)[0]
-    spare, first = len(tape.steps.length) - _STRETCH, row(tape.starts, interval.index)
+    x, _ = scenario.jump(interval, x, u)
+    scratch_start = tape.size - _SEGMENT
+    first_place = row(tape.starts, interval.index)
     count = most_in_any_lane(interval.steps)
-    is_kept = first + count <= spare
+    is_kept = first_place + count <= scratch_start
 
-    def place(number: Count) -> Count:
-        return jnp.where(is_kept, first + number, spare + (number & (_STRETCH - 1)))
+    def place_of(number: Count) -> Count:
+        # The scratch room is a ring, so it ends up holding the latest steps that were written.
+        place_in_ring = scratch_start + (number & (_SEGMENT - 1))
+        return jnp.where(is_kept, first_place + number, place_in_ring)
 
-    def record(number: Count, so_far: tuple[States, Tape]) -> tuple[States, Tape]:
-        step = step_of(scenario, interval, number, so_far[0])
-        return advance(scenario, step, u)[0], so_far[1].write(place(number), step)
+    def record_again(number: Count, loop: tuple[States, Tape]) -> tuple[States, Tape]:
+        x, tape = loop
+        step = step_of(scenario, interval, number, x)
+        x, _ = advance(scenario, step, u)
+        return x, tape.write(place_of(number), step)
 
-    def stretch(loop: tuple[Count, Tape, Carried]) -> tuple[Count, Tape, Carried]:
-        left, tape, carried = loop
-        _, tape = lax.fori_loop(jnp.int32(0), jnp.where(is_kept, 0, left), record, (x, tape))
-        ready = jnp.where(is_kept, left, jnp.minimum(left, _STRETCH))
+    def has_steps_left(loop: tuple[Count, Tape, Carried]) -> Flag:
+        steps_left, _, _ = loop
+        return steps_left > 0
 
-        def back(done: Count, carried: Carried) -> Carried:
-            number = left - 1 - done
-            at = place(number)
-            return step_back(number, jax.tree.map(lambda a: row(a, at), tape.steps), carried)
+    def rewind_segment(loop: tuple[Count, Tape, Carried]) -> tuple[Count, Tape, Carried]:
+        """Go back over the last segment of the steps that are left, or over all if all are kept."""
+        steps_left, tape, carried = loop
+        to_record = jnp.where(is_kept, 0, steps_left)
+        _, tape = lax.fori_loop(jnp.int32(0), to_record, record_again, (x, tape))
+        on_tape = jnp.where(is_kept, steps_left, jnp.minimum(steps_left, _SEGMENT))
 
-        return left - ready, tape, lax.fori_loop(jnp.int32(0), ready, back, carried)
+        def go_back(done: Count, carried: Carried) -> Carried:
+            number = steps_left - 1 - done
+            return step_back(number, tape.read(place_of(number)), carried)
 
-    return lax.while_loop(lambda loop: loop[0] > 0, stretch, (count, tape, carried))[1:]
+        carried = lax.fori_loop(jnp.int32(0), on_tape, go_back, carried)
+        return steps_left - on_tape, tape, carried
+
+    _, tape, carried = lax.while_loop(has_steps_left, rewind_segment, (count, tape, carried))
+    return tape, carried
