@@ -96,6 +96,9 @@ def bifurcation(
     The other arguments are those of `reproduction_number`, and imported infections are ignored
     here too. It does not work under JAX transformations.
 
+    Returns:
+        A `Bifurcation` with the branch of endemic states, and whether it is backward.
+
     Examples:
         >>> import malariajax as mj
         >>> found = mj.bifurcation(mj.preset("okosun-backward"), "beta")

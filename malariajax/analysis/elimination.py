@@ -20,7 +20,8 @@ from malariajax.control.problem.statement import Problem, take
 from malariajax.control.simulate import simulate
 from malariajax.control.status import Status
 from malariajax.control.system.separation import separate
-from malariajax.control.transforms.costs import SPEND, with_spend
+from malariajax.control.transforms.costs import with_spend
+from malariajax.control.transforms.limits import SPEND
 from malariajax.errors import InputError
 
 Levels = Float[np.ndarray, " controls"]
@@ -58,6 +59,9 @@ def elimination(
     infections. At the levels found the disease only just dies out, and slowly. Each scenario has
     a local search of its own, from the best of a sample of levels. `start` and `period` are as for
     `reproduction_number`.
+
+    Returns:
+        An `Elimination` with the levels, what they cost, and R0 under them.
     """
     model, setting, scenarios, _ = prepare(problem, None, start, period)
     require_concrete("elimination", setting)

@@ -92,6 +92,9 @@ def equilibria(
     The arguments are those of `reproduction_number`, but imported infections count. It works under
     `jit` and `vmap`, and the states, prevalence and growth rate have derivatives of any order.
 
+    Returns:
+        An `Equilibria` with how many there are, their states, and whether each is stable.
+
     Examples:
         >>> import malariajax as mj
         >>> found = mj.equilibria(mj.preset("okosun-backward"))

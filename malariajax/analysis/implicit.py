@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from malariajax.control.derivatives import linear
-from malariajax.control.derivatives.lasting import as_body_of
+from malariajax.control.derivatives.jvp_rule import as_body_of
 
 Vector = Float[Array, " n"]
 Residual = Callable[[Vector, PyTree], Vector]
@@ -61,7 +61,7 @@ def _root_jvp(residual: Residual, primals: tuple, tangents: tuple) -> tuple[Vect
     # The formula below is evaluated at a root that has this rule too, so its own derivatives, the
     # root's higher ones, are right.
     root = _root_with_rule(residual, root, given)
-    moves, changes = linear.perturbed(given_tangents)
+    moves, changes = linear.nonzero_tangents(given_tangents)
     if not changes:
         return root, linear.no_change(root)
 

@@ -22,10 +22,10 @@ from jaxtyping import Array, PyTree
 from malariajax.control.batch.primitive_rules import Axes, array_types, stacked_types, vmap_size
 from malariajax.control.derivatives.linear import (
     Moves,
-    chosen,
+    moving_leaves,
+    nonzero_operand_tangents,
     partial_jvp,
-    perturbed_operands,
-    replaced,
+    with_moving_leaves,
 )
 
 Arrays = list[Array]
@@ -61,9 +61,9 @@ def in_any_mode(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
 
     def pullback(wanted: Moves, x: Arrays, w: Arrays) -> Arrays:
         def of_wanted_arguments(values: Arrays) -> Arrays:
-            return value(replaced(wanted, x, values), reverse=True)
+            return value(with_moving_leaves(wanted, x, values), reverse=True)
 
-        _, pull_back = jax.vjp(of_wanted_arguments, chosen(wanted, x))
+        _, pull_back = jax.vjp(of_wanted_arguments, moving_leaves(wanted, x))
         (cotangents,) = pull_back(w)
         return cotangents
 
@@ -112,7 +112,7 @@ def _jvp_of(f: _Function, moves: Moves) -> _Function:
         # The cotangent of t is f'(x)ᵀw. To ask `f` for it, mark the arguments that the wanted
         # tangents belong to.
         none_marked = (False,) * x_count
-        owners = replaced(moves, none_marked, wanted_t)
+        owners = with_moving_leaves(moves, none_marked, wanted_t)
         t_cotangents = f.pullback(owners, x, w) if any(owners) else []
         x_cotangents = _hessian_vector_product(f, moves, wanted_x, x, t, w)
         return x_cotangents + t_cotangents
@@ -138,7 +138,7 @@ def _vjp_of(f: _Function, moves: Moves, result_types: tuple[ShapedArray, ...]) -
         # The cotangent of w is f'(x)t, which takes no reverse pass.
         w_cotangents = []
         if any(wanted_w):
-            w_cotangents = chosen(wanted_w, _directional_derivative(f.value, moves, x, t))
+            w_cotangents = moving_leaves(wanted_w, _directional_derivative(f.value, moves, x, t))
         x_cotangents = _hessian_vector_product(f, moves, wanted_x, x, t, w)
         return x_cotangents + w_cotangents
 
@@ -155,7 +155,7 @@ def _result_types(*_: ShapedArray, function: _Function) -> tuple[ShapedArray, ..
 
 def _jvp_rule(x: Arrays, tangents: Arrays, *, function: _Function) -> tuple[Arrays, Arrays]:
     """f(x) and f'(x)t. Each is a primitive of its own, so JAX can transpose the second alone."""
-    moves, t = perturbed_operands(tangents)
+    moves, t = nonzero_operand_tangents(tangents)
     result_tangents = _loop_primitive.bind(*x, *t, function=_jvp_of(function, moves))
     results = _loop_primitive.bind(*x, function=function)
     return results, result_tangents
@@ -175,7 +175,7 @@ def _transpose_rule(cotangents: Arrays, *operands: Any, function: _Function) -> 
     for operand, is_linear in zip(operands, are_linear, strict=True):
         x.append(jnp.zeros(operand.aval.shape, operand.aval.dtype) if is_linear else operand)
 
-    transposed = _vjp_of(function, are_linear, array_types(chosen(are_linear, x)))
+    transposed = _vjp_of(function, are_linear, array_types(moving_leaves(are_linear, x)))
     w = map(ad.instantiate_zeros, cotangents)
     pulled_back = iter(_loop_primitive.bind(*x, *w, function=transposed))
     return [next(pulled_back) if is_linear else None for is_linear in are_linear]
@@ -197,7 +197,7 @@ def _vmap_rule(operands: Arrays, axes: Axes, *, function: _Function) -> tuple[Ar
         by_row = jax.vmap(of_one_row, in_axes=(x_axes, 0))(x, w)
         # An argument that all rows share gets the sum of their cotangents.
         cotangents = []
-        for cotangent, is_shared in zip(by_row, chosen(wanted, are_shared), strict=True):
+        for cotangent, is_shared in zip(by_row, moving_leaves(wanted, are_shared), strict=True):
             cotangents.append(cotangent.sum(axis=0) if is_shared else cotangent)
         return cotangents
 

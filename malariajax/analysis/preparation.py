@@ -14,7 +14,7 @@ from malariajax.analysis.transmission import (
     Constants,
     Setting,
     Transmission,
-    by_scenario,
+    constant_schedules,
     edges_in,
     with_flows_as_outputs,
 )
@@ -59,7 +59,7 @@ def prepare(
         first_time = problem.times[0] if start is None else start
         problem = _over_one_period(problem, first_time, period)
 
-    schedules, scenarios = read_levels(problem, by_scenario(problem, controls or {}), 0.0)
+    schedules, scenarios = read_levels(problem, constant_schedules(problem, controls or {}), 0.0)
     model, setting = model_and_setting(problem, scenarios or 1, float(period))
     setting = setting._replace(levels=schedules[:, 0])
 

@@ -60,6 +60,9 @@ def reproduction_number(
             default it is the problem's first.
         period: The length of that period.
 
+    Returns:
+        A `Reproduction`, whose `r0` has an entry for each scenario.
+
     Examples:
         >>> import malariajax as mj
         >>> round(float(mj.reproduction_number(mj.preset("osman")).r0), 4)
@@ -99,6 +102,9 @@ def instantaneous_r0(result: Simulation) -> Float[Array, "*scenarios intervals"]
     It takes that moment's climate, controls and population sizes, with everyone susceptible
     who is not otherwise healthy. It shows the seasons of risk, but is no threshold for
     persistence: its mean can be on either side of the periodic R0.
+
+    Returns:
+        An array with an entry for each interval, after any axis of scenarios.
     """
     if not isinstance(result, Simulation):
         raise InputError("instantaneous_r0 needs the result of solve or simulate.")

@@ -52,6 +52,9 @@ def sensitivity(
         of: `r0`, `prevalence` at the highest endemic state, or the optimal `cost`.
         controls: Constant levels, for the first two.
 
+    Returns:
+        By name, each scenario's index.
+
     Examples:
         >>> import malariajax as mj
         >>> round(float(mj.sensitivity(mj.preset("osman"))["beta_h"]), 6)

@@ -31,8 +31,8 @@ from malariajax.control.solve import solve
 from malariajax.control.status import Status
 from malariajax.control.system.separation import starting_values
 from malariajax.errors import InputError, require_known
-from malariajax.labelled import dataset
-from malariajax.labelled.dataset import stacked, variable
+from malariajax.labelled.metadata import described
+from malariajax.labelled.variables import labels, outcome, stacked, unit_of, variable
 from malariajax.models.catalogue import COMPARTMENT_PRESETS
 from malariajax.models.compartments import Compartments, Flow
 from malariajax.models.model import Model
@@ -126,14 +126,14 @@ def analyze(
         coordinates |= section.coordinates
         if section.status is not None:
             part_status = np.reshape(section.status, subject.size)
-            gathered[f"{part}_status"] = dataset.outcome(part_status)["status"]
+            gathered[f"{part}_status"] = outcome(part_status)["status"]
             if part in asked:  # A part that nobody asked for does not fail the whole.
                 status = np.where(status == Status.CONVERGED.value, part_status, status)
 
     coordinates |= _labels(problem, "state", problem.state_names)
     coordinates |= _labels(problem, "control", problem.control_names)
-    result = xr.Dataset(dataset.outcome(status) | gathered, coordinates)
-    return dataset.described(result, problem, "analysis")
+    result = xr.Dataset(outcome(status) | gathered, coordinates)
+    return described(result, problem, "analysis")
 
 
 def _parts_asked_for(find: Sequence[str] | None, along: str | None) -> list[str]:
@@ -194,7 +194,7 @@ def _year_starts(problem: Problem) -> np.ndarray | None:
 def _labels(problem: Problem, axis: str, names: Sequence[str]) -> dict[str, Any]:
     """The coordinates of an axis that holds these states or controls."""
     shapes = {name: problem.shape_of(name) for name in names}
-    return dataset.labels(problem, axis, shapes)
+    return labels(problem, axis, shapes)
 
 
 def _r0_variables(subject: _Subject) -> Variables:
@@ -330,7 +330,7 @@ def _thresholds(subject: _Subject) -> _Section:
     for name, values in series.items():
         by_interval = np.reshape(values, (subject.size, -1))
         gathered[name] = variable(by_interval, "along the optimal plan", "interval")
-    time_unit = dataset.unit_of(problem, "time")
+    time_unit = unit_of(problem, "time")
     gathered["time"] = ("time", np.asarray(problem.times), {"units": time_unit})
     return _Section(gathered, status=solution.status)
 

@@ -217,7 +217,7 @@ def _run_row(options: _RowOptions, system: System, _shared: tuple, row: tuple) -
     return options.function(model, *row)
 
 
-def by_scenario(problem: Problem, controls: Mapping[str, Any]) -> dict[str, Any]:
+def constant_schedules(problem: Problem, controls: Mapping[str, Any]) -> dict[str, Any]:
     """Constant levels as schedules of one interval.
 
     A list of levels gets a second axis, so that it means one a scenario and not one an interval.

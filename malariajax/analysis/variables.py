@@ -10,7 +10,7 @@ from malariajax.analysis.bifurcation import Bifurcation
 from malariajax.analysis.elimination import Elimination
 from malariajax.analysis.equilibria import Equilibria
 from malariajax.analysis.reproduction import Reproduction
-from malariajax.labelled.dataset import Variable, stacked, variable
+from malariajax.labelled.variables import Variable, stacked, variable
 
 Variables = dict[str, Any]
 """Variables by name, in any form that `xarray.Dataset` takes."""

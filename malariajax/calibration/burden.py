@@ -72,7 +72,7 @@ def warnings_of(match: Match, observation: str) -> list[list[str]]:
 def _dataset_of_match(match: Match) -> xr.Dataset:
     """A match as a stored result, with the scenarios' numbers as the names of its sites."""
     sites = [str(row) for row in range(len(match.converged))]
-    return record.of_values(sites, match.values, match.status, warnings_of(match, "burden"))
+    return record.dataset_of_values(sites, match.values, match.status, warnings_of(match, "burden"))
 
 
 def match_burden(
@@ -93,6 +93,10 @@ def match_burden(
         fit: The parameter, perhaps with its range, as for `calibrate`.
         controls: The constant levels in use.
         spin_up: How many days the model runs up to time 0.
+
+    Returns:
+        By scenario: the parameter's `values`, the `states` at time 0, whether it `converged`, and
+        the least and greatest burden that is `reachable`.
     """
     require_any_grid(problem)
     kind, observed = _observation(prevalence, incidence)

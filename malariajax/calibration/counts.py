@@ -29,7 +29,7 @@ from malariajax.calibration.unknowns import (
 )
 from malariajax.climate import gaps, periods
 from malariajax.climate.periods import Date, as_date
-from malariajax.climate.record import Climate, covering
+from malariajax.climate.record import Climate, window_with_spin_up
 from malariajax.control.problem.arrays import working_dtype
 from malariajax.control.problem.quantity import Quantity
 from malariajax.control.problem.statement import Problem, take, with_values
@@ -37,7 +37,8 @@ from malariajax.control.simulate import simulate
 from malariajax.control.status import Status, explain
 from malariajax.control.system.separation import separate
 from malariajax.errors import InputError, require_known
-from malariajax.labelled.dataset import dataset_of, variable
+from malariajax.labelled.dataset import dataset_of
+from malariajax.labelled.variables import variable
 
 REPORTING = "reporting"
 """The name of the share of the output that is counted, when it is among the unknowns."""
@@ -173,6 +174,9 @@ def calibrate(
         spin_up: How many days the model runs before the first count. Starting states are for then.
         hold_out: The share of the periods, at the end, to leave out of the fit and score it on.
         starts: How many starting points to try at each site.
+
+    Returns:
+        A `Calibration` with each site's values, their 95% intervals, and how its fit ended.
     """
     require_any_grid(problem)
     _check_settings(spin_up, hold_out, starts)
@@ -240,7 +244,7 @@ def _over_the_record(
         return problem
 
     climate = climate.select(sites_in_climate(cases, climate.sites, climate.aliases))
-    climate = covering(climate, first_day, days=edges[-1], lead=spin_up)
+    climate = window_with_spin_up(climate, first_day, days=edges[-1], lead=spin_up)
     return problem.with_climate(climate, first_day)
 
 
@@ -341,7 +345,7 @@ def _dataset_of_calibration(fit: Calibration) -> xr.Dataset:
     """A fit to counts of cases as a stored result, with its intervals and the counts themselves."""
     low = np.column_stack([ends[:, 0] for ends in fit.intervals.values()])
     high = np.column_stack([ends[:, 1] for ends in fit.intervals.values()])
-    result = record.of_values(fit.cases.sites, fit.values, fit.status, fit.warnings)
+    result = record.dataset_of_values(fit.cases.sites, fit.values, fit.status, fit.warnings)
     result = result.assign(
         fitted_low=variable(low, "low end of the 95% interval", "unknown"),
         fitted_high=variable(high, "high end of the 95% interval", "unknown"),

@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from malariajax.labelled.dataset import format_attributes, outcome, variable
+from malariajax.labelled.metadata import format_attributes
+from malariajax.labelled.variables import outcome, variable
 
 
-def of_values(
+def dataset_of_values(
     sites: Sequence[str],
     values: Mapping[str, np.ndarray],
     status: np.ndarray,

@@ -5,7 +5,7 @@ from jaxtyping import Float, Int
 
 Table = Float[np.ndarray, "sites periods"]
 
-SHORT = {"day": 5, "week": 2, "month": 2}
+LONGEST_SHORT_GAP = {"day": 5, "week": 2, "month": 2}
 """By kind of period, the longest run of missing values that counts as a short gap."""
 
 

@@ -81,7 +81,7 @@ class Climate:
         seasons = periods.seasons(edges, self.period)
         offset = np.searchsorted(edges, self.edges[0])
         on_record = slice(offset, offset + len(self.edges) - 1)
-        short = gaps.SHORT[self.period]
+        short = gaps.LONGEST_SHORT_GAP[self.period]
 
         variables = {}
         added = 0
@@ -136,7 +136,7 @@ class Climate:
         span = (self.edges[[0, -1]] - origin).astype(float)
         signals = {}
         for name, given in self.variables.items():
-            values = gaps.bridged(given, gaps.SHORT[self.period])
+            values = gaps.bridged(given, gaps.LONGEST_SHORT_GAP[self.period])
             if len(self.sites) == 1:
                 values = values[0]
             signals[name] = Series(middles, values, span)
@@ -155,7 +155,7 @@ def window(climate: Climate, start: np.datetime64, days: float) -> Climate:
     variables = {}
     notes = climate.notes
     for name, values in climate.variables.items():
-        filled = gaps.bridged(values, gaps.SHORT[climate.period])[:, needed]
+        filled = gaps.bridged(values, gaps.LONGEST_SHORT_GAP[climate.period])[:, needed]
         still_missing = np.argwhere(np.isnan(filled))
         if len(still_missing):
             site, period = still_missing[0]
@@ -200,7 +200,9 @@ def _periods_needed(edges: np.ndarray, start: np.datetime64, days: float) -> sli
     return slice(first, last + 1)
 
 
-def covering(climate: Climate, start: np.datetime64, days: float, lead: float) -> Climate:
+def window_with_spin_up(
+    climate: Climate, start: np.datetime64, days: float, lead: float
+) -> Climate:
     """The part of a climate that covers `days` days from `start`, and `lead` days before it.
 
     The record itself must cover the first. The average year may stand in over the lead, which is

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from malariajax.control.problem.named import Named, Scalar
 from malariajax.control.problem.statement import Problem, derived, take
-from malariajax.control.solution import Solution, constraint_excess, objective_gradient
+from malariajax.control.solution import Solution, constraint_violation, objective_gradient
 from malariajax.control.switching.plans import ByInterval, Exclusion, Plan, Rulebook, Switch
 from malariajax.control.switching.rules import AtMostOne, OnOff
 from malariajax.control.switching.search import INFEASIBLE, Asked
@@ -100,7 +100,7 @@ class Patterns:
             finite = np.nan_to_num(gradients, posinf=0, neginf=0)
             self._gradients.update(zip(batch, finite[: len(batch)], strict=True))
 
-            excess = np.nan_to_num(np.asarray(constraint_excess(found), float), nan=np.inf)
+            excess = np.nan_to_num(np.asarray(constraint_violation(found), float), nan=np.inf)
             costs = np.where(found.converged, found.objective, INFEASIBLE * (1 + excess))
             values += costs[: len(batch)].tolist()
         return values

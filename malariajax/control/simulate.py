@@ -14,7 +14,7 @@ from malariajax.config import mention_float32
 from malariajax.control.batch.dispatch import Progress, Ran, hand_over, run, run_differentiably
 from malariajax.control.batch.job import Device, Job
 from malariajax.control.derivatives import linear
-from malariajax.control.derivatives.lasting import as_body_of
+from malariajax.control.derivatives.jvp_rule import as_body_of
 from malariajax.control.derivatives.linear import Moves
 from malariajax.control.integrate.course import Course, Options
 from malariajax.control.integrate.simulation_job import course_of
@@ -43,7 +43,7 @@ _Data = tuple[Inputs, Float[AnyArray, "scenarios intervals controls"]]
 # The default (rtol, atol) for each precision. Those of float32 are near its rounding error, 1e-7.
 _DEFAULT_TOLERANCES = {"float64": (1e-9, 1e-12), "float32": (1e-6, 1e-7)}
 # From this rtol up, stability tends to limit the steps more than accuracy does, and the default
-# solver is the cheaper one in `integrate.rough`. The value is empirical.
+# solver is the cheaper one in `integrate.bogacki_shampine`. The value is empirical.
 _LEAST_ROUGH_RTOL = 1e-4
 
 
@@ -75,6 +75,9 @@ def simulate(
         devices: As for `solve`.
         progress: As for `solve`.
 
+    Returns:
+        A `Simulation` with the cost, the states and the outputs, and how each scenario ended.
+
     Examples:
         >>> import malariajax as mj
         >>> run = mj.simulate(mj.preset("osman"), {"nets": 0.5})
@@ -95,7 +98,7 @@ def simulate(
     options = Options(
         solver=solver,
         max_steps=max(max_steps // problem.intervals, 1),
-        is_rough=isinstance(rtol, float) and rtol >= _LEAST_ROUGH_RTOL,
+        has_loose_tolerance=isinstance(rtol, float) and rtol >= _LEAST_ROUGH_RTOL,
     )
     job = Job(course_of, options, system, tuple(devices) if devices else None)
     if solver is not None and _is_implicit(solver):
@@ -192,7 +195,7 @@ def _run_jvp(job: Job, primals: PyTree, tangents: PyTree) -> tuple[Ran, Ran]:
     _, data_tangents = tangents
     ran = _differentiable_run(job, tolerances, data)
     course, status = ran.results
-    moves, leaf_tangents = linear.perturbed(data_tangents)
+    moves, leaf_tangents = linear.nonzero_tangents(data_tangents)
     forward = functools.partial(_push_forward, job, moves)
     transpose = functools.partial(_pull_back, job, moves)
     point = _Point(tolerances, data, status)
@@ -204,7 +207,7 @@ def _run_jvp(job: Job, primals: PyTree, tangents: PyTree) -> tuple[Ran, Ran]:
 def _push_forward(job: Job, moves: Moves, point: _Point, tangents: list[Array]) -> Course:
     """The Jacobian-vector product: how the results change with the marked leaves of the data."""
     course_at = functools.partial(_course_at, job, moves, point)
-    leaves = linear.chosen(moves, point.data)
+    leaves = linear.moving_leaves(moves, point.data)
     _, course_tangent = jax.jvp(course_at, (leaves,), (tangents,))
     return _zero_where_failed(point.status, course_tangent)
 
@@ -215,7 +218,7 @@ def _pull_back(job: Job, moves: Moves, point: _Point, cotangent: Course) -> list
     """The vector-Jacobian product: from a cotangent of the results to those of the leaves."""
     options = cast("Options", job.options)._replace(reverse_mode=True)
     course_at = functools.partial(_course_at, job.doing(course_of, options), moves, point)
-    _, vjp = jax.vjp(course_at, linear.chosen(moves, point.data))
+    _, vjp = jax.vjp(course_at, linear.moving_leaves(moves, point.data))
     (leaf_cotangents,) = vjp(cotangent)
     return _zero_where_failed(point.status, leaf_cotangents)
 
@@ -237,7 +240,7 @@ def _pull_back_in_forward_mode(
     Entry i of the result is the cotangent's inner product with column i of the Jacobian. Scenarios
     are independent, so one pass gives that column for all of them.
     """
-    leaves = linear.chosen(moves, point.data)
+    leaves = linear.moving_leaves(moves, point.data)
     one_scenario, unravel = ravel_pytree([leaf[0] for leaf in leaves])
 
     def inner_product(direction: Float[Array, " numbers"]) -> Float[Array, " scenarios"]:
@@ -258,7 +261,7 @@ def _pull_back_in_forward_mode(
 def _course_at(job: Job, moves: Moves, point: _Point, leaves: list[Array]) -> Course:
     """The results with `leaves` in place of the marked ones, in a form that JAX differentiates."""
     options = cast("Options", job.options)._replace(is_differentiated=True)
-    data = linear.replaced(moves, point.data, leaves)
+    data = linear.with_moving_leaves(moves, point.data, leaves)
     course, _ = run_differentiably(job.doing(course_of, options), point.tolerances, data)
     return course
 

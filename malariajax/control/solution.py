@@ -231,7 +231,7 @@ def objective_gradient(solution: Solution) -> dict[str, Array]:
     return solution._gradient
 
 
-def constraint_excess(solution: Solution) -> Float[Array, "*scenarios"] | float:
+def constraint_violation(solution: Solution) -> Float[Array, "*scenarios"] | float:
     """The greatest violation of any constraint, as a share of its limit."""
     return solution._excess
 

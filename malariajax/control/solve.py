@@ -11,7 +11,7 @@ from malariajax.config import mention_float32
 from malariajax.control.batch.dispatch import Progress, first_row, hand_over
 from malariajax.control.batch.job import Device, Job, compact
 from malariajax.control.derivatives import constrained, unconstrained
-from malariajax.control.derivatives.lasting import as_body_of
+from malariajax.control.derivatives.jvp_rule import as_body_of
 from malariajax.control.integrate.timing import with_timing
 from malariajax.control.levels import Levels, by_name, read_levels
 from malariajax.control.optimise import attempts, choice
@@ -42,10 +42,10 @@ _NOT_SHOWN = dict.fromkeys(
         "steps",
         "history",
         "tried",
-        "magnitude",
-        "stake",
+        "objective_scale",
+        "greatest_change",
         "limits",
-        "softening",
+        "smoothing",
     )
 )
 
@@ -180,7 +180,7 @@ def _as_solution(
     if keeps_history:
         history = History(objective=optimum.history[..., 0], residual=optimum.history[..., 1])
     if limited and optimum.limits:
-        prices = limited.shadow_prices(optimum.limits.prices)
+        prices = limited.shadow_prices(optimum.limits.multipliers)
         violation = limited.violation(optimum.limits.finer, optimum.limits.scale)
     else:
         prices = {}
@@ -268,7 +268,7 @@ def _optimum_jvp(
     _, input_tangents, _ = tangents
     optimum = _differentiable_optimum(job, starts, method, inputs, guess)
     # If kinks were smoothed, the conditions hold for the smoothed equations.
-    kink_tables = jax.lax.stop_gradient(optimum.softening or {})
+    kink_tables = jax.lax.stop_gradient(optimum.smoothing or {})
     inputs = inputs.with_internal(kink_tables)
     tangent_of = constrained.tangent if job.system.constrained else unconstrained.tangent
     return optimum, tangent_of(job, inputs, optimum, input_tangents)

@@ -52,6 +52,7 @@ class Remedy(enum.IntFlag):
     OTHER_METHOD = 8
     """A solve with `Direct` after `Sweep`, or the reverse."""
     SOFTENING = 16
+    """Smoothing of kinks. Results store this name."""
     """Smoothing of the equations' kinks, with continuation towards the true equations."""
     SEVERAL_OPTIMA = 32
     """This is a finding and not a remedy: the restarts converged to different optima."""

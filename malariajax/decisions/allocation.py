@@ -19,13 +19,14 @@ from malariajax.control.problem.statement import Problem, take
 from malariajax.control.solution import Simulation
 from malariajax.control.solve import chosen_method, solve
 from malariajax.control.status import Status
-from malariajax.control.transforms.costs import SPEND, with_spend
-from malariajax.control.transforms.limits import PricedLimit
+from malariajax.control.transforms.costs import with_spend
+from malariajax.control.transforms.limits import SPEND, PricedLimit
 from malariajax.decisions import price_search
 from malariajax.decisions.populations import populations
 from malariajax.decisions.site_plans import BySite, Crossing, Plans, Pool
 from malariajax.errors import InputError
 from malariajax.labelled import dataset
+from malariajax.labelled.variables import unit_of, variable
 
 # The share by which the budget may be passed: a tenth of the default tolerance of a constraint.
 _BUDGET_TOLERANCE = 1e-7
@@ -86,8 +87,8 @@ def allocate(
     shadow_price = pool.shadow_price() if is_feasible else np.nan
 
     spend = scale * plans.spend
-    money = dataset.unit_of(problem, SPEND)
-    by_site = dataset.variable
+    money = unit_of(problem, SPEND)
+    by_site = variable
     result = _scaled_dataset(problem, plans, scale).assign(
         population=by_site(people, "people that the site stands for"),
         spend=by_site(spend, "money spent", units=money),

@@ -33,6 +33,7 @@ def calendar_plan(
     from malariajax.control.solve import solve
     from malariajax.control.transforms.constraints import require_fixed_horizon
     from malariajax.labelled import dataset
+    from malariajax.labelled.variables import variable
 
     require_fixed_horizon(options.get("constraints", ()), "A calendar")
     require_known("calendar period", period, MONTHS_IN)
@@ -47,7 +48,7 @@ def calendar_plan(
         options["guess"] = finer
         result = dataset.against_no_control(solve(on_calendar, **options))
     cost = np.where(finer.converged, finer.objective, np.nan).reshape(-1)
-    result["finer_objective"] = dataset.variable(cost, "cost of the finer plan", units="cost")
+    result["finer_objective"] = variable(cost, "cost of the finer plan", units="cost")
     return dated(result, first_day).assign_attrs(calendar=period)
 
 

@@ -190,7 +190,7 @@ class AugmentedLagrangian:
         had_penalty = np.any(self.tables.weight)
         update, weights = _update(self._state, self.tables, members, float(unit_cost), tolerance)
         self.tables = self.tables._replace(
-            price=np.asarray(update.multipliers),
+            multiplier=np.asarray(update.multipliers),
             weight=np.asarray(weights),
             scale=np.asarray(members.scale),
         )

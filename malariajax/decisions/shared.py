@@ -19,6 +19,7 @@ from malariajax.decisions.ensemble import AugmentedLagrangian, Ensemble, Schedul
 from malariajax.decisions.risk import minimise_risk, risk_of, worst_case_weights
 from malariajax.errors import InputError
 from malariajax.labelled import dataset
+from malariajax.labelled.variables import outcome, stacked, variable
 
 # The candidates for a start: at most this many of the members' own optima, and this many constant
 # levels, which is one at every 5% of the range. Both numbers are empirical.
@@ -73,7 +74,7 @@ def shared_plan(
     weight_cap = 1 / ((1 - cvar) * len(rows))
 
     # Start from a mean of the members' own optima, unless another candidate does better.
-    own_schedules = dataset.stacked(own.controls.values(), problem.scenarios, problem.intervals)
+    own_schedules = stacked(own.controls.values(), problem.scenarios, problem.intervals)
     own_schedules = own_schedules[rows]
     weights = worst_case_weights(own_costs[rows], weight_cap)
     start = ensemble.box.clip(np.tensordot(weights, own_schedules, 1))
@@ -90,11 +91,11 @@ def shared_plan(
         [simulation.status, own.status],
         default=plan_status,
     )
-    result = result.assign(dataset.outcome(status))
+    result = result.assign(outcome(status))
     if limited and ensemble.lagrangian:
         multipliers = _multipliers_by_scenario(ensemble.lagrangian, rows, problem.scenarios)
-        prices = limited.shadow_prices(multipliers)  # pyright: ignore[reportArgumentType]
-        result = result.assign(dataset.prices(prices, problem.scenarios))
+        shadow_prices = limited.shadow_prices(multipliers)  # pyright: ignore[reportArgumentType]
+        result = result.assign(prices(shadow_prices, problem.scenarios))
 
     costs = result["objective"].values
     is_feasible = plan_status == Status.CONVERGED or not limited
@@ -143,7 +144,7 @@ def _multipliers_by_scenario(
     lagrangian: AugmentedLagrangian, rows: Int[np.ndarray, " members"], scenarios: int
 ) -> Float[np.ndarray, "scenarios intervals measures values"]:
     """Return the multipliers: NaN for a scenario that is no member, and for all if infeasible."""
-    by_member = lagrangian.tables.price
+    by_member = lagrangian.tables.multiplier
     multipliers = np.full((scenarios, *by_member.shape[1:]), np.nan)
     if not lagrangian.is_hopeless:
         multipliers[rows] = by_member
@@ -164,8 +165,8 @@ def _with_regret(
     least = np.where(is_member, least, np.nan)
     regret = costs - least
     return result.assign(
-        own_objective=dataset.variable(least, "cost of the scenario's own optimum", units="cost"),
-        regret=dataset.variable(regret, "cost above the scenario's own optimum", units="cost"),
+        own_objective=variable(least, "cost of the scenario's own optimum", units="cost"),
+        regret=variable(regret, "cost above the scenario's own optimum", units="cost"),
     )
 
 

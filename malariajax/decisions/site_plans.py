@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from malariajax.control.batch.job import Backend
 from malariajax.control.solution import Simulation
-from malariajax.control.transforms.costs import SPEND
+from malariajax.control.transforms.limits import SPEND
 from malariajax.decisions.knapsack import Chosen, Knapsack
 
 BySite = Float[np.ndarray, " sites"]

@@ -1,7 +1,4 @@
-"""A result as an xarray dataset. docs/results.md describes the format.
-
-The building blocks of `variables` and `metadata` can be imported from here too.
-"""
+"""A result as an xarray dataset. docs/results.md describes the format."""
 
 import functools
 from collections.abc import Mapping
@@ -31,10 +28,6 @@ from malariajax.errors import InputError
 from malariajax.labelled.axes import Result
 from malariajax.labelled.metadata import (
     described,
-    format_attributes,
-    free_name,
-    numbers_of,
-    strategy_name,
 )
 from malariajax.labelled.variables import (
     Variable,
@@ -46,27 +39,6 @@ from malariajax.labelled.variables import (
     unit_of,
     variable,
 )
-
-__all__ = [
-    "Variable",
-    "against_no_control",
-    "dataset_of",
-    "described",
-    "flags",
-    "format_attributes",
-    "free_name",
-    "labelled_result",
-    "labels",
-    "numbers_of",
-    "outcome",
-    "prices",
-    "stacked",
-    "strategy_name",
-    "to_dataset",
-    "unit_of",
-    "variable",
-    "with_uncontrolled",
-]
 
 # Times that are shares of a free horizon are rounded to this many decimals. That removes rounding
 # error, so that every chunk of a run has the same coordinate.

@@ -178,7 +178,7 @@ class Preset:
     Attributes:
         values: By name: each parameter, each state's starting value, and `horizon`.
         intervals: Into how many intervals the horizon is divided.
-        ceilings: By control: the upper bounds that are not 1.
+        upper_bounds: By control: the upper bounds that are not 1.
     """
 
     name: str
@@ -186,7 +186,7 @@ class Preset:
     model: Model | Description
     values: Mapping[str, Value]
     intervals: int
-    ceilings: Mapping[str, Value] = field(default_factory=dict)
+    upper_bounds: Mapping[str, Value] = field(default_factory=dict)
 
     def variant(
         self, name: str, summary: str, values: Mapping[str, Value], **rest: Any
@@ -202,7 +202,7 @@ class Preset:
 
     def bounds(self, control: str) -> tuple[float, float]:
         """Return a control's lower and upper bounds."""
-        upper = self.ceilings[control].value if control in self.ceilings else 1.0
+        upper = self.upper_bounds[control].value if control in self.upper_bounds else 1.0
         return 0.0, upper  # pyright: ignore[reportReturnType]
 
     def problem(self) -> "Problem":

@@ -211,7 +211,7 @@ ASENDABO = Preset(
     | cited(_THESIS + "eq 3.30", rain=functools.partial(_asendabo, "rain"))
     | assumed(habitat=8e7),
     intervals=344,
-    ceilings=assumed(nets=0.8),
+    upper_bounds=assumed(nets=0.8),
 )
 
 PRESETS = (
@@ -231,7 +231,7 @@ PRESETS = (
             S_v=200000, I_v=2000, S_h=16000, I_h=1000, R_h=3000, horizon=1092,
         ),
         intervals=156,
-        ceilings=assumed(nets=0.8, spray=0.2, treatment=0.05),
+        upper_bounds=assumed(nets=0.8, spray=0.2, treatment=0.05),
     ),
 )
 # fmt: on

@@ -15,7 +15,7 @@ from malariajax.climate.periods import Date
 from malariajax.climate.record import Climate
 from malariajax.control.solution import Simulation
 from malariajax.control.status import Status
-from malariajax.labelled.dataset import Variable, outcome, variable
+from malariajax.labelled.variables import Variable, outcome, variable
 from malariajax.programmes.fitting.start import Start, start_of
 from malariajax.programmes.interventions.base import Intervention
 from malariajax.programmes.model.trial import catalogue_with

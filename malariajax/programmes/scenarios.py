@@ -79,8 +79,13 @@ class Scenarios:
         for name, parameter in self.catalogue.parameters.items():
             value = self.futures.values.get(name, parameter.value)
             is_by_site = name in self.sites.values or name in SET_BY_THE_FIT
-            if not is_by_site and np.ndim(value) == 0:
-                shared[name] = {"value": float(value), "unit": parameter.quantity.unit}
+            if is_by_site or np.ndim(value) > 0:
+                continue
+            shared[name] = {"value": float(value), "unit": parameter.quantity.unit}
+            if name not in BUILT_IN.parameters:  # A report finds the others in the preset.
+                shared[name]["meaning"] = parameter.quantity.description
+                if value == parameter.value:
+                    shared[name]["source"] = parameter.source
         return {
             "start": str(self.span.first.astype("datetime64[D]")),
             "plan_months": self.span.months,

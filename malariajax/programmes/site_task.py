@@ -13,7 +13,7 @@ from malariajax.control.problem.arrays import working_dtype
 from malariajax.control.problem.statement import Problem
 from malariajax.control.simulate import simulate
 from malariajax.control.solution import Simulation
-from malariajax.labelled.dataset import format_attributes
+from malariajax.labelled.metadata import format_attributes
 from malariajax.programmes.interventions.base import Intervention
 from malariajax.programmes.scenarios import Scenarios
 from malariajax.runs.fingerprint import described, hash_of

@@ -55,6 +55,7 @@ def table(brief: xr.Dataset) -> Table:
     if preset:
         quantities = preset.model.quantities
         meanings = {name: quantity.description for name, quantity in quantities.items()}
+        meanings |= {name: each["meaning"] for name, each in values.items() if "meaning" in each}
         columns["meaning"] = [meanings.get(row.name, "") for row in rows]
     return Table("Values", columns)
 
@@ -93,7 +94,8 @@ def _fixed_row(
         # Only its hash was recorded. It is the preset's own unless the study gave a climate.
         shown = "a series"
         is_unchanged = bool(study.get("source")) and not study["climate"]
-    return _Row(name, shown, record["unit"], source=preset_source if is_unchanged else _GIVEN)
+    source = preset_source if is_unchanged else record.get("source", _GIVEN)
+    return _Row(name, shown, record["unit"], source)
 
 
 def _values_of(preset: Preset) -> dict[str, Value]:
@@ -101,7 +103,7 @@ def _values_of(preset: Preset) -> dict[str, Value]:
     bounds = {}
     for name in preset.model.controls:
         bounds[f"{name}_min"] = Value(0, "the model")
-        bounds[f"{name}_max"] = preset.ceilings.get(name, Value(1, "the model"))
+        bounds[f"{name}_max"] = preset.upper_bounds.get(name, Value(1, "the model"))
     return {**bounds, **preset.values}
 
 

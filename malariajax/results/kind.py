@@ -24,7 +24,7 @@ class Showing(NamedTuple):
     """The whole result, which may still be on disk."""
     brief: "xr.Dataset"
     """What has no axis of time, in memory; of very many scenarios, an even sample."""
-    most_rows: int
+    max_rows: int
     """How many rows a table of scenarios may have."""
     in_detail: bool
     """Whether it is for a page, and not a terminal."""

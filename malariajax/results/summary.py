@@ -34,7 +34,7 @@ def summarise(result: "xr.Dataset", brief: "xr.Dataset", rows: int, detail: bool
     make_title = kind.title or _default_title
     list_failures = kind.failures or _failures_by_status
     converged_count = np.count_nonzero(result["status"].values == Status.CONVERGED)
-    showing = Showing(result=result, brief=brief, most_rows=rows, in_detail=detail)
+    showing = Showing(result=result, brief=brief, max_rows=rows, in_detail=detail)
     return Digest(
         findings=_findings(result, brief),
         tables=kind.tables(showing),

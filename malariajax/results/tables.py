@@ -44,7 +44,7 @@ def of_scenarios(
         more_columns: Takes the scenarios of the table, and returns further columns.
         caption: What the table is called.
     """
-    rows, note = chosen_rows(showing.result, showing.most_rows)
+    rows, note = chosen_rows(showing.result, showing.max_rows)
     listed = showing.result.isel(scenario=rows)
     columns = identifying_columns(showing.result, rows)
     for name, heading in headings.items():

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from malariajax.control.system.free_variables import names_in
+from malariajax.control.system.bytecode import names_in
 
 # Objects can refer to themselves, so below this depth only a name is recorded.
 _MAX_DEPTH = 12

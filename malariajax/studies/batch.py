@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from malariajax.analysis.transmission import by_scenario
+from malariajax.analysis.transmission import constant_schedules
 from malariajax.control.levels import read_levels
 from malariajax.control.problem.arrays import as_floats
 from malariajax.control.problem.statement import Problem, take
@@ -115,7 +115,7 @@ def _check_options_are_shared(command: str, problem: Problem, options: dict[str,
         if levels is None or callable(levels):
             continue
         if command == "analyze":  # There a list has one level a scenario, not one an interval.
-            levels = by_scenario(one_scenario, levels)
+            levels = constant_schedules(one_scenario, levels)
         batch_sizes[name] = read_levels(one_scenario, levels, 0.0)[1]
 
     for name, batch_size in batch_sizes.items():

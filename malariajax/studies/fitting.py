@@ -237,7 +237,7 @@ def fit_burden(grid: Grid, burden: Burden, unknowns: Unknowns, spin_up: float) -
 
     sites = grid.columns.get("site", np.full(grid.size, UNNAMED)).tolist()
     warnings = warnings_of(matched, burden.measure)
-    result = record.of_values(sites, matched.values, matched.status, warnings)
+    result = record.dataset_of_values(sites, matched.values, matched.status, warnings)
     table = pd.DataFrame(matched.values | matched.states)
     table = table.iloc[np.flatnonzero(matched.converged)]
     table = with_grid_columns(table, grid, is_listed=matched.converged, rows_per_scenario=1)

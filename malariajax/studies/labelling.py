@@ -9,7 +9,8 @@ from malariajax.climate.record import UNITS
 from malariajax.control.problem.statement import Problem
 from malariajax.decisions.calendar import dated
 from malariajax.labelled.axes import is_stretched
-from malariajax.labelled.dataset import free_name, unit_of
+from malariajax.labelled.metadata import free_name
+from malariajax.labelled.variables import unit_of
 from malariajax.studies.grid import Grid
 from malariajax.studies.targets import TargetKind, targets_of
 

@@ -14,7 +14,7 @@ from malariajax.control.status import Status
 from malariajax.control.transforms.costs import DISCOUNT, burden_only, discounted
 from malariajax.errors import InputError
 from malariajax.labelled.axes import true_times
-from malariajax.labelled.dataset import numbers_of
+from malariajax.labelled.metadata import numbers_of
 from malariajax.presets import PRESETS
 from malariajax.results.kind import as_result, kind_of
 from malariajax.studies import problems, weather

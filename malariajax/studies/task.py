@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 import malariajax as mj
-from malariajax.analysis.transmission import by_scenario
+from malariajax.analysis.transmission import constant_schedules
 from malariajax.config import chosen_backend, using_backend
 from malariajax.control.problem.arrays import working_dtype
 from malariajax.control.problem.statement import Problem
@@ -132,7 +132,7 @@ class GridTask:
         options = dict(self.options)
         controls = options.pop("controls", {})
         if levels:  # Without them, `controls` need not be a dictionary.
-            controls = controls | by_scenario(problem, levels)
+            controls = controls | constant_schedules(problem, levels)
         simulation = mj.simulate(problem, controls, **options)
         return dataset.against_no_control(simulation)
 

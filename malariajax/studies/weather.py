@@ -7,7 +7,7 @@ import numpy as np
 
 from malariajax.climate.fit import SeasonalFit
 from malariajax.climate.periods import DAY, DAYS_IN_A_YEAR, years_in
-from malariajax.climate.record import UNITS, Climate, covering
+from malariajax.climate.record import UNITS, Climate, window_with_spin_up
 from malariajax.climate.sites import match_sites
 from malariajax.errors import InputError
 from malariajax.files.climate.reader import read_climate
@@ -111,5 +111,5 @@ def for_period(
     if study.fill:
         end = start + int(np.ceil(days)) * DAY
         climate = climate.with_average_year(start, end)
-    record = covering(climate, start, days, spin_up)
+    record = window_with_spin_up(climate, start, days, spin_up)
     return Weather(record=record, driver=record)

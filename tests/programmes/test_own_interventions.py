@@ -71,7 +71,9 @@ def test_the_commands_the_report_and_the_workbook_take_it(command):
     assert command("report a.nc --report b.html").status == 0
     for page in ("a.html", "b.html"):
         with open(page, encoding="utf-8") as text:
-            assert "person-months covered" in text.read()
+            content = text.read()
+        assert "person-months covered" in content
+        assert "price for a person" in content
 
 
 class Screens(mj.Intervention):

@@ -82,7 +82,7 @@ def _fit_seasons(record: Climate, harmonics: int | None, trend: bool) -> Seasona
 
 def _count_missing(record: Climate, variable: str) -> _MissingCounts:
     values = record.variables[variable]
-    with_short_gaps_filled = gaps.bridged(values, gaps.SHORT[record.period])
+    with_short_gaps_filled = gaps.bridged(values, gaps.LONGEST_SHORT_GAP[record.period])
     return _MissingCounts(
         total=int(np.isnan(values).sum()),
         in_long_gaps=int(np.isnan(with_short_gaps_filled).sum()),

@@ -55,7 +55,7 @@ def _preset_in_full(name: str) -> dict[str, Any]:
 
     def describe_upper_bound(control: str) -> dict[str, Any]:
         # A control is a share, so it goes up to 1 unless the preset says otherwise.
-        value, source = preset.ceilings.get(control, (1.0, "the model"))
+        value, source = preset.upper_bounds.get(control, (1.0, "the model"))
         return _value_as_json(value, source, model.quantities[control])
 
     return _preset_in_brief(name) | {

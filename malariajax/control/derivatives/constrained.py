@@ -8,7 +8,7 @@ the change `dλ`, and then sets
 
 This is the method of multipliers on the linearised problem (Bertsekas 1982, "Constrained
 Optimization and Lagrange Multiplier Methods", section 2.2). The penalty's tables hold `λ` as their
-`price`.
+`multiplier`.
 """
 
 import functools
@@ -40,7 +40,7 @@ def tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: Inputs) -> Opti
     In both, whatever does not move is a symbolic zero.
     """
     unchanged = linear.no_change(optimum)
-    moves, input_tangents = linear.perturbed(changes)
+    moves, input_tangents = linear.nonzero_tangents(changes)
     if not input_tangents:
         return unchanged
 
@@ -52,7 +52,7 @@ def tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: Inputs) -> Opti
     )
 
     tangents = unconstrained.with_tangents(job.system, unchanged, objective, results)
-    return tangents._replace(limits=unchanged.limited._replace(prices=multiplier_changes))
+    return tangents._replace(limits=unchanged.limited._replace(multipliers=multiplier_changes))
 
 
 @jax.jit
@@ -65,23 +65,23 @@ def _with_anchored_penalty(inputs: Inputs, optimum: Optimum) -> Inputs:
     """
     tables = Tables.of(inputs.parameters)
     held = lax.stop_gradient(optimum)
-    multipliers = held.limited.prices
+    multipliers = held.limited.multipliers
 
     # Two comparisons, since `!= 0` would be true of NaN.
     has_multiplier = (multipliers > 0) | (multipliers < 0)
     # An equality binds even if its multiplier is 0. It applies to the first of a measure's
     # constraint values, which is that at the end of its window.
-    is_equality = (tables.least_price < 0) & (tables.limit < jnp.inf)
+    is_equality = (tables.least_multiplier < 0) & (tables.limit < jnp.inf)
     is_first_value = jnp.arange(multipliers.shape[-1]) == 0
     is_active = has_multiplier | (is_equality & is_first_value[None, None])
     binds = is_active & (held.status == Status.CONVERGED.value)
 
-    weight = _PENALTY_PARAMETER * held.magnitude / held.limited.scale**2
+    weight = _PENALTY_PARAMETER * held.objective_scale / held.limited.scale**2
     slack = lax.stop_gradient(tables.limit) - held.limited.constraint_values
     anchored = tables._replace(
-        least_price=jnp.full_like(tables.least_price, -jnp.inf),
+        least_multiplier=jnp.full_like(tables.least_multiplier, -jnp.inf),
         # The multipliers keep their derivatives, which those of second order need.
-        price=jnp.where(binds, optimum.limited.prices, 0),
+        multiplier=jnp.where(binds, optimum.limited.multipliers, 0),
         weight=jnp.where(binds, weight, 0),
         shift=jnp.where(binds, slack, 0),
     )
@@ -94,25 +94,27 @@ def _method_of_multipliers(
 ) -> tuple[Results, ConstraintValues]:
     """The tangents of the results and of the multipliers that keep the binding limits binding."""
     zeros = jax.tree.map(jnp.zeros_like, inputs)
-    changes: Inputs = linear.replaced(moves, zeros, input_tangents)
+    changes: Inputs = linear.with_moving_leaves(moves, zeros, input_tangents)
     tables = Tables.of(inputs.parameters)
     limit_changes = Tables.of(changes.parameters).limit
 
     # The multipliers are among the inputs, and here they move too.
     input_moves: Inputs = jax.tree.structure(inputs).unflatten(moves)
-    input_moves = input_moves.with_internal({"price": True})
+    input_moves = input_moves.with_internal({"multiplier": True})
     moves = tuple(jax.tree.leaves(input_moves))
 
     def outer_iteration(
         multiplier_changes: ConstraintValues, _: None
     ) -> tuple[ConstraintValues, Results]:
-        tangents = linear.chosen(moves, changes.with_internal({"price": multiplier_changes}))
+        tangents = linear.moving_leaves(
+            moves, changes.with_internal({"multiplier": multiplier_changes})
+        )
         results = unconstrained.result_tangents(job, moves, inputs, optimum, tangents)
         assert results.constraint_values is not None
         violation = jnp.where(tables.weight > 0, results.constraint_values - limit_changes, 0)
         return multiplier_changes + tables.weight * violation, results
 
-    no_change_yet = jnp.zeros_like(tables.price)
+    no_change_yet = jnp.zeros_like(tables.multiplier)
     multiplier_changes, by_iteration = lax.scan(
         outer_iteration, no_change_yet, length=_OUTER_ITERATIONS
     )

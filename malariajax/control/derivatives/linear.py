@@ -25,27 +25,27 @@ Moves = tuple[bool, ...]
 """For each leaf of a pytree, whether it is being differentiated."""
 
 
-def perturbed(tangents: PyTree) -> tuple[Moves, list[Array]]:
+def nonzero_tangents(tangents: PyTree) -> tuple[Moves, list[Array]]:
     """Which leaves move, and their tangents, in a `custom_jvp` rule with `symbolic_zeros=True`."""
     leaves = jax.tree.leaves(tangents)
     moves = tuple(not isinstance(leaf, SymbolicZero) for leaf in leaves)
-    return moves, chosen(moves, leaves)
+    return moves, moving_leaves(moves, leaves)
 
 
-def perturbed_operands(tangents: Sequence[Any]) -> tuple[Moves, list[Array]]:
+def nonzero_operand_tangents(tangents: Sequence[Any]) -> tuple[Moves, list[Array]]:
     """Which operands move, and their tangents, in the JVP rule of a primitive."""
     moves = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
     nonzero = [tangent for tangent in tangents if not isinstance(tangent, ad.Zero)]
     return moves, nonzero
 
 
-def chosen(moves: Moves, tree: PyTree) -> list[Array]:
+def moving_leaves(moves: Moves, tree: PyTree) -> list[Array]:
     """The leaves of `tree` that `moves` marks."""
     leaves = jax.tree.leaves(tree)
     return [leaf for leaf, is_marked in zip(leaves, moves, strict=True) if is_marked]
 
 
-def replaced(moves: Moves, tree: PyTree, values: Sequence[ArrayLike]) -> PyTree:
+def with_moving_leaves(moves: Moves, tree: PyTree, values: Sequence[ArrayLike]) -> PyTree:
     """`tree` with `values`, in their order, in place of the leaves that `moves` marks."""
     old_leaves, structure = jax.tree.flatten(tree)
     replacements = iter(values)
@@ -61,9 +61,9 @@ def partial_jvp(
     """`function(point)` and its derivative along `tangents`, one for each leaf that moves."""
 
     def of_moving_leaves(moving: list[Array]) -> PyTree:
-        return function(replaced(moves, point, moving))
+        return function(with_moving_leaves(moves, point, moving))
 
-    return jax.jvp(of_moving_leaves, (chosen(moves, point),), (tangents,))
+    return jax.jvp(of_moving_leaves, (moving_leaves(moves, point),), (tangents,))
 
 
 def no_change(tree: PyTree) -> PyTree:

@@ -89,7 +89,7 @@ def backward_pass(
         scenario=scenario,
         path=path,
         parameter_moves=parameter_moves,
-        moving_parameters=linear.chosen(parameter_moves, scenario.parameters),
+        moving_parameters=linear.moving_leaves(parameter_moves, scenario.parameters),
         times_move=moves[-1],
         zero=jnp.zeros_like(path.objective),
     )
@@ -152,7 +152,7 @@ class _Backward:
             What to hand to the interval before, and the adjoint on this one's first edge.
         """
         index, tilts = given
-        interval, x, u = adjoint.crossing(self.scenario, self.path, index)
+        interval, x, u = adjoint.interval_of(self.scenario, self.path, index)
 
         def step_back(number: Count, step: Step, after: _Adjoint) -> _Adjoint:
             transition = self._step_transition(number, tilts)
@@ -233,4 +233,6 @@ class _Backward:
 
     def _parameters(self, moving_parameters: list[Array]) -> Parameters:
         """The scenario's parameters, with these values in place of those that move."""
-        return linear.replaced(self.parameter_moves, self.scenario.parameters, moving_parameters)
+        return linear.with_moving_leaves(
+            self.parameter_moves, self.scenario.parameters, moving_parameters
+        )

@@ -94,18 +94,20 @@ def gradient(
     equation_moves = tuple(jax.tree.leaves((input_moves.parameters, input_moves.times)))
 
     def set_up(moving_inputs: list[Array]) -> tuple[_PassInputs, Scenario]:
-        moved_inputs = linear.replaced(moves, inputs, moving_inputs)
+        moved_inputs = linear.with_moving_leaves(moves, inputs, moving_inputs)
         scenario = Scenario.of(system, moved_inputs).with_moving_breaks()
         pass_inputs = _PassInputs(
             controls=_following_bounds(scenario, anchor),
             initial_state=scenario.initial_state,
-            in_equations=linear.chosen(equation_moves, (scenario.parameters, scenario.times)),
+            in_equations=linear.moving_leaves(
+                equation_moves, (scenario.parameters, scenario.times)
+            ),
         )
         return pass_inputs, scenario
 
     # JAX differentiates the set-up. The integration has loops of unknown length, and so a backward
     # pass of its own.
-    moving_inputs = linear.chosen(moves, inputs)
+    moving_inputs = linear.moving_leaves(moves, inputs)
     pass_inputs, back_through_set_up, scenario = jax.vjp(set_up, moving_inputs, has_aux=True)
 
     controls = pass_inputs.controls

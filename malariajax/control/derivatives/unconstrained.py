@@ -47,7 +47,7 @@ class _Solved(NamedTuple):
 
     Attributes:
         objective: The cost, which is NaN if the scenario failed.
-        magnitude: The size of the objective.
+        objective_scale: The size of the objective.
         controls: The schedule. It alone keeps its derivatives, for those of second order.
         gradient: The objective's gradient in the schedule.
         curvature: The Hamiltonian's second derivative in each control, over each interval.
@@ -56,7 +56,7 @@ class _Solved(NamedTuple):
     """
 
     objective: Float[Array, "*scenarios"]
-    magnitude: Float[Array, "*scenarios"]
+    objective_scale: Float[Array, "*scenarios"]
     controls: Float[Array, "*scenarios intervals controls"]
     gradient: Float[Array, "*scenarios intervals controls"]
     curvature: Float[Array, "*scenarios intervals controls"]
@@ -70,7 +70,7 @@ def tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: Inputs) -> Opti
     In both, whatever does not move is a symbolic zero.
     """
     unchanged = linear.no_change(optimum)
-    moves, input_tangents = linear.perturbed(changes)
+    moves, input_tangents = linear.nonzero_tangents(changes)
     if not input_tangents:
         return unchanged
     # The two are kept apart, so that JAX drops the second if only the objective is differentiated.
@@ -168,16 +168,16 @@ def _solved(system: System, optimum: Optimum) -> _Solved:
 
     held = (
         optimum.objective,
-        optimum.magnitude,
+        optimum.objective_scale,
         as_one_array(optimum.gradient),
         as_one_array(optimum.curvature),
     )
     if is_traced(held):
         held = lax.stop_gradient(held)
-    objective, magnitude, gradient, curvature = held
+    objective, objective_scale, gradient, curvature = held
     return _Solved(
         objective=objective,
-        magnitude=magnitude,
+        objective_scale=objective_scale,
         controls=as_one_array(optimum.controls),
         gradient=gradient,
         curvature=curvature,
@@ -211,12 +211,12 @@ def _hessian_product(
     # A schedule that is not optimal has no condition to keep, and so is held as it is.
     is_free = ~anchor.at_lower & ~anchor.at_upper & solved.converged
     unperturbed = Vector(
-        inputs=linear.chosen(moves, inputs),
+        inputs=linear.moving_leaves(moves, inputs),
         results=jax.tree.map(jnp.zeros_like, direction.results),
     )
 
     def gradient(point: Vector) -> Vector:
-        moved_inputs = linear.replaced(moves, inputs, point.inputs)
+        moved_inputs = linear.with_moving_leaves(moves, inputs, point.inputs)
         return potential.gradient(system, moves, moved_inputs, anchor, point.results)
 
     def hessian_times(vector: Vector) -> Vector:
@@ -265,7 +265,9 @@ def _hessian_diagonal(scenario: Scenario, controls: Schedule, solved: _Solved) -
     times = scenario.times
     ranges = optimality.reach(scenario, controls)
     shares_of_horizon = jnp.diff(times) / (times[-1] - times[0])
-    assumed = _CURVATURE_THROUGH_STATES * shares_of_horizon[:, None] * solved.magnitude / ranges**2
+    assumed = (
+        _CURVATURE_THROUGH_STATES * shares_of_horizon[:, None] * solved.objective_scale / ranges**2
+    )
     diagonal = jnp.maximum(solved.curvature, 0) + jnp.where(ranges > 0, assumed, 1)
     return jnp.where(diagonal > 0, diagonal, 1)
 

@@ -231,7 +231,7 @@ def _constraint_drift(scenario: Scenario, coarse: Peaks, fine: Peaks) -> Float[A
     return jnp.where(is_near_limit, difference / size, 0).max(axis=(1, 2))
 
 
-def replan(
+def refined_steps(
     scenario: Scenario, steps: Steps, error: Error, target: Scalar, least_growth: Scalar
 ) -> Steps:
     """The fewest steps that should bring the `error` of the present `steps` down to `target`.

@@ -17,10 +17,10 @@ from jaxtyping import Array, Float, PyTree
 
 from malariajax.control.batch.lanes import Count, Flag, row
 from malariajax.control.integrate.accuracy import jump_in_detail
+from malariajax.control.integrate.bogacki_shampine import BogackiShampine
 from malariajax.control.integrate.course import Course, Options
 from malariajax.control.integrate.interval import Interval
 from malariajax.control.integrate.right_hand_side import AugmentedState, RightHandSide
-from malariajax.control.integrate.rough import BogackiShampine
 from malariajax.control.integrate.saltation import AcrossThresholds
 from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.problem.named import Scalar
@@ -108,7 +108,7 @@ def _solver_for(options: Options, equations: RightHandSide) -> diffrax.AbstractS
     """The user's solver or the default one, wrapped if derivatives must follow thresholds."""
     solver = options.solver
     if solver is None:
-        solver = BogackiShampine() if options.is_rough else diffrax.Tsit5()
+        solver = BogackiShampine() if options.has_loose_tolerance else diffrax.Tsit5()
     if options.is_differentiated and equations.scenario.system.branching:
         return AcrossThresholds(solver, equations.thresholds)
     return solver

@@ -98,7 +98,7 @@ def _back_over_interval(
     scenario: Scenario, path: Path, tape: Tape, index: Count, costate: States
 ) -> tuple[Tape, Adjoint]:
     """The tape, and the adjoint on an interval's first edge, from the `costate` on its last."""
-    interval, x, u = crossing(scenario, path, index)
+    interval, x, u = interval_of(scenario, path, index)
     scenario = scenario.during(index)
 
     def step_back(number: Count, step: Step, after: Adjoint) -> Adjoint:
@@ -107,11 +107,11 @@ def _back_over_interval(
             return before
 
         def add_penalty(adjoint: Adjoint) -> Adjoint:
-            penalty = charge_of(scenario, path, interval, number, step)
+            penalty = penalty_of(scenario, path, interval, number, step)
             by_states, by_controls = jax.grad(penalty, argnums=(0, 1))(step.x, u)
             return Adjoint(adjoint.costate + by_states, adjoint.gradient + by_controls)
 
-        return peaks.if_charged(scenario, interval, number, path.peaks, add_penalty, before)
+        return peaks.if_penalised(scenario, interval, number, path.peaks, add_penalty, before)
 
     at_end = Adjoint(costate, gradient=jnp.zeros_like(u))
     tape, adjoint = rewind(scenario, tape, interval, x, u, step_back, at_end)
@@ -143,7 +143,7 @@ def final_costate(scenario: Scenario, path: Path) -> States:
     return jax.grad(scenario.system.terminal_cost)(path.states[-1], scenario.parameters)
 
 
-def charge_of(
+def penalty_of(
     scenario: Scenario, path: Path, interval: Interval, number: Count, step: Step
 ) -> Callable[[States, Controls], Scalar]:
     """The constraints' penalty that arises in a step, as a function of its first `x` and `u`."""
@@ -157,7 +157,7 @@ def charge_of(
     return penalty
 
 
-def crossing(scenario: Scenario, path: Path, index: Count) -> tuple[Interval, States, Controls]:
+def interval_of(scenario: Scenario, path: Path, index: Count) -> tuple[Interval, States, Controls]:
     """One interval of a path, the states on its first edge, and its controls."""
     interval = scenario.interval(index, path.steps)
     x = row(path.states, index)

@@ -12,10 +12,10 @@ class Options(NamedTuple):
     """How to integrate a simulation. Each choice gives another compiled program.
 
     Attributes:
-        solver: The user's solver. By default it is `Tsit5()`, or if `is_rough` one of third order.
+        solver: The user's solver. By default it is `Tsit5()`, or at a loose tolerance third order.
         max_steps: The most steps in one interval.
         reverse_mode: Whether the loops must allow reverse mode. If not, they allow forward mode.
-        is_rough: Whether the tolerance is so loose that a solver of low order is quicker.
+        has_loose_tolerance: Whether it is so loose that a solver of low order is quicker.
         is_differentiated: Whether derivatives are wanted, which must then follow the moment at
             which a state crosses a threshold.
     """
@@ -23,7 +23,7 @@ class Options(NamedTuple):
     solver: "diffrax.AbstractSolver | None"
     max_steps: int
     reverse_mode: bool = False
-    is_rough: bool = False
+    has_loose_tolerance: bool = False
     is_differentiated: bool = False
 
 

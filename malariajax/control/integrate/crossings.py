@@ -29,7 +29,7 @@ _LEAST_SHARE_OF_CHANGE = 1e-2
 _ROUNDING_OF_A_RATE = 1e3
 
 
-def crosses_a_jump(
+def crosses_a_discontinuity(
     scenario: Scenario, states: Float[Array, "intervals+1 states"], controls: Schedule, steps: Steps
 ) -> Flag:
     """Whether a path crosses a threshold of its states where a rate or the cost is discontinuous.

@@ -123,7 +123,7 @@ class _Crossing(NamedTuple):
 
 
 def rollout(
-    scenario: Scenario, controls: Schedule, steps: Steps, replan: Flag, move: Move | None = None
+    scenario: Scenario, controls: Schedule, steps: Steps, new_grid: Flag, move: Move | None = None
 ) -> tuple[Path, Tape]:
     """Integrate a schedule, with more steps in any interval where those given would be unstable.
 
@@ -131,14 +131,14 @@ def rollout(
         scenario: The problem.
         controls: The schedule, which is clipped to the bounds.
         steps: The steps to try in each interval. With none, the scenario is skipped.
-        replan: Whether to make the grid anew, with room to spare. If not, this is a trial of a
+        new_grid: Whether to make the grid anew, with room to spare. If not, this is a trial of a
             schedule on an existing grid, which grows only where it must.
         move: A change to make to the schedule on the way.
 
     Returns:
         The path, whose objective is NaN if an interval stayed unstable, and the tape of its steps.
     """
-    stiffness_limit = jnp.where(replan, _TARGET_STIFFNESS, _TOLERATED_STIFFNESS)
+    stiffness_limit = jnp.where(new_grid, _TARGET_STIFFNESS, _TOLERATED_STIFFNESS)
 
     def has_intervals_left(so_far: _Pass) -> Flag:
         return so_far.position.index < scenario.intervals
@@ -155,7 +155,7 @@ def rollout(
 
         is_stable = (interval.steps > 0) & (crossed.stiffness <= stiffness_limit)
         new_steps = _steps_for_stability(scenario, interval, crossed.stiffness)
-        new_steps = jnp.minimum(new_steps, _most_steps(scenario, row(steps, index), replan))
+        new_steps = jnp.minimum(new_steps, _most_steps(scenario, row(steps, index), new_grid))
         gets_more_steps = ~is_stable & (new_steps > interval.steps)
         new_steps = jnp.where(gets_more_steps, new_steps, interval.steps)
 
@@ -185,7 +185,7 @@ def unset_path(scenario: Scenario) -> Path:
     peaks = None
     if system.constrained:
         # There is a multiplier for each constraint value, so their table has the right shape.
-        multipliers = Tables.of(scenario.parameters).price
+        multipliers = Tables.of(scenario.parameters).multiplier
         peaks = unset(Peaks(constraint_values=multipliers, steps=multipliers.astype(jnp.int32)))
     return Path(
         controls=unset_floats(edges - 1, system.controls.size),

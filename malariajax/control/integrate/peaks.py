@@ -25,7 +25,7 @@ from malariajax.control.integrate.scenario import Scenario
 from malariajax.control.integrate.tape import Step, advance
 from malariajax.control.problem.named import Scalar
 from malariajax.control.system.inputs import Controls, Forcing, States
-from malariajax.control.transforms.penalty import FIRSTS, LASTS, VALUES_PER_WINDOW, Tables
+from malariajax.control.transforms.penalty import SPAN_ENDS, SPAN_STARTS, VALUES_PER_WINDOW, Tables
 
 BySpan = Float[Array, "measures spans"]
 """A number for each constraint value of one interval."""
@@ -51,12 +51,12 @@ class Peaks(NamedTuple):
         if not scenario.system.constrained:
             return None
         tables = _penalty_tables(scenario, interval)
-        shape = tables.price.shape
+        shape = tables.multiplier.shape
         # Any value will raise a peak from minus infinity. A measure with no window stays at 0.
         has_window = tables.opens <= tables.closes
         lowest = jnp.broadcast_to(jnp.where(has_window, -jnp.inf, 0), shape)
         return cls(
-            constraint_values=lowest.astype(tables.price.dtype),
+            constraint_values=lowest.astype(tables.multiplier.dtype),
             steps=jnp.full(shape, _NO_STEP, jnp.int32),
         )
 
@@ -113,7 +113,7 @@ def penalty_in_step(
     return jnp.where(peaks_in_step, penalties, 0).sum()
 
 
-def if_charged(
+def if_penalised(
     scenario: Scenario,
     interval: Interval,
     number: Count,
@@ -128,7 +128,7 @@ def if_charged(
     constraint_values = row(peaks.constraint_values, interval.index)
     peak_steps = row(peaks.steps, interval.index)
     # The next multipliers are the penalty's derivatives in the constraint values.
-    derivatives = _penalty_tables(scenario, interval).next_prices(constraint_values)
+    derivatives = _penalty_tables(scenario, interval).next_multipliers(constraint_values)
     is_penalised: Flag = ((derivatives != 0) & (peak_steps == number)).any()
 
     def changed_in_this_lane(value: Result) -> Result:
@@ -178,8 +178,8 @@ def _spans_in_step(scenario: Scenario, interval: Interval, number: Count) -> _Sp
         time = interval.start + interval_length * share_of_interval
         return in_steps(time - step_start)
 
-    first = share_of_step(FIRSTS)
-    last = share_of_step(LASTS)
+    first = share_of_step(SPAN_STARTS)
+    last = share_of_step(SPAN_ENDS)
     # A span that only touches the step's end must not be lost to rounding.
     rounding = in_steps(2 * piece.rounding_margin())
     both_exist = (step_length > 0) & (window_width >= 0)

@@ -16,7 +16,7 @@ from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.problem.named import Scalar
 from malariajax.control.system.inputs import Controls, States
 from malariajax.control.system.layout import Parts
-from malariajax.control.system.thresholds import Reading
+from malariajax.control.system.thresholds import RatesAndSides
 
 
 class AugmentedState(NamedTuple):
@@ -58,7 +58,7 @@ class RightHandSide:
 
     def thresholds(
         self, elapsed: Scalar, x: States, piece: Interval, sides: Array | None
-    ) -> Reading:
+    ) -> RatesAndSides:
         """How the states `x` stand to each threshold in the equations, and the rates there.
 
         If `sides` are given, each comparison is held at that result, whatever the states are.

@@ -21,7 +21,7 @@ from malariajax.control.integrate.crossings import is_discontinuous
 from malariajax.control.integrate.right_hand_side import AugmentedState
 from malariajax.control.problem.named import Scalar
 from malariajax.control.system.inputs import States
-from malariajax.control.system.thresholds import Reading
+from malariajax.control.system.thresholds import RatesAndSides
 
 Gains = Float[Array, "thresholds rates"]
 Positions = Float[Array, " thresholds"]
@@ -45,7 +45,7 @@ class AcrossThresholds(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSo
     """
 
     solver: diffrax.AbstractSolver  # pyright: ignore[reportIncompatibleVariableOverride]
-    thresholds: Callable[[Scalar, States, Any, Array | None], Reading]
+    thresholds: Callable[[Scalar, States, Any, Array | None], RatesAndSides]
 
     @property
     def term_structure(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -93,7 +93,7 @@ class AcrossThresholds(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSo
         y1, *rest = self.solver.step(terms, t0, t1, y0, args, solver_state, made_jump)
         flat_y1, unravel = ravel_pytree(y1)
 
-        def read(moment: _Moment, sides: Array | None) -> Reading:
+        def read(moment: _Moment, sides: Array | None) -> RatesAndSides:
             return self.thresholds(moment.t, moment.x, args, sides)
 
         # Of all that follows, only the positions at the step's start keep their derivatives.
@@ -115,7 +115,7 @@ class AcrossThresholds(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSo
 
 
 def _gains(
-    read: Callable[[_Moment, Array | None], Reading], start: _Moment, end: _Moment
+    read: Callable[[_Moment, Array | None], RatesAndSides], start: _Moment, end: _Moment
 ) -> tuple[Gains, ThresholdFlags]:
     """Each threshold's gain `(f⁺ - f⁻) / ġ` in a step, and whether a rate is discontinuous there.
 
@@ -154,7 +154,7 @@ def _gains(
     return lax.map(gain_of, indices)
 
 
-def _share_of_step_at_crossing(before: Reading, after: Reading, index: Count) -> Scalar:
+def _share_of_step_at_crossing(before: RatesAndSides, after: RatesAndSides, index: Count) -> Scalar:
     """Where the threshold at `index` is crossed, from 0 to 1, if its position changes linearly."""
     first = before.positions[index]
     last = after.positions[index]

@@ -207,7 +207,7 @@ def _looks_multimodal(scenario: Scenario) -> Flag:
     # With neither bound, the first start is arbitrary and the Hamiltonian check has no range.
     is_multimodal = ((scenario.lower == -jnp.inf) & (scenario.upper == jnp.inf)).any()
     if system.constrained:
-        has_equality = (Tables.of(scenario.parameters).least_price < 0).any()
+        has_equality = (Tables.of(scenario.parameters).least_multiplier < 0).any()
         is_multimodal |= has_equality | (not system.cost_curves_in_every_control)
     return is_multimodal
 
@@ -247,10 +247,10 @@ def _flag_stepwise_controls(scenario: Scenario, best: Optimum) -> Optimum:
     The gradient in such a control is 0 everywhere, so it cannot show a schedule to be optimal.
     """
     system = scenario.system
-    if not system.controls_without_slope:
+    if not system.stepwise_controls:
         return best
     room = system.controls.named(scenario.upper - scenario.lower)
-    is_free = jnp.stack([(room[name] > 0).any() for name in system.controls_without_slope]).any()
+    is_free = jnp.stack([(room[name] > 0).any() for name in system.stepwise_controls]).any()
     has_schedule = (best.status == np.array([Status.CONVERGED, *HALTED], np.int32)).any()
     status = jnp.where(is_free & has_schedule, Status.NO_SLOPE.value, best.status)
     return best._replace(status=status.astype(jnp.int32))

@@ -90,7 +90,7 @@ def optimise(
             controls=system.controls.gather(old.latest.controls, 1),
             share=start.share,
             steps=old.latest.steps,
-            greatest_change=old.latest.stake,
+            greatest_change=old.latest.greatest_change,
         )
         inner_start = select(old.iteration == 0, first_start, warm_start)
         tables = _inner_tables(old, stated)
@@ -148,7 +148,7 @@ def _inner_tables(outer: _Outer, stated: Tables) -> Tables:
     return stated._replace(
         scale=jnp.where(is_guess, 1, last.scale),
         limit=jnp.where(is_guess, jnp.inf, stated.limit),
-        price=jnp.where(has_minimised, last.prices, stated.price),
+        multiplier=jnp.where(has_minimised, last.multipliers, stated.multiplier),
         weight=jnp.where(is_guess, 0, weights),
         shift=jnp.where(has_minimised, added_by_halving, 0),
     )
@@ -185,7 +185,7 @@ def _after_inner_solve(
         objective=objective,
         status=_status(method, old, inner, update),
         iterations=old.latest.iterations + inner.iterations,
-        limits=limits._replace(prices=update.multipliers, scale=scale),
+        limits=limits._replace(multipliers=update.multipliers, scale=scale),
     )
     new = _Outer(
         iteration=old.iteration + 1,
@@ -219,7 +219,7 @@ def _next_scale(
 
 def _first_unit_cost(guess: Optimum) -> Scalar:
     """Return the objective scale at the guess; or if that costs 0, what a change would cost."""
-    size = jnp.where(guess.objective != 0, guess.magnitude, guess.stake)
+    size = jnp.where(guess.objective != 0, guess.objective_scale, guess.greatest_change)
     return jnp.where(size > jnp.finfo(size.dtype).tiny, size, 1)
 
 
@@ -275,5 +275,5 @@ def _undone_if_runaway(old: _Outer, new: _Outer, inner_status: Count) -> _Outer:
 def _without_meaningless_prices(result: Optimum) -> Optimum:
     """Return `result`, with NaN for its multipliers if it is infeasible or has no objective."""
     has_prices = (result.status != Status.INFEASIBLE.value) & jnp.isfinite(result.objective)
-    prices = jnp.where(has_prices, result.limited.prices, jnp.nan)
-    return result._replace(limits=result.limited._replace(prices=prices))
+    prices = jnp.where(has_prices, result.limited.multipliers, jnp.nan)
+    return result._replace(limits=result.limited._replace(multipliers=prices))

@@ -17,7 +17,7 @@ from malariajax.control.batch.lanes import Count, Flag, in_any_lane, select
 from malariajax.control.integrate.scenario import Scenario
 from malariajax.control.optimise import optimality, refinement
 from malariajax.control.optimise.methods.base import Method, tolerances_of
-from malariajax.control.optimise.optimum import Limited, Optimum, Start, first_that_holds
+from malariajax.control.optimise.optimum import ConstraintState, Optimum, Start, first_that_holds
 from malariajax.control.optimise.progress import (
     CHECK_DUE,
     FRESH,
@@ -136,10 +136,10 @@ def _result(scenario: Scenario, progress: Progress, fine_run: FineRun) -> Optimu
     limits = None
     if path.peaks is not None and fine_run.constraint_values is not None:
         tables = Tables.of(scenario.parameters)
-        limits = Limited(
+        limits = ConstraintState(
             constraint_values=path.peaks.constraint_values,
             finer=fine_run.constraint_values,
-            prices=tables.price,
+            multipliers=tables.multiplier,
             scale=tables.scale,
         )
     return Optimum(
@@ -157,8 +157,8 @@ def _result(scenario: Scenario, progress: Progress, fine_run: FineRun) -> Optimu
         integration_error=fine_run.error,
         iterations=progress.iterations,
         history=progress.history,
-        magnitude=progress.scale,
-        stake=progress.objective_scale.greatest_change,
+        objective_scale=progress.scale,
+        greatest_change=progress.objective_scale.greatest_change,
         tried=jnp.int32(0),
         limits=limits,
     )

@@ -20,7 +20,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from malariajax.control.batch.lanes import Count, Flag, in_any_lane, row
-from malariajax.control.integrate.crossings import crosses_a_jump
+from malariajax.control.integrate.crossings import crosses_a_discontinuity
 from malariajax.control.integrate.scenario import Scenario, Schedule
 from malariajax.control.optimise import optimality
 from malariajax.control.optimise.optimum import HALTED, Optimum, is_one_of
@@ -182,7 +182,7 @@ def has_symmetry(scenario: Scenario, optimum: Optimum) -> Flag:
 
     can_move = (reach > 0).any(axis=0)
     effect = (jnp.abs(gradient) * reach).sum(axis=0)
-    negligible = jnp.finfo(controls.dtype).eps ** _NEGLIGIBLE_POWER * optimum.magnitude
+    negligible = jnp.finfo(controls.dtype).eps ** _NEGLIGIBLE_POWER * optimum.objective_scale
     has_idle_control = (can_move & (effect <= negligible)).any()
     if system.controls.size == 1:
         return has_idle_control
@@ -222,6 +222,6 @@ def flag_discontinuity(scenario: Scenario, result: Optimum, wanted: Flag | bool 
     has_choice = (scenario.upper > scenario.lower).any()
     # With no steps, nothing is integrated and no crossing is found.
     steps = jnp.where(wanted & has_path & has_choice, result.steps, 0)
-    crosses = crosses_a_jump(scenario, states, controls, steps)
+    crosses = crosses_a_discontinuity(scenario, states, controls, steps)
     status = jnp.where(crosses, Status.CROSSES_A_JUMP.value, result.status)
     return result._replace(status=status.astype(jnp.int32))

@@ -103,7 +103,7 @@ def update(
         tolerance: The violation that is allowed, as a share of `scale`.
         most_penalty: The penalty parameter is not raised above this.
     """
-    multipliers = tables.next_prices(values)
+    multipliers = tables.next_multipliers(values)
     relative_excess = excess / scale
     violation = _violation(tables, relative_excess, multipliers)
     is_met = violation <= tolerance / _SAFETY_FACTOR
@@ -127,7 +127,7 @@ def _violation(
     tables: Tables, relative_excess: ConstraintValues, multipliers: ConstraintValues
 ) -> Scalar:
     """Return the greatest relative violation of feasibility or of complementary slackness."""
-    is_equality = tables.least_price < 0
+    is_equality = tables.least_multiplier < 0
     must_be_on_limit = (multipliers > 0) | is_equality
     return jnp.where(must_be_on_limit, jnp.abs(relative_excess), relative_excess).max()
 
@@ -139,11 +139,11 @@ def _first_working_set(tables: Tables) -> WorkingSet:
     at first: where a state runs level along its limit, its greatest value has a kink, while the
     values at the ends are smooth.
     """
-    position = np.array(range(VALUES_PER_WINDOW), ndmin=tables.price.ndim)
+    position = np.array(range(VALUES_PER_WINDOW), ndmin=tables.multiplier.ndim)
     # A window that is a single moment has only one end.
     has_two_ends = tables.opens < tables.closes
     is_at_an_end = (position == 0) | ((position < AT_ENDS) & has_two_ends)
-    has_multiplier = tables.price != 0
+    has_multiplier = tables.multiplier != 0
     has_limit = tables.limit != jnp.inf
     return (is_at_an_end | has_multiplier) & has_limit
 

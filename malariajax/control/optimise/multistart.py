@@ -149,7 +149,7 @@ def margin(result: Optimum, tolerance: ArrayLike) -> Array:
     """Return the least saving on a result that its own errors cannot explain."""
     xp = namespace((result, tolerance))
     integration_error = xp.minimum(result.integration_error, _WORST_USABLE_ERROR)
-    return _MARGIN * result.magnitude * (tolerance + integration_error)
+    return _MARGIN * result.objective_scale * (tolerance + integration_error)
 
 
 def is_better(new: Optimum, old: Optimum, tolerance: ArrayLike) -> Bool[Array, "*scenarios"]:

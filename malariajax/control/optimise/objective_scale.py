@@ -158,7 +158,7 @@ def _cost_of_constraints(scenario: Scenario, path: Path) -> Scalar | float:
     if path.peaks is None:
         return 0.0
     tables = Tables.of(scenario.parameters)
-    multipliers = tables.next_prices(path.peaks.constraint_values)
+    multipliers = tables.next_multipliers(path.peaks.constraint_values)
     return (jnp.abs(multipliers) * tables.scale).sum()
 
 

@@ -46,15 +46,14 @@ class Start(NamedTuple):
     """Under constraints, the augmented Lagrangian's first penalty parameter."""
 
 
-class Limited(NamedTuple):
+class ConstraintState(NamedTuple):
     """How a schedule stands to the constraints."""
 
     constraint_values: ConstraintValues
     """The constraint values on the integration steps that were optimised."""
     finer: ConstraintValues
     """The constraint values on the halved steps."""
-    prices: ConstraintValues
-    """The multipliers."""
+    multipliers: ConstraintValues
     scale: ByMeasure
     """The size of each limit, which its violation is a share of."""
 
@@ -76,19 +75,19 @@ class Optimum(NamedTuple):
     integration_error: Array
     iterations: Array
     history: Array
-    magnitude: Array
-    """The objective scale, which the residual is a share of."""
-    stake: Array
+    objective_scale: Array
+    """What the residual is a share of."""
+    greatest_change: Array
     """The most that the controls were seen to change the objective."""
     tried: Array
     """The remedies that were tried, as `status.Remedy` flags."""
-    limits: Limited | None = None
-    softening: dict[str, Array] | None = None
+    limits: ConstraintState | None = None
+    smoothing: dict[str, Array] | None = None
     """Where the equations have kinks, the smoothing tables that this is an optimum of."""
     backend: Backend | None = None
 
     @property
-    def limited(self) -> Limited:
+    def limited(self) -> ConstraintState:
         """Return `limits`, for a problem that is known to have constraints."""
         assert self.limits is not None
         return self.limits

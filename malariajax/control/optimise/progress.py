@@ -155,7 +155,7 @@ def _unevaluated_point(scenario: Scenario, controls: Schedule, steps: Steps) -> 
     by_control = unknown(*controls.shape)
     peaks = None
     if scenario.system.constrained:
-        shape = Tables.of(scenario.parameters).price.shape
+        shape = Tables.of(scenario.parameters).multiplier.shape
         peaks = Peaks(unknown(*shape), jnp.zeros(shape, jnp.int32))
     path = Path(
         controls=controls,

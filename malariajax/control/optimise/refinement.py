@@ -128,7 +128,9 @@ def _verdict(
     is_accurate = error.total <= integration_tolerance
     is_optimal = residual <= tolerance
     target = _TARGET_SHARE * integration_tolerance
-    refined = accuracy.replan(scenario, old_steps, error, target, _least_growth(progress.checks))
+    refined = accuracy.refined_steps(
+        scenario, old_steps, error, target, _least_growth(progress.checks)
+    )
 
     status = _status(method, scenario, progress, refined, is_accurate, is_optimal)
     goes_on = status == FRESH

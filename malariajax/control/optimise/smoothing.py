@@ -97,7 +97,7 @@ def optimise(
         steps = _steps_for_narrower_band(scenario, old.latest.steps, any_crossed)
         warm_start = start._replace(
             controls=jnp.where(is_first, start.controls, last_controls),
-            greatest_change=old.latest.stake,
+            greatest_change=old.latest.greatest_change,
             steps=jnp.where(is_first, 0, steps),
         )
         # The augmented Lagrangian's solves are tight already, and a crossed kink allows none.
@@ -116,7 +116,7 @@ def optimise(
     one = jnp.ones_like(tolerances_of(method).tolerance)
     # Only the shapes and types of this start matter.
     example = start._replace(steps=scenario.step_multiple, greatest_change=one)
-    unsolved = placeholder(solve, method, (inputs, example), wanted)._replace(softening=tables)
+    unsolved = placeholder(solve, method, (inputs, example), wanted)._replace(smoothing=tables)
     first = _Continuation(
         latest=unsolved, unsmoothed=unsolved, tables=tables, band=one, failures=jnp.int32(0)
     )
@@ -173,7 +173,7 @@ def _after_solve(
     result = result._replace(
         iterations=old.latest.iterations + result.iterations,
         tried=tried.astype(result.tried.dtype),
-        softening=old.tables,
+        smoothing=old.tables,
     )
     is_solved = _is_solved(scenario.system, method, result)
     failures = old.failures + (~is_first & ~is_solved)
@@ -182,7 +182,7 @@ def _after_solve(
     is_curable = is_one_of(result.status, *_CURABLE) & ~has_blown_up
     is_exhausted = (earlier_solves >= _MOST_SMOOTHED_SOLVES) | (failures >= _MOST_FAILED_SOLVES)
     change = jnp.abs(result.objective - old.latest.objective)
-    allowed_change = tolerances_of(method).tolerance * result.magnitude
+    allowed_change = tolerances_of(method).tolerance * result.objective_scale
     has_settled = (old.band <= _NARROW_ENOUGH) & (change <= allowed_change)
     status = first_that_holds(
         [

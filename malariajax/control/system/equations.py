@@ -129,7 +129,7 @@ class System:
         return form.cost_curves_in_every_control(self.trace)
 
     @functools.cached_property
-    def controls_without_slope(self) -> tuple[str, ...]:
+    def stepwise_controls(self) -> tuple[str, ...]:
         """The controls that change the dynamics or a cost only in steps, as through `round`."""
         flags = form.acts_only_in_steps(self.trace)
         return tuple(itertools.compress(self.controls.names, flags))

@@ -44,7 +44,7 @@ class Thresholds:
         return tracing.in_one_vector(t, sides)
 
 
-class Reading(NamedTuple):
+class RatesAndSides(NamedTuple):
     """The rates and the thresholds at one point.
 
     Attributes:
@@ -93,7 +93,7 @@ class Branching:
         p: Parameters,
         levels: Callable[[Parts | None], Parts],
         sides: Array | None,
-    ) -> Reading:
+    ) -> RatesAndSides:
         """The rates and the thresholds at the time `t` and the states `x`.
 
         Args:
@@ -122,7 +122,7 @@ class Branching:
             switch = SWITCHES[equation.primitive.name]
             positions.append(switch.position(*values))
             at_every_integer.append(switch.at_every_integer)
-        return Reading(
+        return RatesAndSides(
             rates=tracing.in_one_vector(t, rates),
             sides=tracing.in_one_vector(t, found_sides),
             positions=tracing.in_one_vector(t, positions),

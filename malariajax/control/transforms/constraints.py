@@ -90,7 +90,7 @@ class Constrained(NamedTuple):
         tables = jax.tree.map(lambda table: xp.broadcast_to(table, values.shape), tables)
         with np.errstate(all="ignore"):  # A scenario that failed may hold NaN or infinity.
             relative = tables.excess(values, xp) / scale
-        is_equality = tables.least_price < 0
+        is_equality = tables.least_multiplier < 0
         violations = xp.where(is_equality, abs(relative), relative)
         return violations.max(axis=(1, 2, 3))
 

@@ -31,7 +31,7 @@ class Part(NamedTuple):
         shape: The shape of the limited quantity before it is flattened.
         limit: The right-hand side.
         windows: Where in each interval the constraint applies.
-        least_price: The multiplier's lower bound: 0, or minus infinity for an equality.
+        least_multiplier: The multiplier's lower bound: 0, or minus infinity for an equality.
         first_price: The initial guess at the multiplier.
     """
 
@@ -39,7 +39,7 @@ class Part(NamedTuple):
     shape: Shape
     limit: LimitTable
     windows: Windows
-    least_price: float = 0.0
+    least_multiplier: float = 0.0
     first_price: AnyArray | float = 0.0
 
     @property
@@ -75,7 +75,7 @@ def part_of_limit(problem: Problem, limit: Limit) -> Part:
         shape=subject.shape,
         limit=sign * _limit_table(problem, limit, numbers, subject.shape),
         windows=windows_of(problem, limit),
-        least_price=-math.inf if isinstance(limit, Equality) else 0.0,
+        least_multiplier=-math.inf if isinstance(limit, Equality) else 0.0,
     )
 
 
@@ -202,8 +202,8 @@ def joined(parts: Sequence[Part], intervals: int) -> Tables:
         "limit": only_in_windows(limits, elsewhere=np.inf),
         "opens": opens,
         "closes": closes,
-        "least_price": side_by_side([part.least_price for part in parts]),
-        "price": xp.pad(guesses, padding),
+        "least_multiplier": side_by_side([part.least_multiplier for part in parts]),
+        "multiplier": xp.pad(guesses, padding),
         # The outer iterations of the augmented Lagrangian method fill in these three.
         "scale": np.ones(opens.shape),
         "weight": zeros,

@@ -4,11 +4,12 @@ A *measure* is one number that must not exceed its limit within a *window* of ea
 window gives five *constraint values*: the measure at the window's end and at its start, and its
 maximum over each third. For a constraint value `c`, with `e = c - limit`, the penalty is
 
-    price e + weight e² / 2     where price + weight e > 0,     and else  -price² / (2 weight)
+    multiplier e + weight e² / 2     where multiplier + weight e > 0
+    -multiplier² / (2 weight)        elsewhere
 
-(Rockafellar 1973; Nocedal and Wright 2006, section 17.4). Here `price` is the Lagrange multiplier
-and `weight` is the penalty parameter. An equality always has the first form.
-A constrained problem holds the tables for this among its internal values.
+(Rockafellar 1973; Nocedal and Wright 2006, section 17.4). The `weight` is the penalty parameter in
+the constraint's own units. An equality always has the first form. A constrained problem holds the
+tables for this among its internal values.
 """
 
 from collections.abc import Mapping
@@ -28,9 +29,9 @@ ConstraintValues = Float[Array, "*scenarios intervals measures values"]
 
 # Each constraint value is the measure's maximum over a span of the window. These are where the
 # spans begin and end, as shares of the window. The first two are single points: its end and start.
-FIRSTS = np.array([1, 0, 0, 1 / 3, 2 / 3])
-LASTS = np.array([1, 0, 1 / 3, 2 / 3, 1])
-VALUES_PER_WINDOW = len(FIRSTS)
+SPAN_STARTS = np.array([1, 0, 0, 1 / 3, 2 / 3])
+SPAN_ENDS = np.array([1, 0, 1 / 3, 2 / 3, 1])
+VALUES_PER_WINDOW = len(SPAN_STARTS)
 AT_ENDS = 2
 """How many of a window's constraint values, counting from the first, are taken at its ends."""
 
@@ -42,9 +43,9 @@ class Tables(NamedTuple):
         limit: The greatest value allowed. It is infinite where the constraint does not apply.
         opens: Where the window begins, as a share of the interval.
         closes: Where the window ends. It is less than `opens` in an interval without a window.
-        least_price: The multiplier's lower bound: 0, or minus infinity for an equality.
+        least_multiplier: The multiplier's lower bound: 0, or minus infinity for an equality.
         scale: The size of the limit. Tolerances are relative to it.
-        price: The Lagrange multiplier.
+        multiplier: The Lagrange multiplier.
         weight: The penalty parameter. It is 0 for a constraint value outside the working set.
         shift: A correction for the integration error, which is added to a constraint value before
             it is compared with the limit.
@@ -53,9 +54,9 @@ class Tables(NamedTuple):
     limit: ByMeasure
     opens: ByMeasure
     closes: ByMeasure
-    least_price: ByMeasure
+    least_multiplier: ByMeasure
     scale: ByMeasure
-    price: ConstraintValues
+    multiplier: ConstraintValues
     weight: ConstraintValues
     shift: ConstraintValues
 
@@ -85,13 +86,13 @@ class Tables(NamedTuple):
         has_no_limit = self.limit == np.inf
         return xp.where(has_no_limit, 0, values + self.shift - self.limit)
 
-    def next_prices(self, values: ConstraintValues) -> ConstraintValues:
-        """The updated multipliers, max(price + weight excess, least_price).
+    def next_multipliers(self, values: ConstraintValues) -> ConstraintValues:
+        """The updated multipliers, max(multiplier + weight excess, least_multiplier).
 
         They are also the penalty's derivatives with respect to the constraint values.
         """
-        unclipped = self.price + self.weight * self.excess(values)
-        updated = jnp.maximum(unclipped, self.least_price)
+        unclipped = self.multiplier + self.weight * self.excess(values)
+        updated = jnp.maximum(unclipped, self.least_multiplier)
         in_working_set = self.weight > 0
         return jnp.where(in_working_set, updated, 0)
 
@@ -99,11 +100,11 @@ class Tables(NamedTuple):
         """The penalty on each constraint value, by the formula at the top of this file."""
         excess = self.excess(values)
         in_working_set = self.weight > 0
-        price = self.price
+        multiplier = self.multiplier
         weight = jnp.where(in_working_set, self.weight, 1)  # The 1 avoids a division by 0.
         # An inactive constraint is so far within its limit that its next multiplier is 0.
-        is_inactive = price + weight * excess <= self.least_price
-        if_inactive = -price * (price / weight) / 2
-        if_active = excess * (price + weight * excess / 2)
+        is_inactive = multiplier + weight * excess <= self.least_multiplier
+        if_inactive = -multiplier * (multiplier / weight) / 2
+        if_active = excess * (multiplier + weight * excess / 2)
         penalty = jnp.where(is_inactive, if_inactive, if_active)
         return jnp.where(in_working_set, penalty, 0)

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
 from malariajax.control.derivatives import linear
-from malariajax.control.derivatives.lasting import as_body_of
+from malariajax.control.derivatives.jvp_rule import as_body_of
 from malariajax.control.problem.arrays import is_traced, namespace, working_dtype
 from malariajax.control.problem.statement import Problem
 from malariajax.programmes.fitting.history import BySite, LastYear, last_year
@@ -129,11 +129,11 @@ def _root(history: Problem, target: BySite) -> BySite:
 def _root_jvp(primals: PyTree, tangents: PyTree) -> tuple[BySite, BySite]:
     """By the implicit function theorem, the root moves so as to keep the residual at 0."""
     log_eir = _root(*primals)
-    is_moving, changes = linear.perturbed(tangents)
-    moving = linear.chosen(is_moving, primals)
+    is_moving, changes = linear.nonzero_tangents(tangents)
+    moving = linear.moving_leaves(is_moving, primals)
 
     def residual(moving: list[Array], log_eir: BySite) -> BySite:
-        history, target = linear.replaced(is_moving, primals, moving)
+        history, target = linear.with_moving_leaves(is_moving, primals, moving)
         return log_odds(last_year(history, log_eir).prevalence) - target
 
     # Sites are independent, so one tangent of ones gives each site's own derivative.

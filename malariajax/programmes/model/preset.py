@@ -60,5 +60,5 @@ PROGRAMME_PRESET = _ProgrammePreset(
         **cited("malariaEquilibrium", temperature=_temperature),
     },
     intervals=36,
-    ceilings=assumed(**dict.fromkeys(_STRUCTURE.products, GREATEST_COVERAGE)),
+    upper_bounds=assumed(**dict.fromkeys(_STRUCTURE.products, GREATEST_COVERAGE)),
 )

@@ -10,7 +10,7 @@ import xarray as xr
 from malariajax.control.status import Status
 from malariajax.control.switching.plans import Plan
 from malariajax.control.switching.search import Search, in_lockstep
-from malariajax.labelled.dataset import outcome, variable
+from malariajax.labelled.variables import outcome, variable
 from malariajax.programmes.planning import packages, pricing
 from malariajax.programmes.planning.constraints import Constraints
 from malariajax.programmes.planning.pricing import MOST_COLUMNS, PricingProblem

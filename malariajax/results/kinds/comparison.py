@@ -60,13 +60,13 @@ def _tables(showing: Showing) -> list[Table]:
     ranking = tables.ranking(strategies, headings)
     if not showing.in_detail:
         return [ranking]
-    return [ranking, _scenario_table(result, showing.most_rows)]
+    return [ranking, _scenario_table(result, showing.max_rows)]
 
 
-def _scenario_table(result: "xr.Dataset", most_rows: int) -> Table:
+def _scenario_table(result: "xr.Dataset", max_rows: int) -> Table:
     """A row for each strategy in each scenario, for as many scenarios as there is room for."""
     strategy_count = result.sizes["strategy"]
-    scenarios, note = tables.chosen_rows(result, max(most_rows // strategy_count, 1))
+    scenarios, note = tables.chosen_rows(result, max(max_rows // strategy_count, 1))
     listed = result.isel(scenario=scenarios)
     # The strategy varies fastest, as it does in a flattened (scenario, strategy) array.
     scenario_of_row = np.repeat(scenarios, strategy_count)

@@ -28,7 +28,7 @@ class Details(NamedTuple):
 
 def of_sites(showing: Showing) -> Table:
     """A row for each site, with its spend and outcomes."""
-    rows, note = tables.chosen_rows(showing.result, showing.most_rows)
+    rows, note = tables.chosen_rows(showing.result, showing.max_rows)
     part = showing.brief.isel(scenario=rows)
     columns: dict[str, Any] = {}
     for name in ("site", "population", "prevalence", "spend", "cases", "deaths", "dalys"):

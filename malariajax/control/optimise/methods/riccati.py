@@ -126,7 +126,7 @@ def _back_over_interval(
     """Carry the adjoint and the quadratic from an interval's end to its start, before any jump."""
     system = scenario.system
     now = scenario.during(index)
-    interval, x, u = adjoint.crossing(scenario, path, index)
+    interval, x, u = adjoint.interval_of(scenario, path, index)
     before_step = system.entry_by_entry(functools.partial(cost_to_go.before_step, now))
     with_controls = system.entry_by_entry(functools.partial(cost_to_go.with_controls, len(u)))
 
@@ -138,9 +138,9 @@ def _back_over_interval(
         if path.peaks is not None:  # There are constraints.
             shift = cost_to_go.exact_shift_before_step(now, step, u, after.to_go.gradient_shift)
             to_go = to_go._replace(gradient_shift=shift)
-            penalty = adjoint.charge_of(now, path, interval, number, step)
+            penalty = adjoint.penalty_of(now, path, interval, number, step)
             add_penalty = functools.partial(cost_to_go.with_penalty, penalty, step.x, u)
-            before, to_go = peaks.if_charged(
+            before, to_go = peaks.if_penalised(
                 now, interval, number, path.peaks, add_penalty, (before, to_go)
             )
         return _WithinInterval(before, to_go, step.x)

@@ -21,7 +21,12 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from malariajax.control.batch.primitive_rules import Axes, array_types, stacked_types, vmap_size
-from malariajax.control.derivatives.linear import chosen, partial_jvp, perturbed_operands, replaced
+from malariajax.control.derivatives.linear import (
+    moving_leaves,
+    nonzero_operand_tangents,
+    partial_jvp,
+    with_moving_leaves,
+)
 
 
 class _Function(NamedTuple):
@@ -50,15 +55,15 @@ def as_body_of(
 
     # The traced leaves become the primitive's operands, and the functions below close over the
     # rest. The primitive outlives this trace, so zeros stand in for the tracers in what they hold.
-    operands = chosen(are_traced, given)
-    constants = replaced(are_traced, given, [0] * len(operands))
+    operands = moving_leaves(are_traced, given)
+    constants = with_moving_leaves(are_traced, given, [0] * len(operands))
 
     def body_of_operands(*operands: Array) -> PyTree:
-        arguments = replaced(are_traced, constants, operands)
+        arguments = with_moving_leaves(are_traced, constants, operands)
         return body(*arguments)
 
     def with_rule_of_operands(*operands: Array) -> list[Array]:
-        arguments = replaced(are_traced, constants, operands)
+        arguments = with_moving_leaves(are_traced, constants, operands)
         return jax.tree.leaves(with_rule(*arguments))
 
     body_jaxpr, result_shapes = jax.make_jaxpr(body_of_operands, return_shape=True)(*operands)
@@ -111,7 +116,7 @@ def _jvp_rule(
     def with_rule(operands: Sequence[Array]) -> list[Array]:
         return function.with_rule(*operands)
 
-    moves, nonzero_tangents = perturbed_operands(tangents)
+    moves, nonzero_tangents = nonzero_operand_tangents(tangents)
     return partial_jvp(with_rule, moves, operands, nonzero_tangents)
 
 
