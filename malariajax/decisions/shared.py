@@ -19,7 +19,7 @@ from malariajax.decisions.ensemble import AugmentedLagrangian, Ensemble, Schedul
 from malariajax.decisions.risk import minimise_risk, risk_of, worst_case_weights
 from malariajax.errors import InputError
 from malariajax.labelled import dataset
-from malariajax.labelled.variables import outcome, stacked, variable
+from malariajax.labelled.variables import outcome, prices, stacked, variable
 
 # The candidates for a start: at most this many of the members' own optima, and this many constant
 # levels, which is one at every 5% of the range. Both numbers are empirical.
