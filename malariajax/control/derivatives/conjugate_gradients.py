@@ -1,5 +1,9 @@
 """The product of the potential's Hessian with a direction, once the free controls have adapted.
 
+The *potential* is the objective as a function of the inputs, of *tilts* (multiples of its results
+that are added to the cost) and of *offsets* (which are added to the controls and states). A
+`Vector` has an entry for each of those.
+
 With `H` the Hessian, `d` the direction and `f` the controls that are off their bounds, an offset
 `s` of those controls keeps their gradient at zero if
 
@@ -57,8 +61,8 @@ def adapted_product(
     """`hessian_times(direction + s)`, for the offset `s` that keeps the free controls optimal.
 
     The first iteration applies `direction` itself and later ones add to the product, so the
-    Hessian, the largest program here, is compiled once. With lineax's solver, a derivative of
-    `district`'s schedule takes 1.9 times as long at first and 1.3 times after.
+    Hessian, the largest program here, is compiled once. With lineax's solver, a derivative of the
+    preset `district`'s schedule takes 1.9 times as long on the first call, and 1.3 times after.
 
     Args:
         hessian_times: The product of the potential's Hessian with a vector.
@@ -78,9 +82,11 @@ def adapted_product(
         return (count < most_iterations) & in_any_lane(iterate.is_unfinished)
 
     def iteration(loop: tuple[Count, _Iterate]) -> tuple[Count, _Iterate]:
+        """One step of conjugate gradients; or at `count` 0, the product with `direction` itself."""
         count, old = loop
         is_first = count == 0
-        # A vector holds the controls' offsets under `gradient`, as its product does their gradient.
+        # In a direction, `results.gradient` holds the controls' offsets. In its product with the
+        # Hessian, the same field holds the change of the objective's gradient in the controls.
         offsets = zero_vector.results._replace(gradient=old.search)
         search_vector = zero_vector._replace(results=offsets)
         applied = hessian_times(select(is_first, direction, search_vector))
@@ -102,7 +108,7 @@ def adapted_product(
             squared_norm=squared_norm,
             first_squared_norm=first_squared_norm,
         )
-        # A scenario that has converged stands still while other lanes go on.
+        # A scenario that has converged stands still while others in lockstep (other lanes) go on.
         return count + 1, select(old.is_unfinished, new, old)
 
     zeros = jnp.zeros_like(diagonal)

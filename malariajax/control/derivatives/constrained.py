@@ -7,8 +7,15 @@ the change `dλ`, and then sets
     dλ ← dλ + weight (dc - dlimit)
 
 This is the method of multipliers on the linearised problem (Bertsekas 1982, "Constrained
-Optimization and Lagrange Multiplier Methods", section 2.2). The penalty's tables hold `λ` as their
-`multiplier`.
+Optimization and Lagrange Multiplier Methods", section 2.2).
+
+The *penalty* is the augmented Lagrangian's term for each `c`. Its `Tables`, which are among the
+inputs, hold `λ` as their `multiplier`, the quadratic term's `weight`, the `limit`, a `shift` that
+is added to `c`, and the `least_multiplier`: 0, or minus infinity for an equality. Their axes are
+(intervals, measures, values). A *measure* is one limited quantity, and its values are taken at the
+ends of its *window*, the part of an interval in which the limit holds, and at its peaks between
+them. An input *moves* if it is being differentiated. `optimum.limited` holds the optimum's own
+multipliers and constraint values, and the size (`scale`) of each limit.
 """
 
 import functools
@@ -45,6 +52,7 @@ def tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: Inputs) -> Opti
         return unchanged
 
     scenarios = len(optimum.status)
+    # The penalty differs between scenarios, so each gets its own row of every input.
     anchored = _with_anchored_penalty(expand(inputs, scenarios), optimum)
     objective = unconstrained.objective_tangent(job, moves, anchored, optimum, input_tangents)
     results, multiplier_changes = _method_of_multipliers(
@@ -106,6 +114,7 @@ def _method_of_multipliers(
     def outer_iteration(
         multiplier_changes: ConstraintValues, _: None
     ) -> tuple[ConstraintValues, Results]:
+        """The next `dλ`, and the results' tangents under the present one."""
         tangents = linear.moving_leaves(
             moves, changes.with_internal({"multiplier": multiplier_changes})
         )

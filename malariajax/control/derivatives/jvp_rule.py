@@ -55,6 +55,7 @@ def as_body_of(
 
     # The traced leaves become the primitive's operands, and the functions below close over the
     # rest. The primitive outlives this trace, so zeros stand in for the tracers in what they hold.
+    # `moving_leaves` picks out the leaves that the flags mark; `with_moving_leaves` replaces them.
     operands = moving_leaves(are_traced, given)
     constants = with_moving_leaves(are_traced, given, [0] * len(operands))
 
@@ -116,6 +117,7 @@ def _jvp_rule(
     def with_rule(operands: Sequence[Array]) -> list[Array]:
         return function.with_rule(*operands)
 
+    # Differentiate only in the operands whose tangents are not symbolic zeros.
     moves, nonzero_tangents = nonzero_operand_tangents(tangents)
     return partial_jvp(with_rule, moves, operands, nonzero_tangents)
 

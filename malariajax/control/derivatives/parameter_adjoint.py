@@ -3,6 +3,13 @@
 It is the discrete adjoint of `integrate.adjoint`, with two additions. Each step and jump is also
 differentiated in the parameters that move, and in its interval's edges. And the cost may be
 *tilted*: a multiple of each state, reported integral and constraint value is added to it.
+
+A parameter *moves* if it is being differentiated. The controls are constant within each *interval*,
+whose ends are its *edges*. A *jump* is an instant change of the states at an interval's start. The
+*detail* is the integrals that are reported beside the cost: the outputs, and the cost's derivative
+in the controls (the marginal cost). A *constraint value* is a limited quantity at one moment of an
+interval, or its peak over a part of it. A path has them, as its `peaks`, only under constraints,
+whose *penalty* is part of the cost. The *tape* is a record of steps, for `rewind` to go back over.
 """
 
 import dataclasses
@@ -165,6 +172,7 @@ class _Backward:
             by_edges=(self.zero, self.zero),
         )
         scenario = self.scenario.during(index)
+        # `rewind` applies `step_back` to each of the interval's steps, last first.
         tape, at_start = rewind(scenario, later.tape, interval, x, u, step_back, at_end)
         if scenario.system.jumps:
             at_start = self._through(accuracy.jump_in_detail, interval, x, u, tilts, at_start)
@@ -179,8 +187,8 @@ class _Backward:
         """An interval's step of this `number`, whose cost includes any penalty in it."""
 
         def take_step(scenario: Scenario, interval: Interval, x: States, u: Controls) -> Integrals:
-            # The step's forcing and length depend on the parameters and the edges, so they are
-            # computed here, and not read from the tape.
+            # The step's length and its forcing (all that depends on time alone) vary with the
+            # parameters and the edges, so they are computed here, and not read from the tape.
             step = step_of(scenario, interval, number, x)
             # The detail is integrated only if it is tilted.
             no_detail_yet = jax.tree.map(jnp.zeros_like, tilts.detail)
@@ -188,6 +196,7 @@ class _Backward:
             after = accuracy.advance_in_detail(scenario, step, u, before)
             if self.path.peaks is None:
                 return after
+            # This includes the tilts of any constraint values that lie in the step.
             penalty = peaks.penalty_in_step(
                 scenario, interval, number, step, u, self.path.peaks, tilts.constraint_values
             )
@@ -209,6 +218,7 @@ class _Backward:
         def results(
             x: States, u: Controls, moving_parameters: list[Array], edges: tuple[Scalar, Scalar]
         ) -> Integrals:
+            """The transition, as a function of all that it is differentiated in."""
             moved_interval = interval
             if self.times_move:
                 start, end = edges

@@ -14,6 +14,10 @@ So every result is part of `∇Φ`, and the Jacobian of the results in `θ` is a
 `Φ`. A Hessian is its own transpose, so one routine serves both forward and reverse
 differentiation. This is the perturbation function of Rockafellar (1974), "Conjugate Duality and
 Optimization".
+
+An input *moves* if it is being differentiated, and `moves` has a flag for each leaf of the inputs.
+The controls are constant within each *interval*, whose ends are its *edges*. A *constraint value*
+is a limited quantity at one moment of an interval, or its peak over a part of it.
 """
 
 from typing import NamedTuple
@@ -66,10 +70,11 @@ class Vector(NamedTuple):
 
 
 class Anchor(NamedTuple):
-    """A solution's schedule, with the grid and the active bounds that differentiation holds."""
+    """A solution's schedule, with the steps and the active bounds that differentiation holds."""
 
     controls: Schedule
     steps: Steps
+    """How many integration steps each interval takes."""
     at_lower: Bool[Array, "intervals controls"]
     at_upper: Bool[Array, "intervals controls"]
 
@@ -94,7 +99,9 @@ def gradient(
     equation_moves = tuple(jax.tree.leaves((input_moves.parameters, input_moves.times)))
 
     def set_up(moving_inputs: list[Array]) -> tuple[_PassInputs, Scenario]:
+        """What the integration starts from, as a function of the inputs; and the scenario."""
         moved_inputs = linear.with_moving_leaves(moves, inputs, moving_inputs)
+        # A break, a time at which the equations change abruptly, may move with the parameters.
         scenario = Scenario.of(system, moved_inputs).with_moving_breaks()
         pass_inputs = _PassInputs(
             controls=_following_bounds(scenario, anchor),
@@ -122,6 +129,7 @@ def gradient(
         tilts = Tilts(perturbation.states, perturbation.detail, perturbation.constraint_values)
 
     path, detail = detailed_rollout(scenario, controls, anchor.steps, start, state_offsets)
+    # The adjoint of the tilted cost. Its last result is the gradient in `in_equations`.
     (by_controls, costates), by_equation_inputs = backward_pass(
         scenario, equation_moves, path, tilts
     )

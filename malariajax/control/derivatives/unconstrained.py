@@ -7,6 +7,19 @@ in the controls that are off their bounds, so their change solves
     ∂²J/∂u² du = -∂²J/∂u∂θ dθ
 
 (Fiacco 1983, "Introduction to Sensitivity and Stability Analysis in Nonlinear Programming").
+
+The second derivatives come from the *potential*: the objective as a function of the inputs `θ` and
+of two kinds of perturbation. A *tilt* adds a multiple of a result (a control, state, integral or
+constraint value) to the cost, and an *offset* is added to a control or a state. With no
+perturbation, the potential's gradient in these is the results themselves, so its Hessian holds
+their derivatives in `θ`.
+
+A `Vector` is a point, direction or gradient of the potential. Its `inputs` has an array for each
+input that *moves* (is being differentiated, as `moves` marks), and its `results` has the tilts and
+offsets. The *anchor* is the optimal schedule, with the integration steps and active bounds that
+differentiation holds fixed.
+
+`run(job.doing(f, moves), (), data)` calls `f(moves, system, (), data)` on each scenario's data.
 """
 
 import functools
@@ -100,6 +113,7 @@ def objective_tangent(
     """The change of each scenario's objective, for `changes` of the inputs that move."""
     solved = _solved(job.system, optimum)
     gradients = run(job.doing(_objective_gradient, moves), (), (inputs, solved)).results
+    # Each input adds the dot product of its change with the gradient, scenario by scenario.
     by_input = []
     for gradient, change in zip(gradients, changes, strict=True):
         scenarios = len(gradient)
@@ -132,11 +146,13 @@ def result_tangents(
         return hessian_times(point, direction).inputs
 
     point = (inputs, _solved(job.system, optimum))
+    # This is `jacobian_times(point, changes)`, in a form that JAX can transpose for reverse mode.
     return linear.linear_map(jacobian_times, transpose_times, point, changes, like=results)
 
 
 def _shaped_like_results(system: System, optimum: Optimum) -> Results:
     """Arrays with the shapes and dtypes of a batch's results. Their values mean nothing."""
+    # `gather` joins the named arrays along axis 2, after those of the scenarios and the times.
     schedule = system.controls.gather(optimum.controls, 2)
     trajectory = system.states.gather(optimum.states, 2)
     scenarios, intervals, _ = schedule.shape
@@ -205,7 +221,15 @@ def _objective_gradient(
 def _hessian_product(
     moves: Moves, system: System, _: tuple, data: tuple[Inputs, _Solved, Vector]
 ) -> Vector:
-    """The Hessian of the potential, minimised over the free controls, times a direction."""
+    """The Hessian of the potential, minimised over the free controls, times a `direction`.
+
+    The free controls are those off their bounds. They respond to `direction` by the change that
+    keeps their gradient at zero, and the product includes that response. So for a change of the
+    inputs, its `results` are the changes of the optimum's results; and for cotangents of those
+    results, its `inputs` are the inputs' cotangents.
+
+    It is 0 if the scenario failed, and NaN if the response cannot be found.
+    """
     inputs, solved, direction = data
     anchor, diagonal = _anchor_and_diagonal(system, inputs, solved)
     # A schedule that is not optimal has no condition to keep, and so is held as it is.
@@ -216,15 +240,18 @@ def _hessian_product(
     )
 
     def gradient(point: Vector) -> Vector:
+        """The potential's gradient at the anchor, with the inputs, tilts and offsets of `point`."""
         moved_inputs = linear.with_moving_leaves(moves, inputs, point.inputs)
         return potential.gradient(system, moves, moved_inputs, anchor, point.results)
 
     def hessian_times(vector: Vector) -> Vector:
+        """The Hessian times `vector`, before the free controls respond."""
         _, product = jax.jvp(gradient, (unperturbed,), (vector,))
         return product
 
     exponent = _TOLERANCE_EXPONENT_UNDER_CONSTRAINTS if system.constrained else _TOLERANCE_EXPONENT
     tolerance = float(jnp.finfo(diagonal.dtype).eps) ** exponent
+    # Conjugate gradients, preconditioned by `diagonal`, find the response and add its effect.
     product = adapted_product(hessian_times, direction, is_free, diagonal, tolerance)
     return _zero_if_failed(solved, product)
 
@@ -248,7 +275,7 @@ def _anchor_and_diagonal(
 
     anchor = Anchor(
         controls=solved.controls,
-        # A failed scenario takes no steps, so that no other lane waits for it.
+        # A failed scenario takes no steps, so that none that runs in lockstep waits for it.
         steps=jnp.where(jnp.isfinite(solved.objective), solved.steps, 0),
         at_lower=at_lower,
         at_upper=reaches_upper & ~at_lower,
@@ -263,11 +290,12 @@ def _hessian_diagonal(scenario: Scenario, controls: Schedule, solved: _Solved) -
     linear in a control. So a small curvature is assumed on top of it.
     """
     times = scenario.times
-    ranges = optimality.reach(scenario, controls)
+    ranges = optimality.reach(scenario, controls)  # The width of the bounds, or a stand-in for it.
     shares_of_horizon = jnp.diff(times) / (times[-1] - times[0])
     assumed = (
         _CURVATURE_THROUGH_STATES * shares_of_horizon[:, None] * solved.objective_scale / ranges**2
     )
+    # A control that its bounds fix has no range, and any positive entry will do for it.
     diagonal = jnp.maximum(solved.curvature, 0) + jnp.where(ranges > 0, assumed, 1)
     return jnp.where(diagonal > 0, diagonal, 1)
 

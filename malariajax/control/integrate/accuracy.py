@@ -1,12 +1,19 @@
 """A scenario's integration error, and the steps that would bring it within tolerance.
 
 The schedule is integrated again with every step halved. That finer run is what users get. With
-`d` its states less those of the first run, the part of the error that arises in interval `k` is
+`d` its states less those of the first run, and `λ` the costates, the part of the error that arises
+in interval `k` is
 
     | λ_{k+1}·d_{k+1} - λ_k·d_k + (finer cost_k - cost_k) |
 
 which is the dual-weighted residual of Becker and Rannacher (2001), "An optimal control approach
 to a posteriori error estimation in finite element methods".
+
+The controls are constant within each *interval*, whose ends are its *edges*. A *jump* is an instant
+change of the states at an interval's start. The *forcing* is all in the equations that depends on
+time alone. A path's `peaks` hold its *constraint values*: each limited quantity at the ends of the
+time that its limit holds in an interval, and its peaks between them. Their axes are (intervals,
+limited quantities, values).
 """
 
 from typing import NamedTuple
@@ -58,7 +65,7 @@ class Integrals(NamedTuple):
 
 
 class _Crossing(NamedTuple):
-    """How far the steps of one interval have come."""
+    """The integrals and any constraint values, as far as the steps of one interval have come."""
 
     integrals: Integrals
     peaks: Peaks | None
@@ -134,6 +141,7 @@ def detailed_rollout(
     """
 
     def cross(x: States, given: tuple[Count, Controls, States | None]) -> tuple[States, _Crossing]:
+        """Integrate one interval from `x`, and return its last states and its results."""
         index, u, offset = given
         interval = scenario.interval(index, steps)
         if halved:
@@ -178,6 +186,7 @@ def _cross_in_detail(scenario: Scenario, interval: Interval, x: States, u: Contr
         integrals=jump_in_detail(scenario, interval, x, u),
         peaks=Peaks.none_yet(scenario, interval),
     )
+    # Scenarios run in lockstep, so all take the most steps of any. The extra ones have no length.
     count = most_in_any_lane(interval.steps)
     return march(scenario, interval, count, take_step, after_jump)
 
@@ -192,6 +201,7 @@ def estimate(
     """The error of `fine`, which has twice the steps of `coarse`.
 
     The objective's error is a share of `magnitude`, and each state's of its own greatest value.
+    A path's `costs` are those of each interval, and last the terminal cost.
     """
     drift = fine.states - coarse.states
     # What the drift on each edge adds to all later cost. With no drift it is 0, even if the
@@ -222,7 +232,7 @@ def _constraint_drift(scenario: Scenario, coarse: Peaks, fine: Peaks) -> Float[A
 
     A value that is below its limit by more than that difference does not matter, and is left out.
     """
-    tables = Tables.of(scenario.parameters)
+    tables = Tables.of(scenario.parameters)  # Each `limit` (infinite if none), and its `scale`.
     values = fine.constraint_values
     difference = jnp.abs(values - coarse.constraint_values)
     has_limit = tables.limit < jnp.inf
@@ -253,6 +263,7 @@ def refined_steps(
     least = jnp.maximum(present * least_growth, jnp.minimum(present, 2))
     wanted = jnp.clip(wanted, least, present * _MOST_GROWTH)
 
+    # The scenario's own bounds let the steps follow all that varies in time, and cap the work.
     multiple = scenario.step_multiple
     rounded_up = jnp.ceil(wanted / multiple).astype(jnp.int32) * multiple
     enough = jnp.maximum(rounded_up, scenario.fewest_steps)

@@ -2,6 +2,11 @@
 
 The solver starts again on each piece of each interval, so that no step crosses a break or a change
 of the controls. Until something fails, the scenario's status is `CONVERGED`.
+
+The controls are constant within each *interval*, whose ends are its *edges*. A *break* is a time at
+which the equations change abruptly, and breaks cut an interval into *pieces*. A *jump* is an
+instant change of the states at an interval's start. A *signal* is a parameter that varies in time,
+and has a *corner* at each point of its data.
 """
 
 import dataclasses
@@ -32,7 +37,7 @@ from malariajax.control.system.inputs import Inputs, States
 # gradient even though it is rejected. The factor is empirical.
 _FIRST_STEPS = 256
 # Steps are made a little too long, so that the last is cut short. One that ended just on the last
-# time would get half of that time's derivative, as ties do.
+# time would get only half of that time's derivative, since `minimum` splits it at a tie.
 _OVERSHOOT = 1.001
 # In reverse mode, the loops over a piece's steps and over an interval's pieces keep this many
 # states, and compute the rest again. The numbers trade memory for time, and are empirical.
@@ -64,6 +69,10 @@ class _Crossing(NamedTuple):
 
     pieces_done: Count
     y: AugmentedState
+    """The states `x`, and the `integrals` since the interval's start.
+
+    Those are of the cost, then of the outputs, and then under a feedback policy of the controls.
+    """
     status: Count
     last_steps: Count
     """How many steps the last piece took, from which the next one's first step is chosen."""
@@ -105,7 +114,11 @@ def integrate(
 
 
 def _solver_for(options: Options, equations: RightHandSide) -> diffrax.AbstractSolver:
-    """The user's solver or the default one, wrapped if derivatives must follow thresholds."""
+    """The user's solver or the default one, wrapped if derivatives must follow thresholds.
+
+    At a threshold, as in `where(x.I > 0.2, a, b)`, the rates switch on a state. `system.branching`
+    is true if there is any.
+    """
     solver = options.solver
     if solver is None:
         solver = BogackiShampine() if options.has_loose_tolerance else diffrax.Tsit5()
@@ -151,8 +164,8 @@ class _Integrator:
             Its last edge, and the states and integrals to report there: NaN after a failure.
         """
         scenario = self.scenario
-        # The interval has one nominal step for each piece. The solver finds its own way past a
-        # signal's corner.
+        # `interval.steps` only counts the pieces here, since the solver chooses the real steps. It
+        # finds its own way past a signal's corner too.
         interval = scenario.interval(index, scenario.pieces)
         interval = interval._replace(corner=None, steps_before_corner=None)
 
@@ -171,6 +184,7 @@ class _Integrator:
 
     def _after_jump(self, interval: Interval, x: States) -> AugmentedState:
         """The states just after an interval's start, with the jump's cost and outputs."""
+        # `inside` moves the time just off the edge, so that it is read as this interval's.
         u = self.equations.controls(interval.inside(interval.start), x, interval.index)
         x, cost, detail = jump_in_detail(self.scenario.during(interval.index), interval, x, u)
         assert detail is not None
@@ -179,7 +193,7 @@ class _Integrator:
         return AugmentedState(x, jnp.concatenate(integrals))
 
     def _cross_every_piece(self, interval: Interval, start: _Crossing) -> _Crossing:
-        """Integrate an interval's pieces in turn. It has as many as it has nominal steps."""
+        """Integrate an interval's pieces in turn. `interval.steps` is their number."""
         cross_piece = functools.partial(self._cross_piece, interval)
         if not self.scenario.has_breaks:
             return cross_piece(start)
@@ -204,6 +218,7 @@ class _Integrator:
         if has_breaks:
             is_empty = lax.stop_gradient(length) <= 2 * piece.rounding_margin()
 
+        # The piece's integrals start from 0. After a failure, or if it is empty, no time passes.
         start = AugmentedState(so_far.y.x, jnp.zeros_like(so_far.y.integrals))
         duration = jnp.where(was_sound & ~is_empty, length, 0)
         controller = self._controller(piece, lax.stop_gradient(length), so_far.last_steps)
@@ -229,7 +244,8 @@ class _Integrator:
 
     def _controller(self, piece: Interval, length: Scalar, last_steps: Count) -> _Controller:
         """The step controller for a piece of this `length`, after one that took `last_steps`."""
-        # No step may skip a signal's data, or a short pulse that the sampling of time found.
+        # No step may skip a signal's data. Nor may it skip a short pulse: `timing.steps` holds, for
+        # each interval, the fewest steps in a piece that follow the equations' variation in time.
         longest = lax.stop_gradient(self.scenario.system.longest_step(self.inputs))
         timing = self.inputs.timing
         if timing is not None:

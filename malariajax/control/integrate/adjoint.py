@@ -6,6 +6,11 @@ For a step or a jump `(x, u) → (F, cost)`, the costate and the gradient go bac
 
 from `λ = ∂terminal/∂x` at the end. This is the discrete adjoint of Hager (2000), "Runge-Kutta
 methods in optimal control and the transformed adjoint system".
+
+The controls are constant within each *interval*, whose ends are its *edges*. A *jump* is an instant
+change of the states at an interval's start. The *tape* is the forward pass's record of its steps,
+for the backward pass to read. A path has `peaks` only under constraints. They tell which steps hold
+the values of a limited quantity on which the augmented Lagrangian's *penalty* is charged.
 """
 
 import functools
@@ -84,6 +89,7 @@ def sensitivities(scenario: Scenario, path: Path, tape: Tape) -> Sensitivities:
     """The objective's gradient in the schedule, and the costates, from a forward pass's results."""
 
     def cross_back(done: Count, later: _BackwardPass) -> _BackwardPass:
+        """Go back over one more interval, when `done` of them are behind the pass."""
         index = scenario.intervals - 1 - done
         tape, adjoint = _back_over_interval(scenario, path, later.tape, index, later.costate)
         return _BackwardPass(adjoint.costate, later.sensitivities.write(index, adjoint), tape)
@@ -102,6 +108,7 @@ def _back_over_interval(
     scenario = scenario.during(index)
 
     def step_back(number: Count, step: Step, after: Adjoint) -> Adjoint:
+        """The adjoint before one step, with the derivatives of any penalty that arises in it."""
         before = pull_back(scenario, step, u, after)
         if path.peaks is None:
             return before
@@ -114,6 +121,7 @@ def _back_over_interval(
         return peaks.if_penalised(scenario, interval, number, path.peaks, add_penalty, before)
 
     at_end = Adjoint(costate, gradient=jnp.zeros_like(u))
+    # `rewind` applies `step_back` to each of the interval's steps, last first.
     tape, adjoint = rewind(scenario, tape, interval, x, u, step_back, at_end)
     if scenario.system.jumps:
         jump = functools.partial(scenario.jump, interval)

@@ -46,9 +46,11 @@ def find_breaks(clock: Clock, inputs: Inputs, breaks: Breaks) -> tuple[Breaks, C
     """Fill the empty list `breaks` with one scenario's, and return it with their number.
 
     If there are more than the list has room for, the number is one more than that room.
+    `clock.branches` gives a vector that tells which branch each such operation takes at a time.
+    `inputs.times` holds the edges of the schedule's intervals, from the start to the horizon.
     """
     room = len(breaks)
-    margin = margin_at_breaks(inputs.times)
+    margin = margin_at_breaks(inputs.times)  # How far rounding may move the time of a break.
     first = inputs.times[0] + margin
     last = inputs.times[-1] - margin
 
@@ -63,6 +65,8 @@ def find_breaks(clock: Clock, inputs: Inputs, breaks: Breaks) -> tuple[Breaks, C
         return (search.sample <= SAMPLES) & (search.found <= room)
 
     def find_next_break(search: _Search) -> _Search:
+        """The search with one more break found, or with its samples used up."""
+
         def is_before_break(t: Scalar) -> Flag:
             return (t <= search.since) | (branches_at(t) == search.branches).all()
 

@@ -1,4 +1,7 @@
-"""What goes into a simulation of one scenario, and what comes out."""
+"""What goes into a simulation of one scenario, and what comes out.
+
+The controls are constant within each *interval*, whose ends are its *edges*.
+"""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,11 +16,12 @@ class Options(NamedTuple):
 
     Attributes:
         solver: The user's solver. By default it is `Tsit5()`, or at a loose tolerance third order.
-        max_steps: The most steps in one interval.
+        max_steps: The most steps in one interval, or in each part of one that abrupt changes in
+            time divide.
         reverse_mode: Whether the loops must allow reverse mode. If not, they allow forward mode.
         has_loose_tolerance: Whether it is so loose that a solver of low order is quicker.
         is_differentiated: Whether derivatives are wanted, which must then follow the moment at
-            which a state crosses a threshold.
+            which a state crosses a threshold at which the rates are discontinuous.
     """
 
     solver: "diffrax.AbstractSolver | None"

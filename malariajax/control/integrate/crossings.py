@@ -2,6 +2,11 @@
 
 The time of such a crossing moves with the controls. The adjoint leaves that out, so a gradient of
 zero is then no sign of an optimum. A threshold at which the rates only turn a corner does no harm.
+
+A *threshold* is a comparison or rounding that depends on the states, as in
+`where(x.I > 0.2, a, b)`, and its result is its *side*. The controls are constant within each
+*interval*, whose ends are its *edges*. A *jump* is an instant change of the states at an interval's
+start. Scenarios run side by side in lockstep, one in each *lane*.
 """
 
 import jax.numpy as jnp
@@ -34,7 +39,8 @@ def crosses_a_discontinuity(
 ) -> Flag:
     """Whether a path crosses a threshold of its states where a rate or the cost is discontinuous.
 
-    Each interval is integrated again from its first edge, and watched step by step.
+    Each interval is integrated again from its row of `states`, on at least its number of `steps`,
+    and watched step by step.
     """
     # Cut every step into as many parts as it takes. An interval with no steps keeps none.
     subdivision = (_LEAST_STEPS + steps - 1) // jnp.maximum(steps, 1)
@@ -64,10 +70,12 @@ def _crosses_in_interval(scenario: Scenario, interval: Interval, x: States, u: C
     """Whether any step of an interval, from `x` on its first edge, crosses a discontinuity."""
 
     def watch_step(number: Count, loop: tuple[States, Flag]) -> tuple[States, Flag]:
+        """Take one RK4 step, and note whether it or an earlier one crossed a discontinuity."""
         x, has_crossed = loop
         step = step_of(scenario, interval, number, x)
         x_end, _ = advance(scenario, step, u)
 
+        # Steps are timed within their piece: a part of the interval with no abrupt change in time.
         piece, number_in_piece = scenario.piece(interval, number)
 
         def moment(share_of_step: int, x: States) -> Moment:
@@ -102,6 +110,7 @@ def _crosses_between(scenario: Scenario, first: Moment, last: Moment, u: Control
         return system.thresholds.sides(t, x, system.controls.split(u), p)
 
     def rates_at(moment: Moment) -> Array:
+        """The states' derivatives, followed by the running cost."""
         forcing = system.forcing(moment[0], p)
         derivatives, running_cost = system.rates(forcing, moment[1:], u, p)
         return jnp.append(derivatives, running_cost)
@@ -112,6 +121,7 @@ def _crosses_between(scenario: Scenario, first: Moment, last: Moment, u: Control
         return (sides_at(along_line(share)) == first_sides).all()
 
     def rates_are_discontinuous() -> Flag:
+        """Whether the rates differ abruptly across a threshold that the line crosses."""
         zero = jnp.zeros((), first.dtype)
         before, after = bisect(is_before_threshold, Bracket(zero, zero + 1))
         change = rates_at(along_line(before)) - rates_at(along_line(after))

@@ -4,6 +4,12 @@
 
 Any jump comes first. An interval whose steps turn out to be unstable is crossed again with more.
 A step's *stiffness* is its length times the fastest rate in the equations.
+
+The controls are constant within each *interval*, whose ends are its *edges*. A *jump* is an instant
+change of the states at an interval's start. A *grid* is the number of integration steps in each
+interval. The *tape* is the forward pass's record of its steps, for the backward pass to read. The
+*forcing* is all in the equations that depends on time alone. Scenarios run side by side in
+lockstep, one in each *lane*.
 """
 
 from typing import NamedTuple
@@ -33,7 +39,7 @@ from malariajax.control.transforms.penalty import Tables
 from malariajax.native.marks import unset_for_native_code
 
 # RK4 is stable up to a stiffness of 2.78. A new grid aims well below what is tolerated later, so
-# that small changes to the schedule leave it, and so the objective's form, alone.
+# that small changes to the schedule do not change the grid, and with it the discretised objective.
 _TARGET_STIFFNESS = 2.0
 _TOLERATED_STIFFNESS = 2.6
 # The most that an interval's steps are multiplied by at once, since the stiffness that unstable
@@ -53,7 +59,8 @@ class Path(NamedTuple):
         objective: The total cost, or NaN if the integration failed.
         costs: The cost of each interval, then the terminal cost.
         steps: How many steps each interval took.
-        peaks: Under constraints, the constraint values in each interval.
+        peaks: Under constraints, the *constraint values*: each limited quantity at the ends of the
+            time that its limit holds in an interval, and its peaks between them.
     """
 
     controls: Schedule
@@ -131,8 +138,8 @@ def rollout(
         scenario: The problem.
         controls: The schedule, which is clipped to the bounds.
         steps: The steps to try in each interval. With none, the scenario is skipped.
-        new_grid: Whether to make the grid anew, with room to spare. If not, this is a trial of a
-            schedule on an existing grid, which grows only where it must.
+        new_grid: Whether to add steps until each interval is stable with room to spare. If not,
+            this is a *trial* of a schedule on an existing grid, which grows only where it must.
         move: A change to make to the schedule on the way.
 
     Returns:
@@ -144,6 +151,7 @@ def rollout(
         return so_far.position.index < scenario.intervals
 
     def try_interval(so_far: _Pass) -> _Pass:
+        """Cross the next interval, and move on; or stay, to cross it again with more steps."""
         here, path, tape = so_far
         index = here.index
         u = _controls_in(scenario, index, here.x, controls, move)
@@ -159,6 +167,7 @@ def rollout(
         gets_more_steps = ~is_stable & (new_steps > interval.steps)
         new_steps = jnp.where(gets_more_steps, new_steps, interval.steps)
 
+        # The NaN stays in the path only if the interval is not crossed again.
         crossed = crossed._replace(cost=jnp.where(is_stable, crossed.cost, jnp.nan))
         path = _with_interval(path, index, u, new_steps, crossed)
         starts = with_row(crossed.tape.starts, index, here.tape_place)
@@ -202,6 +211,7 @@ def with_final_costs(scenario: Scenario, path: Path) -> Path:
     terminal_cost = scenario.system.terminal_cost(path.states[-1], scenario.parameters)
     costs = with_row(path.costs, scenario.intervals, terminal_cost)
     if path.peaks is not None:
+        # The augmented Lagrangian's terms, by interval, limited quantity and constraint value.
         penalties = Tables.of(scenario.parameters).cost(path.peaks.constraint_values)
         by_interval = penalties.sum(axis=(1, 2))
         costs += jnp.append(by_interval, 0)  # The terminal cost has no penalty.
@@ -245,6 +255,7 @@ def _cross(
     def take_step(
         number: Count, forcings: Forcings, length: Scalar, so_far: _Crossing
     ) -> _Crossing:
+        """Record one step and take it, keeping track of the stiffness and the peaks."""
         step = Step(forcings, length, so_far.x)
         tape = so_far.tape.write(here.tape_place + number, step)
         x, cost = advance(scenario, step, u)
@@ -281,6 +292,7 @@ def _cross(
 def _steps_for_stability(scenario: Scenario, interval: Interval, stiffness: Scalar) -> Count:
     """The steps that would bring an interval from this `stiffness` to the target, or towards it."""
     growth = jnp.minimum(stiffness / _TARGET_STIFFNESS, _MOST_GROWTH)
+    # The scenario requires an interval's steps to be a multiple of this.
     multiple = row(scenario.step_multiple, interval.index)
     multiples = jnp.ceil(interval.steps * growth / multiple)
     return multiples.astype(jnp.int32) * multiple

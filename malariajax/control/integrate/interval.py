@@ -1,4 +1,10 @@
-"""One interval of a schedule, and the times of its Runge-Kutta steps."""
+"""One interval of a schedule, and the times of its Runge-Kutta steps.
+
+The controls are constant within each *interval*, whose ends are its *edges*. A *break* is a time at
+which the equations change abruptly, and breaks cut an interval into *pieces*. A *signal* is a
+parameter that varies in time, and has a *corner* at each point of its data. Scenarios run side by
+side in lockstep, one in each *lane*.
+"""
 
 from typing import NamedTuple
 
@@ -107,7 +113,7 @@ class Interval(NamedTuple):
 
 
 def margin_at_breaks(times: Float[Array, " intervals+1"]) -> Scalar:
-    """How far rounding may move the time of a break, anywhere on a grid with these edges."""
+    """How far rounding may move the time of a break, anywhere in intervals with these edges."""
     eps = jnp.finfo(times.dtype).eps
     size = jnp.abs(times).max()
     return lax.stop_gradient(_ROUNDING_OF_A_BREAK * eps * size)

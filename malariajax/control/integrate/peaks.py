@@ -4,6 +4,9 @@ A *measure* is a number that a constraint limits within a *window* of each inter
 covered by several *spans*, some of them single moments. A *constraint value* is the measure's
 greatest value, its peak, over one span.
 
+The *penalty* is the augmented Lagrangian's term for each constraint value. Scenarios run side by
+side in lockstep, one in each *lane*.
+
 Over a step, a measure is taken to be the cubic that has its values and its rates of change at both
 ends (Hermite's). That is accurate to fourth order and has no corner between steps, so a peak's
 height is a smooth function of the schedule wherever the peak lies.
@@ -73,6 +76,7 @@ class Peaks(NamedTuple):
         spans = _spans_in_step(scenario, interval, number)
 
         def raised_peaks() -> Peaks:
+            """The peaks, each replaced by this step's greatest value if that is higher."""
             cubic = _measures_over_step(scenario, interval, number, step, x_end, u)
             in_step = cubic.greatest(spans.first, spans.last)
             # A NaN is kept too, so that a failure does not pass for a constraint that is met.
@@ -141,7 +145,11 @@ def if_penalised(
 
 
 def _penalty_tables(scenario: Scenario, interval: Interval) -> Tables:
-    """The limits, windows, multipliers and penalty parameters of one interval."""
+    """The limits, windows, multipliers and penalty parameters of one interval.
+
+    A window `opens` and `closes` at shares of the interval, and closes before it opens if there
+    is none. `multiplier` has an entry for each constraint value, and `cost` gives the penalties.
+    """
     return Tables.of(scenario.parameters).during(interval.index)
 
 
@@ -162,6 +170,7 @@ class _Spans(NamedTuple):
 def _spans_in_step(scenario: Scenario, interval: Interval, number: Count) -> _Spans:
     """Where the span of each constraint value lies within the interval's step of this `number`."""
     tables = _penalty_tables(scenario, interval)
+    # Steps are timed within their piece: a part of the interval with no abrupt change in time.
     piece, number_in_piece = scenario.piece(interval, number)
     step_start = piece.exact_time(number_in_piece)
     step_length = piece.step_length(number_in_piece)
@@ -173,6 +182,7 @@ def _spans_in_step(scenario: Scenario, interval: Interval, number: Count) -> _Sp
         return duration / jnp.where(step_length > 0, step_length, 1)
 
     def share_of_step(shares_of_window: np.ndarray) -> BySpan:
+        """Where these shares of the window lie, from 0 at the step's start to 1 at its end."""
         shares = jnp.asarray(shares_of_window, window_width.dtype).reshape(1, VALUES_PER_WINDOW)
         share_of_interval = tables.opens + window_width * shares
         time = interval.start + interval_length * share_of_interval
@@ -206,6 +216,7 @@ def _measures_over_step(
         return values
 
     def endpoint(share_of_step: int, forcing: Forcing, x: States) -> Endpoint:
+        """The measures and their derivatives at the step's start (share 0) or end (1)."""
         t = piece.time(number_in_piece.astype(x.dtype) + share_of_step)
         derivatives, _ = system.rates(forcing, x, u, p)
         # A measure changes with the time itself, and with the states.
@@ -213,6 +224,7 @@ def _measures_over_step(
         # The new axis is that of the spans.
         return Endpoint(value[:, None], step.length * rate[:, None])
 
+    # The forcing is all in the equations that depends on time alone. The middle one is not needed.
     forcing_at_start, _, forcing_at_end = step.forcings
     start = endpoint(0, forcing_at_start, step.x)
     end = endpoint(1, forcing_at_end, x_end)

@@ -2,6 +2,10 @@
 
 Time is counted from the piece's start. Beside the states, the solver carries one vector of
 integrals, so that its control of the error covers them too.
+
+A *break* is a time at which the equations change abruptly, and breaks cut an interval into
+*pieces*. A feedback *policy* chooses the controls from the time and the states. `split` and `join`
+convert between a flat vector and its named arrays.
 """
 
 import dataclasses
@@ -41,7 +45,7 @@ class RightHandSide:
         p = self.scenario.parameters.during(piece.index)
         x = system.states.split(y.x)
         u = self.controls(t, y.x, piece.index)
-        forcing = system.forcing(t, p)
+        forcing = system.forcing(t, p)  # All in the equations that depends on time alone.
         derivatives, running_cost, output_rates = system.all_rates(
             forcing, x, system.controls.split(u), p
         )
@@ -61,7 +65,8 @@ class RightHandSide:
     ) -> RatesAndSides:
         """How the states `x` stand to each threshold in the equations, and the rates there.
 
-        If `sides` are given, each comparison is held at that result, whatever the states are.
+        A threshold is a comparison or rounding that depends on the states, and its result is its
+        *side*. If `sides` are given, each is held at that result, whatever the states are.
         """
         system = self.scenario.system
         t = self._time(piece, elapsed)

@@ -4,6 +4,10 @@ An adaptive solver crosses one in a very short step, but its own derivative hold
 If the threshold is `g = 0`, the moment moves by `δt = -δg / ġ`, and the states gain `(f⁻ - f⁺) δt`,
 where `f⁻` and `f⁺` are the rates before and after it. That is the saltation matrix of Aizerman and
 Gantmakher (1958). The code calls `g` the threshold's *position*, and `(f⁺ - f⁻) / ġ` its *gain*.
+
+A threshold is a comparison or a rounding in the equations, and its result is its *side*. The
+*rates* are the derivatives of all that is integrated: the states, and then the integrals of the
+cost and the like. Scenarios run side by side in lockstep, one in each *lane*.
 """
 
 from collections.abc import Callable
@@ -91,6 +95,7 @@ class AcrossThresholds(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSo
     ) -> Any:
         """The wrapped solver's step, with the same values but with the saltation's derivative."""
         y1, *rest = self.solver.step(terms, t0, t1, y0, args, solver_state, made_jump)
+        # `y0.x` holds the states. Flattened, they are followed by the integrals, as in the rates.
         flat_y1, unravel = ravel_pytree(y1)
 
         def read(moment: _Moment, sides: Array | None) -> RatesAndSides:
@@ -109,6 +114,7 @@ class AcrossThresholds(diffrax.AbstractAdaptiveSolver, diffrax.AbstractWrappedSo
             count = len(at_start.sides)
             return jnp.zeros((count, len(flat_y1)), flat_y1.dtype), jnp.zeros(count, bool)
 
+        # The gains are computed only if some lane's step crosses a threshold.
         gains, are_discontinuous = lax.cond(in_any_lane(crosses), crossed_gains, no_gains)
         saltation = _saltation(gains, are_discontinuous, at_start.positions)
         return unravel(flat_y1 + saltation), *rest
@@ -127,17 +133,20 @@ def _gains(
     indices = jnp.arange(len(before.sides))
 
     def gain_of(index: Count) -> tuple[Float[Array, " rates"], Flag]:
+        """The gain of the threshold at `index`, and whether it counts as a discontinuity."""
         share = _share_of_step_at_crossing(before, after, index)
         crossing = jax.tree.map(lambda first, last: first + share * (last - first), start, end)
 
         def rates_beyond(are_crossed: ThresholdFlags) -> Array:
+            """The rates at the crossing, with the marked thresholds held on their later side."""
             sides = jnp.where(are_crossed, after.sides, before.sides)
             return read(crossing, sides).rates
 
         def position(moment: _Moment) -> Scalar:
             return read(moment, before.sides).positions[index]
 
-        # The equations may test one threshold twice, so those in one step are crossed in turn.
+        # The equations may test one threshold twice, so those in one step are crossed in turn:
+        # this is `f⁺ - f⁻` with every threshold of a lower index already crossed.
         change = rates_beyond(indices <= index) - rates_beyond(indices < index)
 
         # ġ is the position's derivative along the path, with no threshold crossed yet.

@@ -1,4 +1,11 @@
-"""One scenario as the integrators and methods see it: flat vectors, on a grid of intervals."""
+"""One scenario as the integrators and methods see it: flat vectors, interval by interval.
+
+The controls are constant within each *interval*, whose ends are its *edges*. A *break* is a time at
+which the equations change abruptly, and breaks cut an interval into *pieces*. A *signal* is a
+parameter that varies in time, such as rain. It has a *corner* at each point of its data, and its
+*spacing* is the mean time between them. A *jump* is an instant change of the states at an
+interval's start.
+"""
 
 import dataclasses
 
@@ -26,7 +33,8 @@ _SPACING_SLACK = 0.1
 _NEAREST_CORNER = 0.1
 # A corner that is within this share of an interval from its end lies on the end, but for rounding.
 _CORNER_ON_THE_EDGE = 1e-4
-# A break follows the parameters if a switch lies within this many rounding margins of it.
+# A break's time has derivatives in the parameters if a test of the time, such as `t > p.start`,
+# changes its result within this many rounding margins of it.
 _MARGINS_TO_A_SWITCH = 4
 
 
@@ -44,7 +52,8 @@ class Scenario(eqx.Module):
             the spacing of a signal's data, and so that its pieces have as many each.
         most_steps: The most steps that one interval may take.
         corners: The first corner of a signal after each interval's start, if any signal has them.
-        timing: The breaks, and the steps that the variation in time needs, if it was examined.
+        timing: If the variation in time was examined: the times of the `breaks`; `firsts`, how many
+            of them come before each edge; and the fewest `steps` in each piece of each interval.
         breaks_move: Whether the times of the breaks have derivatives in the parameters.
     """
 
@@ -97,7 +106,7 @@ class Scenario(eqx.Module):
         )
 
     def during(self, index: Count) -> "Scenario":
-        """The scenario with its parameters as they are in one interval."""
+        """The scenario with parameters that record the interval's `index`, if anything reads it."""
         return self.with_parameters(self.parameters.during(index))
 
     def with_parameters(self, p: Parameters) -> "Scenario":
@@ -141,7 +150,10 @@ class Scenario(eqx.Module):
         return jnp.maximum(fewest, 1 + has_corner.astype(jnp.int32))
 
     def interval(self, index: Count, steps: Steps) -> Interval:
-        """The interval at `index`, divided into its entry of `steps`."""
+        """The interval at `index`, divided into its entry of `steps`.
+
+        If a signal has one corner well within it, the nearest edge of a step is moved onto that.
+        """
         start = row(self.times, index)
         end = row(self.times, index + 1)
         count = row(steps, index)
@@ -172,7 +184,8 @@ class Scenario(eqx.Module):
         margin = margin_at_breaks(self.times)
         own_breaks = row(timing.firsts, interval.index + 1) - earlier_breaks
         steps_per_piece = lax.div(interval.steps, own_breaks + 1)
-        # A step beyond the last, in which the scenario waits for others, falls in the last piece.
+        # `place` numbers the pieces from 0. A step beyond the last, which only waits for scenarios
+        # that run in lockstep with this one, falls in the last piece.
         place = lax.div(number, jnp.maximum(steps_per_piece, 1))
         place = jnp.minimum(place, own_breaks)
 
@@ -182,6 +195,7 @@ class Scenario(eqx.Module):
             time = lax.stop_gradient(jnp.clip(time, interval.start, interval.end))
             clock = self.system.clock
             if self.breaks_move and clock is not None:
+                # The same time, but with its derivatives in the parameters.
                 return clock.following(time, self.parameters, _MARGINS_TO_A_SWITCH * margin)
             return time
 
@@ -194,6 +208,7 @@ class Scenario(eqx.Module):
         """The states just after an interval's start, and the cost of the jump to them."""
         if not self.system.jumps:
             return x, jnp.zeros_like(interval.start)
+        # Just off the edge, so that the equations read the time as this interval's.
         t = interval.inside(interval.start)
         return self.system.jump(t, x, u, self.parameters)
 

@@ -5,8 +5,15 @@ that are then halved, the rule's error is about
 
     R / (2880 (2n)⁴)        where the *roughness* is        R = L⁴ ∫ |d⁴f/dt⁴| dt
 
-The fourth derivative is estimated from dense samples of each value that the `Clock` watches. The
-fewest steps are those that make the error a negligible share of `∫ |f| dt`.
+The fourth derivative is estimated from dense samples of each *watched* value: all in the equations
+that depends on time alone. The fewest steps are those that make the error a negligible share of
+`∫ |f| dt`.
+
+Time is *entangled* if it meets the states or controls, as in `cos(t - x.phase)`, or if a state
+counts it. The whole rates are then watched too, at *stand-in* states and controls.
+
+A *break* is a time at which the equations change abruptly, and breaks cut an interval into
+*pieces*. Scenarios run side by side in lockstep, one in each *lane*.
 """
 
 from collections.abc import Callable
@@ -40,7 +47,7 @@ _LEAST_SAMPLES_IN_A_PIECE = 12
 _MOST_STEPS = 4 * SAMPLES
 # The rounding error of a fourth difference, in units of eps times the size of its terms.
 _ROUNDING_OF_A_DIFFERENCE = 64
-# Samples that are fewer than this many rounding margins apart show only rounding.
+# Samples show only rounding if they are closer than this many times the rounding error of a time.
 _LEAST_MARGINS_BETWEEN_SAMPLES = 4
 # A state that starts at 0 is sampled at this share of the greatest state, or of this number.
 _SMALL = 1e-3
@@ -73,6 +80,7 @@ def fewest_steps_per_piece(clock: Clock, scenario: Scenario) -> Int[Array, " int
     pieces = scenario.pieces
 
     def integrals_in(index: Count) -> _Integrals:
+        """The size and roughness of each watched value over the interval at `index`."""
         p = scenario.parameters.during(index)
 
         def watched(t: Scalar) -> Watched:
@@ -88,6 +96,7 @@ def fewest_steps_per_piece(clock: Clock, scenario: Scenario) -> Int[Array, " int
     shares = jnp.diff(times)[:, None] / (times[-1] - times[0])
     whole_sizes = integrals.size.sum(axis=0, keepdims=True)
     roughness_for_one_step = _SIMPSON_DIVISOR * _UNSEEN_SHARE * shares * whole_sizes
+    # Each roughness as a multiple of what one step could follow, by interval and watched value.
     excess = jnp.where(roughness_for_one_step > 0, integrals.roughness / roughness_for_one_step, 0)
     worst_excess = excess.max(axis=1, initial=0)
 
@@ -119,7 +128,7 @@ def _stand_in_controls(scenario: Scenario) -> Parts:
 def _integrate_pieces(
     scenario: Scenario, interval: Interval, watched: Callable[[Scalar], Watched]
 ) -> _Integrals:
-    """The size and roughness of `watched(t)` over an interval, which has one step to a piece."""
+    """The size and roughness of `watched(t)` over an interval of `interval.steps` pieces."""
     times = scenario.times
     piece_count = interval.steps
 
@@ -157,9 +166,11 @@ def _add_samples(
     size_of_times = jnp.maximum(jnp.abs(piece.start), jnp.abs(piece.end))
     time_in_spacings = size_of_times / jnp.where(spacing > 0, spacing, 1)
     is_long_enough = length > _LEAST_MARGINS_BETWEEN_SAMPLES * count * piece.rounding_margin()
+    # A piece that is too short to sample adds nothing.
     spacing = jnp.where(is_long_enough, spacing, 0)
 
     def add_sample(number: Count, so_far: _Sampling) -> _Sampling:
+        """Add a sample's terms: its size, and the fourth difference that it completes."""
         sample = watched(piece.time(number.astype(spacing.dtype)))
         sample = jnp.where(jnp.isfinite(sample), sample, 0)
         last_five = (*so_far.last_four, sample)

@@ -2,10 +2,16 @@
 
 How many steps a pass takes is not known when compiling. The tape has room for the usual number.
 An interval that does not fit is integrated again from its first edge when the backward pass
-reaches it, a segment at a time, so memory does not grow with the number of steps.
+reaches it, a *segment* of steps at a time into the tape's *scratch room*. So memory does not grow
+with the number of steps.
 
 The *forcing* is all that depends on time alone, such as the climate's effect on the rates. RK4
 reads it at the start, middle and end of each step.
+
+The controls are constant within each *interval*, whose ends are its *edges*. A *break* is a time at
+which the equations change abruptly, and breaks cut an interval into *pieces*. A *jump* is an
+instant change of the states at an interval's start. Scenarios run side by side in lockstep, one in
+each *lane*.
 """
 
 from collections.abc import Callable
@@ -61,6 +67,7 @@ class Tape(NamedTuple):
         def column_type(entry: Array) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((size, *entry.shape), entry.dtype)
 
+        # `unset` gives arrays of the right shapes, whose entries mean nothing until written.
         forcing = unset(scenario.system.forcing_types)
         example = Step(
             forcings=(forcing, forcing, forcing),
@@ -131,6 +138,7 @@ def march(
     def step_from_last_forcing(
         number: Count, loop: tuple[Forcing, Carried]
     ) -> tuple[Forcing, Carried]:
+        """Take a step that starts with the last one's final forcing, and hand on its own."""
         at_start, carried = loop
         at_middle = forcing_at(number + 0.5)
         at_end = forcing_at(number + 1)
@@ -180,11 +188,13 @@ def rewind(
     is_kept = first_place + count <= scratch_start
 
     def place_of(number: Count) -> Count:
+        """Where the interval's step of this `number` is on the tape."""
         # The scratch room is a ring, so it ends up holding the latest steps that were written.
         place_in_ring = scratch_start + (number & (_SEGMENT - 1))
         return jnp.where(is_kept, first_place + number, place_in_ring)
 
     def record_again(number: Count, loop: tuple[States, Tape]) -> tuple[States, Tape]:
+        """Take one step forwards again, and write it in the scratch room."""
         x, tape = loop
         step = step_of(scenario, interval, number, x)
         x, _ = advance(scenario, step, u)

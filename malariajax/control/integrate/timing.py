@@ -8,6 +8,10 @@ sample at its crests. So whatever depends on time alone is first sampled densely
 2. Within each piece, fourth differences bound the error of Simpson's rule, which is what RK4 does
    to a function of time. That gives the fewest steps on which halving can be believed. See
    `smoothness`.
+
+A system's `clock` describes how its equations depend on time. A `Timing` holds the times of the
+`breaks`; `firsts`, how many of them come before each edge of the intervals; and the fewest `steps`
+in each piece of each interval.
 """
 
 import jax
@@ -43,6 +47,7 @@ def with_timing(job: Job, inputs: Inputs) -> Inputs:
     """`inputs` with their `timing`: the breaks, and the steps that the variation in time needs.
 
     They come back as they are if the form of the equations shows that nothing can be missed.
+    Each array has a row for each scenario. `job` gives the equations, and where to run.
     """
     clock = job.system.clock
     if clock is None:
@@ -57,6 +62,7 @@ def with_timing(job: Job, inputs: Inputs) -> Inputs:
         room = 0
 
     while True:
+        # Run `_examine(room, system, (), inputs)` on each scenario.
         timing, break_counts = run(job.doing(_examine, room), (), relevant).results
         needs_more_room = is_concrete and break_counts.max() > room
         if not needs_more_room or room >= _MOST_ROOM:
@@ -70,7 +76,8 @@ def with_timing(job: Job, inputs: Inputs) -> Inputs:
 def _only_what_time_depends_on(clock: Clock, inputs: Inputs) -> Inputs:
     """`inputs` with one row of zeros for each value that has no bearing on the variation in time.
 
-    Scenarios that differ only in such values are then examined once for all.
+    Scenarios that differ only in such values are then examined once for all. `compact` likewise
+    leaves one row of any array that is broadcast from one.
     """
     if clock.is_entangled:  # Time meets the states or controls, so every input may bear on it.
         return compact(inputs)
@@ -78,6 +85,7 @@ def _only_what_time_depends_on(clock: Clock, inputs: Inputs) -> Inputs:
     def one_row_of_zeros(leaf: Array) -> np.ndarray:
         return np.zeros((1, *leaf.shape[1:]), leaf.dtype)
 
+    # `clock.reads` tells, for each leaf of the parameters, whether the variation in time needs it.
     leaves, structure = jax.tree.flatten(inputs.parameters)
     kept = []
     for leaf, is_read in zip(leaves, clock.reads, strict=True):
@@ -108,6 +116,7 @@ def _examine(room: int, system: System, _: tuple, inputs: Inputs) -> tuple[Timin
     just_before_edges = times - margin_at_breaks(times) / 2
     firsts = lax.map(breaks_before, just_before_edges)
 
+    # The steps are a placeholder here, since only the pieces are needed to find the real ones.
     one_step_each = jnp.ones(len(times) - 1, jnp.int32)
     timing = Timing(breaks=breaks, firsts=firsts, steps=one_step_each)
     scenario = Scenario.of(system, inputs._replace(timing=timing))

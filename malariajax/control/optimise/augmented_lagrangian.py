@@ -3,6 +3,16 @@
 Each outer iteration has the driver minimise the objective plus the terms of `transforms.penalty`,
 and then makes the update of `multipliers`. Outer iteration 0 only evaluates the guess, to learn
 the sizes of the objective and of the constraints. The constants here are empirical.
+
+The *driver* is the solver that knows only bounds, and each call of it is an *inner solve*. The
+penalty's `Tables` are among its inputs: by interval and limited quantity, the `limit` and its size
+(`scale`); and for each *constraint value* (that quantity at a moment, or at a peak) a `multiplier`,
+a quadratic `weight`, and a `shift` that is added to it. A result's `limited` holds the constraint
+values on the optimised steps, and as `finer` on halved ones.
+
+The *violation* is the most by which a constraint is missed, as a share of its scale. The *working
+set* is the constraint values that have a penalty. The *residual* measures how far an inner solve is
+from optimal. Scenarios run side by side in lockstep, one in each *lane*.
 """
 
 import dataclasses
@@ -61,6 +71,7 @@ class _Outer(NamedTuple):
     latest: Optimum
     """The last result, with its objective free of penalties and its multipliers updated."""
     state: multipliers.State
+    """The working set, the penalty parameter and the last violation."""
     unit_cost: Scalar
     """The size of the objective, which the penalty weights are in proportion to."""
 
@@ -85,6 +96,7 @@ def optimise(
     first_start = Start(start.controls, start.share, steps=steps, greatest_change=0 * one)
 
     def outer_iteration(old: _Outer) -> _Outer:
+        """Run one inner solve from where the last ended, and update the multipliers."""
         is_running = old.latest.status == RUNNING
         warm_start = Start(
             controls=system.controls.gather(old.latest.controls, 1),
@@ -95,7 +107,8 @@ def optimise(
         inner_start = select(old.iteration == 0, first_start, warm_start)
         tables = _inner_tables(old, stated)
         inner = solve(_inner_method(old, method), (tables.into(inputs), inner_start), is_running)
-        # Solves that fail across a discontinuity would go on failing, on ever finer steps.
+        # Solves that fail across a discontinuity of the rates would go on failing, on ever finer
+        # steps. Such a one is given the status `CROSSES_A_JUMP`, which ends the loop.
         has_failed = is_running & (old.iteration > 0) & (inner.status != Status.CONVERGED.value)
         inner = minimum_checks.flag_discontinuity(scenario, inner, has_failed)
         new = _after_inner_solve(scenario, method, old, tables, inner)
@@ -127,6 +140,7 @@ def _inner_method(outer: _Outer, method: Method) -> Method:
     tightest = _TIGHTEST_SHARE * tolerance
     tightest_integration = _TIGHTEST_INTEGRATION_SHARE * integration_tolerance
     return dataclasses.replace(
+        # After the guess, the integration steps are limited to a multiple of the last solve's.
         with_step_limit(method, outer.latest, outer.iteration > 0),
         tolerance=jnp.maximum(tightest, rough),
         integration_tolerance=jnp.maximum(tightest_integration, rough),
@@ -161,12 +175,14 @@ def _after_inner_solve(
     is_guess = old.iteration == 0
     limits = inner.limited
     scale = _next_scale(scenario, tables.scale, inner, is_guess)
+    # The inner objective is that of the halved steps, so their penalty is what is taken off.
     objective = inner.objective - tables.cost(limits.finer).sum()
     # Meeting the constraints may cost far more than the guess did.
     rise = objective - old.latest.objective
     unit_cost = jnp.where(is_guess, _first_unit_cost(inner), jnp.fmax(old.unit_cost, rise))
 
-    # The violation's fall can be judged only between two minimisations.
+    # The violation's fall can be judged only between two minimisations, so until there have been
+    # two, the penalty parameter may not grow.
     most_penalty = jnp.where(old.iteration > 1, _MOST_PENALTY, old.state.penalty_parameter)
     update = multipliers.update(
         old.state,
@@ -211,6 +227,7 @@ def _next_scale(
     scale = constraint_scale(scenario, states, controls)
 
     has_zero_limit = Tables.of(scenario.parameters).limit == 0
+    # A quantity is being squeezed if its greatest excess over 0 is more than half of its scale.
     excess = jnp.where(has_zero_limit, inner.limited.finer, 0)
     greatest_excess = excess.max(axis=(0, 2), keepdims=True)
     is_squeezed = (greatest_excess > scale / 2) & has_zero_limit
@@ -218,7 +235,10 @@ def _next_scale(
 
 
 def _first_unit_cost(guess: Optimum) -> Scalar:
-    """Return the objective scale at the guess; or if that costs 0, what a change would cost."""
+    """Return the objective scale at the guess; or if that costs 0, what a change would cost.
+
+    The objective scale is the amount of cost that the driver's relative tolerances are shares of.
+    """
     size = jnp.where(guess.objective != 0, guess.objective_scale, guess.greatest_change)
     return jnp.where(size > jnp.finfo(size.dtype).tiny, size, 1)
 

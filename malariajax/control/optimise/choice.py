@@ -1,6 +1,9 @@
 """Choosing the method, and running a batch with it; and where it fails, with the other.
 
 The two methods that can stand in for each other are `Sweep` and `Direct`.
+
+`Sweep` is of second order, and `Direct` descends the gradient. A batch has a *row* for each start
+of each scenario, and an array with one row stands for all.
 """
 
 import dataclasses
@@ -31,7 +34,8 @@ RowFlags = Bool[AnyArray, " rows"]
 # The optimality residual and the integration error that each precision can meet.
 _DEFAULT_TOLERANCES = {"float64": (1e-6, 1e-6), "float32": (5e-5, 3e-5)}
 # Beyond this many states and controls, the sweep's cubic cost outweighs its few iterations. It is
-# worth more under constraints, and where the other method has failed. Both sizes are empirical.
+# worth more where the other method has failed, and under constraints, where only the states are
+# counted. Both sizes are empirical.
 _MOST_FOR_SWEEP = 24
 _MOST_FOR_SWEEP_IN_NEED = 48
 # A descent that took more iterations than this is polished by the sweep. The value is empirical.
@@ -49,6 +53,7 @@ def default_method_class(system: System, limited: bool = False) -> type[Method]:
     if limited or system.constrained:  # The sweep takes the penalty's curvature exactly.
         return Direct if system.states.size > _MOST_FOR_SWEEP_IN_NEED else Sweep
     is_large = system.states.size + system.controls.size > _MOST_FOR_SWEEP
+    # Descent is the quicker where the running cost has a second derivative in every control.
     return Direct if is_large or system.cost_curves_in_every_control else Sweep
 
 
@@ -94,13 +99,18 @@ def optimise_batch(
     guess: AnyArray,
     progress: Progress | None = None,
 ) -> Optimum:
-    """Return each scenario's best result, from any of its `starts` and from either method."""
+    """Return each scenario's best result, from any of its `starts` and from either method.
+
+    `job` optimises one row. `guess` has the axes (scenarios, intervals, controls), and is NaN where
+    there is none. `progress` is told how many scenarios are done, and how many there are.
+    """
 
     def report_in_scenarios(rows_done: int, rows: int) -> None:
         assert progress is not None
         progress(rows_done // starts, rows // starts)
 
     other_class = _other_method_class(job.system, method)
+    # A user who asks for several starts has chosen their own, so no row restarts by itself.
     effort = Effort(
         is_wanted=_YES,
         may_restart=_YES if starts == 1 else _NO,
@@ -110,6 +120,7 @@ def optimise_batch(
     report = report_in_scenarios if progress else None
     results, backend = run(job, method, (*data, effort), report)
 
+    # A traced `retry` cannot be read here, so `_needs_other_method` applies it.
     may_retry = is_traced(method) or method.retry
     if other_class and may_retry:
         is_wanted = _needs_other_method(results, method, other_class)
@@ -134,7 +145,8 @@ def _needs_other_method(results: Optimum, method: Method, other_class: type[Meth
     is_needed |= status == Status.OUT_OF_ITERATIONS.value
     is_needed |= status == Status.CONSTRAINTS_UNMET.value
     if other_class is Sweep:
-        # The residual leaves out the coupling of controls, which a slow descent shows to be strong.
+        # The test of convergence leaves out the coupling between controls, which a slow descent
+        # shows to be strong.
         is_needed |= (status == Status.CONVERGED.value) & (results.iterations > _SLOW_DESCENT)
     # The value of a traced `retry` is known only when the program runs.
     return is_needed & namespace(status).asarray(method.retry, bool)
@@ -150,7 +162,7 @@ def _retry(
     data: tuple[Inputs, Start],
 ) -> Optimum:
     """Solve the wanted rows by the other method, and return the better result of each row."""
-    xp = namespace(old)
+    xp = namespace(old)  # NumPy, or `jax.numpy` if anything is traced.
 
     def where_rows(flags: RowFlags, if_set: AnyArray, otherwise: AnyArray) -> Array:
         further_axes = (1,) * (otherwise.ndim - 1)
@@ -170,12 +182,13 @@ def _retry(
     effort = effort._replace(is_wanted=is_wanted, is_last_method=_YES)
     new = run(job, with_tolerances(other), (inputs, start, effort)).results
 
-    # Polishing need not gain a whole margin to be kept.
+    # A polished result is kept if it is no dearer. `is_better` would ask for a clear saving.
     has_converged = new.status == Status.CONVERGED.value
     is_polished = had_converged & has_converged & (new.objective <= old.objective)
     is_better = multistart.is_better(new, old, tolerances_of(method).tolerance)
     is_kept = is_wanted & (is_polished | is_better)
     better = jax.tree.map(functools.partial(where_rows, is_kept), new, old)
+    # `tried` has a bit for each remedy.
     tried = old.tried | new.tried | Remedy.OTHER_METHOD.value
     return better._replace(tried=xp.where(is_wanted, tried, old.tried))
 
@@ -189,9 +202,10 @@ def _update_rows(
     """Return `update(is_wanted, results, data)`, which must change only the wanted rows.
 
     If no row is wanted, `update` does not run. Outside a JAX transformation it is then not even
-    compiled, and otherwise it is given only the wanted rows.
+    compiled; and if some are wanted, it is given only those.
     """
     if is_traced(is_wanted):
+        # `in_any_lane` looks across any `vmap` axis too, so that `cond` can still skip the update.
         return lax.cond(
             in_any_lane(is_wanted.any()),  # pyright: ignore[reportArgumentType]
             lambda old: update(is_wanted, old, data),

@@ -1,4 +1,8 @@
-"""The scale of each constraint: the amount that its violation is a share of."""
+"""The scale of each constraint: the amount that its violation is a share of.
+
+A *measure* is one number that a constraint limits, and its *subject* is the quantity that is
+limited. `states` has a row for each *edge*: the start of each interval, and the horizon.
+"""
 
 import jax.numpy as jnp
 from jax import lax
@@ -18,7 +22,10 @@ _LEAST_SCALE_POWER = 0.6
 def constraint_scale(
     scenario: Scenario, states: Float[Array, "intervals+1 states"], controls: Schedule
 ) -> ByMeasure:
-    """Return the size of each limit; or for a limit of 0, the greatest size of what it limits."""
+    """Return the size of each limit; or for a limit of 0, the greatest size of what it limits.
+
+    The axes are (intervals, measures, 1). An absent limit, which is infinite, counts as 0.
+    """
     subject_sizes, moving_limit_sizes = _sizes_by_interval(scenario, states, controls)
     subject_size = subject_sizes.max(axis=0, keepdims=True)
 
@@ -41,11 +48,13 @@ def _sizes_by_interval(
     """
 
     def in_interval(index: Count) -> Float[Array, "2 measures"]:
+        # Only the interval's edges are read, so any number of steps will do.
         interval = scenario.interval(index, scenario.pieces)
         p = scenario.parameters.during(index)
         u = row(controls, index)
 
         def sizes_at(t: Scalar, x: States) -> Float[Array, "2 measures"]:
+            """Return the sizes of the subjects and of the moving limits, just inside an edge."""
             _, subjects, moving_limits = scenario.system.measures(interval.inside(t), x, u, p)
             return jnp.stack([subjects, moving_limits])
 

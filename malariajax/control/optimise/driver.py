@@ -5,6 +5,14 @@ finds what an accurate grid would cost. If that is much more, the method stays o
 until its residual is down to that grid's error. An error `e` in the gradient costs an optimum only
 about `e²`, so little is then left to do on the fine grid, where both the residual and the
 integration error are certified.
+
+A *grid* is the number of integration steps in each interval. The *optimality gap* estimates what
+better controls could still save, and the *residual* is that gap as a share of the objective's size.
+A *check* integrates the schedule again on halved steps (the *fine run*), and then ends the scenario
+or lets it go on, perhaps on a new grid. Scenarios run side by side in lockstep, one in each *lane*.
+
+Until it ends, a scenario's status is `FRESH` (not yet evaluated on its grid), `ITERATING`,
+`CHECK_DUE`, or `STUCK` (the method can get no further, and a check is due).
 """
 
 import functools
@@ -47,7 +55,8 @@ def optimise(
 ) -> Optimum:
     """Return one scenario's optimum within its bounds, if the scenario is `wanted`.
 
-    The first `history` iterations are recorded. Any constraints count only by their penalty.
+    The first `history` iterations are recorded. Any constraints count only by the augmented
+    Lagrangian's penalty, with its multipliers as they are in the inputs.
     """
     inputs, start = data
     scenario = Scenario.of(system, inputs, method.max_steps)
@@ -81,6 +90,7 @@ def _iterate(method: Method, scenario: Scenario, old: Progress) -> Progress:
     # A fresh schedule is only evaluated, which does not count as an iteration.
     fresh = old.status != ITERATING
     iterations = old.iterations + ~fresh
+    # A scenario that has stopped is given no integration steps, so that no other lane waits for it.
     point = old.point._replace(path=old.point.path.only_if(is_iterating))
     point, method_state, is_stuck = method.step(scenario, point, old.method_state, fresh)
 
@@ -103,6 +113,7 @@ def _iterate(method: Method, scenario: Scenario, old: Progress) -> Progress:
         otherwise=ITERATING,
     )
 
+    # The history has a row for each iteration. Beyond its length, nothing is recorded.
     is_this_row = jnp.arange(len(old.history))[:, None] == iterations
     record = jnp.stack([point.objective, residual])
     history = jnp.where(is_this_row, record[None], old.history)
@@ -115,7 +126,8 @@ def _is_check_due(method: Method, progress: Progress, residual: Scalar) -> Flag:
     is_out_of_iterations = progress.iterations >= method.max_iterations
     has_failed = ~jnp.isfinite(residual + progress.point.objective)
 
-    # Until the first check, the coarse tolerance is infinite and only the iterations count.
+    # The coarse tolerance is the residual at which to leave the coarse grid. Until the first check
+    # it is infinite, and only the iterations count. A check that stays on that grid is not counted.
     is_on_coarse_grid = progress.checks == 0
     has_coarse_tolerance = jnp.isfinite(progress.coarse_tolerance)
     has_warmed_up = progress.iterations >= _ITERATIONS_BEFORE_FIRST_CHECK
@@ -134,6 +146,7 @@ def _result(scenario: Scenario, progress: Progress, fine_run: FineRun) -> Optimu
     system = scenario.system
     path, sensitivities, curvature = progress.point
     limits = None
+    # Under constraints, report the limited quantities on both grids, and the multipliers used.
     if path.peaks is not None and fine_run.constraint_values is not None:
         tables = Tables.of(scenario.parameters)
         limits = ConstraintState(
@@ -159,6 +172,6 @@ def _result(scenario: Scenario, progress: Progress, fine_run: FineRun) -> Optimu
         history=progress.history,
         objective_scale=progress.scale,
         greatest_change=progress.objective_scale.greatest_change,
-        tried=jnp.int32(0),
+        tried=jnp.int32(0),  # No remedy, such as a restart, has been tried at this level.
         limits=limits,
     )

@@ -1,4 +1,4 @@
-"""The cost and gradient of given schedules on given steps, for optimisers outside the driver."""
+"""The cost and gradient of given schedules on given steps, for optimisers outside `solve`."""
 
 from typing import NamedTuple
 
@@ -23,6 +23,8 @@ class Evaluation(NamedTuple):
     curvature: Float[Array, "*scenarios intervals controls"]
     """The Hamiltonian's second derivative in each control, integrated over each interval."""
     constraint_values: ConstraintValues | None = None
+    """By interval, each limited quantity at the ends of the time that its limit holds there, and
+    its peaks between them."""
     scale: ByMeasure | None = None
     """The size of each limit, which its violation is a share of."""
 
@@ -32,7 +34,8 @@ def evaluate(
 ) -> Evaluation:
     """Return the objective of one scenario's schedule, its derivatives and any constraint values.
 
-    The arguments are those that a `Job` passes to its function.
+    `data` holds the scenario's numbers, its schedule, and the integration steps of each interval.
+    Steps are added only where those are unstable, within an even share of `max_steps`.
     """
     inputs, controls, steps = data
     scenario = Scenario.of(system, inputs, max_steps)
@@ -40,7 +43,7 @@ def evaluate(
     path, tape = rollout(scenario, controls, steps, makes_new_grid)
     point = differentiate(scenario, path, tape)
     evaluation = Evaluation(point.objective, point.gradient, point.curvature)
-    if path.peaks is None:
+    if path.peaks is None:  # There are no constraints.
         return evaluation
     return evaluation._replace(
         constraint_values=path.peaks.constraint_values,

@@ -29,9 +29,10 @@ def gradients(
     Each interval takes `steps` steps, or more where those would be unstable. The integration
     error is not checked.
     """
-    system, inputs = separate(problem, len(schedules))
+    system, inputs = separate(problem, len(schedules))  # The equations, and the numbers.
     job = Job(_gradient_of_one_scenario, None, system)
     schedules = schedules.astype(inputs.times.dtype)
+    # Find where the equations change abruptly in time, and how many steps their variation needs.
     inputs = with_timing(job, inputs)
     return run(job, np.int32(steps), (inputs, schedules)).results
 
@@ -42,9 +43,11 @@ def _gradient_of_one_scenario(
     """Integrate forwards with at least `least_steps` in each interval, then run the adjoint."""
     inputs, controls = data
     scenario = Scenario.of(system, inputs, _MOST_STEPS)
+    # To follow all that varies in time, each interval needs a multiple of this, and `fewest_steps`.
     multiple = scenario.step_multiple
     rounded_up = multiple * ((least_steps + multiple - 1) // multiple)
     steps = jnp.maximum(rounded_up, scenario.fewest_steps)
+    # Steps are added only where they would be unstable, and not to leave room to spare.
     makes_new_grid = jnp.asarray(False)
     path, tape = rollout(scenario, controls, steps, makes_new_grid)
     gradient = adjoint.sensitivities(scenario, skipped_if_failed(path), tape).gradient

@@ -7,6 +7,10 @@ and far. That finds other minima, the edge of a plateau, and negative curvature 
 The saddle check: curvature that comes through the states holds a descent on a saddle only if the
 schedule has a symmetry that descent cannot break, so symmetries are looked for.
 
+A control's *reach* is the width of its bounds, or a stand-in if one is absent or very far. Each
+`gather(named, 1)` joins a result's named arrays into one, with a row for each interval or edge.
+Scenarios run side by side in lockstep, one in each *lane*.
+
 The constants here are empirical, unless they say otherwise.
 """
 
@@ -41,7 +45,7 @@ _ROUNDING_IN_EPS = 16
 
 # Multiples of the golden ratio, modulo 1, spread any run of samples evenly.
 _GOLDEN_RATIO = 0.6180339887
-# Samples overhang the range by this share at each end and are clipped, so a tenth fall on each.
+# Samples overhang the range by this share at each end and are clipped, so a tenth fall on each end.
 _OVERHANG = 0.125
 # Of every seven samples, four move one control and one moves a pair. The last two move all the
 # controls: the one to the same share of their ranges, and the other to independent shares.
@@ -101,11 +105,14 @@ def sample_hamiltonian(scenario: Scenario, optimum: Optimum, enough: Scalar) -> 
     controls = system.controls.gather(optimum.controls, 1)
     gradient = system.controls.gather(optimum.gradient, 1)
     reach = optimality.reach(scenario, controls)
+    # The range that is sampled, by interval and control.
     bottoms = jnp.maximum(scenario.lower, controls - _FARTHEST * reach)
     widths = jnp.minimum(scenario.upper, controls + _FARTHEST * reach) - bottoms
     samples = _draw_samples(system.controls.size, controls.dtype)
 
     def in_interval(samples_each: Count, index: Count) -> LowestHamiltonian:
+        """Return the best of `samples_each` trial levels in one interval, or its own levels."""
+        # Its integral over the interval by the midpoint rule, as a function of the controls.
         hamiltonian = optimality.hamiltonian(scenario, index, states, costates)
         u = row(controls, index)
         at_schedule, midpoint_gradient = jax.value_and_grad(hamiltonian)(u)
@@ -132,6 +139,7 @@ def sample_hamiltonian(scenario: Scenario, optimum: Optimum, enough: Scalar) -> 
         return lax.fori_loop(jnp.int32(0), samples_each, try_sample, unmoved)
 
     def look(old: _Look) -> _Look:
+        """Sample every interval, and ask for a thorough look if this one saves enough."""
         indices = jnp.arange(scenario.intervals, dtype=jnp.int32)
         found = lax.map(functools.partial(in_interval, old.samples_each), indices)
         lowest = jax.tree.map(functools.partial(jnp.where, old.is_wanted), found, old.lowest)
@@ -192,6 +200,7 @@ def has_symmetry(scenario: Scenario, optimum: Optimum) -> Flag:
 def _has_twins(scenario: Scenario, controls: Schedule, reach: Schedule) -> Flag:
     """Return whether two controls follow the same course, other than by resting on bounds."""
     is_free = (controls > scenario.lower) & (controls < scenario.upper)
+    # Each level as a share of its range, or 0 where it is on a bound.
     origin = jnp.where(jnp.isfinite(scenario.lower), scenario.lower, 0)
     shares = jnp.where(is_free, (controls - origin) / reach, 0)
 
@@ -210,8 +219,10 @@ def _has_twins(scenario: Scenario, controls: Schedule, reach: Schedule) -> Flag:
 def flag_discontinuity(scenario: Scenario, result: Optimum, wanted: Flag | bool = True) -> Optimum:
     """Return `result`, with the status `CROSSES_A_JUMP` if its path crosses a discontinuity.
 
-    The gradient misses how the moment of crossing moves, so it cannot show such a path to be
-    optimal. Nothing is checked unless it is `wanted`, or if the bounds leave no choice.
+    That is a threshold of the states at which a rate or the cost is discontinuous, as in
+    `where(x.I > 0.2, a, b)`. The gradient misses how the moment of crossing moves, so it cannot
+    show such a path to be optimal. Nothing is checked if the result is not `wanted` or has no path,
+    or if the bounds leave no choice.
     """
     system = scenario.system
     if not system.thresholds:

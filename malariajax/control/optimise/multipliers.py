@@ -8,6 +8,11 @@ For each constraint value `c ≤ limit` in the working set (Hestenes 1969, Powel
 An equality's multiplier may take either sign. The multipliers tend to the shadow prices, and the
 penalty parameter grows only while the violation falls slowly.
 
+A *measure* is one limited quantity, and its *window* is the part of an interval in which the limit
+holds. Its *constraint values* there are, in order: its value at the window's end, at its start, and
+its peak over each third. The *working set* is those that have a penalty. The *unit cost* is the
+size of the objective, and a limit's *scale* is its own size.
+
 The arrays may have a first axis of scenarios that share one schedule. Those scenarios then have
 one violation and one penalty parameter between them. The constants here are empirical.
 """
@@ -127,6 +132,7 @@ def _violation(
     tables: Tables, relative_excess: ConstraintValues, multipliers: ConstraintValues
 ) -> Scalar:
     """Return the greatest relative violation of feasibility or of complementary slackness."""
+    # Only an equality's multiplier has no lower bound of 0.
     is_equality = tables.least_multiplier < 0
     must_be_on_limit = (multipliers > 0) | is_equality
     return jnp.where(must_be_on_limit, jnp.abs(relative_excess), relative_excess).max()
@@ -135,9 +141,8 @@ def _violation(
 def _first_working_set(tables: Tables) -> WorkingSet:
     """Return the values at the ends of each window, and any that has a first multiplier.
 
-    A window is the part of an interval in which a limit holds. The peaks within it are left out
-    at first: where a state runs level along its limit, its greatest value has a kink, while the
-    values at the ends are smooth.
+    The peaks within a window are left out at first: where a state runs level along its limit, its
+    greatest value has a kink, while the values at the ends are smooth.
     """
     position = np.array(range(VALUES_PER_WINDOW), ndmin=tables.multiplier.ndim)
     # A window that is a single moment has only one end.

@@ -2,6 +2,10 @@
 
 A start is given as *shares*: how far each control stands from its lower bound towards its upper.
 The choice of starts and the constants here are empirical.
+
+Under constraints a start also has the augmented Lagrangian's first *penalty parameter*. A result's
+`integration_error` is relative, and its `objective_scale` is the amount of cost that the
+`tolerance` is a share of. `namespace` gives NumPy, or `jax.numpy` if anything is traced.
 """
 
 from typing import NamedTuple
@@ -111,9 +115,10 @@ def _concentrated_shares(intervals: int, controls: int) -> list[np.ndarray]:
 def repeated(
     inputs: Inputs, guess: Float[AnyArray, "scenarios intervals controls"], starts: int
 ) -> tuple[Inputs, Start]:
-    """Return a batch that has each scenario `starts` times running, with a start for each row.
+    """Return a batch that has each scenario in `starts` adjacent rows, with a start for each.
 
-    A scenario's first row keeps its guess. The other rows have the `standard_shares`.
+    A scenario's first row keeps its guess. The other rows have NaN for it, and so start from the
+    `standard_shares`. An array with a single row stands for every row.
     """
     schedule_shape = guess.shape[1:]
     if starts == 1:
@@ -127,6 +132,7 @@ def repeated(
         return values if len(values) == 1 else repeat_rows(values)
 
     scenarios = max(len(leaf) for leaf in jax.tree.leaves((inputs, guess)))
+    # `compact` leaves one row of an array that is broadcast from one, and `expand` undoes that.
     inputs = jax.tree.map(repeat_unless_shared, compact(inputs))
     guess = repeat_rows(expand(guess, scenarios))
     is_first_start = np.arange(len(guess)) % starts == 0

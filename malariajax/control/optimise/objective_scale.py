@@ -3,6 +3,12 @@
 It is the smaller of the objective's magnitude (the sum of its parts' absolute values) and an
 estimate of how far the controls can change the objective. A constant added to the cost then does
 not loosen the stopping test. The constants here are empirical.
+
+The *optimality gap* is an estimate of what better controls could still save, and the *residual* is
+that gap over the scale. The *guess* is the first schedule. The *marginal cost* is the cost's
+derivative in each interval's controls with the states held, and a point's `curvature` is the
+Hamiltonian's second derivative in them. A control's *reach* is the width of its bounds, or a
+stand-in if one is absent or very far.
 """
 
 from typing import NamedTuple
@@ -105,6 +111,7 @@ class ObjectiveScale(NamedTuple):
         magnitude = point.path.magnitude()
         estimate = jnp.maximum(estimate, _least_scale(magnitude, tolerances.tolerance))
 
+        # The estimate may always rise, but it falls only by a clear step.
         is_much_smaller = estimate < _WORTH_TIGHTENING * jnp.minimum(magnitude, self.controllable)
         is_greater = estimate > self.controllable
         controllable = jnp.where(is_much_smaller | is_greater, estimate, self.controllable)
@@ -155,9 +162,10 @@ def _possible_change(
 
 def _cost_of_constraints(scenario: Scenario, path: Path) -> Scalar | float:
     """Return Σ |multiplier| scale: to first order, the effect of moving each limit by its size."""
-    if path.peaks is None:
+    if path.peaks is None:  # There are no constraints.
         return 0.0
     tables = Tables.of(scenario.parameters)
+    # The augmented Lagrangian's multipliers as updated at this path. `scale` is each limit's size.
     multipliers = tables.next_multipliers(path.peaks.constraint_values)
     return (jnp.abs(multipliers) * tables.scale).sum()
 

@@ -4,6 +4,9 @@ The principle says that in each interval the controls minimise the Hamiltonian
 `H = L(t, x, u) + λ·f(t, x, u)` within their bounds (Lenhart and Workman 2007, "Optimal Control
 Applied to Biological Models", chapter 8). The gradient and a curvature give a quadratic model of
 `H` in each control, and the *optimality gap* is what minimising that model everywhere would save.
+
+The controls are constant within each *interval*, whose ends are its *edges*. A *jump* is an instant
+change of the states at an interval's start.
 """
 
 from collections.abc import Callable
@@ -36,7 +39,8 @@ def hamiltonian(
     """Return the Hamiltonian's integral over one interval, as a function of its controls.
 
     The integral is by the midpoint rule, with the states and costates held fixed. A jump at the
-    interval's start adds its cost, and the costates times the states after it.
+    interval's start adds its cost, and the states after it times the costates at the
+    interval's end.
     """
 
     def at_midpoint(on_edges: Array) -> Array:
@@ -44,7 +48,9 @@ def hamiltonian(
 
     system = scenario.system
     now = scenario.during(index)
+    # Only the interval's edges are read, so any number of steps will do.
     interval = scenario.interval(index, scenario.step_multiple)
+    # All in the equations that depends on time alone.
     forcing = system.forcing(at_midpoint(scenario.times), now.parameters)
     x = at_midpoint(states)
     costate = at_midpoint(costates)
@@ -67,7 +73,7 @@ def curvature(scenario: Scenario, path: Path, sensitivities: Sensitivities) -> S
     def in_interval(index: Count) -> Controls:
         integral = hamiltonian(scenario, index, path.states, sensitivities.costates)
 
-        @scenario.system.entry_by_entry
+        @scenario.system.entry_by_entry  # A mark for the compiler to write out small matrices.
         def hessian_diagonal(u: Controls) -> Controls:
             return jnp.diagonal(jax.hessian(integral)(u))
 

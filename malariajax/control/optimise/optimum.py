@@ -1,4 +1,8 @@
-"""What goes into the optimisation of a scenario, what comes out, and how its status is set."""
+"""What goes into the optimisation of a scenario, what comes out, and how its status is set.
+
+A *loop of solves* calls a `Solver` again and again: to restart, to smooth kinks, or to update the
+multipliers of constraints.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -47,7 +51,11 @@ class Start(NamedTuple):
 
 
 class ConstraintState(NamedTuple):
-    """How a schedule stands to the constraints."""
+    """How a schedule stands to the constraints.
+
+    A *constraint value* is a limited quantity at one moment of an interval, or its peak over a part
+    of it. The axes are (intervals, limited quantities, values).
+    """
 
     constraint_values: ConstraintValues
     """The constraint values on the integration steps that were optimised."""
@@ -65,16 +73,23 @@ class Optimum(NamedTuple):
     controls: dict[str, Array]
     states: dict[str, Array]
     costates: dict[str, Array]
+    """Like the states, they are given at the start of each interval and at the horizon."""
     outputs: dict[str, Array]
+    """Each output's integral over each interval."""
     gradient: dict[str, Array]
     marginal_cost: dict[str, Array]
+    """The cost's derivative in each interval's controls, with the states held."""
     curvature: dict[str, Array]
+    """The Hamiltonian's second derivative in each control, integrated over each interval."""
     steps: Array
+    """Each interval's integration steps while optimising. The objective is from twice as many."""
     status: Array
     residual: Array
+    """About how much better controls could still save, as a share of `objective_scale`."""
     integration_error: Array
     iterations: Array
     history: Array
+    """The objective and the residual, in a row for each recorded iteration."""
     objective_scale: Array
     """What the residual is a share of."""
     greatest_change: Array
@@ -115,9 +130,11 @@ def first_that_holds(cases: list[tuple[Flag, ArrayLike]], otherwise: int) -> Cou
 def with_step_limit(method: Method, earlier: Optimum, applies: Flag) -> Method:
     """Return `method` with `max_steps` cut to a multiple of an earlier result's, if that `applies`.
 
-    A search that strays towards a singularity would otherwise take a million steps at each turn.
+    A search that strays towards a singularity would otherwise take a million integration steps in
+    each iteration.
     """
     intervals = float(len(earlier.steps))
+    # `max_steps` is shared evenly among the intervals, so each is given what the hardest took.
     usual_steps = jnp.maximum(earlier.steps.max(), _LEAST_STEPS_COUNTED) * intervals
     limit = jnp.minimum(method.max_steps, _MOST_STEP_GROWTH * usual_steps)
     max_steps = jnp.where(applies, limit, method.max_steps)

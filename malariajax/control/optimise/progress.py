@@ -1,4 +1,10 @@
-"""The state that the driver carries for one scenario, and its value before the first iteration."""
+"""The state that the driver carries for one scenario, and its value before the first iteration.
+
+A *grid* is the number of integration steps in each interval. The driver starts on a *coarse* one.
+Now and then it *checks* the integration, by running the schedule again on halved steps. A *point*
+is a schedule with its states, cost and derivatives. A start's `share` is how far to stand from a
+control's lower bound towards its upper.
+"""
 
 from typing import NamedTuple
 
@@ -49,7 +55,9 @@ class Progress(NamedTuple):
     point: Point
     method_state: PyTree
     optimality_gap: Scalar
+    """An estimate of what better controls could still save, in units of cost."""
     objective_scale: ObjectiveScale
+    """What is known of the amount of cost that the relative tolerances are shares of."""
     iterations: Count
     checks: Count
     """How many checks were made, not counting one after which it stayed on the coarse grid."""
@@ -75,9 +83,12 @@ class FineRun(NamedTuple):
     objective: Scalar
     states: Float[Array, "intervals+1 states"]
     detail: Detail
+    """By interval, the outputs' integrals, and the cost's derivative in the controls at fixed
+    states."""
     error: Scalar
-    """The estimated integration error, as a share of the objective scale."""
+    """The estimated relative error of the integration, which is held to its tolerance."""
     constraint_values: ConstraintValues | None
+    """Under constraints, the limited quantities at the moments and peaks where they are tested."""
 
 
 def is_under_way(status: Count) -> Flag:
@@ -88,7 +99,10 @@ def is_under_way(status: Count) -> Flag:
 def first_progress(
     history: int, method: Method, scenario: Scenario, start: Start, wanted: Flag
 ) -> Progress:
-    """Return the state before the first evaluation, with NaN for all that is not yet known."""
+    """Return the state before the first evaluation, with NaN for all that is not yet known.
+
+    There is room to record `history` iterations.
+    """
     steps = jnp.minimum(scenario.fewest_steps, scenario.most_steps)
     checks = jnp.int32(0)
     if start.steps is not None:
@@ -155,6 +169,7 @@ def _unevaluated_point(scenario: Scenario, controls: Schedule, steps: Steps) -> 
     by_control = unknown(*controls.shape)
     peaks = None
     if scenario.system.constrained:
+        # There is a multiplier for each constraint value, so their table has the right shape.
         shape = Tables.of(scenario.parameters).multiplier.shape
         peaks = Peaks(unknown(*shape), jnp.zeros(shape, jnp.int32))
     path = Path(

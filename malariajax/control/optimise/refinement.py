@@ -2,6 +2,14 @@
 
 The schedule is run again with every step halved, which gives an estimate of the error. The
 constants here are empirical.
+
+A *grid* is the number of integration steps in each interval. The driver starts on a *coarse* one,
+and the run on halved steps is the *fine run*. The *residual* is about how much better controls
+could still save, as a share of the *objective scale*, the amount of cost that tolerances are
+relative to.
+
+A scenario comes to a check as `CHECK_DUE`, or as `STUCK` if its method can get no further. If it
+does not end, it leaves as `ITERATING`, or as `FRESH` if it must be evaluated before its next step.
 """
 
 from typing import NamedTuple
@@ -36,8 +44,8 @@ _CHECKS_BEFORE_FORCED_GROWTH = 3
 _FORCED_GROWTH = 1.5
 # An accurate grid with this many times the coarse grid's steps is worth putting off.
 _COSTLY_GROWTH = 2
-# A step found on one grid is good on the next if the residual is this many times the integration
-# error, and no interval's steps are cut by more than this factor.
+# A move of the schedule that was found on one grid is good on the next if the residual is this many
+# times the integration error, and no interval's steps are cut by more than this factor.
 _RESIDUAL_CLEAR_OF_ERROR = 10
 _MOST_COARSENING = 4
 # A failure is put down to stiffness if the fastest rate times the interval's length is above this
@@ -51,7 +59,9 @@ class _Verdict(NamedTuple):
     status: Count
     steps: Steps
     checks: Count
+    """How many checks were made, not counting one after which it stayed on the coarse grid."""
     coarse_tolerance: Scalar
+    """The residual at which to leave the coarse grid: infinite until a check has set it."""
     objective_scale: ObjectiveScale
 
 
@@ -93,6 +103,7 @@ def _run_on_halved_steps(
     point = progress.point
     path = point.path
     is_finite = jnp.isfinite(path.objective)
+    # A scenario that has failed or ended takes no steps, so that none in lockstep waits for it.
     steps = path.only_if(is_finite & is_under_way(progress.status)).steps
     fine, detail = accuracy.detailed_rollout(
         scenario, path.controls, steps, scenario.initial_state, halved=True
@@ -128,6 +139,7 @@ def _verdict(
     is_accurate = error.total <= integration_tolerance
     is_optimal = residual <= tolerance
     target = _TARGET_SHARE * integration_tolerance
+    # The fewest steps in each interval that should bring the error down to the target.
     refined = accuracy.refined_steps(
         scenario, old_steps, error, target, _least_growth(progress.checks)
     )
@@ -143,6 +155,7 @@ def _verdict(
     is_costly = refined.sum() >= _COSTLY_GROWTH * old_steps.sum()
     has_more_to_give = ~is_optimal & (residual > error.total)
     stays_coarse = can_iterate & is_first_check & is_costly & has_more_to_give
+    # On leaving the coarse grid, take the new one even if the old is accurate: it may be cheaper.
     takes_new_grid = goes_on & ~stays_coarse & (~is_accurate | is_on_coarse_grid)
     steps = jnp.where(takes_new_grid, refined, old_steps)
 
@@ -205,11 +218,12 @@ def _is_too_stiff(scenario: Scenario, path: Path) -> Flag:
     """Return whether the rates were finite but fast at the start of the interval that failed."""
     system = scenario.system
     p = scenario.parameters
+    # The first interval whose cost is NaN. The last of the costs is the terminal one.
     failed = jnp.isnan(path.costs[:-1]).argmax()
     interval = scenario.interval(failed, path.steps)
     x = row(path.states, failed)
     u = row(path.controls, failed)
-    forcing = system.forcing(interval.start, p)
+    forcing = system.forcing(interval.start, p)  # All that depends on time alone.
     fastest_rate = system.fastest_rate(forcing, x, u, p.during(failed))
     stiffness = fastest_rate * (interval.end - interval.start)
     return jnp.isfinite(stiffness) & (stiffness > _STIFF_SHARE * scenario.most_steps)

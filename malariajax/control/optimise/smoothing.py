@@ -7,6 +7,10 @@ the objective no longer changes. For a kink in the controls this is the method o
 which is exact even before the band is gone. The constants here are empirical.
 
 A *crossed* kink is one that depends on the states, which may pass through it within an interval.
+
+The *tables* are two internal parameters of the equations: `BAND` has the width of each kink's band,
+and `SLOPE` the subgradients, by interval and kink. A *jump* is an instant change of the states at
+an interval's start. Scenarios run side by side in lockstep, one in each *lane*.
 """
 
 import dataclasses
@@ -67,8 +71,9 @@ class _Continuation(NamedTuple):
     tables: dict[str, Array]
     """The kinks' bands and subgradients for the next solve."""
     band: Scalar
-    """Those bands, as a share of how far each kink's argument can move."""
+    """Those bands, as a share of how far each kink's argument can move; 1 for the first solve."""
     failures: Count
+    """How many of the smoothed solves have missed the user's tolerances."""
 
 
 class _Edges(NamedTuple):
@@ -83,13 +88,17 @@ class _Edges(NamedTuple):
 def optimise(
     solve: Solver, system: System, method: Method, data: tuple[Inputs, Start], wanted: Flag
 ) -> Optimum:
-    """Return the result of `solve`; or if that fails, its limit on ever less smoothed equations."""
+    """Return the result of `solve`; or if that fails, its limit on ever less smoothed equations.
+
+    `solve(method, (inputs, start), wanted)` optimises one scenario, unless it is not `wanted`.
+    """
     inputs, start = data
     scenario = Scenario.of(system, inputs, method.max_steps)
     is_crossed = _which_are_crossed(scenario)
     any_crossed = bool(is_crossed.any())
 
     def solve_again(loop: tuple[Count, _Continuation]) -> tuple[Count, _Continuation]:
+        """Solve with the present tables, from where the last solve ended if there was one."""
         solves, old = loop
         is_first = solves == 0
         is_running = old.latest.status == RUNNING
@@ -100,7 +109,8 @@ def optimise(
             greatest_change=old.latest.greatest_change,
             steps=jnp.where(is_first, 0, steps),
         )
-        # The augmented Lagrangian's solves are tight already, and a crossed kink allows none.
+        # The tolerance is not tightened under constraints, where the augmented Lagrangian tightens
+        # it already, nor with a crossed kink, which allows no tighter solve.
         keeps_tolerance = system.constrained or any_crossed
         inner_method = method if keeps_tolerance else _tightened(method, old.band)
         result = solve(inner_method, (inputs.with_internal(old.tables), warm_start), is_running)
@@ -169,6 +179,7 @@ def _after_solve(
 ) -> _Continuation:
     """Return where a scenario stands once the solve with `old.tables` has given `result`."""
     is_first = earlier_solves == 0
+    # The flag by which the result records that smoothing was tried.
     tried = jnp.where(is_first, 0, Remedy.SOFTENING.value)
     result = result._replace(
         iterations=old.latest.iterations + result.iterations,
@@ -221,6 +232,7 @@ def _next_tables(
 ) -> dict[str, Array]:
     """Return narrower bands, and the kinks' subgradients at the schedule of `result`."""
     arguments, ranges = _kink_arguments(scenario, result)
+    # The derivative of each rounded `max(y, 0)`, from 0 to 1, by interval and kink.
     smoothed_derivatives = kinks.best_slope(arguments, tables[BAND][None], tables[SLOPE])
     # After the first solve nothing is smoothed yet, so `max(y, 0)` has the derivative 0 or 1.
     subgradients = jnp.where(is_first, arguments > 0, smoothed_derivatives)
@@ -245,10 +257,16 @@ def _kink_arguments(
     reach = jnp.where(reach > 0, reach, 1)
 
     def in_interval(index: Count) -> tuple[ByKink, ByKink]:
+        """Return each kink's `y` in one interval, and how far it can move there."""
         p = scenario.parameters.during(index)
         interval = scenario.interval(index, result.steps)
 
         def arguments_at(x: _Edges, u: Controls) -> ByKink:
+            """Return each kink's `y` where it is met: mid-interval, in the jump or at the end.
+
+            `kink_sides` gives every `y` at one point, grouped as `crossed`, `flow` (the other kinks
+            in the rates), `jump` and `end` (those in the terminal cost).
+            """
             midpoint = (interval.start + interval.end) / 2
             crossed, in_flow, *_ = system.kink_sides(midpoint, (x.start + x.end) / 2, u, p)
             in_jump = system.kink_sides(interval.inside(interval.start), x.start, u, p).jump

@@ -1,4 +1,10 @@
-"""What every method provides, and the pieces that methods share."""
+"""What every method provides, and the pieces that methods share.
+
+A *grid* is the number of integration steps in each interval. `rollout` integrates a schedule
+forwards, and records its steps on a *tape* for the backward pass. The optimality *residual* is
+about how much a small change of the controls could still save, as a share of the objective's size.
+`solve` tests it against the tolerance.
+"""
 
 import abc
 import math
@@ -53,7 +59,10 @@ class Point(NamedTuple):
 
 
 class Tolerances(NamedTuple):
-    """A method's tolerances, once `solve` has filled in the defaults."""
+    """A method's tolerances, once `solve` has filled in the defaults.
+
+    The first is for the optimality residual, and the second for the objective's relative error.
+    """
 
     tolerance: Scalar
     integration_tolerance: Scalar

@@ -4,8 +4,8 @@
 
 Here `k` is a change of one interval's controls, and `dx` a change of the states at its start.
 This is the box QP of Tassa, Mansard and Todorov (2014). A library's solver would not do: the
-work must be a fixed, short run of arithmetic that every lane can take in lockstep.
-The constants here are empirical.
+work must be a fixed, short sequence of arithmetic that several scenarios can take in lockstep.
+The *gains* are the minimiser's derivative in `dx`. The constants here are empirical.
 """
 
 from typing import NamedTuple
@@ -82,6 +82,7 @@ def minimise(qp: BoxQP, damping: Controls) -> Minimum:
     has_few_controls = size <= _FEW_CONTROLS
 
     def minimise_one_coordinate(turn: Count, change: Controls) -> Controls:
+        """Move the next control in rotation to its own minimum within its bounds."""
         index = lax.rem(turn, jnp.asarray(size, turn.dtype))
         derivative = row(gradient, index) + (row(hessian, index) * change).sum()
         unbounded = row(change, index) - derivative * row(inverse_diagonal, index)
@@ -89,6 +90,7 @@ def minimise(qp: BoxQP, damping: Controls) -> Minimum:
         return with_row(change, index, bounded)
 
     def improve(_: Count, so_far: tuple[Controls, Gains]) -> tuple[Controls, Gains]:
+        """Return the change and its gains, after coordinate descent and one Newton step."""
         change = so_far[0]
         change = lax.fori_loop(
             0, _PASSES * size, minimise_one_coordinate, change, unroll=has_few_controls
@@ -107,7 +109,8 @@ def minimise_exactly(qp: BoxQP, damping: Controls) -> Minimum:
     """Return the minimum by an active-set method (Nocedal and Wright 2006, algorithm 16.3).
 
     The Hessian's diagonal is made positive, and `damping` is added to it. This is for problems
-    with a penalty, which ties the controls so tightly that coordinate descent cannot move them.
+    with a constraint's penalty, which ties the controls so tightly that coordinate descent cannot
+    move them.
     """
     size = len(qp.gradient)
     curvature = jnp.abs(jnp.diagonal(qp.hessian))
@@ -116,9 +119,11 @@ def minimise_exactly(qp: BoxQP, damping: Controls) -> Minimum:
     hessian, gradient, coupling, lower, upper = qp
 
     def can_descend(change: Controls) -> ControlFlags:
+        """Return which controls have room to move against the gradient."""
         return jnp.where(qp.gradient_at(change) > 0, change > lower, change < upper)
 
     def take_turn(old: _ActiveSet) -> _ActiveSet:
+        """Take a Newton step in the free controls, and then revise which of them are free."""
         step, gains = _newton_step(qp, old.change, old.is_free, least_pivot)
 
         # Go along the step as far as the first bound in its way.

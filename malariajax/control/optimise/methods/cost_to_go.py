@@ -1,11 +1,17 @@
 """The sweep's quadratic model of the cost to go, and how it is carried backwards in time.
 
+The *cost to go* is all later cost, if later controls follow the sweep's feedback *policy*. The
+adjoint carries the gradient with those controls held, and the model holds the policy's *shift* of
+that gradient.
+
 Within an interval the model is in `z = (x, u)`, the states and then the controls. Its Hessian `Q`
 follows the Lyapunov equation `-Q' = AᵀQ + QA + ∂²H/∂z²`, where `A = ∂z'/∂z` and `H` is the
 Hamiltonian (Jacobson and Mayne 1970, "Differential Dynamic Programming").
 
 These second derivatives only steer, and come from the equations frozen at the middle of each step.
 That costs a fraction of the exact ones and, on the problems tried, no more iterations.
+
+A *jump* is an instant change of the states at an interval's start.
 """
 
 import functools
@@ -49,7 +55,7 @@ def with_controls(controls: int, to_go: Quadratic) -> Quadratic:
     """Return a quadratic in the states as one in `z`, with zeros for this many controls."""
 
     def padded(values: Array) -> Array:
-        at_end_of_each_axis = [(0, controls, 0)] * values.ndim
+        at_end_of_each_axis = [(0, controls, 0)] * values.ndim  # Zeros before, after and between.
         return lax.pad(values, values.dtype.type(0), at_end_of_each_axis)
 
     return Quadratic(padded(to_go.gradient_shift), padded(symmetric(to_go.hessian)))
@@ -109,7 +115,8 @@ def with_penalty(
 ) -> tuple[Adjoint, Quadratic]:
     """Return the adjoint and the quadratic, with the derivatives of a step's penalty added.
 
-    The penalty's weight is large, so its derivatives are the exact ones.
+    `penalty(x, u)` is the augmented Lagrangian's charge for the constraints within the step that
+    starts from `x`. Its weight is large, so its derivatives are the exact ones.
     """
     adjoint, to_go = so_far
     n = len(x)
@@ -148,6 +155,7 @@ def before_jump(
         return jump(x, u)
 
     def next_z_and_gradient(z: Vector) -> tuple[Vector, Vector]:
+        """Return `z` after the jump, and the gradient of `cost + λ·jump` in `z` before it."""
         (states, cost), pull_back = jax.vjp(jump_from, z)
         costate_under_policy = costate + to_go.gradient_shift[:n]
         (gradient,) = pull_back((costate_under_policy, jnp.ones_like(cost)))
@@ -162,6 +170,7 @@ def _frozen_derivatives(
     scenario: Scenario, step: Step, u: Controls, costate: States
 ) -> tuple[Float[Array, "states size"], Matrix]:
     """Return the right-hand side's Jacobian and the Hamiltonian's Hessian in `z`, at mid-step."""
+    # All in the equations that depends on time alone, at the step's start, middle and end.
     _, midpoint_forcing, _ = step.forcings
 
     def derivatives_and_cost(z: Vector) -> tuple[States, Scalar]:

@@ -2,6 +2,11 @@
 
 The optimiser sees each control as a share of its range and the objective as a multiple of its
 first value, so that one learning rate suits every model. The constants here are empirical.
+
+A control's range is its `reach`: the width of its bounds, or a stand-in if one is absent or very
+far. A *point* is a schedule with its states, cost and gradient. It is *fresh* if it has yet to be
+evaluated on its *grid*, the number of integration steps in each interval. `rollout` integrates
+forwards, and records its steps on a *tape* for the adjoint.
 """
 
 from typing import NamedTuple, cast
@@ -36,6 +41,7 @@ class State(NamedTuple):
 
     optimizer_state: optax.OptState
     iterate: Iterate
+    """The optimiser's latest point, and how long it is since the best objective fell."""
     size: Scalar
     """The step size: a factor on the optimiser's updates."""
     control_unit: Schedule
@@ -68,12 +74,14 @@ def step(
 
     The optimiser may climb, so its own iterate is kept apart from the best point.
     """
-    # A fresh point is only evaluated, so any line search of the optimiser's is given no steps.
+    # A fresh point is only evaluated, so the path that the optimiser sees is given no integration
+    # steps, and any line search of its own integrates nothing.
     latest = state.iterate.point.path.only_if(~fresh)
     moved, optimizer_state = _proposal(optimizer, scenario, latest, state)
     start = select(fresh, best.path, latest._replace(controls=moved))
     path, tape = rollout(scenario, start.controls, start.steps, fresh)
     new = differentiate(scenario, path, tape)
+    # The iterate always moves to `new`, and `best` does if `new` is as good or it is fresh.
     best, iterate = state.iterate.step_to(new, best, fresh)
 
     # After a failure, or too long without a gain, go back to the best point with half the size.

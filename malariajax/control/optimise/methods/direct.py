@@ -55,7 +55,10 @@ class Direct(Method):
     def step(
         self, scenario: Scenario, point: Point, state: PyTree, fresh: Flag
     ) -> tuple[Point, PyTree, Flag]:
-        """Step by L-BFGS or the optimiser. Return the point, the state, and whether it is stuck."""
+        """Step by L-BFGS or the optimiser. Return the point, the state, and whether it is stuck.
+
+        If `fresh`, `point` has yet to be evaluated on its integration steps, and is only evaluated.
+        """
         if self.optimizer is None:
             return quasi_newton.step(scenario, point, state, fresh)
         from malariajax.control.optimise.methods import descent

@@ -1,4 +1,8 @@
-"""A backtracking line search with quadratic interpolation (Nocedal and Wright 2006, 3.5)."""
+"""A backtracking line search with quadratic interpolation (Nocedal and Wright 2006, 3.5).
+
+A *path* is a schedule with its states and cost, and its *tape* is the record of its integration
+steps, for the backward pass to read. Scenarios run side by side in lockstep, one in each *lane*.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -57,9 +61,14 @@ def backtrack(
         most_trials: When to give up, and evaluate `start` again. All lanes wait for the one that
             tries longest.
     """
-    rounding = rounding_error(start)
+    rounding = rounding_error(start)  # How far rounding alone can move the objective.
 
     def try_next(search: Search) -> Search:
+        """Try the present size, and shorten it if it is rejected.
+
+        A size of 0 is never rejected. A lane that has accepted its size tries the same one again
+        while other lanes go on.
+        """
         path, tape, predicted_saving = try_size(search.size)
         saving = start.objective - path.objective
         required = _SUFFICIENT_SHARE * jnp.maximum(predicted_saving, 0)
@@ -72,6 +81,7 @@ def backtrack(
         size = jnp.where(is_rejected, next_size, search.size)
         return Search(trials=trials, is_rejected=is_rejected, size=size, path=path, tape=tape)
 
+    # The first trial replaces this path and tape, so only their shapes matter.
     first = Search(
         trials=jnp.int32(0),
         is_rejected=jnp.asarray(True),

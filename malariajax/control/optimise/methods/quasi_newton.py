@@ -3,6 +3,10 @@
 The direction comes from the two-loop recursion (Nocedal and Wright 2006, algorithm 7.4) on the
 latest steps `s` and their changes of gradient `y`. Controls that rest on a bound and are pushed
 against it are left out (Bertsekas 1982), and the step is projected back onto the bounds.
+
+A *point* is a schedule with its cost, its gradient, and the Hamiltonian's second derivative in each
+entry (its `curvature`). A control's *reach* is the width of its bounds, or a stand-in if one is
+absent or very far.
 """
 
 from typing import NamedTuple
@@ -53,12 +57,14 @@ def step(
 ) -> tuple[Point, Memory, Flag]:
     """Take one step, and return the new point, the new memory, and whether the method is stuck.
 
-    A failed line search clears the memory. If that was already empty, the method is stuck.
+    A failed line search clears the memory. If that was already empty, the method is stuck. A
+    `fresh` point has yet to be evaluated on its integration steps, and is only evaluated.
     """
     old = point.path
     direction = _direction(scenario, point, memory)
 
     def try_size(size: Scalar) -> Trial:
+        """Integrate the schedule moved by `size * direction`, and clipped to the bounds."""
         path, tape = rollout(scenario, old.controls, old.steps, fresh, Move(size, direction))
         # The prediction is for the step as it was clipped to the bounds.
         predicted_saving = (point.gradient * (old.controls - path.controls)).sum()
@@ -69,6 +75,7 @@ def step(
     search = backtrack(scenario, try_size, old, first_size, _MOST_TRIALS)
     new = differentiate(scenario, search.path, search.tape)
 
+    # A line search that fails ends with a size of 0.
     latest = Pair(step=new.controls - old.controls, gradient_change=new.gradient - point.gradient)
     filled = jnp.where(search.size > 0, jnp.minimum(memory.filled + 1, _MEMORY), 0)
     with_latest = Memory((latest, *memory.pairs[:-1]), filled)

@@ -46,7 +46,9 @@ class RelaxedSweep(Method):
     ) -> tuple[Point, Iterate, Flag]:
         """Sweep once from where the last sweep ended, even if that was not the best point.
 
-        Returns the best point so far, the new iterate, and whether the sweep is cycling.
+        Returns the best point so far, the new iterate (the latest point, and how long it is since
+        the best objective fell), and whether the sweep is cycling. If `fresh`, `point` has yet to
+        be evaluated on its integration steps, and is only evaluated.
         """
         latest = state.point
         to_minimiser = optimality.hamiltonian_step(
@@ -54,7 +56,8 @@ class RelaxedSweep(Method):
         )
         relaxed = latest.controls + self.relaxation * to_minimiser
         start = select(fresh, point.path, latest.path._replace(controls=relaxed))
-        # No line search can shorten a step that proves unstable, so the grid must be free to grow.
+        # No line search can shorten a move whose integration proves unstable, so the grid (the
+        # number of integration steps in each interval) must be free to grow.
         makes_new_grid = jnp.asarray(True)
         path, tape = rollout(scenario, start.controls, start.steps, makes_new_grid)
         new = differentiate(scenario, path, tape)

@@ -6,6 +6,15 @@ the states alone (Jacobson and Mayne 1970, "Differential Dynamic Programming").
 
 The gradient is exact for the discretised problem, so the sweep stops at the true optimum, although
 the second derivatives of `cost_to_go` are approximate.
+
+The *cost to go* is all later cost, if later controls follow the policy. Its model, a `Quadratic`,
+has a `hessian` and a `gradient_shift`: its gradient less the adjoint, which is the gradient with
+the later controls held as they are. Both are in the states on an edge, and in the states and then
+the controls within an interval.
+
+The controls are constant within each *interval*, whose ends are its *edges*. A *jump* is an instant
+change of the states at an interval's start. The *tape* is the forward pass's record of its steps,
+for the backward pass to read.
 """
 
 import functools
@@ -57,8 +66,10 @@ class _WithinInterval(NamedTuple):
     """What is carried back over the steps of one interval."""
 
     adjoint: Adjoint
+    """The `costate`, and the `gradient` in the interval's controls, of all later cost."""
     to_go: Quadratic
     x: States
+    """The states at the time that has been reached."""
 
 
 class _OnEdge(NamedTuple):
@@ -74,14 +85,21 @@ class _OnEdge(NamedTuple):
 def backward_sweep(
     scenario: Scenario, path: Path, tape: Tape, damping: Scalar
 ) -> tuple[Sensitivities, Policy]:
-    """Return the gradient and costates along `path`, and the policy that minimises its model."""
+    """Return the gradient and costates along `path`, and the policy that minimises its model.
+
+    Each control's curvature is raised by `damping` times its absolute gradient over its *reach*:
+    the width of its bounds, or a stand-in if one is absent or very far.
+    """
     system = scenario.system
     reach = optimality.reach(scenario, path.controls)
     damping_per_gradient = damping / jnp.where(reach > 0, reach, 1)
+    # A constraint's penalty ties the controls together too tightly for the approximate minimiser.
     minimise = box.minimise_exactly if system.constrained else box.minimise
+    # `entry_by_entry` marks a function for the compiler to write out its small matrices.
     choose_controls = system.entry_by_entry(functools.partial(_choose_controls, minimise))
 
     def sweep_interval(done: Count, later: _OnEdge) -> _OnEdge:
+        """Go back over one more interval, and choose its row of the policy."""
         index = scenario.intervals - 1 - done
         tape, at_start = _back_over_interval(scenario, path, index, later)
         u = row(path.controls, index)
@@ -131,13 +149,22 @@ def _back_over_interval(
     with_controls = system.entry_by_entry(functools.partial(cost_to_go.with_controls, len(u)))
 
     def step_back(number: Count, step: Step, after: _WithinInterval) -> _WithinInterval:
+        """Return the adjoint, the quadratic and the states at a step's start, from its end's.
+
+        The adjoint goes back exactly, and the quadratic by the equations frozen at mid-step.
+        """
         before = adjoint.pull_back(now, step, u, after.adjoint)
         midpoint_x = (step.x + after.x) / 2
         midpoint_costate = (before.costate + after.adjoint.costate) / 2
         to_go = before_step(step._replace(x=midpoint_x), u, midpoint_costate, after.to_go)
         if path.peaks is not None:  # There are constraints.
+            # Under a binding limit the shift can cancel nearly all of the gradient, so the frozen
+            # equations are too rough for it. It goes back through the Runge-Kutta step itself.
             shift = cost_to_go.exact_shift_before_step(now, step, u, after.to_go.gradient_shift)
             to_go = to_go._replace(gradient_shift=shift)
+            # The augmented Lagrangian charges each limited quantity at a few moments and peaks. If
+            # a charge with a derivative falls in this step, `if_penalised` adds its gradient to the
+            # adjoint and its Hessian to the quadratic. Otherwise it leaves both alone.
             penalty = adjoint.penalty_of(now, path, interval, number, step)
             add_penalty = functools.partial(cost_to_go.with_penalty, penalty, step.x, u)
             before, to_go = peaks.if_penalised(
@@ -150,6 +177,7 @@ def _back_over_interval(
         to_go=with_controls(at_end.to_go),
         x=row(path.states, index + 1),
     )
+    # `rewind` applies `step_back` to each of the interval's steps, last first.
     tape, first = rewind(now, at_end.tape, interval, x, u, step_back, last)
     if not system.jumps:
         return tape, first
@@ -171,7 +199,8 @@ def _choose_controls(
     """Minimise the quadratic in `(x, u)` over one interval's controls.
 
     Returns the quadratic in the states that is left once `du = change + gains dx` is put into it,
-    and this interval's row of the policy.
+    and this interval's row of the policy. `gradient` is the adjoint's, in these controls, and
+    `change` must lie from `least_change` to `greatest_change`.
     """
     n = len(to_go.gradient_shift) - len(gradient)  # The number of states.
     hessian = symmetric(to_go.hessian)
@@ -189,6 +218,7 @@ def _choose_controls(
     damping = jnp.abs(gradient) * damping_per_gradient + least_damping
     change, gains, damped_hessian = minimise(qp, damping)
 
+    # What is left of the model's gradient in the controls after `change`, as at an active bound.
     gradient_left = gradient + matmul(damped_hessian, change)
     shift = to_go.gradient_shift[:n] + matmul(gradient_left, gains) + matmul(change, coupling)
     schur_complement = symmetric(hessian[:n, :n] + matmul(coupling.T, gains))

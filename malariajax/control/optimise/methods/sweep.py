@@ -2,8 +2,13 @@
 
     u_k ← clip(u_k + size change_k + gains_k (new x_k - x_k))
 
-The change and the gains come from `riccati`, and the size from a line search. The constants here
-are empirical.
+Here `k` is an interval, and `x_k` the states at its start. The change and the gains, which make up
+the *policy*, come from `riccati`, and the size from a line search. A policy's `saving` is what its
+change saves to first order. The constants here are empirical.
+
+A *point* is a schedule with its states, cost and gradient. It is *fresh* if it has yet to be
+evaluated on its *grid*, the number of integration steps in each interval. Scenarios run side by
+side in lockstep, one in each *lane*.
 """
 
 from typing import NamedTuple
@@ -64,6 +69,7 @@ class Sweep(Method):
     max_iterations: int = eqx.field(default=500, kw_only=True)
 
     def _traits(self) -> Traits:
+        # A policy stays usable on a new grid, and a failure more likely comes from the start.
         return Traits(steps_onto_new_grids=True, is_robust=True, usual_iterations=_USUAL_ITERATIONS)
 
     def init(self, scenario: Scenario, point: Point) -> _State:
@@ -89,6 +95,7 @@ class Sweep(Method):
             path, tape = rollout(scenario, old.controls, old.steps, fresh, move)
             return Trial(path, tape, predicted_saving=size * policy.saving)
 
+        # A size of 0 evaluates the point where it stands. A failed line search ends with 0 too.
         first_size = jnp.where(fresh, 0, state.size)
         search = backtrack(scenario, try_size, old, first_size, _MOST_TRIALS)
         path = search.path
