@@ -1,4 +1,10 @@
-"""`best_schedule`: relax the on/off rules, round the optimum to keep them, and improve on that."""
+"""`best_schedule`: relax the on/off rules, round the optimum to keep them, and improve on that.
+
+The search is among *plans*, or patterns of on and off. A plan is a set of *runs*, each a stretch of
+intervals in which one control is on. Its *value* is the least cost that `solve` finds within that
+pattern, and its *merit*, which the search lowers, adds the runs' fixed costs. A search is a
+generator that yields the plans which it wants solved, so that one batch serves all scenarios.
+"""
 
 import dataclasses
 import functools
@@ -25,7 +31,9 @@ from malariajax.control.transforms.constraints import constrain, require_fixed_h
 from malariajax.control.transforms.limits import Constraint
 from malariajax.errors import InputError
 
-# `solve` chooses the levels. No move is ruled out by a prediction, and any gain counts.
+# `solve` chooses the levels, so the search takes no `steps` in them. It tries a new run in so many
+# `places`, and evaluates `width` moves at a time. With infinite `leeway`, no move is ruled out by a
+# prediction. The `tolerance` lets nearly any gain count.
 _EFFORT = Effort(steps=(), places=12, width=96, leeway=math.inf, tolerance=1e-9)
 # The relaxed optimum is rounded at each of these shares of the upper bounds.
 _THRESHOLDS = (0.02, 0.2, 0.5, 0.8)
@@ -92,13 +100,15 @@ def best_schedule(
 
     found = patterns.solve(list(enumerate(plans)), is_batch=problem.scenarios is not None)
     solution = assembled(Solution, **vars(found) | {"problem": problem})
-    # The relaxed problem may have several optima, and its best is no dearer than this schedule.
+    # The relaxed problem may have several optima, and its best is no dearer than this schedule. So
+    # where the one found is dearer, or is NaN, it is solved again from this schedule.
     is_cheaper = np.asarray(solution.converged) & ~(relaxed.objective <= solution.objective)
     if is_cheaper.any():
         pick = functools.partial(_where_by_scenario, is_cheaper)
         relaxed = optimise(problem, guess=jax.tree.map(pick, solution.controls, relaxed.controls))
 
     shape = np.shape(solution.objective)
+    # At a value of 0, the merit is the fixed costs alone.
     fixed_costs = np.reshape([merit(plan, 0) for plan in plans], shape)
     return BestFound(
         objective=np.asarray(solution.objective) + fixed_costs,
@@ -111,7 +121,10 @@ def best_schedule(
 
 
 def _are_shared(problem: Problem, constraints: Sequence[Constraint]) -> bool:
-    """Whether each limit is the same for all scenarios. One that is not has a third axis first."""
+    """Whether each limit is the same for all scenarios.
+
+    A limit's table has the axes (intervals or 1, limited numbers), after any axis of scenarios.
+    """
     parts = constrain(problem, constraints).parts.values()
     return all(part.limit.ndim < 3 or len(part.limit) == 1 for part in parts)
 
@@ -122,7 +135,10 @@ def _where_by_scenario(flags: np.ndarray, chosen: Array, other: Array) -> np.nda
 
 
 class _WithFixedCosts(NamedTuple):
-    """The merit that adds a fixed cost for each run."""
+    """The merit that adds a fixed cost for each run.
+
+    `by_control` is the cost of a run of each control. No level changes it, so its `gradient` is 0.
+    """
 
     by_control: list[float]
     gradient: float = 0
@@ -132,7 +148,10 @@ class _WithFixedCosts(NamedTuple):
 
 
 def _search_from(search: Search, merit: _WithFixedCosts, shares: ByInterval) -> Searching:
-    """One scenario's search, from its relaxed optimum as `shares` of the bounds. Returns a plan."""
+    """One scenario's search, from its relaxed optimum as `shares` of the bounds. Returns a plan.
+
+    It descends, by the best move at each turn, from several starts. The plan is the best met.
+    """
     rules = search.rules
     no_runs: Plan = frozenset()
     roundings = [rounded(rules, shares, threshold) for threshold in _THRESHOLDS]
@@ -143,6 +162,7 @@ def _search_from(search: Search, merit: _WithFixedCosts, shares: ByInterval) -> 
         yield from search.descend(start, merit, _EFFORT)
 
     # Where only one control may ever be used, no move leads from one to a good plan of another.
+    # So each is searched in turn, with its alternatives barred.
     for alternatives in (each.controls for each in rules.exclusions if each.ever):
         for control in alternatives:
             allowed = rules.allowed.copy()

@@ -1,4 +1,7 @@
-"""Reading the control levels that a user gives, as a guess or to simulate."""
+"""Reading the control levels that a user gives, as a guess or to simulate.
+
+A *level* is a control's value in one interval. A control may be an array, with its own shape.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -37,7 +40,7 @@ def read_levels(
         return for_each_scenario(missing, shape, scenarios or 1), scenarios
 
     arrays = []
-    distinct_rows = 1
+    distinct_rows = 1  # It becomes the number of scenarios if any control's levels differ by them.
     for name, shape in zip(layout.names, layout.shapes, strict=True):
         given = as_floats(name, levels.get(name, missing))
         array = _with_axis_of_intervals(problem, name, given)
@@ -57,7 +60,7 @@ def read_levels(
         for_each_scenario(array, (problem.intervals, *shape), distinct_rows)
         for array, shape in zip(arrays, layout.shapes, strict=True)
     ]
-    joined = layout.join(full_arrays, 2)
+    joined = layout.join(full_arrays, 2)  # End to end, on the axis after scenarios and intervals.
     return for_each_scenario(joined, joined.shape[1:], scenarios or 1), scenarios
 
 
@@ -100,6 +103,7 @@ def _with_axis_of_intervals(problem: Problem, name: str, levels: AnyArray) -> An
 
 def _from_dataset(problem: Problem, stored: Any) -> dict[str, Any]:
     """The schedule in a result's xarray dataset, by control name and on the problem's grid."""
+    # A comparison of strategies has several schedules for each scenario.
     if "controls" not in stored or "strategy" in stored["controls"].dims:
         raise InputError("This result holds no schedule for each scenario.")
     layout = _control_layout(problem)
@@ -109,7 +113,7 @@ def _from_dataset(problem: Problem, stored: Any) -> dict[str, Any]:
     if len(names) != layout.size or distinct_names != layout.names:
         raise InputError(f"The result's controls are not the problem's: {', '.join(names)}.")
 
-    levels = stored["controls"].values
+    levels = stored["controls"].values  # Its axes are ([scenarios,] intervals, controls).
     if levels.ndim == 3 and len(levels) == 1:  # A single scenario is stored as a batch of one.
         levels = levels[0]
     times = stored["time"].values

@@ -1,4 +1,9 @@
-"""Solving a problem with its switched controls held to *patterns* of on and off."""
+"""Solving a problem with its switched controls held to *patterns* of on and off.
+
+A pattern is given as a *plan*: a set of *runs*, each a stretch of intervals in which one control is
+on. There its level is free from its rule's `least` to its upper bound, and elsewhere it is 0. A
+local search among plans asks about them in a list, `asked`, of pairs (scenario's index, plan).
+"""
 
 import functools
 import math
@@ -29,7 +34,9 @@ _EDGES = "on_off_edges"
 
 
 class Patterns:
-    """The oracle of a search. Controls are numbered in the order in which the rules name them.
+    """Gives a search the cost of its plans. Controls are numbered as the rules name them.
+
+    `optimise` solves a problem without the rules, as `solve` does.
 
     Attributes:
         fixed_costs: What a run of each control costs.
@@ -71,12 +78,17 @@ class Patterns:
         return np.nan_to_num(levels) / np.where(self._upper > 0, self._upper, 1)
 
     def solve(self, asked: Asked, is_batch: bool = True) -> Solution:
-        """For each scenario and plan, the optimum that is on and off when the plan is."""
+        """For each scenario and plan, the optimum that is on and off when the plan is.
+
+        The solution has a scenario for each pair. Without `is_batch`, the problem must be a single
+        scenario and there must be one pair; the solution then has no such axis.
+        """
         rows = np.array([row for row, _ in asked])
         is_on = np.array([self.rulebooks[row].levels(plan) > 0 for row, plan in asked])
+        # The axes are (pairs, intervals, controls, 2), for the lower and the upper bound.
         ranges = np.stack([is_on * self._least, is_on * self._upper[rows]], axis=-1)
         edges = np.asarray(self._problem.times)
-        tables = {
+        tables = {  # New parameters, each as (value, shape in one scenario).
             _RANGES: (ranges if is_batch else ranges[0], ranges.shape[1:]),
             _EDGES: (edges, edges.shape),
         }
@@ -101,6 +113,7 @@ class Patterns:
             self._gradients.update(zip(batch, finite[: len(batch)], strict=True))
 
             excess = np.nan_to_num(np.asarray(constraint_violation(found), float), nan=np.inf)
+            # A failed solve gets a huge cost, which grows with its violation of the constraints.
             costs = np.where(found.converged, found.objective, INFEASIBLE * (1 + excess))
             values += costs[: len(batch)].tolist()
         return values
@@ -110,6 +123,7 @@ class Patterns:
         return [self._gradients[pair] for pair in asked]
 
     def _check_names(self, rules: Sequence[OnOff | AtMostOne]) -> None:
+        """Raise unless each control that a rule names is a scalar, and in exactly one `OnOff`."""
         for rule in rules:
             for name in rule.controls:
                 require_known("control", name, self._problem.control_names)
@@ -135,6 +149,7 @@ class Patterns:
         return tuple(map(self._names.index, names))
 
     def _switch(self, rule: OnOff) -> Switch:
+        """An `OnOff` as the search takes it: with controls by number, and runs of one level."""
         # To the search, a run's level is only a guide to its effect; `solve` chooses the real ones.
         return Switch(
             self._numbers(rule.controls),
@@ -149,9 +164,10 @@ class Patterns:
 
 @functools.cache
 def _bound(control: int, side: int) -> Callable[[Scalar, Named], Array]:
-    """A control's lower (0) or upper (1) bound in time. It is kept, so that it compiles once."""
+    """A control's lower (0) or upper (1) bound in time. It is cached, so that it compiles once."""
 
     def bound(t: Scalar, p: Named) -> Array:
+        # The index of the interval is the number of inner edges that have been reached.
         interval = (t >= p[_EDGES][1:-1]).sum()
         return p[_RANGES][interval, control, side]
 

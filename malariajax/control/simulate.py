@@ -1,4 +1,9 @@
-"""`simulate`: run a problem under given controls, with an adaptive diffrax solver."""
+"""`simulate`: run a problem under given controls, with an adaptive diffrax solver.
+
+A `Job` is a function of one scenario, with where to run it. `run` applies it to the batch, and
+gives a `Ran`: the results and the back end's name. Here the results are each scenario's status and
+its `Course`: the objective, controls, states and outputs.
+"""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -94,6 +99,7 @@ def simulate(
         _check_is_adaptive(solver)
     mention_float32()
 
+    # These are the traced equations, and their numbers with a first axis of scenarios.
     system, inputs = separate(problem, scenarios or 1, policy)
     options = Options(
         solver=solver,
@@ -105,6 +111,7 @@ def simulate(
         job = job.on_xla()  # The native back end lacks the linear algebra that it needs.
     tolerances = _tolerances(rtol, atol)
 
+    # The timing is where the equations change abruptly, and how many steps their variation needs.
     data = (with_timing(job, inputs), levels)
     if is_traced(data):
         ran = _differentiable_run(job, tolerances, data)
@@ -112,6 +119,7 @@ def simulate(
         ran = run(job, tolerances, data, progress)
     course, status = ran.results
     converged = status == Status.CONVERGED.value
+    # This makes JAX arrays of them, and drops the axis of scenarios if the user gave no batch.
     course, status, converged = hand_over((course, status, converged), scenarios)
     return Simulation(
         problem=problem,
@@ -164,8 +172,8 @@ def _is_implicit(solver: "diffrax.AbstractSolver") -> bool:
 # forward mode or in reverse mode, by the choice of its adjoint, but not in both. So the derivative
 # is stated as a linear map, `_push_forward`, together with its transpose, `_pull_back`.
 #
-# Throughout, `moves` says which leaves of the data are being differentiated. Their values and their
-# tangents travel as lists.
+# Throughout, `moves` has a flag for each leaf of the data, which *marks* those that are being
+# differentiated. Their values and their tangents travel as lists.
 
 
 class _Point(NamedTuple):
@@ -199,6 +207,7 @@ def _run_jvp(job: Job, primals: PyTree, tangents: PyTree) -> tuple[Ran, Ran]:
     forward = functools.partial(_push_forward, job, moves)
     transpose = functools.partial(_pull_back, job, moves)
     point = _Point(tolerances, data, status)
+    # This is `forward(point, leaf_tangents)`. `course` only gives the shapes of the result.
     course_tangent = linear.linear_map(forward, transpose, point, leaf_tangents, course)
     return ran, Ran((course_tangent, linear.no_change(status)), ran.backend)
 
@@ -244,6 +253,7 @@ def _pull_back_in_forward_mode(
     one_scenario, unravel = ravel_pytree([leaf[0] for leaf in leaves])
 
     def inner_product(direction: Float[Array, " numbers"]) -> Float[Array, " scenarios"]:
+        """For each scenario, the cotangent times the results' derivative in this direction."""
         tangents = [
             jnp.broadcast_to(tangent, jnp.shape(leaf))
             for tangent, leaf in zip(unravel(direction), leaves, strict=True)
@@ -260,6 +270,7 @@ def _pull_back_in_forward_mode(
 
 def _course_at(job: Job, moves: Moves, point: _Point, leaves: list[Array]) -> Course:
     """The results with `leaves` in place of the marked ones, in a form that JAX differentiates."""
+    # With this option, derivatives follow the moment at which a state crosses a threshold.
     options = cast("Options", job.options)._replace(is_differentiated=True)
     data = linear.with_moving_leaves(moves, point.data, leaves)
     course, _ = run_differentiably(job.doing(course_of, options), point.tolerances, data)

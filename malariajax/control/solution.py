@@ -129,7 +129,8 @@ class Solution(Simulation):
 
     Attributes:
         costates: Each state's shadow price on each edge: what one more unit of it would cost.
-        residual: The optimality residual, as a share of the objective.
+        residual: The optimality residual: about how much a small change of the controls could
+            still save, as a share of the objective.
         integration_error: The estimated relative error of the objective.
         iterations: How many the method took.
         history: The course of the iterations, if `solve` was asked for it.
@@ -147,7 +148,7 @@ class Solution(Simulation):
     _gradient: dict[str, Array]
     _marginal_cost: dict[str, Array]
     _curvature: dict[str, Array]
-    # The bits of `Remedy`.
+    # What was tried beyond a first solve, such as other starts, as the bits of `status.Remedy`.
     _tried: Int[Array, "*scenarios"] | int = eqx.field(default=0, kw_only=True)
     # The greatest violation of a constraint, as a share of its limit.
     _excess: Float[Array, "*scenarios"] | float = eqx.field(default=0.0, kw_only=True)
@@ -247,6 +248,7 @@ def marginal_rates(solution: Solution) -> tuple[dict[str, Array], dict[str, Arra
 def arc_kinds(solution: Solution) -> dict[str, np.ndarray]:
     """The kind of arc that each control is on in each interval, as an index into `ARC_KINDS`."""
     system, inputs = separate(solution.problem, np.size(solution.objective))
+    # Each has the shape (scenarios, intervals or 1, controls), and is then split by name.
     lower, upper = system.bounds_of_each(inputs)
     lower = system.controls.named(np.asarray(lower))
     upper = system.controls.named(np.asarray(upper))
@@ -263,7 +265,10 @@ def _arc_kinds_of_control(
     lower: Float[Array, "scenarios #intervals *entries"],
     upper: Float[Array, "scenarios #intervals *entries"],
 ) -> Int[np.ndarray, "scenarios intervals *entries"]:
-    """`arc_kinds` for the control with this name and these bounds."""
+    """`arc_kinds` for the control with this name and these bounds.
+
+    The axes `entries` are those of a control that is an array.
+    """
     shape = (np.size(solution.objective), -1, *lower.shape[2:])
     level = np.asarray(solution.controls[name]).reshape(shape)
     curvature = np.asarray(solution._curvature[name]).reshape(shape)

@@ -1,4 +1,10 @@
-"""`solve`: check the input, choose a method, run it over the batch, and attach the derivatives."""
+"""`solve`: check the input, choose a method, run it over the batch, and attach the derivatives.
+
+A problem is parted into a `System`, its traced equations, and `Inputs`, its numbers with a first
+axis of scenarios. A `Job` is a function of one scenario, with where to run it, and an `Optimum` is
+the optimiser's raw result. Under constraints, `limited.problem` is solved: the user's problem with
+the extra states and controls that they need.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -103,13 +109,14 @@ def solve(
     method = choice.chosen(system, method)
     history_length = int(method.max_iterations) + 1 if history else 0  # The guess comes first.
     job = Job(attempts.optimise, history_length, system, tuple(devices) if devices else None)
+    # Find where the equations change abruptly in time, and how many steps their variation needs.
     inputs = with_timing(job, inputs)
 
     if is_traced((inputs, levels)):
         # Values that all scenarios share enter the traced program once, and not once for each.
         inputs, levels = compact((inputs, levels))
         optimum = _differentiable_optimum(job, starts, method, inputs, levels)
-    elif is_traced(method):
+    elif is_traced(method):  # Only its settings, such as a tolerance, are traced.
         optimum = _differentiable_optimum(job, starts, method, inputs, levels)
     else:
         optimum = choice.optimise_batch(job, starts, method, inputs, levels, progress)
@@ -140,6 +147,9 @@ def _separate_with_kink_tables(problem: Problem, scenarios: int) -> tuple[System
     kinks = system.kink_count
     if not kinks:
         return system, inputs
+    # Each is (value, number of axes). `BAND` is the width over which each kink is rounded, and
+    # `SLOPE` an estimate of its subgradient in each interval. The integrators set `INTERVAL` to the
+    # present interval's index, which picks the row.
     tables = {
         BAND: (np.zeros(kinks), 1),
         SLOPE: (np.zeros((problem.intervals, kinks)), 2),
@@ -181,6 +191,7 @@ def _as_solution(
         history = History(objective=optimum.history[..., 0], residual=optimum.history[..., 1])
     if limited and optimum.limits:
         prices = limited.shadow_prices(optimum.limits.multipliers)
+        # `finer` holds the constrained values on halved steps, and `scale` the limits' sizes.
         violation = limited.violation(optimum.limits.finer, optimum.limits.scale)
     else:
         prices = {}
@@ -194,6 +205,7 @@ def _as_solution(
         private = first_row(private)
     gradient, marginal_cost, curvature, tried, violation = private
     public = (optimum._replace(**_NOT_SHOWN), converged, history, prices)
+    # This makes JAX arrays of them, and drops the axis of scenarios if the user gave no batch.
     shown, converged, history, prices = hand_over(public, scenarios)
 
     states = problem.state_names
@@ -230,7 +242,7 @@ def _selected(arrays: dict[str, Array], names: tuple[str, ...]) -> dict[str, Arr
 def _on_chosen_horizon(problem: Problem, optimum: Optimum, scenarios: int | None) -> Problem:
     """The problem with its grid stretched to the final time that each scenario chose."""
     xp = namespace(optimum)
-    horizon = optimum.controls[HORIZON][:, 0]
+    horizon = optimum.controls[HORIZON][:, 0]  # Its level in the first interval is the final time.
     # A scenario that failed has chosen none, and keeps the problem's own.
     horizon = xp.where(xp.isnan(horizon), problem.horizon, horizon)
     times = stretched_times(problem, horizon)
@@ -238,7 +250,10 @@ def _on_chosen_horizon(problem: Problem, optimum: Optimum, scenarios: int | None
 
 
 def _price_of_horizon(optimum: Optimum) -> Float[Array, " scenarios"]:
-    """What a final time that is later by 1 would save: minus the objective's derivative in it."""
+    """What a final time that is later by 1 would save: minus the objective's derivative in it.
+
+    The final time is the level of the control `HORIZON` in the first interval.
+    """
     return -optimum.gradient[HORIZON][:, 0]
 
 

@@ -52,8 +52,10 @@ class Remedy(enum.IntFlag):
     OTHER_METHOD = 8
     """A solve with `Direct` after `Sweep`, or the reverse."""
     SOFTENING = 16
-    """Smoothing of kinks. Results store this name."""
-    """Smoothing of the equations' kinks, with continuation towards the true equations."""
+    """Smoothing of kinks, such as that of `abs`, with continuation towards the true equations.
+
+    Results store this name.
+    """
     SEVERAL_OPTIMA = 32
     """This is a finding and not a remedy: the restarts converged to different optima."""
 
@@ -64,7 +66,10 @@ def remedies(flags: int) -> tuple[str, ...]:
 
 
 def explain(codes: ArrayLike, tried: ArrayLike = 0) -> str | list[str]:
-    """The message for one status, or a list of them for a batch, with what else was `tried`."""
+    """The message for one status, or a list of them for a batch, with what else was `tried`.
+
+    `codes` are values of `Status`, and `tried` holds the bits of `Remedy`.
+    """
     messages = [_message(int(code), int(flags)) for code, flags in np.broadcast(codes, tried)]
     return messages if np.ndim(codes) else messages[0]
 

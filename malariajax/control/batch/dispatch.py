@@ -3,6 +3,11 @@
 That operation is a primitive. It becomes a call of the native kernel if the program is compiled
 for this CPU, and XLA's own operations anywhere else. An outer `vmap` adds to its scenarios.
 
+A *job* is a function of one scenario, with where to run it. A *call* is a job with the types of its
+arguments. Its *leaves* are those arguments' arrays: first `call.shared` that are the same for all
+scenarios, and then the data. Each has a *row* for each scenario, or one for all. A *kernel* is the
+machine code that this package's own compiler, the `native` back end, makes of a call.
+
 A solve of one scenario can take as little as a millisecond, so the path for concrete data does as
 little in Python as it can.
 """
@@ -51,7 +56,7 @@ def run(job: Job, shared: PyTree, data: PyTree, progress: Progress | None = None
         results that can be differentiated in forward mode only.
     """
     call, leaves, rows = flatten(job, shared, data)
-    program = on_native.program_for(call, leaves, rows)
+    program = on_native.program_for(call, leaves, rows)  # `None` if the call is to run on XLA.
     if not is_traced(leaves):
         results = _run_now(leaves, call, program, rows, progress)
     elif len(job.devices or ()) > 1:
@@ -122,7 +127,8 @@ def _run_now(
     if program is None:
         return on_xla.chunk_by_chunk(call, leaves, rows, report)
     if rows > 1:
-        # JAX frees an earlier batch's results, whose memory it adopted, only at a collection.
+        # JAX takes over the memory of a batch's results, and frees it only when Python collects
+        # garbage. So free any earlier batch's before this one allocates its own.
         gc.collect(0)
     arrays = [np.asarray(leaf) for leaf in leaves]
     return program.kernel(arrays, rows, cores(), report)
@@ -185,6 +191,7 @@ def _vmap_rule(
     all_rows = size * rows
 
     def merged_into_rows(leaf: Array, axis: int | None) -> Array:
+        """The leaf with the mapped axis and its rows as one axis, the rows varying fastest."""
         if axis is None and len(leaf) == 1:
             return leaf  # Its one row still serves every scenario.
         leaf = leaf[None] if axis is None else jnp.moveaxis(leaf, axis, 0)

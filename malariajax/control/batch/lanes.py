@@ -39,7 +39,10 @@ def select(flag: Flag, chosen: Tree, otherwise: Tree) -> Tree:
 
 
 def unset(like: Tree) -> Tree:
-    """Arrays shaped `like` these, whose entries must be written before they are read."""
+    """Arrays shaped `like` these, whose entries must be written before they are read.
+
+    The native back end need not fill them. On XLA they are zeros.
+    """
 
     def unset_array(leaf: Array) -> Array:
         return unset_for_native_code(leaf.shape, jnp.dtype(leaf.dtype))

@@ -1,5 +1,10 @@
 """The native back end: finding, or compiling, the kernel of a call.
 
+A *call* is a function of one scenario, `call.job`, with the types of its arguments. Its *leaves*
+are those arguments' arrays, with a row for each scenario or one for all; the first `call.shared`
+always have one. Its *kernel* is machine code from this package's own compiler, which runs several
+scenarios at once, one in each *lane* of the processor's vectors.
+
 A kernel is looked for in memory and then on disk, under a description of the call that takes no
 tracing of the solver. A call that holds a user's own code, such as an optax optimiser, cannot be
 described so. It is traced, and looked for under the hash of its jaxpr.
@@ -64,7 +69,7 @@ def program_for(call: Call, leaves: Sequence[Array], rows: int) -> Loaded | None
     for leaf in leaves[call.shared :]:
         uniform.append(leaf.size >= _LEAST_ENTRIES_READ_IN_PLACE and len(leaf) == 1)
 
-    target = machine.host()
+    target = machine.host()  # This processor. Its `width` is the number of lanes.
     if rows <= 1:
         # One scenario alone would only fill the other lanes, and the processor's cache, with
         # copies of itself.
@@ -122,6 +127,7 @@ def _description(call: Call) -> str:
         with jax.enable_x64(call.float64):
             return f"{fingerprint(jaxpr)} {structure} {_versions()}"
     with jax.enable_x64(call.float64):
+        # The system's fingerprint is a hash of the problem's traced equations.
         return f"{parts} {job.system.fingerprint} {call.float64} {_versions()}"
 
 

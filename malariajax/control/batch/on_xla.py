@@ -4,6 +4,10 @@ A chunk's *width* is how many scenarios one device runs in lockstep. `_on_device
 program that runs chunks. Under a trace, `in_one_program` gives it the whole batch. Concrete data
 goes through `chunk_by_chunk`, which can use threads, report progress and reuse a compiled program
 for batches of other sizes.
+
+A *call* is a function of one scenario, `call.job`, with the types of its arguments. Its *leaves*
+are those arguments' arrays: first `call.shared` that are the same for all scenarios, and then the
+data. Each has a *row* for each scenario, or one for all. `traced(call)` is one scenario's jaxpr.
 """
 
 import functools
@@ -152,6 +156,8 @@ def _on_devices(call: Call, width: int, devices: tuple[Device, ...]) -> Callable
     scenario_program = jaxpr_as_fun(traced(call).jaxpr)
 
     def on_one_device(shared: list[Array], data: list[Array]) -> list[Array]:
+        """The results for one device's rows: `vmap` within a chunk, and a loop over the chunks."""
+
         def on_one_scenario(own_data: list[Array]) -> list[Array]:
             shared_values = [leaf[0] for leaf in shared]
             return scenario_program(*shared_values, *own_data)

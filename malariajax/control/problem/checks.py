@@ -1,4 +1,8 @@
-"""Checking that names and values fit a problem, with messages that say what would."""
+"""Checking that names and values fit a problem, with messages that say what would.
+
+A `shape` is that of one scenario; a batch adds a first axis. A `Quantity` gives a value's valid
+range, a `Signal` is a parameter that varies in time, and a `TimeBound` is a bound that does.
+"""
 
 from collections.abc import Collection, Iterable, Mapping
 
@@ -100,7 +104,7 @@ def check_order_of_bounds(name: str, lower: object, upper: object) -> None:
 def batch_size(leaves: Iterable[tuple[str, AnyArray, int]]) -> int | None:
     """The number of scenarios on which all batched leaves agree, or `None` if none is batched.
 
-    Each leaf comes between its name and its rank in one scenario. A batched one has a higher rank.
+    Each entry is (name, array, its number of axes in one scenario). A batched array has more.
     """
     names_by_size = {}
     for name, leaf, rank in leaves:

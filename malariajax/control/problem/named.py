@@ -1,4 +1,8 @@
-"""What a model's functions get as `x`, `u` and `p`. Free of JAX."""
+"""What a model's functions get as `x`, `u` and `p`. Free of JAX.
+
+A *transform* restates a problem as a larger one, as to carry a constraint. The arrays that it
+needs, its *internal values*, travel with `p` but are not among the user's parameters.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar

@@ -1,4 +1,8 @@
-"""Reading the parts of a problem as a user gives them: parameters, bounds, strategies, breaks."""
+"""Reading the parts of a problem as a user gives them: parameters, bounds, strategies, breaks.
+
+A *signal* is a parameter that varies in time, such as rain. Its arrays are vectors, or in a batch
+have a row for each scenario.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
@@ -68,6 +72,7 @@ def _leaf_shapes(tree: PyTree) -> tuple[Shape, ...]:
 
 def shapes_given_by(function: StateFunction, parameters: dict[str, PyTree]) -> dict[str, Shape]:
     """The shape of each state that `function(p)` gives, by name and in the function's order."""
+    # This raises unless the function takes one argument.
     form_of("initial_state", function, "p")
     shapes = {}
 
@@ -133,7 +138,10 @@ def as_strategies(
 
 
 def default_outputs(dynamics: object) -> Any:
-    """The function of outputs that comes with dynamics such as `Compartments`, or `None`."""
+    """The function of outputs that comes with dynamics such as `Compartments`, or `None`.
+
+    Outputs are further rates to integrate, such as a compartment model's infections and deaths.
+    """
     outputs = getattr(dynamics, "outputs", None)
     return outputs if callable(outputs) else None
 

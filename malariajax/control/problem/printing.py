@@ -111,7 +111,10 @@ def heading(name: str, scenarios: int | None) -> str:
 
 
 def verdict(status: ArrayLike) -> tuple[str, Rows]:
-    """A phrase on how many converged, and a row with the count and remedy of each failure."""
+    """A phrase on how many converged, and a row with the count and remedy of each failure.
+
+    `status` holds a `Status` code for each scenario. A row is like `"2 stalled": what to do`.
+    """
     codes, counts = np.unique(np.asarray(status), return_counts=True)
     converged = 0
     failures = {}

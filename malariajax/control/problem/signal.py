@@ -18,7 +18,8 @@ from malariajax.errors import InputError
 EVENLY_SAMPLED = "evenly_sampled_signal"
 """The name of a `jax.named_scope` that marks a signal in the traced equations.
 
-A signal uses it if steps no longer than its `spacing` are sure to see all of it.
+A signal uses it if integration steps no longer than its `spacing` are sure to see all of it. The
+solver then need not search it for changes that fall between the steps.
 """
 
 # The shortest segment of an even series, as a share of the mean. It is set low enough for monthly
@@ -107,7 +108,7 @@ class Series(Signal):
         return (self.times[-1] - self.times[0]) / (len(self.times) - 1)
 
     def next_corner(self, t: Float[Array, ""]) -> Float[Array, ""]:
-        """The first of the times that is after `t`, or infinity."""
+        """The first of the `times` after `t`, where two straight lines meet; or infinity."""
         is_before_series = t < self.times[0]
         first_time = self.times[0]
         segment_end = _at(self.times, self._segment(t) + 1)

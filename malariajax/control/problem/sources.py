@@ -1,4 +1,7 @@
-"""Taking a problem's signals from a source of them, such as a climate."""
+"""Taking a problem's signals from a source of them, such as a climate.
+
+A *signal* is a parameter that varies in time, such as temperature or rain.
+"""
 
 from collections.abc import Collection, Mapping
 from typing import Any, Protocol

@@ -1,4 +1,9 @@
-"""The statement of an optimal control problem, for one scenario or a batch."""
+"""The statement of an optimal control problem, for one scenario or a batch.
+
+A *transform* restates a problem as a larger one, as to carry a constraint. The arrays that it adds
+beside the user's parameters are *internal values*. A *signal* is a parameter that varies in time.
+An array's *rank* is its number of axes in one scenario; in a batch it may have one more, first.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self, TypeVar
@@ -21,10 +26,16 @@ from malariajax.control.problem.sources import SignalSource, signals_for
 from malariajax.errors import InputError
 
 Measures = tuple[Callable[..., tuple[ArrayLike, ...]], ...]
-"""For each constraint, a function from `(t, x, u, p)` to its measures and their sizes."""
+"""For each constraint, a function from `(t, x, u, p)` to its measures and their sizes.
+
+A *measure* is one number that the constraint limits. The sizes set the scale of its tolerance.
+"""
 
 END = "end"
-"""The name of an optional internal value, which is kept equal to the horizon."""
+"""The name of an optional internal value, which is kept equal to the horizon.
+
+A discounted terminal cost reads it, since that function is not given the time.
+"""
 
 _DEFAULT_INTERVALS = 100  # For a problem that gives only its horizon.
 _problems_stated = 0
@@ -52,8 +63,8 @@ class Problem(printing.Printable, QuickModule):
             `Compartments` give their infections and deaths by default.
         quantities: Descriptions, units and valid ranges, by name.
         breaks: Times at which the equations change abruptly, or a function from `p` to them.
-            No integration step crosses one. Jumps and corners written with `where`, `floor`,
-            `maximum` and the like are found without this.
+            No integration step crosses one. Discontinuities and corners written with `where`,
+            `floor`, `maximum` and the like are found without this.
         jump: `(t, x, u, p)` to the new values of some states, at the start of each interval.
         jump_cost: `(t, x, u, p)` to what that costs, from the states before the jump.
         jump_outputs: `(t, x, u, p)` to amounts that it adds to outputs, such as `spend`.
@@ -278,9 +289,11 @@ class Problem(printing.Printable, QuickModule):
         return dict(self._shapes)[name][0]
 
     def _refuse(self, kind: str, name: str) -> None:
+        """Raise because no `kind`, such as "state", is called `name`."""
         checks.refuse_name(kind, name, self.state_names, self.control_names, self.parameters)
 
     def _outline(self) -> tuple[str, printing.Rows]:
+        """The title and the rows of text with which the problem prints."""
         start = printing.brief(self.times[..., 0])
         end = printing.brief(self.times[..., -1])
         heading = printing.heading("Problem", self.scenarios)
@@ -302,7 +315,10 @@ AnyProblem = TypeVar("AnyProblem", bound=Problem)
 
 
 def problems_stated() -> int:
-    """How many times this process has called `Problem`. Copies with changes do not count."""
+    """How many times this process has called `Problem`. Copies with changes do not count.
+
+    A user's functions are traced again whenever this has grown, in case what they read has changed.
+    """
     return _problems_stated
 
 
@@ -355,7 +371,7 @@ def on_edges(problem: AnyProblem, times: AnyArray) -> AnyProblem:
     """The problem with these edges of its intervals: one row, or one for each scenario."""
     problem = _replace(problem, times=times)
     if END in problem._internal:
-        return derived(problem, internal={END: (problem.horizon, 0)})
+        return derived(problem, internal={END: (problem.horizon, 0)})  # Its rank is 0.
     return problem
 
 

@@ -1,4 +1,12 @@
-"""The neighbourhood of the local search: the plans that are one move away from a plan."""
+"""The neighbourhood of the local search: the plans that are one move away from a plan.
+
+A *run* is a stretch of intervals in which one control is on at one level, and a *plan* is a set of
+runs. A *switch* is a group of controls of which one is on at a time, at a level from its `low` to
+its `high`; its `gap` is the fewest intervals from one run's start to the next. No move changes the
+*fixed* runs, which every plan has.
+
+`with_run` adds a run to a plan, and pushes those in its way along or else drops them.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from itertools import pairwise
@@ -15,7 +23,8 @@ class Move(NamedTuple):
     """A neighbouring plan.
 
     Attributes:
-        key: The same for the same change of another plan.
+        key: Identifies the change whatever plan it is made to, so that its effect can be recalled.
+            It may hold a run's `place`: its start, length and control.
         is_linear: Whether the gradient foretells its effect. It does not for a run that is shifted
             or swapped, since it sees the new one as added on top of the old.
     """
@@ -33,8 +42,9 @@ def neighbours(
     Args:
         rules: Those of the scenario.
         plan: Where to move from.
-        gradient: Of the merit, in each level.
-        steps: By how much a run's level may change. With none, levels are not searched.
+        gradient: The derivative of what the search lowers in each level: (intervals, controls).
+        steps: By how much a run's level may change. With none, levels are not searched: whatever
+            evaluates a plan chooses them.
         places: How many of the best places to try for a new run of each control and length.
     """
     for switch in rules.switches:
@@ -43,6 +53,7 @@ def neighbours(
             yield from _of_one_run(rules, plan, run, steps)
         yield from _shifting_all(plan, switch, runs)
         yield from _making_room(rules, plan, switch, runs, gradient)
+        # Join two successive runs into one, with the first's control and level.
         for first, second in pairwise(runs):
             joined = first._replace(length=second.stop - first.start)
             yield _linear(plan, plan - {first, second} | {joined})
@@ -68,6 +79,7 @@ def _of_one_run(rules: Rulebook, plan: Plan, run: Run, steps: Sequence[float]) -
     for control in _alternatives(rules, run.control):
         swapped = run._replace(control=control, level=rules.switch_of(control).clipped(run.level))
         yield Move(with_run(rules, rest, swapped), (run.place, "to", control), is_linear=False)
+    # Split it by switching off one interval, the hole.
     for hole in range(run.start + switch.shortest, run.stop - switch.shortest):
         before = run._replace(length=hole - run.start)
         after = run._replace(start=hole + 1, length=run.stop - hole - 1)
@@ -75,7 +87,10 @@ def _of_one_run(rules: Rulebook, plan: Plan, run: Run, steps: Sequence[float]) -
 
 
 def _alternatives(rules: Rulebook, control: int) -> list[int]:
-    """The controls that could take this one's place: those that cannot be on beside it."""
+    """The controls that could take this one's place: those that cannot be on beside it.
+
+    They are the others of its switch, and of any exclusion (an `AtMostOne` rule) that names it.
+    """
     alternatives = set(rules.switch_of(control).controls)
     for exclusion in rules.exclusions:
         if control in exclusion.controls:
@@ -98,8 +113,11 @@ def _making_room(
 ) -> Iterator[Move]:
     """Lay a switch's `runs` out afresh, with one more, as close together as the gap allows.
 
-    No single move would add a run where the others leave no room between them.
+    No single move would add a run where the others leave no room between them. All the new runs are
+    copies of the first. Of the layouts that keep the rules, this yields the one over which the
+    gradient's sum is least.
     """
+    # The last test is for a gap so short that it is the runs' own length that keeps them apart.
     if not runs or switch.stays_on or switch.gap <= runs[0].length + 1:
         return
     rest = plan.difference(runs)
@@ -118,7 +136,13 @@ def _making_room(
 def _with_new_run(
     rules: Rulebook, plan: Plan, new: Run, runs: list[Run], are_levels_searched: bool
 ) -> Iterator[Move]:
-    """Add a new run, or move one of its switch's `runs` to its place."""
+    """The moves that add the run `new`, and those that put it in place of one of `runs`.
+
+    `runs` are the plan's runs of the same switch. If levels are searched, `new` is added at the
+    switch's lowest level and at its highest. If not, it is added at its own level in two ways:
+    pushing the runs in its way along, and dropping them. In place of an old run, it takes that
+    run's level.
+    """
     switch = rules.switch_of(new.control)
     levels = dict.fromkeys((switch.low, switch.high)) if are_levels_searched else [new.level]
     for level in levels:
@@ -136,5 +160,5 @@ def _shifted(switch: Switch, run: Run, by: int) -> Run:
 
 
 def _linear(plan: Plan, new: Plan) -> Move:
-    """The move to `new`, known by the runs that it drops and adds."""
+    """A move to `new` that the gradient foretells, keyed by the runs that it drops and adds."""
     return Move(new, (plan - new, new - plan), is_linear=True)

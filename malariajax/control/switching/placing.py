@@ -1,4 +1,13 @@
-"""Where to put a new run, and making room for it among a plan's others."""
+"""Where to put a new run, and making room for it among a plan's others.
+
+A *run* is a stretch of intervals in which one control is on at one level, and a *plan* is a set of
+runs. A *switch* is a group of controls of which one is on at a time; its `gap` is the fewest
+intervals from one run's start to the next. The `rules` hold the switches, and the *fixed* runs that
+every plan has.
+
+A `gradient` is the cost's derivative in each level, with the axes (intervals, controls). The lower
+its sum over a run's intervals, the more that run promises.
+"""
 
 from collections.abc import Iterator
 
@@ -8,14 +17,20 @@ from malariajax.control.switching.plans import ByInterval, Plan, Rulebook, Run, 
 
 # How many lengths of a new run are tried, spaced evenly in their logarithm.
 _LENGTHS_TRIED = 12
-# A run may be pushed aside by this share of its switch's gap, or else by this many intervals.
-# One that would have to go further is dropped, since it is better placed afresh.
+# A run may be pushed aside by one of so many parts of its switch's gap, or by `_SHORT_PUSH`
+# intervals if that is more. One that would have to go further is dropped, since it is better placed
+# afresh.
 _PARTS_OF_A_GAP = 3
 _SHORT_PUSH = 2
 
 
 def with_run(rules: Rulebook, plan: Plan, new: Run, may_push: bool = True) -> Plan:
-    """The plan with one more run. Those in its way are pushed along, or else dropped."""
+    """The plan with one more run. Those in its way are pushed along, or else dropped.
+
+    Only runs of the same switch are pushed, away from the new one, and each may push the next. A
+    run that may not be used beside the new one, or starts with it on its switch, is dropped. Fixed
+    runs stay as they are, so the result may break the rules.
+    """
     switch = rules.switch_of(new.control)
     free = plan - rules.fixed
     own = switch.runs_in(free)
@@ -51,6 +66,7 @@ def new_runs(
         for length in _lengths(switch, longest, rules.intervals):
             runs, sums = _at_every_start(rules, switch, control, length, gradient)
             by_sum = [start for start in np.argsort(sums).tolist() if sums[start] < np.inf]
+            # If there are no more starts than `places`, every one counts.
             is_minimum = _local_minima(sums) | (len(sums) <= places)
             found += [runs[start] for start in by_sum if is_minimum[start]][:places]
             found += _first_that_fits(rules, plan, switch, [runs[start] for start in by_sum])
@@ -58,15 +74,19 @@ def new_runs(
 
 
 def rounded(rules: Rulebook, shares: ByInterval, threshold: float) -> Plan:
-    """A plan near a relaxed schedule, whose levels are given as `shares` of their upper bounds.
+    """A plan near a relaxed schedule: one found without the on/off rules.
 
-    Runs are added greedily where the shares are most above the threshold.
+    `shares` are that schedule's levels as shares of their upper bounds. Each turn adds the run over
+    which the sum of `shares - threshold` is greatest, until no run that fits has a sum above 0.
     """
     plan = rules.fixed
+    # This stands in for the gradient: `new_runs` seeks low sums, which lie where shares are high.
     shortfall = threshold - shares
     while True:
         fitting = []
         for switch in rules.switches:
+            # `places=0` leaves out the local minima, which may clash with the plan's runs. The best
+            # run that fits is still given, for each control and length.
             fitting += new_runs(rules, plan, switch, shortfall, places=0)
         best = min(fitting, key=lambda run: run.sum_of(shortfall), default=None)
         if best is None or best.sum_of(shortfall) >= 0:
@@ -75,10 +95,11 @@ def rounded(rules: Rulebook, shares: ByInterval, threshold: float) -> Plan:
 
 
 def _carrying_on(rules: Rulebook, switch: Switch, longest: int) -> Iterator[Run]:
-    """Each run that would make one of the fixed runs longer."""
+    """Each run that starts where a fixed run stops, and makes it last up to `longest` in all."""
     if switch.stays_on:
         return
     for run in switch.runs_in(rules.fixed):
+        # `true_start` looks back through any fixed runs that this one itself carries on.
         so_far = run.stop - rules.true_start(run)
         for length in range(1, longest - so_far + 1):
             yield Run(run.stop, length, run.control, switch.high)
@@ -96,7 +117,11 @@ def _lengths(switch: Switch, longest: int, intervals: int) -> list[int | None]:
 def _at_every_start(
     rules: Rulebook, switch: Switch, control: int, length: int | None, gradient: ByInterval
 ) -> tuple[list[Run], np.ndarray]:
-    """The run from each start, and the gradient's sum under it, or infinity if it is barred."""
+    """The run from each start, and the gradient's sum under it, or infinity if it is barred.
+
+    A run is barred if its control is not allowed in one of its intervals. Both results are indexed
+    by the start.
+    """
     starts = np.arange(rules.intervals - (length or 1) + 1)
     stops = starts + length if length else np.full_like(starts, rules.intervals)
     # The sum over any stretch is a difference of two cumulative sums.
@@ -119,7 +144,7 @@ def _first_that_fits(rules: Rulebook, plan: Plan, switch: Switch, runs: list[Run
     """The first of `runs` that the plan can have with no other change; or none."""
     starts = [run.start for run in switch.runs_in(plan)]
     for run in runs:
-        # This rules most out, and is much quicker than asking the rules.
+        # Checking the gap alone rules most out, and is much quicker than asking the rules.
         is_clear = all(abs(run.start - start) >= switch.gap for start in starts)
         if is_clear and rules.allows(plan | {run}):
             return [run]

@@ -1,4 +1,8 @@
-"""A schedule of switched controls as a set of runs, and the rules that such a *plan* must keep."""
+"""A schedule of switched controls as a set of runs, and the rules that such a *plan* must keep.
+
+A *run* is a stretch of intervals in which one control is on, and a control is 0 outside its runs.
+Times and lengths are counted in intervals.
+"""
 
 import functools
 import math
@@ -47,6 +51,9 @@ class Switch(NamedTuple):
         low: The lowest level of a run.
         high: The highest.
         gap: The fewest intervals from one run's start to the next.
+        shortest: The fewest intervals in a run.
+        longest: The most.
+        most: The most runs.
         stays_on: Whether a run, once begun, goes on to the end.
     """
 
@@ -69,7 +76,7 @@ class Switch(NamedTuple):
 
 
 class Exclusion(NamedTuple):
-    """An `AtMostOne`, with its controls by number."""
+    """Controls, by number, of which at most one is on at a time; or with `ever`, is used at all."""
 
     controls: tuple[int, ...]
     ever: bool
@@ -125,7 +132,7 @@ class Rulebook:
         )
 
     def excludes(self, one: Run, other: Run) -> bool:
-        """Whether an `AtMostOne` forbids these two runs together."""
+        """Whether one of the `exclusions` forbids these two runs together."""
         if one.control == other.control:
             return False
         overlap = one.start < other.stop and other.start < one.stop
@@ -152,7 +159,11 @@ class Rulebook:
         return levels
 
     def _are_spaced(self, switch: Switch, plan: Plan, free: Plan) -> bool:
-        """Whether one switch's runs are few enough and far enough apart, where they are `free`."""
+        """Whether one switch's runs in the plan are few enough and far enough apart.
+
+        `free` is the plan's runs that are not fixed. Two fixed runs may be as close as they like,
+        and a run counts as one with those that it carries on.
+        """
         runs = switch.runs_in(plan)
         if free.isdisjoint(runs):
             return True
@@ -174,7 +185,10 @@ class Rulebook:
 
     @functools.cached_property
     def _fixed_starts(self) -> dict[tuple[int, int], int]:
-        """The start of each fixed run that can be carried on, by its control and its stop."""
+        """The start of each fixed run that can be carried on, by its control and its stop.
+
+        Those of a switch whose runs last only one interval cannot be carried on.
+        """
         return {
             (run.control, run.stop): run.start
             for run in self.fixed

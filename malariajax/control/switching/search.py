@@ -1,7 +1,9 @@
 """A local search among plans that keep the rules, led by the gradient.
 
-A plan's *value* takes a simulation or a solve. Its *merit*, which the search lowers, is that value
-plus whatever needs neither, such as the price of its runs.
+A *plan* is a set of *runs*: stretches of intervals in which one control is on at one level. A
+*move* leads to a neighbouring plan, as by adding or shifting a run. A plan's *value* takes a
+simulation or a solve. Its *merit*, which the search lowers, is that value plus whatever needs
+neither, such as the price of its runs. Gradients have the axes (intervals, controls).
 
 A search is a generator. It yields what it wants to know and is sent the answer, so that
 `in_lockstep` can put the questions of many scenarios to one batch.
@@ -31,7 +33,7 @@ class Question(NamedTuple):
 Searching = Generator[Question, Sequence[Any], Any]
 """A search under way. Use `yield from` to make it a part of another."""
 Asked = list[tuple[int, Plan]]
-"""Plans, each after the number of its search."""
+"""Pairs of a search's index and a plan that it asks about."""
 Oracle = Callable[[Asked], Sequence[Any]]
 """Gives an answer for each plan that is asked about."""
 
@@ -79,6 +81,7 @@ class Search:
         self.values: dict[Plan, float] = {}
         self._is_multiplicative = is_multiplicative
         self._gradients: dict[Plan, ByInterval] = {}
+        # By a move's key, which is the same from any plan: the value after it over that before.
         self._factors: dict[Hashable, float] = {}
 
     def evaluate(self, plans: Iterable[Plan]) -> Searching:
@@ -127,7 +130,11 @@ class Search:
     def _promising(
         self, plan: Plan, gradient: ByInterval, merit: Merit, effort: Effort
     ) -> list[Move]:
-        """The moves that keep the rules and may help, the likeliest first."""
+        """The moves that keep the rules and may help, the likeliest first.
+
+        They are ranked by the predicted rise in merit, the *loss*. A move `is_linear` if the
+        gradient foretells its effect.
+        """
         value = self.values[plan]
         present = merit(plan, value)
         moves = neighbours(self.rules, plan, gradient + merit.gradient, effort.steps, effort.places)
@@ -143,13 +150,17 @@ class Search:
             predicted = self._predicted_value(move, value, change)
             loss = float(merit(move.plan, predicted)) - float(present)
             if not loss > effort.leeway * abs(value):  # Also if the loss is NaN.
-                # Beside an infeasible plan's value, every loss is lost in rounding.
+                # An infeasible plan's value is so large that rounding hides the loss, so its moves
+                # are ranked by their first-order change.
                 ranked[move.plan] = (loss if value < INFEASIBLE else change, move)
         in_order = sorted(ranked.values(), key=lambda entry: entry[0])
         return [move for _, move in in_order if self.rules.allows(move.plan)]
 
     def _predicted_value(self, move: Move, value: float, change: float) -> float:
-        """The value after a move from a plan of this `value`, given its linear `change`."""
+        """The value after a move from a plan of this `value`, given its linear `change`.
+
+        A known value comes first, then the factor that the move last had, and then the gradient.
+        """
         if move.plan in self.values:
             return self.values[move.plan]
         if move.key in self._factors:
@@ -161,7 +172,8 @@ class Search:
     def _combined(self, plan: Plan, better: list[Plan]) -> list[Plan]:
         """Plans that make several of the moves to `better` ones at once: the best two, and all.
 
-        A move is left out if it touches the same run as a better move, or would break a rule.
+        `better` is sorted, best first. A move is left out if it touches the same run as a better
+        move, or would break a rule.
         """
         cumulative = []
         so_far = plan
@@ -183,17 +195,22 @@ def _linear_change(plan: Plan, new: Plan, gradient: ByInterval) -> float:
 
 
 def in_lockstep(searches: Sequence[Searching], values: Oracle, gradients: Oracle) -> list[Any]:
-    """Run the searches to their ends, with their questions in batches. Returns what each did."""
+    """Run the searches to their ends, with their questions in batches.
+
+    `values` and `gradients` answer the two kinds of question. Returns what each search returned.
+    """
     results: list[Any] = [None] * len(searches)
     waiting: dict[int, Question] = {}
 
     def resume(number: int, answer: Any) -> None:
+        """Send a search its answer, and keep its next question or else its result."""
         try:
             waiting[number] = searches[number].send(answer)
         except StopIteration as end:
             results[number] = end.value
 
     def answer_all(oracle: Oracle, of_gradients: bool) -> None:
+        """Put all waiting questions of one kind to `oracle`, and resume their searches."""
         asking = [number for number in waiting if waiting[number].wants_gradients == of_gradients]
         asked = [(number, plan) for number in asking for plan in waiting[number].plans]
         answers = iter(oracle(asked) if asked else ())

@@ -1,4 +1,8 @@
-"""The controls' bounds in each interval, from numbers or from functions of time."""
+"""The controls' bounds in each interval, from numbers or from functions of time.
+
+`inputs` holds one scenario's numbers, and `trace` its traced functions. A bound that is a function
+of `(t, p)` is a `TimeBound` in the first, and is evaluated from the second.
+"""
 
 import math
 
@@ -17,7 +21,7 @@ from malariajax.control.system.tracing import Trace
 # A side's index in a pair of bounds.
 _LOWER = 0
 _UPPER = 1
-# At least this many, so that whatever lasts 1/2,000 of the horizon is seen.
+# A function is sampled at least this often, so that whatever lasts 1/2,000 of the horizon is seen.
 _SAMPLES_OVER_THE_HORIZON = 2048
 # The first and last samples lie this share of an interval inside it, so that a discontinuity on an
 # edge binds only the interval to which it belongs.
@@ -34,6 +38,7 @@ def interval_bounds(trace: Trace, controls: Layout, inputs: Inputs) -> tuple[Arr
     rows = len(inputs.times) - 1 if any_varies else 1
 
     def of_all_controls(side: int) -> Array:
+        """One side's bounds, with all controls' entries end to end in each row."""
         parts = []
         for name, shape in zip(controls.names, controls.shapes, strict=True):
             bound = inputs.bounds[name][side]

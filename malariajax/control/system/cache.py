@@ -1,9 +1,10 @@
 """Keeping traced equations for as long as they are true.
 
-Compiled programs are cached on the identity of a `System`, so finding the same one again is what
-makes a second solve quick. But a function can read a global, which tracing turns into a constant.
-A user's equations are therefore traced again whenever such a variable may have changed, and after
-every new `Problem`, which also catches what cannot be watched, such as a file's content.
+A `System` is a problem's traced equations. Compiled programs are cached on its identity, so finding
+the same one again is what makes a second solve quick. But a function can read a *free variable*,
+such as a global, which tracing turns into a constant. A user's equations are therefore traced again
+whenever such a variable may have changed, and after every new `Problem`, which also catches what
+cannot be watched, such as a file's content.
 """
 
 import itertools
@@ -21,7 +22,10 @@ from malariajax.control.system.free_variables import FreeVariables, users_code_w
 from malariajax.native.fingerprint import fingerprint
 
 WithoutNumbers = Callable[[], tuple[Problem, tuple[PyTree, PyTree]]]
-"""Gives the arguments of `System`: a problem and a policy, with types in place of arrays."""
+"""Gives the arguments of `System`: a problem and a policy, with types in place of arrays.
+
+The policy, any feedback law, is a pair: its weights, and the rest of it.
+"""
 
 # Meant to hold every model and constraint of a long notebook. The value is empirical.
 _MOST_SYSTEMS = 256
@@ -54,7 +58,9 @@ class _Entry:
     fingerprint: str | None
     """A hash of what the user's code gave; `None` if there is no such code."""
     free_variables: FreeVariables
+    """Snapshots of the free variables, by which a change is seen."""
     problems_stated: int
+    """How many times `Problem` had been called."""
     last_use: int = 0
 
     def may_be_stale(self) -> bool:
@@ -69,6 +75,7 @@ _USES = itertools.count()
 _LOCK = threading.RLock()
 
 # JAX keeps traces of its own, as of the branches of a `cond`, for each value of this context.
+# A new number therefore makes it trace the user's code afresh.
 _TRACE_NUMBER = jax.make_user_context()
 _TRACE_NUMBERS = itertools.count()
 
@@ -80,7 +87,9 @@ def system_for(form: Hashable, without_numbers: WithoutNumbers) -> System:
         entry = _ENTRIES.get(key)
         if entry is None or entry.may_be_stale():
             entry = _traced(without_numbers, earlier=entry)
-            if not entry.system.captured:  # Traced values must not outlive their trace.
+            # `captured` holds any tracers of an outer `grad` or the like that the functions close
+            # over. They must not outlive that transformation.
+            if not entry.system.captured:
                 _store(key, entry)
         entry.last_use = next(_USES)
         return entry.system
@@ -88,8 +97,8 @@ def system_for(form: Hashable, without_numbers: WithoutNumbers) -> System:
 
 def _store(key: _Key, entry: _Entry) -> None:
     """Keep `entry`, in place of the one that was used longest ago if there is no room."""
-    # A dictionary would keep an equal key that it has. That key may hold another object of the
-    # user's than the one which `entry` watches, and the two can come to differ.
+    # Assignment alone would keep the old, equal key. That may hold another object of the user's
+    # than the one which `entry` watches, and the two can come to differ. So it is deleted first.
     while key in _ENTRIES:
         del _ENTRIES[key]
     if len(_ENTRIES) >= _MOST_SYSTEMS:
@@ -116,7 +125,8 @@ def _traced(without_numbers: WithoutNumbers, earlier: _Entry | None) -> _Entry:
 
     stated = problems_stated()
     if earlier and earlier.problems_stated == stated and not earlier.free_variables.are_watched:
-        free_variables = earlier.free_variables  # Another search would be as long, and as vain.
+        # The last search for the variables gave up. Only a new problem prompts another.
+        free_variables = earlier.free_variables
     else:
         # Look after tracing, since a function may change a variable itself, as by counting calls.
         free_variables = FreeVariables(problem, policy)
@@ -124,7 +134,10 @@ def _traced(without_numbers: WithoutNumbers, earlier: _Entry | None) -> _Entry:
 
 
 def _fingerprint_of_spacings(problem: Problem) -> str:
-    """A hash of each signal's `spacing`, which kernels use though the equations do not."""
+    """A hash of each signal's `spacing` method, which programs use though the equations do not.
+
+    A *signal* is a parameter that varies in time. Its spacing is the longest step it allows.
+    """
     signals = [value for value in problem.parameters.values() if isinstance(value, Signal)]
     if not signals:
         return ""

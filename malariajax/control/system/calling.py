@@ -1,6 +1,11 @@
 """Calling each of a problem's functions once, for tracing, and checking what comes back.
 
-The order of the calls is that of the traced equations, whose hash stores keep. It must not change.
+The order of the calls must not change. It sets that of the traced equations, and stored results
+keep a hash of those, to check that a resumed run is the same.
+
+A *jump* is a change of the states at an interval's start. A *break* is a time at which the
+equations change abruptly. An *output* is a further amount to total over time, such as spend, and a
+*measure* is one number that a constraint limits.
 """
 
 from collections.abc import Callable, Mapping
@@ -38,7 +43,7 @@ def call_everything(
     `policy` is a feedback policy without its weights, which are in `parameters`; or `None`.
 
     Returns:
-        These results, which become those of the problem's `Trace`:
+        These results, which become those of the traced equations:
 
         - "derivatives": the right-hand side, with one array for each state.
         - "cost", "terminal": the running and the terminal cost.
@@ -74,6 +79,7 @@ def call_everything(
         ),
         "cost": cost,
         "terminal": _checked("terminal_cost", terminal_cost, ()),
+        # What is limited has been traced before, so a mistake here is in a limit of `(t, p)`.
         "measures": [
             _call("A limit that moves", measure, IN_TIME, *point)
             for measure in measures_of(problem)

@@ -1,4 +1,17 @@
-"""How the equations depend on time: what to watch, and where they switch from branch to branch."""
+"""How the equations depend on time: what to watch, and where they switch from branch to branch.
+
+A `trace` holds all of a problem's functions as one jaxpr, in which an *equation* is one primitive
+operation, and an *atom* is a variable or a literal. A variable is *timed* if it depends on the time
+but on no state or control, and *moving* if it depends on a state or control. The *forcing* is the
+timed variables through which time enters the rest. A *flattened* trace has its calls inlined.
+
+A *switch* is an operation with branches, such as `>` or `floor`. Its *position* is a continuous
+function of its operands that is 0, or for some a whole number, where the branch changes. The time
+of such a change is a *break*. A *signal* is a parameter that varies in time, such as rain.
+
+The *watched* values are those that are sampled densely before integrating, to find how many steps
+their variation in time needs.
+"""
 
 import enum
 from typing import NamedTuple
@@ -17,7 +30,7 @@ from malariajax.control.system.layout import Parts
 from malariajax.control.system.switches import SWITCHES, Switch
 from malariajax.control.system.tracing import Atom, Trace
 
-# The results that are integrated, and all those that matter between the edges of intervals.
+# The keys of a trace's results that are integrated, and of all that matter within an interval.
 _RATES = ("derivatives", "cost", "outputs")
 _ALONG_THE_PATH = (*_RATES, "policy", "measures", "breaks")
 
@@ -64,10 +77,12 @@ def _kind_of(equation: JaxprEqn, operand_kinds: list[_Kind]) -> _Kind:
     """The kind of function of time that an equation gives, from those of its timed operands."""
     name = equation.primitive.name
     kinds = set(operand_kinds)
+    # A signal on an even grid marks its own operations with this `jax.named_scope`.
     is_within_signal = EVENLY_SAMPLED in str(equation.source_info.name_stack)
     if is_within_signal and kinds <= {_Kind.SHIFTED, _Kind.SIGNAL}:
         return _Kind.SIGNAL
 
+    # Exactly one operand is timed, and it is linear in the time.
     if operand_kinds in ([_Kind.SHIFTED], [_Kind.SCALED]):
         if name in _SHIFTS:
             return operand_kinds[0]
@@ -109,6 +124,7 @@ class Clock:
 
         self._timers = _timers(trace)
         self._watched: list[Atom] = list(trace.forcing(wanted))
+        # If the forcing holds one of these, time itself meets the states or controls.
         bare_times = _rescaled_times(trace, timed_equations)
         self.is_entangled = (
             not bare_times.isdisjoint(self._watched)
@@ -151,9 +167,10 @@ class Clock:
         return tracing.in_one_vector(t, [*sides, *indices])
 
     def following(self, t: Scalar, p: Parameters, within: Scalar) -> Scalar:
-        """`t` itself, but with the derivatives in `p` of any break that is `within` that time.
+        """`t` itself, but with the derivatives in `p` of any break nearer than `within`.
 
-        A break is a root in time of a switch's position, so Newton's method gives its derivatives.
+        A step that ends on a break then moves with it as the parameters change. A break is a root
+        in time of a switch's position, so Newton's method gives its derivatives.
         """
         if not self._switches:
             return t
@@ -220,7 +237,7 @@ def _sources_of_breaks(
 
 
 def _rescaled_times(trace: Trace, timed_equations: list[JaxprEqn]) -> set[Var]:
-    """The time, and what these equations make of it by shifting and scaling alone."""
+    """The time, and what these equations make of it by sums, products and quotients alone."""
     found = {trace.t}
     for equation in timed_equations:
         timed_operands = trace.timed.intersection(tracing.variables(equation.invars))
@@ -239,7 +256,10 @@ def _timers(trace: Trace) -> list[int]:
 
 
 def _counts_time(trace: Trace, index: int) -> bool:
-    """Whether the state at `index` is one number that changes at a fixed rate, and never jumps."""
+    """Whether the state at `index` is one number that changes at a fixed rate, and never jumps.
+
+    An age is such a state. A *jump* is a change of the states at an interval's start.
+    """
     state = trace.x[index]
     derivative = trace.results["derivatives"][index]
     after_jump = trace.results["jump"]
@@ -263,6 +283,7 @@ def _makes_a_feature(trace: Trace, state: Var) -> bool:
 
 def _is_shaped_by_states(trace: Trace, equations: list[JaxprEqn]) -> bool:
     """Whether a polynomial in time meets a state inside a function, as in `exp(-t**2 / x)`."""
+    # What arithmetic makes of the time, perhaps together with states and controls.
     polynomials = {trace.t}
     for equation in equations:
         name = equation.primitive.name

@@ -1,4 +1,13 @@
-"""A problem's equations, traced once into the pieces that the integrators need."""
+"""A problem's equations, traced once into the pieces that the integrators need.
+
+The `trace` holds all of the problem's functions as one jaxpr. Its `results` name the *atoms*, the
+variables or literals, that hold their values, and it can evaluate any of them alone. `States` and
+`Controls` are flat vectors, while `Parts` is a tuple with an array for each name.
+
+A *jump* is a change of the states at an interval's start. An *output* is a further amount to total
+over time, such as spend. A *kink* is a corner such as that of `abs`. A *signal*, such as a
+`Series`, is a parameter that varies in time.
+"""
 
 import functools
 import hashlib
@@ -46,7 +55,7 @@ class System:
         states, controls, outputs: The layout of each in its flat vector.
         trace: All of the problem's functions, traced together.
         captured: Values that the functions close over and an outer transformation is tracing.
-        is_smoothed: Whether the kinks are smoothed, as the problem's internal tables say.
+        is_smoothed: Whether the kinks are rounded off, by widths that are among the parameters.
         forcing, rates, reported_rates, fastest_rate: The private methods of these names, jitted.
         bounds_of_each, initial_state_of_each: `bounds` and `initial_state` for a batch.
     """
@@ -87,7 +96,7 @@ class System:
         return not self._forcing_variables
 
     def stored_hash(self) -> str:
-        """The hash of the equations that a store keeps, to check that a resumed run is the same."""
+        """A hash of the equations, stored with results to check that a resumed run is the same."""
         jaxpr = self.trace.jaxpr
         text = re.sub("0x[0-9a-f]+", "", str(jaxpr))  # Addresses differ between processes.
         digest = hashlib.sha256(text.encode())
@@ -97,13 +106,16 @@ class System:
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """A hash of all that can shape a compiled kernel, hand-written derivatives included."""
+        """A hash of all that can shape a compiled program, hand-written derivatives included."""
         layouts = (self.states, self.controls, self.outputs, jax.tree.structure(self._results))
         return f"{fingerprint(self.trace.closed, _HIGHEST_DERIVATIVE)} {layouts}"
 
     @functools.cached_property
     def clock(self) -> clock.Clock | None:
-        """How the equations depend on time; `None` if their form shows that steps miss nothing."""
+        """How the equations depend on time; `None` if their form shows that steps miss nothing.
+
+        It finds the times at which they change abruptly, and what the steps must resolve.
+        """
         if clock.is_predictable(self.trace):
             return None
         return clock.Clock(self.trace.flattened)
@@ -140,7 +152,10 @@ class System:
         return tuple(map(tracing.type_of, self._forcing_variables))
 
     def entry_by_entry(self, function: Function) -> Function:
-        """`function`, marked to compile its matrices entry by entry if this system is small."""
+        """`function`, marked to compile its matrices entry by entry if this system is small.
+
+        The native compiler then writes out each entry, and skips those that are known to be 0.
+        """
         is_small = self.states.size + self.controls.size <= _MOST_ENTRY_BY_ENTRY
         return cast("Function", unrolled(function)) if is_small else function
 
@@ -249,7 +264,8 @@ class System:
     ) -> list[Float[Array, " measures"]]:
         """Three vectors, each with an entry for every number that a constraint limits.
 
-        They hold its measure, the size of what is limited, and the size of any limit that moves.
+        The first holds its *measure*: that number less any limit that moves in time, and negated
+        for a floor. The others hold the absolute values of the number and of that limit.
         """
         by_constraint = self._at_time(self._results["measures"], t, x, u, p)
         return [jnp.concatenate(pieces) for pieces in zip(*by_constraint, strict=True)]
@@ -277,7 +293,10 @@ class System:
         return jnp.array([math.inf, *spacings]).min()
 
     def next_corners(self, inputs: Inputs) -> Float[Array, " intervals"] | None:
-        """The first corner of any series after each interval's start, if there is a series."""
+        """The first corner of any series after each interval's start, if there is a series.
+
+        A series' corners are the times of its data, which straight lines join.
+        """
         starts = lax.stop_gradient(inputs.times[:-1])
         corners_by_series = []
         for value in inputs.parameters.named.values():
@@ -308,6 +327,7 @@ def largest_diagonal(derivative: Callable[[int, Parts], Array], x: Parts) -> Sca
     """
 
     def own_derivative(index: int, state: Array) -> Array:
+        """One state's right-hand side as a function of that state alone."""
         return derivative(index, (*x[:index], state, *x[index + 1 :]))
 
     largest = jnp.zeros(())

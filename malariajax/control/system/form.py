@@ -1,6 +1,10 @@
 """What the form of the equations tells about the controls, whatever the numbers.
 
 Each question is answered by tracing a derivative, and seeing which variables it depends on.
+
+A `trace` holds all of a problem's functions as one jaxpr, with the variables `t`, `x` and `u` of
+their arguments and the `results` by name. A *jump* is a change of the states at an interval's
+start.
 """
 
 import jax
@@ -38,9 +42,10 @@ def acts_only_in_steps(trace: Trace) -> list[bool]:
 
     That is so if the control reaches the rate or cost only through `round` or the like.
     """
+    # Usually no such operation is applied to anything that depends on a state or a control.
     if not trace.moves_through(_WITHOUT_DERIVATIVE):
         return [False] * len(trace.u)
-    trace = trace.flattened
+    trace = trace.flattened  # With calls inlined, dependence is followed operation by operation.
     values = trace.atoms_of(_OPTIMISED)
     jvp = _jvp_in_each_control(trace, values)
 

@@ -5,6 +5,9 @@ must therefore be made again when one changes. Tracing before every solve would 
 takes several times as long as solving one scenario. So a snapshot is taken of each object that the
 functions can reach, and only the snapshots are checked. Where that cannot be done, the variables
 count as changed at every solve.
+
+A *snapshot* lists what one object holds, as found by a *reader*, so that it can be read again and
+compared. For an array or a table, it holds a checksum.
 """
 
 from collections import deque
@@ -97,6 +100,7 @@ class _Search:
                 value = self._waiting.popleft()
                 if self._is_new(value):
                     self._visit(value)
+            # The functions just met may name variables of a module, which may lead to more.
             self._waiting.extend(filter(self._is_new, self._used_module_variables()))
         return self._snapshots
 
@@ -111,7 +115,8 @@ class _Search:
             self._byte_count += snapshots.bytes_in(value)
             if self._byte_count > _MOST_BYTES:
                 raise _CannotWatch
-            snapshots.checksum(value)  # xarray fills in attributes when it is first pickled.
+            # The first checksum is dropped, as xarray fills in attributes when first pickled.
+            snapshots.checksum(value)
             self._take_snapshot(snapshots.checksum, value)
         elif isinstance(value, ModuleType):
             if self._authorship.is_users(value):
@@ -124,6 +129,7 @@ class _Search:
                 self._waiting.extend(self._take_snapshot(read, value).contents)
 
     def _take_snapshot(self, read: Reader, holder: object) -> Snapshot:
+        """Record what `read` finds in `holder`. Raises `_CannotWatch` beyond `_MOST_VALUES`."""
         snapshot = Snapshot(read, holder)
         self._snapshots.append(snapshot)
         self._value_count += len(snapshot.contents)

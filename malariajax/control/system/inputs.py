@@ -1,4 +1,8 @@
-"""The numbers of one scenario, in the forms that the solver passes about."""
+"""The numbers of one scenario, in the forms that the solver passes about.
+
+A *transform* restates a problem as a larger one, as to carry a constraint, and may add *internal*
+values beside the user's parameters. A *policy* is a feedback law that chooses the controls.
+"""
 
 from typing import NamedTuple
 
@@ -25,7 +29,10 @@ class Parameters(NamedTuple):
     """A policy's weights, and any traced values that the user's functions close over."""
 
     def during(self, index: Int[Array, ""]) -> "Parameters":
-        """The parameters in the interval `index`, which they record if a transform needs it."""
+        """The parameters in the interval `index`, which they record if a transform needs it.
+
+        The index is kept in the internal value `INTERVAL`, and picks the row of a table.
+        """
         if INTERVAL not in self.internal:
             return self
         dtype = self.internal[INTERVAL].dtype
@@ -40,8 +47,8 @@ class Timing(NamedTuple):
     """Where steps must end, and how many it takes, to resolve all that varies in time."""
 
     breaks: Float[Array, "*scenarios room"]
-    """The times of discontinuities and corners, padded with infinity. They cut the intervals into
-    *pieces*."""
+    """The times of discontinuities and corners, padded with infinity to a fixed length, the *room*.
+    They cut the intervals into *pieces*."""
     firsts: Int[Array, "*scenarios intervals+1"]
     """How many breaks come before each edge: the index of the first break after it."""
     steps: Int[Array, "*scenarios intervals"]
@@ -54,8 +61,11 @@ class Inputs(NamedTuple):
     parameters: Parameters
     initial_state: dict[str, Array]
     bounds: dict[str, tuple[Array | TimeBound, Array | TimeBound]]
+    """Each control's lower and upper bound. A `TimeBound` is a function of `(t, p)`."""
     in_use: dict[str, Array]
+    """For each control, 1 if it is used and 0 if it is held at 0."""
     times: Float[Array, "*scenarios intervals+1"]
+    """The edges of the intervals."""
     timing: Timing | None = None
     """`None` if the form of the equations shows that ordinary steps can miss nothing in time."""
 

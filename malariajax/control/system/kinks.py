@@ -11,6 +11,12 @@ held at a half and `band / 8` is added back, which leaves it exact outside the b
 
 A root of a control, such as `sqrt(u)`, has an infinite slope at 0. Within the band it becomes the
 parabola through 0 that meets it smoothly. A band of 0 leaves everything as it was.
+
+A `trace` holds all of a problem's functions as one jaxpr, in which an *equation* is one primitive
+operation. Its `moving` variables depend on a state or a control, and `flattened` inlines its calls.
+Each kink has a *column*: its index in the tables `BAND` and `SLOPE`, which the optimiser sets and
+which travel with the parameters. The *flow* is the ODE, and a *jump* is a change of the states at
+an interval's start.
 """
 
 import math
@@ -46,6 +52,8 @@ _RESULTS_BY_PLACE = {
 class Sides(NamedTuple):
     """The `y` of each kink `max(y, 0)`, by the *place* where it is met, in the tables' order.
 
+    For a root, `y` is the base.
+
     Attributes:
         crossed: Of the kinks in the rates that depend on the states, which may pass through them.
         flow: Of the other kinks in the rates.
@@ -76,9 +84,14 @@ def smoothed(trace: Trace) -> Trace:
     for equation in places:
         first_columns[equation] = column
         column += _kinks_in(equation)
+    # By place and then by first column, each `y`. `rule` fills it in as the equations are traced.
     sides: dict[str, dict[int, Array]] = {place: {} for place in Sides._fields}
 
     def rule(equation: JaxprEqn, read: Read) -> list[Array] | None:
+        """The smoothed result of an equation that has kinks; `None` leaves any other as it is.
+
+        `read` gives a variable's value. `INTERVAL` holds the present interval's index.
+        """
         if equation not in places:
             return None
         interval = read(tables[INTERVAL]).astype(jnp.int32)
@@ -170,7 +183,10 @@ def _smoothed_result(equation: JaxprEqn, operands: list[Array], smoother: _Smoot
 def _smoothed_where(
     condition: Array, if_false: Array, if_true: Array, *, smoother: _Smoother
 ) -> Array:
-    """Near its kink, `where` is the `maximum` or the `minimum` of its two values."""
+    """Near its kink, `where` is the `maximum` or the `minimum` of its two values.
+
+    Either is `if_false + sign max(y, 0)`, in which `y` is positive only where `condition` holds.
+    """
     takes_greater = (if_true > if_false) == condition
     sign = jnp.where(takes_greater, 1, -1)
     exact = lax.select_n(condition, if_false, if_true)
@@ -225,6 +241,11 @@ def _places_of_kinks(trace: Trace) -> dict[JaxprEqn, str]:
     }
 
     def has_kink(equation: JaxprEqn) -> bool:
+        """Whether the equation has a kink that depends on the states or controls.
+
+        That is a `where` on a moving comparison, a root of what depends on a control, or any
+        other corner that is moving, unless it is a guard.
+        """
         name = equation.primitive.name
         if name == "select_n":
             can_bend = tracing.is_among(equation.invars[0], conditions)
@@ -246,7 +267,10 @@ def _places_of_kinks(trace: Trace) -> dict[JaxprEqn, str]:
 
 
 def _switches_on(equation: JaxprEqn, variables: set[Var]) -> bool:
-    """Whether any of these variables decides which branch the equation takes. A root has one."""
+    """Whether any of these variables decides which branch the equation takes.
+
+    A root has only one branch. That of a `where` is decided by its first operand, the condition.
+    """
     name = equation.primitive.name
     if name in _ROOTS:
         return False

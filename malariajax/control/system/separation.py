@@ -1,4 +1,9 @@
-"""Parting a problem into its equations, which shape a program, and its numbers, which do not."""
+"""Parting a problem into its equations, which shape a program, and its numbers, which do not.
+
+The equations are a `System`, which is traced once and cached. A *signal* is a parameter that varies
+in time, such as rain. A *policy* is a feedback law; its *weights* are its arrays of floats, and its
+*code* is the rest of it.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -28,7 +33,7 @@ def separate(problem: Problem, scenarios: int, policy: PyTree = None) -> tuple[S
     structure = jax.tree.structure(problem)
     leaves = []
     shapes = []  # In one scenario.
-    for _, leaf, rank in named_leaves(problem):
+    for _, leaf, rank in named_leaves(problem):  # The rank is its number of axes in one scenario.
         leaves.append(leaf)
         shapes.append(leaf.shape[leaf.ndim - rank :])
 
@@ -38,6 +43,7 @@ def separate(problem: Problem, scenarios: int, policy: PyTree = None) -> tuple[S
         policy_form = _form_of_policy(weights, policy_code)
 
     def without_numbers() -> tuple[Problem, tuple[PyTree, PyTree]]:
+        """The problem and the policy with types in place of arrays, as tracing takes them."""
         types = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
         weight_types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, dtype), weights)
         return structure.unflatten(types), (weight_types, policy_code)
@@ -47,6 +53,7 @@ def separate(problem: Problem, scenarios: int, policy: PyTree = None) -> tuple[S
 
     batch = structure.unflatten(_as_batch(leaves, shapes, scenarios, dtype))
     unnamed = [for_each_scenario(a, a.shape, scenarios) for a in jax.tree.leaves(weights)]
+    # These are tracers of an outer `grad` or the like, which the user's functions close over.
     for value in system.captured:
         unnamed.append(jnp.broadcast_to(value, (scenarios, *value.shape)))
     parameters = Parameters(batch.parameters, internal_values(batch), unnamed)
@@ -75,6 +82,7 @@ def for_each_scenario(value: ArrayLike, shape: Shape, scenarios: int) -> Array:
 
 
 def _check_signals_cover_horizon(problem: Problem) -> None:
+    """Raise unless every signal is known over the longest horizon. Traced times go unchecked."""
     if is_traced(problem.times):
         return
     start = problem.times.item(0)

@@ -63,7 +63,11 @@ def _is_same(first: object, second: object) -> bool:
 
 
 def readers_for(value: object, authorship: Authorship) -> list[Reader]:
-    """The readers that together list all the objects to which `value` leads directly."""
+    """The readers that together list all the objects to which `value` leads directly.
+
+    Only the user's own functions and classes are followed to their globals and class attributes.
+    Those of libraries are taken to be constant.
+    """
     if isinstance(value, FunctionType):
         readers = [_enclosed_values, _attributes]
         if authorship.is_users(value):

@@ -43,6 +43,6 @@ SWITCHES = {
     "ceil": _AT_INTEGERS,
     "convert_element_type": _AT_INTEGERS,  # A cast to an integer truncates.
     "round": Switch(_position_in_round, at_every_integer=True),
-    "rem": Switch(jnp.divide, at_every_integer=True),
+    "rem": Switch(jnp.divide, at_every_integer=True),  # It wraps where the quotient is whole.
 }
 """The switch of each such primitive, by its name."""

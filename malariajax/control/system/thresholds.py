@@ -1,6 +1,11 @@
 """Where the rates switch on a state, as in `where(x.I > 0.2, a, b)`.
 
 A *threshold* is a comparison or a rounding of what depends on a state. Its result is its *side*.
+
+A `trace` holds all of a problem's functions as one jaxpr, in which an *equation* is one primitive
+operation. Its `results` name the variables that hold the functions' values, and `flattened` inlines
+its calls. `x` and `u` have an array for each state and each control. A *policy* is a feedback law
+that chooses the controls, and a *jump* is a change of the states at an interval's start.
 """
 
 from collections.abc import Callable, Iterable
@@ -28,6 +33,7 @@ class Thresholds:
     def __init__(self, trace: Trace):
         self._trace = trace
         self._sides: list[Var] = []
+        # Usually nothing that depends on a state or a control is compared or rounded.
         if not trace.moves_through(tracing.STEPWISE):
             return  # Without the cost of flattening.
         self._trace = trace = trace.flattened
@@ -79,7 +85,7 @@ class Branching:
         if results["policy"]:  # The controls then follow the states.
             sources += trace.u
             wanted += results["policy"]
-        # A comparison of integers has no continuous position.
+        # A comparison of integers has no continuous position, and is left out.
         thresholds = _thresholds_between(trace, sources, wanted)
         self._thresholds = [each for each in thresholds if tracing.is_float(each.invars[0])]
 

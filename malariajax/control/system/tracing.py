@@ -2,6 +2,9 @@
 
 JAX traces a function into a *jaxpr*: a list of *equations*, each of which applies one primitive
 operation to its `invars` and binds its `outvars`. An *atom* is a variable or a literal number.
+
+The function is all of a problem's functions together. `x` and `u` are tuples, with an array for
+each state and for each control.
 """
 
 import functools
@@ -43,7 +46,8 @@ class Trace:
 
     Attributes:
         t, x, u, parameters: The variables of the arguments.
-        results: The atoms of the results, by the keys that `calling.call_everything` lists.
+        results: The atoms of the results, by keys such as "derivatives" and "cost".
+            `calling.call_everything` lists them all.
         constants: The value of each constant that the function closed over.
         moving: The variables that depend on the states or the controls.
         timed: The variables that depend on the time, but on no state or control.
@@ -66,7 +70,8 @@ class Trace:
         """The trace of `function` on arguments of these `types`, and the values that it captured.
 
         A function *captures* any value that it closes over and that an outer transformation, such
-        as `grad`, is tracing. Those become the last of the unnamed parameters, to be passed in.
+        as `grad`, is tracing. Those must be passed in as arguments, so they join the end of
+        `parameters.unnamed`, the list of arrays that are not the user's named parameters.
         """
         closed, result_types = jax.make_jaxpr(function, return_shape=True)(*types)
         closed = _with_own_constants(closed)
@@ -104,6 +109,7 @@ class Trace:
         atoms, structure = jax.tree.flatten(wanted)
         equations, touched = needed(self.jaxpr, atoms, known)
         computed = {result for equation in equations for result in equation.outvars}
+        # An equation with several results may give a known variable too, which is then no input.
         inputs = [v for v in known if v in touched and v not in computed]
         values = _run(self.jaxpr, equations, {v: known[v] for v in inputs}, atoms)
         return structure.unflatten(map(jnp.asarray, values))
@@ -147,7 +153,10 @@ class Trace:
 
     @functools.cached_property
     def flattened(self) -> "Trace":
-        """The same function with the calls in it, such as `jnp.where`, inlined."""
+        """The same function with the calls in it, such as `jnp.where`, inlined.
+
+        Comparisons and the like within them are then equations of its own, where they can be found.
+        """
         return self.rewritten(_inline)
 
     def _given_values(
@@ -295,7 +304,7 @@ def _inline(equation: JaxprEqn, read: Read) -> list[Array] | None:
         if is_short and uses_any(equation, DISCONTINUOUS):
             return _unrolled(equation, read)
         return None
-    # `relu` has a derivative of its own only to choose its slope at 0.
+    # Inlining loses a hand-written derivative. But that of `relu` only chooses its slope at 0.
     is_relu = name == "custom_jvp_call" and list(_primitives_in(equation)) == ["max"]
     if name in _CALLS or is_relu:
         return _inlined_body(equation, list(map(read, equation.invars)))

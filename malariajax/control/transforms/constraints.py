@@ -1,7 +1,13 @@
 """From a problem and a list of constraints to one larger problem that carries them.
 
-The larger problem has a counter among its states for each budget, the `penalty`'s tables among its
-internal values, and an extra control and state if the horizon is free.
+For each budget, the larger problem has a *counter*: a state that accumulates the spend. If the
+horizon is free, it has an extra control and state. Among its *internal values*, which are hidden
+from the user's parameters, it has the *tables* of the augmented Lagrangian's limits and
+multipliers.
+
+A table's axes are ([scenarios,] intervals, measures, constraint values). A *measure* is one number
+that a constraint limits. Its *constraint values* are its values at the ends of its *window*, the
+part of an interval in which it is limited, and its peaks between them.
 """
 
 import math
@@ -74,6 +80,7 @@ class Constrained(NamedTuple):
             own = multipliers[..., first : first + part.size, :]
             first += part.size
             # Sum over the intervals, and over the constraint values of each window.
+            # The sign is -1 for a floor, which is held as a ceiling on the negative.
             price = part.measure.sign * own.sum(axis=(-3, -1))
             if name in self.budgets:
                 amount = xp.broadcast_to(part.limit[..., 0, :], price.shape)
@@ -83,14 +90,17 @@ class Constrained(NamedTuple):
         return prices
 
     def violation(self, values: ConstraintValues, scale: ByMeasure) -> Float[Array, " scenarios"]:
-        """Each scenario's greatest excess of a constraint value over its limit, over `scale`."""
+        """Each scenario's greatest excess of a constraint value over its limit.
+
+        It is a share of `scale`, the limit's size. An equality is violated on either side.
+        """
         xp = namespace((values, self.problem))
         tables = Tables.from_internal(internal_values(self.problem))
         # Tables that all scenarios share lack the first axis.
         tables = jax.tree.map(lambda table: xp.broadcast_to(table, values.shape), tables)
         with np.errstate(all="ignore"):  # A scenario that failed may hold NaN or infinity.
             relative = tables.excess(values, xp) / scale
-        is_equality = tables.least_multiplier < 0
+        is_equality = tables.least_multiplier < 0  # Only its multiplier may be negative.
         violations = xp.where(is_equality, abs(relative), relative)
         return violations.max(axis=(1, 2, 3))
 
@@ -104,8 +114,8 @@ def constrain(problem: Problem, constraints: Constraint | Sequence[Constraint]) 
     periods = _periods_by_name(problem, budgets)
     shares = None
     if periods:
-        year = next(iter(periods.values()))  # No budget has any other period.
-        shares = period_shares(problem, year)
+        year = next(iter(periods.values()))  # A year is the only period that a budget can have.
+        shares = period_shares(problem, year)  # Of each interval's spend, in each year.
 
     parts = {}
     counters = []
@@ -118,7 +128,8 @@ def constrain(problem: Problem, constraints: Constraint | Sequence[Constraint]) 
             counters.append(counter)
             part = part_of_budget(problem, constraint, counter, period)
             parts[constraint.name] = part
-            has_no_budget = part.limit[..., 0, :].max(axis=-1) == 0  # In every period.
+            # Whether it is 0 in every period. The limit's axes are ([scenarios,] 1, periods).
+            has_no_budget = part.limit[..., 0, :].max(axis=-1) == 0
             problem = without_paid_controls(problem, counter, has_no_budget)
 
     problem = with_counters(problem, counters, shares)
@@ -172,7 +183,10 @@ def _periods_by_name(problem: Problem, budgets: Sequence[SpendLimit]) -> dict[st
 
 
 def _counter_of(problem: Problem, budget: SpendLimit, is_periodic: bool) -> Counter:
-    """The state that will accumulate what this budget limits."""
+    """The state that will accumulate what this budget limits.
+
+    That grows at a rate, and perhaps also at once by a *jump* at the start of each interval.
+    """
     return Counter(
         budget=budget.name,
         rate=subjects.resolve(problem, budget.of).function,
@@ -184,7 +198,11 @@ def _counter_of(problem: Problem, budget: SpendLimit, is_periodic: bool) -> Coun
 def _with_tables(
     problem: Problem, parts: Sequence[Part], constraints: Sequence[Constraint]
 ) -> Problem:
-    """`problem` with the parts' measures and tables. Limits that are signals become parameters."""
+    """`problem` with the parts' measures and tables. Limits that are signals become parameters.
+
+    A *signal* varies in time, as a `Series` does. `derived` takes a parameter as (value, shape),
+    and an internal value as (value, number of axes in one scenario).
+    """
     signals = {}
     for constraint in constraints:
         if isinstance(constraint, Limit) and isinstance(constraint.limit, Signal):

@@ -1,5 +1,13 @@
 """Taking a problem's cost apart into burden and spend, and discounting it.
 
+The *burden* is the cost with every control at 0. The *spend* is one of the *outputs*, the amounts
+that a problem totals over time beside its cost. A *jump* is a change of the states at an interval's
+start, such as a round of nets, and the *flow* is the ODE between jumps; each has its own cost and
+outputs.
+
+`derived` copies a problem with new parts. It takes a parameter as (value, shape), and an *internal
+value*, which is hidden from the user's parameters, as (value, number of axes).
+
 The functions here are objects that compare by value, so equal problems share compiled programs.
 """
 
@@ -95,8 +103,8 @@ def discounted(problem: AnyProblem, rate: Numbers) -> AnyProblem:
     return derived(
         problem,
         parameters={DISCOUNT: (rate, ())},
-        internal={END: (problem.horizon, 0)},  # A terminal cost is not given the time.
-        quantities={DISCOUNT: Quantity("discount rate", f"1/{time_unit}", 0)},
+        internal={END: (problem.horizon, 0)},  # The final time, which a terminal cost is not given.
+        quantities={DISCOUNT: Quantity("discount rate", f"1/{time_unit}", 0)},  # 0 is its least.
         **fields,
     )
 

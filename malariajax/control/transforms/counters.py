@@ -2,6 +2,9 @@
 
 With them, a limit on an integral becomes a limit on a final state. The user's own functions never
 see the counters among their states.
+
+The spend grows at a rate in the *flow*, the ODE, and at once in a *jump*, the change of the states
+at an interval's start. A budget is for the whole horizon, or for each *period*, such as a year.
 """
 
 import functools
@@ -114,6 +117,7 @@ def with_counters(
     if not counters:
         return problem
     functions: dict[str, Any] = {}
+    # Wrap each of the problem's functions. The form `MEASURE` is `(x, p)`, as of a terminal cost.
     for field, form in FUNCTIONS.items():
         function = getattr(problem, field)
         if function:
@@ -126,12 +130,13 @@ def with_counters(
     internal = {}
     if shares is not None:
         periodic_shape = shares.shape[2:]
+        # Internal values are hidden from the user's parameters. Each is (value, number of axes).
         # The integrators set `INTERVAL` to the current interval's index, which picks the row.
         internal = {_SHARES: (shares, shares.ndim), INTERVAL: (0, 0)}
     states = {}
     for counter in counters:
         shape = periodic_shape if counter.is_periodic else ()
-        states[counter.state_name] = (np.zeros(shape), shape)
+        states[counter.state_name] = (np.zeros(shape), shape)  # Its starting value and shape.
     return derived(problem, states=states, internal=internal, **functions)
 
 
@@ -144,13 +149,14 @@ def without_paid_controls(
     """
     if not is_traced(has_no_budget) and not has_no_budget.any():
         return problem
+    # These are the traced equations, and their numbers with a first axis of scenarios.
     system, inputs = separate(problem, problem.scenarios or has_no_budget.size)
     find_in_each_scenario = jax.vmap(functools.partial(_controls_to_keep, system, counter))
     is_kept_by_control = find_in_each_scenario(jax.lax.stop_gradient(inputs))
 
     xp = namespace((has_no_budget, inputs))
     is_batch = problem.scenarios is not None or np.ndim(has_no_budget) > 0
-    in_use = {}
+    in_use = {}  # For each control, 1 if it is used and 0 if it is held at 0.
     for name, was_in_use in problem.in_use.items():
         is_kept = is_kept_by_control[name]
         if not is_batch:
@@ -168,7 +174,7 @@ def _controls_to_keep(
     It stays if, in some interval, it is free of charge or its bounds exclude 0. The penalty then
     deals with it. An array of controls stays only if all of its entries do.
     """
-    lower, upper = system.bounds(inputs)
+    lower, upper = system.bounds(inputs)  # Each has the shape (intervals or 1, controls).
     # The spend is examined at an arbitrary point away from 0. At 0, a spend such as u² or u x
     # would have no derivative in u, and the control would seem free.
     trial_states = system.initial_state(inputs) + 1
@@ -177,6 +183,7 @@ def _controls_to_keep(
     p = Named("parameter", inputs.parameters.named, inputs.parameters.internal)
 
     def spend(levels: Array, t: Scalar) -> Scalar:
+        """The rate of spend plus any jump's spend, given all controls' levels in one vector."""
         u = Named("control", system.controls.named(levels))
         amounts = [jnp.sum(counter.rate(t, x, u, p))]
         if counter.jump_amount:

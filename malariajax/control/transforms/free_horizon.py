@@ -1,8 +1,11 @@
 """A problem with a free final time, restated on a fixed grid by scaling time.
 
 On the grid's time `s`, the true time is `t = t₀ + stretch (s - t₀)`, and every rate is multiplied
-by dt/ds, the stretch. The stretch is an extra state whose derivative is 0. A jump in the first
-interval sets it from an extra control, whose level there is the final time.
+by dt/ds, the stretch. The stretch is an extra state whose derivative is 0. The first interval's
+*jump*, the change of the states at its start, sets it from an extra control, whose level there is
+the final time.
+
+An *internal value* is an array that travels with the parameters `p`, but is not among the user's.
 """
 
 from collections.abc import Callable
@@ -36,7 +39,7 @@ _PREFIX = "_free "
 HORIZON = _PREFIX + "horizon"
 _STRETCH = _PREFIX + "stretch"
 
-# The names of the internal values.
+# The names of the internal values: the fixed grid's edges, and the range of the final time.
 _EDGES = "grid"
 _SHORTEST = "shortest horizon"
 _LONGEST = "longest horizon"
@@ -53,16 +56,19 @@ def with_free_horizon(problem: Problem, free: FreeHorizon) -> Problem:
     greatest_stretch = (longest - start) / (problem.times[-1] - start)
     return derived(
         problem,
-        # The first jump overwrites this starting value. It serves `integrate.timing`, which must
-        # know how long a step can become in true time.
+        # A state is (starting value, shape). The first jump overwrites this value, but the steps
+        # are chosen by sampling the equations at the starting states, and must suit the greatest
+        # stretch.
         states={_STRETCH: (greatest_stretch, ())},
         controls={HORIZON: (_lower_bound, _upper_bound)},
+        # Each is (value, number of axes in one scenario).
         internal={
             _EDGES: (problem.times, 1),
             _SHORTEST: (shortest, 0),
             _LONGEST: (longest, 0),
-            INTERVAL: (0, 0),
+            INTERVAL: (0, 0),  # The integrators replace the value by the present interval's index.
         },
+        # The measures are the functions whose values any other constraints limit.
         measures=tuple(map(_AtTrueTime, measures_of(problem))),
         **_functions_on_grid_time(problem),
     )
@@ -107,7 +113,10 @@ def _check_shapes(shortest: AnyArray, longest: AnyArray) -> None:
 
 
 def _check_no_fixed_dates(problem: Problem) -> None:
-    """Raise if a bound varies in time or there are breaks, which would move with the grid."""
+    """Raise if a bound varies in time or there are breaks, which would move with the grid.
+
+    A *break* is a stated time at which the equations change abruptly.
+    """
     for name, bounds in problem.bounds.items():
         if any(isinstance(bound, TimeBound) for bound in bounds):
             raise InputError(
@@ -119,7 +128,10 @@ def _check_no_fixed_dates(problem: Problem) -> None:
 
 
 def _check_range(problem: Problem, shortest: AnyArray, longest: AnyArray) -> None:
-    """Raise unless the range is valid and every signal covers it. Traced values go unchecked."""
+    """Raise unless the range is valid and every signal covers it. Traced values go unchecked.
+
+    A *signal* is a parameter that varies in time, and may be known only over a span.
+    """
     if is_traced((problem.times, shortest, longest)):
         return
     start = float(problem.times[0])
@@ -177,7 +189,10 @@ class _PerUnitGridTime:
 
 @dataclass(frozen=True)
 class _AtTrueHorizon:
-    """A terminal cost for which the internal value `END`, used in discounting, is the true time."""
+    """A terminal cost that is told the true final time, in the internal value `END`.
+
+    A terminal cost takes no time as an argument, so one that is discounted reads it there.
+    """
 
     terminal_cost: Measure
 

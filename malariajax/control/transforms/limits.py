@@ -1,4 +1,9 @@
-"""The constraints as a user states them."""
+"""The constraints as a user states them.
+
+A *signal*, such as a `Series`, is a parameter that varies in time. An *output* is an amount that a
+problem totals over time, such as spend. A constraint's *shadow price* is what one more unit of its
+limit would save.
+"""
 
 import math
 from collections.abc import Callable
@@ -48,7 +53,10 @@ def check_subject(kind: str, subject: Subject) -> None:
 
 
 class Limit(eqx.Module):
-    """The base of `Ceiling`, `Floor` and `Equality`: a path or terminal constraint."""
+    """The base of `Ceiling`, `Floor` and `Equality`: a path or terminal constraint.
+
+    `Ceiling` describes the arguments. `label` holds the `name` that was given, if any.
+    """
 
     of: Subject = eqx.field(static=True)
     limit: Numbers | Signal | TimeBound
@@ -96,7 +104,10 @@ class Limit(eqx.Module):
 
 
 def _checked_level(kind: str, level: Any) -> Numbers | Signal | TimeBound:
-    """A limit as it is stored: a function of `(t, p)` is wrapped, and the rest is unchanged."""
+    """A limit as it is stored: a function of `(t, p)` is wrapped, and the rest is unchanged.
+
+    The wrapper, `TimeBound`, makes the function static, so that JAX does not take it for an array.
+    """
     if not callable(level) or isinstance(level, Signal):
         return level
     advice = " Put what depends on the states into the first argument."
@@ -138,7 +149,10 @@ class Equality(Limit):
 
 
 class SpendLimit(eqx.Module):
-    """A limit on the integral of a rate: over the horizon, or in each of its equal periods."""
+    """A limit on the integral of a rate: over the horizon, or in each of its equal periods.
+
+    It is the base of the budgets. `of` is the rate, and `amount` the most that its integral may be.
+    """
 
     amount: Numbers
     of: Subject = eqx.field(default=SPEND, static=True, kw_only=True)
@@ -154,7 +168,7 @@ class SpendLimit(eqx.Module):
 
 
 class PricedLimit(SpendLimit):
-    """A limit on the spend, with a guess at its shadow price."""
+    """A limit on the spend, with a guess at its shadow price from which the multiplier starts."""
 
     price: Numbers = 0.0
 

@@ -1,4 +1,10 @@
-"""Each constraint's part of the penalty's tables, and how the parts are joined."""
+"""Each constraint's part of the penalty's tables, and how the parts are joined.
+
+The augmented Lagrangian's penalty reads its limits and multipliers from *tables*, with a row for
+each interval and a column for each *measure*: one number that a constraint limits. A constraint
+applies within a *window* of each interval. There a measure gives several *constraint values*, each
+with its own multiplier: its values at the window's ends, and its peaks between them.
+"""
 
 import math
 from collections.abc import Sequence
@@ -49,13 +55,15 @@ class Part(NamedTuple):
 
 
 def signal_name(limit: Limit) -> str:
-    """The name of the parameter that holds a limit which was given as a signal."""
+    """The name of the parameter that holds a limit given as a signal, such as a `Series`."""
     return f"The limit of {limit.name}"
 
 
 def part_of_limit(problem: Problem, limit: Limit) -> Part:
     """A ceiling, a floor or an equality as a part of the tables."""
     subject = subjects.resolve(problem, limit.of)
+    # Some amounts, such as the spend on a round, are added at once in a *jump* at an interval's
+    # start.
     if subjects.comes_in_jumps(problem, limit.of):
         raise InputError(
             f"{limit.of} comes in jumps, so it has no rate to limit. Limit its total with a "
@@ -69,8 +77,10 @@ def part_of_limit(problem: Problem, limit: Limit) -> Part:
     else:
         moving_limit = None
     numbers = as_floats(limit.name, limit.limit if moving_limit is None else 0)
+    # The sign is -1 for a floor, which becomes a ceiling on the negative.
     sign = sign_of(limit)
     return Part(
+        # The user's function must not see the states that are added to count budgets' spend.
         measure=MeasureFunction(HidingCounters(subject.function), sign, moving_limit),
         shape=subject.shape,
         limit=sign * _limit_table(problem, limit, numbers, subject.shape),
@@ -130,7 +140,11 @@ def _trailing_axes(shape: Shape) -> str:
 def part_of_budget(
     problem: Problem, budget: SpendLimit, counter: Counter, period: Period | None
 ) -> Part:
-    """A budget as a part of the tables: a ceiling on the final value of its counter."""
+    """A budget as a part of the tables: a ceiling on the final value of its counter.
+
+    The *counter* is an extra state that accumulates the spend. With a `period`, such as a year, it
+    has an entry, and so a measure, for each.
+    """
     shape = (period_count(problem, period),) if period else ()
     measures = math.prod(shape)
     amounts = as_floats(budget.name, budget.amount)
@@ -143,9 +157,9 @@ def part_of_budget(
     return Part(
         measure=MeasureFunction(counter),
         shape=shape,
-        limit=amounts[..., None, :],
+        limit=amounts[..., None, :],  # One row for all intervals.
         windows=at_final_time(problem.intervals),
-        first_price=price_guess[..., None, None],
+        first_price=price_guess[..., None, None],  # One for all intervals and measures.
     )
 
 
@@ -171,7 +185,10 @@ def _check_amounts(
 
 
 def joined(parts: Sequence[Part], intervals: int) -> Tables:
-    """The penalty's first tables, with the parts side by side on the axis of measures."""
+    """The penalty's first tables, with the parts side by side on the axis of measures.
+
+    Each has the axes ([scenarios,] intervals, measures, constraint values or 1).
+    """
     xp = namespace([(part.limit, part.windows) for part in parts])
     batch_shape = _batch_shape(parts)
 
@@ -189,6 +206,7 @@ def joined(parts: Sequence[Part], intervals: int) -> Tables:
     closes = side_by_side([part.windows.closes[:, None] for part in parts])
 
     def only_in_windows(table: AnyArray, elsewhere: float) -> AnyArray:
+        """The table, with `elsewhere` in the intervals where a measure has no window."""
         has_window, table = xp.broadcast_arrays(opens <= closes, table)
         return xp.where(has_window, table, elsewhere)
 

@@ -9,7 +9,9 @@ maximum over each third. For a constraint value `c`, with `e = c - limit`, the p
 
 (Rockafellar 1973; Nocedal and Wright 2006, section 17.4). The `weight` is the penalty parameter in
 the constraint's own units. An equality always has the first form. A constrained problem holds the
-tables for this among its internal values.
+tables for this among its *internal values*: arrays that travel with the user's parameters.
+
+Only the constraint values in the *working set*, which the solver chooses, have a penalty.
 """
 
 from collections.abc import Mapping

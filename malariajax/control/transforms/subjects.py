@@ -1,5 +1,10 @@
 """A constraint's *subject*, the quantity that it limits, as a function of `(t, x, u, p)`.
 
+A subject is a state, a control, an output or a function of the user's. An *output* is an amount
+that the problem totals over time, such as spend. A *jump* is a change of the states at an
+interval's start, such as a round of nets, and the *flow* is the ODE between jumps. A problem's
+`outputs` give the rates in the flow, and its `jump_outputs` what a jump adds at once.
+
 The functions here are objects that compare by value, so equal problems share compiled programs.
 """
 
@@ -35,6 +40,7 @@ def resolve(problem: Problem, subject: Subject) -> Resolved:
     if isinstance(subject, str):
         return _resolve_name(problem, subject)
     function: Any = subject
+    # `MEASURE` is the form `(x, p)`, and `RATE` the form `(t, x, u, p)`.
     if form_of("", subject, MEASURE, RATE) == MEASURE:
         function = _FunctionOfStates(function)
     (shape,) = _traced_as_output(problem, function).outputs.shapes
@@ -42,7 +48,7 @@ def resolve(problem: Problem, subject: Subject) -> Resolved:
 
 
 def reads_controls(problem: Problem, subject: Subject) -> bool:
-    """Whether the subject depends on any control."""
+    """Whether the subject depends on any control directly, and not just through the states."""
     function = resolve(problem, subject).function
     trace = _traced_as_output(problem, function).trace
     subject_variables = tracing.variables(trace.results["outputs"].values())
@@ -62,10 +68,12 @@ def jump_amount_of(problem: Problem, subject: Subject) -> Rate | None:
 
 
 def comes_in_jumps(problem: Problem, subject: Subject) -> bool:
-    """Whether the subject is an output to which jumps add."""
+    """Whether the subject is an output that the problem's `jump_outputs` name."""
     amount = jump_amount_of(problem, subject)
     if not isinstance(amount, _LookUp):
         return False
+    # `amount` exists even if the jumps add only to other outputs. A copy of the problem without the
+    # flow's outputs shows which ones they name.
     with_jump_outputs_only = derived(problem, outputs=None)
     return amount.name in output_shapes(with_jump_outputs_only)
 
@@ -97,13 +105,16 @@ def _traced_as_output(problem: Problem, function: Rate) -> System:
 
 
 def _system_of(problem: Problem) -> System:
-    """The problem's traced equations."""
+    """The problem's traced equations: its functions as one jaxpr, without its numbers."""
     system, _ = separate(problem, problem.scenarios or 1)
     return system
 
 
 class MeasureValues(NamedTuple):
-    """One constraint at one time. The two sizes set the scale of its tolerance."""
+    """One constraint at one time. The two sizes set the scale of its tolerance.
+
+    A *measure* is one number that it limits, so a subject that is an array has one for each entry.
+    """
 
     measures: Float[Array, " measures"]
     subject_size: Float[Array, " measures"]
@@ -114,14 +125,16 @@ class MeasureValues(NamedTuple):
 class MeasureFunction:
     """A constraint's left-hand side, `sign (subject - moving_limit)`, as a flat vector.
 
-    A limit that is given as numbers is not subtracted here. It goes into the penalty's tables.
+    A limit that is given as numbers is not subtracted here. The augmented Lagrangian's penalty
+    compares the measures with it.
     """
 
     subject: Rate
     sign: int = 1
     """-1 turns a floor into a ceiling."""
     moving_limit: Callable[..., Any] | str | None = None
-    """A limit that varies in time: a function of `(t, p)`, or the name of a signal in `p`."""
+    """A limit that varies in time: a function of `(t, p)`, or the name of a parameter that is
+    called with `t`."""
 
     def __call__(self, t: Scalar, x: Named, u: Named, p: Named) -> MeasureValues:
         """The measures, and the absolute values of the subject and of the moving limit."""

@@ -1,4 +1,8 @@
-"""The part of each interval, its *window*, in which a constraint applies."""
+"""The part of each interval, its *window*, in which a constraint applies.
+
+A `limit` is a ceiling, a floor or an equality on the quantity `limit.of`. It holds from the time
+`limit.start` to `limit.end`, which may be infinite; or if `limit.final`, at the final time alone.
+"""
 
 import math
 from typing import NamedTuple
@@ -56,12 +60,13 @@ def windows_of(problem: Problem, limit: Limit) -> Windows:
         applies_only_at_end = (opens == 1) & ((closes == 1) | is_last)
         applies = overlaps | applies_only_at_end
     elif subjects.reads_controls(problem, limit.of):
-        # It is met at the last moment of each overlap. An interval that only touches the window
-        # is left out, since the control's level at its end is that of the whole interval.
+        # An equality that depends on a control is met at the last moment of each overlap. An
+        # interval that only touches the span is left out, since the control's level at its end is
+        # that of the whole interval.
         applies = overlaps
         opens = closes
     else:
-        # It is met at each interval's end that lies in the window.
+        # An equality on the states alone is met at each interval's end that lies in the span.
         applies = (opens <= 1) & (closes >= 1)
         opens = np.ones(intervals)
 
