@@ -2,6 +2,11 @@
 
 Every plan that is found at any price goes into a pool, from which each site takes the one that
 suits the final price. One site then gets a budget of its own, for what is left.
+
+The *crossing* is that final price, at which the total spend crosses the budget, with the choices of
+plans just `under` and just `over` the budget. They differ at one site at most. A site's *scale* is
+its population over the model's. `Plans` are in the model's own population, while the pool's costs,
+spends and budget are scaled to the sites'.
 """
 
 import dataclasses
@@ -74,6 +79,7 @@ def allocate(
     is_feasible = pool.total_spend(crossing.under) <= budget * (1 + _BUDGET_TOLERANCE)
     if not is_feasible:
         plans.status[plans.status == Status.CONVERGED] = Status.INFEASIBLE
+    # If the two choices are the same, the budget pays for every site's best plan already.
     elif (crossing.under != crossing.over).any():
         plans = _with_the_rest_spent(problem, pool, crossing, method)
 
@@ -133,7 +139,9 @@ def _with_the_rest_spent(
 ) -> Plans:
     """The plans just under the budget, with what is left given to the site at the margin.
 
-    That site is solved under a budget of its own twice: from its plan on each side of the crossing.
+    That is the site whose next dearer plan would pass the budget, where the crossing's two choices
+    differ. It is solved under a budget of its own, its spend plus what is left, from two guesses:
+    its plan in each choice. The better result replaces its plan, if it is accurate and costs less.
     """
     site = int(np.argmax(crossing.under != crossing.over))
     plans = pool.plans(crossing.under)
@@ -145,13 +153,14 @@ def _with_the_rest_spent(
         for name, levels in plans.controls.items()
     }
 
-    # Only the whole budget need hold to the tolerance, and this is a small part of it.
+    # Only the whole budget need hold to the tolerance, and this is a small part of it. So the
+    # tolerances are loosened, though the residual and the integration must still meet those wanted.
     method = chosen_method(problem, method, limited=True)
     wanted = {name: getattr(method, name) for name in ("tolerance", "integration_tolerance")}
     loosening = pool.budget / max(own_budget * pool.scale[site], pool.budget / _MOST_LOOSENING)
     loosened = {name: loosening * value for name, value in wanted.items()}
     found = solve(
-        take(problem, np.full(2, site)),
+        take(problem, np.full(2, site)),  # A batch of this site twice, one for each guess.
         dataclasses.replace(method, **loosened, retry=False),
         constraints=[PricedLimit(np.full(2, own_budget), price=crossing.price)],
         guess=guess,
@@ -162,6 +171,7 @@ def _with_the_rest_spent(
     both = Plans.of(found)
     costs = np.where(is_good, both.objective, np.inf)
     if costs.min() < plans.objective[site]:
+        # Overwrite the site's row in every array of the plans.
         for of_all, of_both in zip(jax.tree.leaves(plans), jax.tree.leaves(both), strict=True):
             of_all[site] = of_both[costs.argmin()]
     return plans
@@ -170,7 +180,12 @@ def _with_the_rest_spent(
 def _cost_on_own_budgets(
     problem: Problem, pool: Pool, budgets: BySite, method: Method | None
 ) -> BySite:
-    """About each site's least cost on a budget of its own, before scaling; or NaN if unknown."""
+    """About each site's least cost on a budget of its own, before scaling; or NaN if unknown.
+
+    `budgets` are scaled to the sites. Each site is solved roughly, from the pool's plan whose spend
+    is nearest its budget, with that plan's price as a guess at the shadow price. If a plan of the
+    pool is within the budget and costs less, its cost is taken.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
         distance = abs(np.log(pool.spend / budgets[None]))
     nearest = np.nan_to_num(distance, nan=np.inf).argmin(axis=0)

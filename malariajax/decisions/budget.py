@@ -23,7 +23,8 @@ class Budget(SpendLimit):
             (scenarios, years or 1).
         yearly: Whether the limit is on each year from the start: 365.25 days, unless the problem's
             `quantities` give `time` another unit. An interval that spans two years is shared
-            between them by its time in each; its jump counts in the year that it starts.
+            between them by its time in each. What it spends at once at its start, in a jump, counts
+            in the year that it starts.
         of: The rate whose integral is limited: the name of an output, a control or a state, or a
             function of `(t, x, u, p)`. An array is summed. By default it is the output `spend`, or
             without that what the controls add to the cost.

@@ -24,7 +24,7 @@ def calendar_plan(
     plan: Callable[..., "xr.Dataset"] | None = None,
     **options: Any,
 ) -> "xr.Dataset":
-    """Solve with one level for each calendar `month` or `quarter`, from the date `start`.
+    """Solve with each control constant in each calendar `month` or `quarter`, from `start` on.
 
     `options` go to `solve`, or to `plan` if that is `allocate` or `shared_plan`. The dataset has
     dates, and `finer_objective`: the cost on the problem's own intervals.

@@ -1,6 +1,11 @@
 """The members of a shared plan: their costs under one schedule, and the constraints on them all.
 
 A *member* is a scenario that takes part in the plan. The constants here are empirical.
+
+An `Evaluation` has each member's `objective`, and its `gradient` and `curvature` (the Hamiltonian's
+second derivative) in each entry of the schedule. A *residual* is about how much a small change of
+the schedule could still save, as a share of the objective scale. `weights` by member say how much
+each one's cost counts. They are not the penalty weights in the constraints' `Tables`.
 """
 
 import dataclasses
@@ -76,8 +81,10 @@ class Ensemble:
         """Take these `rows` of a batch as the members."""
         self.system, all_inputs = separate(problem, problem.scenarios or 1)
         self.method = method
+        # A job runs a function of one scenario on all of them. This function has no options.
         self._job = Job(evaluate, None, self.system)
         inputs = jax.tree.map(lambda values: values[rows], all_inputs)
+        # This adds the times at which the equations change abruptly, and the steps that they need.
         self.inputs = with_timing(self._job, inputs)
         self.tolerance, _ = accepted_errors(method)
         self.shape = (len(rows), problem.intervals, self.system.controls.size)
@@ -92,7 +99,7 @@ class Ensemble:
         # With no iterations allowed, the driver only checks the integration and refines it.
         no_iterations = np.zeros((), working_dtype())
         method = dataclasses.replace(self.method, max_iterations=no_iterations)
-        job = self._job.doing(driver.optimise, 0)
+        job = self._job.doing(driver.optimise, 0)  # It records a history of 0 iterations.
         data = multistart.repeated(self._penalised_inputs(), self._for_each(schedule), starts=1)
         checked = run(job, method, data).results
         # The driver reports a run on halved steps, so that is the one within tolerance.
@@ -126,6 +133,7 @@ class Ensemble:
         """
         magnitude = float(weights @ np.abs(members.objective))
         reach = self.reach(schedule)
+        # About how much each entry could change each member's cost, to second order.
         changes = np.abs(members.gradient) * reach + np.abs(members.curvature) * reach**2
         controllable = float(weights @ changes.sum(axis=(1, 2)))
         least = _ROUNDING_IN_EPS * np.finfo(working_dtype()).eps * magnitude / self.tolerance
@@ -138,6 +146,7 @@ class Ensemble:
         return np.minimum(self.box.upper - self.box.lower, widest)
 
     def _common_bounds(self) -> Box:
+        """The tightest of the members' bounds. Raises if they leave no schedule."""
         lower, upper = self.system.bounds_of_each(self.inputs)
         schedule_shape = self.shape[1:]
         lower = np.broadcast_to(np.asarray(lower).max(axis=0), schedule_shape)
@@ -182,11 +191,14 @@ class AugmentedLagrangian:
 
     @property
     def violation(self) -> float:
-        """The last schedule's greatest relative violation: infinite if it is yet to be reduced."""
+        """The last schedule's greatest relative violation; infinite if it is as yet unpenalised."""
         return float(self._state.violation)
 
     def update(self, members: Evaluation, unit_cost: float, tolerance: float) -> None:
-        """Update the multipliers and weights, given the members' values at the last schedule."""
+        """Update the multipliers and weights, given the members' values at the last schedule.
+
+        `unit_cost` is the objective scale, and `tolerance` the relative violation that is allowed.
+        """
         had_penalty = np.any(self.tables.weight)
         update, weights = _update(self._state, self.tables, members, float(unit_cost), tolerance)
         self.tables = self.tables._replace(

@@ -37,7 +37,7 @@ class Relaxation(NamedTuple):
         bound: The total value, which no choice of whole columns can go below.
         weights: How much of each column is taken.
         prices: The duals: what one more unit of each limit would save.
-        excess: Each limit's share that must be exceeded.
+        excess: How far each limit must be exceeded, as a share of it. 0 if it can be kept.
         reduced_costs: The least that each column adds to the bound if it is chosen.
     """
 
@@ -118,6 +118,8 @@ class Knapsack(NamedTuple):
         present = cheapest
         last_price = np.full(self.sites, np.inf)
         steps = []
+        # Each turn moves every site that can gain to the column that saves most for each extra
+        # unit. It records (before, after, price) for those sites, and the last turn moves none.
         while not steps or len(steps[-1][0]):
             saved = self.value[present][self.site] - self.value
             extra = use - use[present][self.site]
@@ -158,7 +160,12 @@ class Knapsack(NamedTuple):
         )
 
     def solve(self, relaxed: Relaxation) -> Choice | None:
-        """A choice that keeps every limit exactly, or `None` if HiGHS finds none."""
+        """A choice that keeps every limit exactly, or `None` if HiGHS finds none.
+
+        It first tries only the columns of least reduced cost in `relaxed`, and then all of them. A
+        choice with a column that was left out is above the relaxation's bound by at least that
+        column's reduced cost, so the bound that is returned holds for all columns.
+        """
         by_reduced_cost = np.argsort(relaxed.reduced_costs, kind="stable")
         # With each site's most frugal column, a choice that keeps the limits is likely to remain.
         most_frugal = self.argmin_by_site((self.use / self._scales()[:, None]).sum(axis=0))
@@ -203,7 +210,7 @@ class Knapsack(NamedTuple):
                 return None
             chosen = columns[found.x > 0.5]
             if self.keeps_limits(chosen):
-                # Within tighter limits, HiGHS's bound is none for the true ones.
+                # HiGHS's bound within tighter limits does not hold for the true ones.
                 bound = -np.inf if margin else found.mip_dual_bound * size
                 return Choice(chosen[np.argsort(self.site[chosen])], bound)
         return None

@@ -28,7 +28,10 @@ class Populations(NamedTuple):
 
 
 def populations(problem: Problem, given: ArrayLike | None) -> Populations:
-    """Each site's population, `given` or else the model's own, and its ratio to the model's."""
+    """Each site's population, `given` or else the model's own, and its ratio to the model's.
+
+    Each scenario of the problem's batch is one site.
+    """
     in_model = _people_in(problem, must_know=given is not None)
     people = in_model if given is None else np.asarray(as_floats("population", given))
     is_valid = np.isfinite(people) & (people > 0)
@@ -56,6 +59,7 @@ def _people_in(problem: Problem, must_know: bool) -> Float[np.ndarray, " sites"]
         susceptible = [name for name in names if _SUSCEPTIBLE.fullmatch(name)]
         if not susceptible:  # A model of the infected alone is in shares.
             return ones
+        # Names that end in `_h` are of people. Otherwise a second susceptible may be a mosquito.
         may_include_mosquitoes = len(susceptible) > 1 and not names[0].endswith("_h")
         if may_include_mosquitoes:
             if must_know and counts.max() > 1:  # States above 1 cannot be shares.

@@ -4,6 +4,10 @@ At a given price the sites are independent, so each try is one batch. The search
 secant method on the logarithms of the price and the spend. SciPy's root finders would not do: it
 stops on the pool's optimality gap, not on the spend, and the pool's own price is a better fallback
 than the middle of a bracket.
+
+The *pool* keeps every site's plan from every try. Its `bound` is a cost that no allocation can
+beat. Its `crossing` has the price at which its plans' total spend crosses the budget, and the
+choice of plans just `under` the budget.
 """
 
 import math
@@ -60,13 +64,18 @@ def fill(pool: Pool, problem: Problem, method: Method | None, starts: int) -> No
         crossing = pool.crossing()
         cost = pool.total_cost(crossing.under)
         unspent = pool.budget - pool.total_spend(crossing.under)
+        # The pool's best mixture would spend the rest too, and save that price on each unit.
         if cost - crossing.price * unspent - pool.bound() <= _TOLERANCE * abs(cost):
             return
         price = _between(tries, fallback=crossing.price)
 
 
 def _higher(tries: list[_Try], typical_price: float) -> float:
-    """A price that should bring the spend under the budget, when no try yet has."""
+    """A price that should bring the spend under the budget, when no try yet has.
+
+    `typical_price` is the cost for each unit of spend, which sizes the first step from a price of
+    0. Later steps extrapolate the secant, or are the longest allowed if the spend did not fall.
+    """
     last = tries[-1]
     if last.price == 0:
         return typical_price * math.expm1(min(_FIRST_OVERSHOOT * last.excess, _LONGEST_FIRST_STEP))
@@ -81,7 +90,7 @@ def _higher(tries: list[_Try], typical_price: float) -> float:
 
 
 def _between(tries: list[_Try], fallback: float) -> float:
-    """The secant's price, if it is making progress and lies within the bracket."""
+    """The secant's price, if it is making progress and lies within the bracket; or `fallback`."""
     previous, last = tries[-2:]
     if previous.price == 0 or not abs(last.excess) < _GOOD_PROGRESS * abs(previous.excess):
         return fallback

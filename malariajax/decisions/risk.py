@@ -2,13 +2,18 @@
 
     minimise over u    the greatest Σ w_s J_s(u)    with Σ w_s = 1 and 0 ≤ w_s ≤ weight_cap
 
-With a cap of `1 / ((1 - cvar) members)` that is the conditional value at risk (Rockafellar and
+The *ensemble* is the scenarios that share the schedule u, and J_s is the cost of its *member* s.
+With a cap of `1 / ((1 - cvar) members)` the risk is the conditional value at risk (Rockafellar and
 Uryasev 2000), and at `cvar = 0` the mean.
 
 The maximum over the weights has kinks. Subtracting a proximal term `|w - centre|² / (2 step)`
 smooths them, and L-BFGS-B minimises the result. After each such outer iteration the centre moves to
 the new weights, so that the term vanishes in the end. The multipliers of any constraints are
 updated then too. The constants here are empirical.
+
+The *objective scale* is the size of cost that tolerances are shares of. A *residual* is about how
+much a small change of the schedule could still save, as a share of that. An entry's *reach* is how
+far it could move: the range between its bounds, if that is not huge.
 """
 
 from typing import NamedTuple
@@ -91,6 +96,7 @@ def minimise_risk(
     last_shortfall = np.inf
     residual = np.inf
     for _ in range(_MOST_OUTER_ITERATIONS):
+        # Add integration steps wherever this schedule needs them.
         ensemble.refine(schedule)
         costs = ensemble.costs(schedule)
         members = costs.members
@@ -124,7 +130,11 @@ def minimise_risk(
 def _preconditioning_unit(
     members: Evaluation, weights: ByMember, reach: Schedule, scale: float
 ) -> Schedule:
-    """Return a unit for each entry of the schedule, in which all are about equally curved."""
+    """Return a unit for each entry of the schedule, in which all are about equally curved.
+
+    `members.curvature` has each member's second derivative of the Hamiltonian in each entry. An
+    entry that cannot move has the unit 1.
+    """
     curvature = np.maximum(np.tensordot(weights, members.curvature, 1), 0)
     relative_curvature = curvature * reach**2 / scale
     intervals = len(reach)
@@ -154,6 +164,7 @@ def _minimise_smoothed_risk(
         return (risk + costs.penalty) / scale, gradient.ravel()
 
     def stop_if_optimal(_: np.ndarray) -> None:
+        """End L-BFGS-B once the residual of the latest schedule is well within the tolerance."""
         assert latest is not None
         residual = ensemble.residual(latest.schedule, latest.costs, latest.weights)
         if residual <= _INNER_SHARE * ensemble.tolerance:

@@ -1,4 +1,9 @@
-"""`shared_plan`: one schedule for every scenario of a batch. `risk` has the minimisation."""
+"""`shared_plan`: one schedule for every scenario of a batch. `risk` has the minimisation.
+
+The *members* of the `Ensemble` are the scenarios that take part. The *risk* is the greatest
+weighted mean of their costs, with no weight above `weight_cap`. A *residual* is about how much a
+small change of the schedule could still save, as a share of the cost.
+"""
 
 import math
 from collections.abc import Sequence
@@ -60,6 +65,7 @@ def shared_plan(
     if not 0 <= cvar < 1:
         raise InputError(f"cvar must be at least 0 and below 1, like 0.9, not {cvar}.")
     require_fixed_horizon(constraints, "A shared plan")
+    # If there are constraints: the problem that carries them, and what gives their prices.
     limited = constrain(problem, constraints) if constraints else None
     method = chosen_method(problem, method, limited is not None)
 
@@ -86,6 +92,7 @@ def shared_plan(
     for_everyone = np.broadcast_to(schedule, (problem.scenarios, *schedule.shape))
     simulation = simulate(problem, ensemble.system.controls.named(for_everyone))
     result = dataset.against_no_control(simulation)
+    # A scenario reports its simulation's failure, or else its own solve's, or else the plan's end.
     status = np.select(
         [~simulation.converged, ~own.converged],
         [simulation.status, own.status],
@@ -133,7 +140,11 @@ def _best_start(
 
 
 def _plan_status(ensemble: Ensemble, residual: float) -> Status:
-    """Return how the search for the shared schedule ended."""
+    """Return how the search for the shared schedule ended.
+
+    The ensemble has a `lagrangian` only under constraints. That is *hopeless* if its multipliers
+    show that no schedule keeps them.
+    """
     lagrangian = ensemble.lagrangian
     if lagrangian and lagrangian.violation > ensemble.tolerance:
         return Status.INFEASIBLE if lagrangian.is_hopeless else Status.CONSTRAINTS_UNMET
@@ -143,7 +154,11 @@ def _plan_status(ensemble: Ensemble, residual: float) -> Status:
 def _multipliers_by_scenario(
     lagrangian: AugmentedLagrangian, rows: Int[np.ndarray, " members"], scenarios: int
 ) -> Float[np.ndarray, "scenarios intervals measures values"]:
-    """Return the multipliers: NaN for a scenario that is no member, and for all if infeasible."""
+    """Return the multipliers: NaN for a scenario that is no member, and for all if infeasible.
+
+    A *measure* is one number that a constraint limits. It is checked by a few *values* in each
+    interval, and each of those has a multiplier.
+    """
     by_member = lagrangian.tables.multiplier
     multipliers = np.full((scenarios, *by_member.shape[1:]), np.nan)
     if not lagrangian.is_hopeless:

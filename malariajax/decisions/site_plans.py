@@ -1,4 +1,9 @@
-"""The plans that `allocate` has found for its sites, and the choice among them for the budget."""
+"""The plans that `allocate` has found for its sites, and the choice among them for the budget.
+
+A plan's *cost* is its objective, and its *spend* the money that it takes from the budget. At a
+*price*, each site minimises its cost plus the price times its spend. Each plan that is found is a
+*column* of a knapsack problem, and a choice, `Chosen`, has the number of one column for each site.
+"""
 
 from typing import NamedTuple
 
@@ -82,6 +87,7 @@ class Pool:
         # A plan that failed is no column. A site with no other keeps its first, at no cost.
         is_column = np.isfinite(self.cost)
         is_column[0] |= ~is_column.any(axis=0)
+        # For each column, which of `prices` it was found at, and its site.
         self._price_number, site = np.nonzero(is_column)
         self._knapsack = Knapsack(
             site,
@@ -113,7 +119,12 @@ class Pool:
         return float(np.interp(self.budget, spends, prices))
 
     def crossing(self) -> Crossing:
-        """Upgrade the sites' plans, the best value for money first, until the budget runs out."""
+        """Upgrade the sites' plans, the best value for money first, until the budget runs out.
+
+        Every site starts from its cheapest plan. An *upgrade* moves one site from the column
+        `before` to the dearer column `after`, and its `price` is the cost that it saves for each
+        unit spent.
+        """
         upgrades = self._knapsack.upgrades()
         spend = self._knapsack.use[0]
         extra_spend = np.cumsum(spend[upgrades.after] - spend[upgrades.before])
@@ -121,6 +132,7 @@ class Pool:
         affordable = int(np.searchsorted(extra_spend, left, "right"))
 
         def after(count: int) -> Chosen:
+            """The choice after the first `count` upgrades."""
             chosen = upgrades.cheapest.copy()
             for column in upgrades.after[:count]:
                 chosen[self._knapsack.site[column]] = column

@@ -1,4 +1,8 @@
-"""Comparing strategies: each is solved, then ranked by its spend and its effect."""
+"""Comparing strategies: each is solved, then ranked by its spend and its effect.
+
+The *effect* is how much of one output, such as infections, a strategy averts against doing nothing.
+*Idle* outcomes are those of doing nothing, which is always the first strategy.
+"""
 
 import dataclasses
 import itertools
@@ -50,9 +54,11 @@ class _Outcomes(NamedTuple):
     objective: np.ndarray
     status: np.ndarray
     controls: np.ndarray
+    """The schedules, whose last axes are (intervals, controls)."""
     totals: dict[str, np.ndarray]
     """Each output over the whole horizon; and the burden, if the spend is the only output."""
     prices: dict[str, np.ndarray]
+    """Each constraint's shadow price, by its name."""
     backend: Backend
 
     @classmethod
@@ -200,6 +206,7 @@ def _solve_strategies(
     tighter = _tightened(method, is_constrained=bool(constraints))
 
     def solve_twice(batch: Problem) -> _Solves:
+        """Solve with `method`, and then more tightly from that solution."""
         rough = solve(batch, method, constraints=constraints, starts=starts)
         fine = solve(batch, tighter, constraints=constraints, guess=rough)
         return _Solves(rough=_Outcomes.of(rough), fine=_Outcomes.of(fine))
@@ -280,7 +287,10 @@ def _rank(
     effect: str,
     method: Method,
 ) -> _Ranking:
-    """Find each scenario's frontier of the spend against what is averted of the output `effect`."""
+    """Find each scenario's frontier of the spend against what is averted of the output `effect`.
+
+    `outcomes` are of the tighter solve, and `rough_totals` of the first.
+    """
     _, integration_tolerance = accepted_errors(method)
 
     def error_of(name: str) -> np.ndarray:

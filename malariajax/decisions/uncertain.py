@@ -1,4 +1,9 @@
-"""A comparison summed up over its scenarios, which count as equally likely. Free of JAX."""
+"""A comparison summed up over its scenarios, which count as equally likely. Free of JAX.
+
+A *comparison* is the dataset from `compare`. By scenario and strategy, it has the `spend`, what is
+averted of each harm, the numerical errors of the spend and the effect, and the `standing` against
+the cost-effectiveness frontier. Its attribute `effect` names the harm that is ranked by.
+"""
 
 from typing import TYPE_CHECKING, NamedTuple
 

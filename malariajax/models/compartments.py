@@ -1,4 +1,7 @@
-"""A compartmental model, stated once as its flows."""
+"""A compartmental model, stated once as its flows.
+
+Its functions take the time `t`, and the states `x`, controls `u` and parameters `p` by name.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -70,6 +73,7 @@ class _InfectionsAndDeaths:
         import jax.numpy as jnp
 
         flows = self.flows(t, x, u, p)
+        # The people are found by the states' names and by the flows that join them.
         states = list(x)
         for flow in flows:
             states += [end for end in (flow.source, flow.target) if end]

@@ -1,4 +1,9 @@
-"""SEIR-SEI with nets, treatment, spray and IPTp (Otieno, Koske and Mutiso 2016, eqs 1 and 50)."""
+"""SEIR-SEI with nets, treatment, spray and IPTp (Otieno, Koske and Mutiso 2016, eqs 1 and 50).
+
+`x`, `u` and `p` hold the states, controls and parameters that `MODEL` lists, and `t` is in days.
+States end in `_h` for people and `_v` for mosquitoes. A `Flow` is its source, its target and how
+many move a day, with `None` for outside the model.
+"""
 
 from malariajax.control.problem.named import Amount, Named, Scalar
 from malariajax.control.problem.quantity import Quantity

@@ -1,4 +1,8 @@
-"""What a built-in model and a preset consist of."""
+"""What a built-in model and a preset consist of.
+
+A *preset* is a built-in problem: a model with a value, and its source, for everything. A model's
+functions take the time `t` in days, and the states `x`, controls `u` and parameters `p` by name.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -56,7 +60,10 @@ def mosquitoes(x: Mapping[str, Any]) -> Amount:
 
 
 def prevalence(x: Named, p: Named) -> Amount:
-    """Return the share of people who are infectious, for a `Ceiling`. Their states end in `_h`."""
+    """Return the share of people who are infectious. People's states end in `_h`.
+
+    It is meant for a `Ceiling`, the constraint that keeps a function of `(x, p)` below a limit.
+    """
     if "I_h" not in x:
         raise InputError("prevalence needs a state I_h. Give Ceiling a function of your own.")
     return x.I_h / humans(x)

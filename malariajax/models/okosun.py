@@ -1,4 +1,9 @@
-"""SEIR-SEI with nets, treatment and spray (Okosun 2010, eqs 4.1.1, 4.2.12, 5.1.1 and 5.3.10)."""
+"""SEIR-SEI with nets, treatment and spray (Okosun 2010, eqs 4.1.1, 4.2.12, 5.1.1 and 5.3.10).
+
+`x`, `u` and `p` hold the states, controls and parameters that `MODEL` lists, and `t` is in days.
+States end in `_h` for people and `_v` for mosquitoes. A `Flow` is its source, its target and how
+many move a day, with `None` for outside the model.
+"""
 
 from malariajax.control.problem.named import Amount, Named, Scalar
 from malariajax.models.compartments import Flow, deaths

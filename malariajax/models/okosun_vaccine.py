@@ -1,4 +1,9 @@
-"""SEIRV-SEI with a waning vaccine: chapter 6 of Okosun (2010), reconstructed from its abstract."""
+"""SEIRV-SEI with a waning vaccine: chapter 6 of Okosun (2010), reconstructed from its abstract.
+
+`x`, `u` and `p` hold the states, controls and parameters that `MODEL` lists, and `t` is in days.
+States end in `_h` for people and `_v` for mosquitoes. A `Flow` is its source, its target and how
+many move a day, with `None` for outside the model.
+"""
 
 from malariajax.control.problem.named import Amount, Named, Scalar
 from malariajax.models import okosun
@@ -8,6 +13,7 @@ from malariajax.models.model import Model, Preset, amount, assumed, exp, price, 
 
 def flows(t: Scalar, x: Named, u: Named, p: Named) -> list[Flow]:
     """Return the flows of people and mosquitoes. The vaccinated are infected at a reduced rate."""
+    # The rate of bites between one person and one mosquito.
     contact = okosun.contact_rate(x, p)
     force = p.beta * contact * x.I_v  # The force of infection on an unvaccinated person.
     return [

@@ -1,4 +1,9 @@
-"""SITRS-SI with vaccination, nets, treatment and spray (eqs 36, 37 and 45 of the SITRS paper)."""
+"""SITRS-SI with vaccination, nets, treatment and spray (eqs 36, 37 and 45 of the SITRS paper).
+
+`x`, `u` and `p` hold the states, controls and parameters that `MODEL` lists, and `t` is in days.
+States end in `_h` for people and `_v` for mosquitoes. A `Flow` is its source, its target and how
+many move a day, with `None` for outside the model.
+"""
 
 from malariajax.control.problem.named import Amount, Named, Scalar
 from malariajax.models.compartments import Flow, deaths

@@ -1,4 +1,9 @@
-"""Climate-driven SIR-SI (Workalemahu 2018, eqs 2.1 to 2.3, 5.1 and 5.6)."""
+"""Climate-driven SIR-SI (Workalemahu 2018, eqs 2.1 to 2.3, 5.1 and 5.6).
+
+`x`, `u` and `p` hold the states, controls and parameters that `MODEL` lists, and `t` is in days.
+States end in `_h` for people and `_v` for mosquitoes. A `Flow` is its source, its target and how
+many move a day, with `None` for outside the model.
+"""
 
 import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -108,6 +113,7 @@ def workalemahu_thresholds(result: "Simulation") -> dict[str, Any]:
 
     if getattr(result.problem.dynamics, "flows", None) is not flows:
         raise InputError("These thresholds belong to the asendabo and district presets alone.")
+    # Each scenario's numbers, with a first axis of scenarios.
     _, inputs = separate(result.problem, result.objective.size)
     schedules = jax.tree.map(jnp.atleast_2d, result.controls)  # A row for each scenario.
     in_every_scenario = jax.jit(jax.vmap(_scenario_thresholds))
@@ -166,6 +172,7 @@ MODEL = Model(
         "rain": amount("rainfall", "mm/day"),
         "warming": Quantity("added to the temperature", "°C", low=-50, high=50),
         "rain_scale": amount("factor on the rainfall"),
+        # "The print" is the model as the thesis prints it.
         "habitat": amount("factor on the emergence of mosquitoes (1 is the print)", "mosquitoes"),
         "beta_vh": amount("transmission to a person, per infectious bite"),
         "beta_hv": amount("transmission to a mosquito, per bite on an infectious person"),

@@ -1,4 +1,8 @@
-"""The interventions that one programme can use: the built-in ones, and the user's. Free of JAX."""
+"""The interventions that one programme can use: the built-in ones, and the user's. Free of JAX.
+
+An *intervention*, such as nets, has *products*, such as the types of net. Its *delivery* is a
+campaign of single rounds, a season of monthly rounds on end, or routine: going on once begun.
+"""
 
 import copy
 import math
@@ -25,7 +29,9 @@ from malariajax.programmes.interventions.base import (
 from malariajax.programmes.parameter import Parameter
 from malariajax.programmes.values import MODEL_PARAMETERS, SEASONS, SIGNALS
 
-# The rules that each way of delivery has, with the values of an intervention that gives none.
+# The rules that each way of delivery has, with the values of an intervention that gives none: the
+# `low` and `high` ends of the coverage, the fewest months from one start to the next (`gap`), the
+# `most` starts, and a season's `shortest` and `longest` months.
 _COVERAGES = {"low": 0.3, "high": 0.8}
 _STARTS = {"gap": 12, "most": math.inf}
 _DEFAULT_RULES = {
@@ -90,6 +96,7 @@ class Catalogue:
         """Raise if these parameters, with the usual values of the rest, cannot all be true."""
         usual = {name: np.asarray(each.value) for name, each in self.parameters.items()}
         for intervention in self:
+            # Only those that sites have before a plan, such as nets, have such a check.
             if isinstance(intervention, Established):
                 intervention.check(usual | dict(values))
 

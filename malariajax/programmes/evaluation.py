@@ -1,4 +1,10 @@
-"""What a plan of rounds does at each site, against doing nothing."""
+"""What a plan of rounds does at each site, against doing nothing.
+
+A *round* is one month's delivery of a product. A *future* is one draw of the parameters with one
+climate to come, and each site is simulated in each. The *counted* months are the plan's and the
+follow-up's. `REBOUND_MONTHS` more are simulated, to show what comes later. A status of 0 is
+success, and every failure's is higher.
+"""
 
 import os
 import warnings
@@ -30,7 +36,7 @@ from malariajax.programmes.values import AIMS, BURDENS, OUTPUTS
 from malariajax.runs.fingerprint import hash_of
 from malariajax.runs.stream import run_task
 
-# Enough to fill the processor's lanes, and few enough that progress is seen.
+# Enough to fill the processor's vector lanes, and few enough that progress is seen.
 _SIMULATIONS_IN_A_CHUNK = 96
 
 
@@ -93,6 +99,7 @@ class Evaluation(SiteTask):
 
     kind = "evaluation"
     rounds: Rounds
+    """By product, the coverage at each site in each of the plan's months."""
 
     def chunk(self) -> int:
         """How many sites to take at a time."""
@@ -104,6 +111,7 @@ class Evaluation(SiteTask):
         return super().inputs() | {"plan": plan}
 
     def _compute(self, rows: np.ndarray) -> xr.Dataset:
+        """Fit and simulate the sites at these `rows`. One that fails has NaN for its outcomes."""
         scenarios = self.scenarios.at_sites(rows)
         span = scenarios.span
         futures = len(scenarios.futures)
@@ -145,7 +153,7 @@ def _failures(start: Start, of_simulations: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def _by_future(run: Simulation, futures: int) -> dict[str, np.ndarray]:
-    """A run's outputs with the axes (site, future, month), and then band or product if any."""
+    """A simulation's outputs with the axes (site, future, month), then any band or product."""
     return {
         name: np.reshape(values, (-1, futures, *values.shape[1:]))
         for name, values in run.outputs.items()
@@ -153,7 +161,11 @@ def _by_future(run: Simulation, futures: int) -> dict[str, np.ndarray]:
 
 
 def _outcomes(outputs: dict[str, np.ndarray], span: Span) -> dict[str, Variable]:
-    """The burdens and the prevalence, as means over the futures; and each future's own totals."""
+    """The burdens and the prevalence, as means over the futures; and each future's own totals.
+
+    `outputs` are from `_by_future`. The burdens that a plan can minimise, `AIMS`, are also given
+    for the later months, and by future if there are several.
+    """
 
     def of_output(name: str, values: np.ndarray, *axes: str) -> Variable:
         return variable(values, OUTPUTS[name].description, *axes, units=OUTPUTS[name].unit)
@@ -204,7 +216,10 @@ def _commodities(outputs: dict[str, np.ndarray], span: Span) -> dict[str, Variab
 
 
 def _coordinates(scenarios: Scenarios, products: tuple[str, ...]) -> dict[str, Any]:
-    """The labels of a result's sites, futures, months, age bands and products."""
+    """The labels of a result's sites, futures, months, age bands and products.
+
+    A result's first axis is called `scenario`, though here it has one entry for each site.
+    """
     catalogue = scenarios.catalogue
 
     def units(name: str) -> dict[str, str]:

@@ -27,7 +27,8 @@ class Futures:
 
     Attributes:
         values: Parameters that all sites share: one value, or one for each future.
-        climates: The seasons of each climate, by site. They take turns through the futures.
+        climates: For each climate, the Fourier terms of its seasons, with an entry for each site.
+            Future number i has the climate i modulo their count.
     """
 
     values: dict[str, np.ndarray]
@@ -63,7 +64,11 @@ class Futures:
         return replace(self, climates=tuple(rows_of(climate, rows) for climate in self.climates))
 
     def typical(self, count: int) -> np.ndarray:
-        """The numbers of at most `count` futures, which match all's means and variances closely."""
+        """The numbers of at most `count` futures whose means and variances are near those of all.
+
+        The features are the climate and each varied parameter. From evenly spaced picks, each in
+        turn is exchanged for the future that best balances the others.
+        """
         if len(self) <= count:
             return np.arange(len(self))
         has_climate = np.eye(max(len(self.climates), 1))[self.climate_numbers]
@@ -101,6 +106,7 @@ def checked_draws(
     are_lists = all(len(shape) == 1 and 0 < shape[0] <= _MOST_FUTURES for shape in shapes)
     if len(shapes) > 1 or not are_lists:
         raise InputError(f"Give each value once, or for each of at most {_MOST_FUTURES} futures.")
+    # Some parameters limit each other. With the axes (sites, draws), every pair is checked.
     by_site = {name: column[:, None] for name, column in sites.values.items()}
     catalogue.check_together(draws | by_site)
     return _with_all_species(draws)

@@ -18,7 +18,10 @@ _ROUNDING = 0.05
 
 
 class Span(NamedTuple):
-    """The months of a plan, and those after it whose outcomes count too."""
+    """The months of a plan, and those after it whose outcomes count too.
+
+    `first` is the plan's first month. `months` and `follow_up` are both numbers of months.
+    """
 
     first: np.datetime64
     months: int

@@ -1,4 +1,7 @@
-"""A programme's scenarios: each of its sites in each of its futures. Free of JAX."""
+"""A programme's scenarios: each of its sites in each of its futures. Free of JAX.
+
+A *future* is one draw of the parameters with one climate to come. All sites share the futures.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -25,7 +28,10 @@ REBOUND_MONTHS = 24
 
 @dataclass(frozen=True)
 class Scenarios:
-    """All that decides what a plan does. In a batch, a site's futures lie next to each other."""
+    """All that decides what a plan does. In a batch, a site's futures lie next to each other.
+
+    `span` has the plan's months, and `catalogue` the interventions that it can use.
+    """
 
     sites: Sites
     span: Span
@@ -55,7 +61,10 @@ class Scenarios:
         return replace(self, sites=self.sites.part(rows), futures=self.futures.at_sites(rows))
 
     def structure(self, products: tuple[str, ...] = (), aim: str = "dalys") -> Structure:
-        """The model for these products. With the usual ones too, most plans share a program."""
+        """The shape of a model that has these products as controls, and minimises `aim`.
+
+        It has the catalogue's usual products too, so that most plans share one compiled program.
+        """
         return Structure(
             products=tuple(dict.fromkeys((*self.catalogue.usual_products, *products))),
             bands=tuple(BANDS.values()),
@@ -78,6 +87,7 @@ class Scenarios:
         shared = {}
         for name, parameter in self.catalogue.parameters.items():
             value = self.futures.values.get(name, parameter.value)
+            # A parameter that differs between sites, or between futures, is not shared.
             is_by_site = name in self.sites.values or name in SET_BY_THE_FIT
             if is_by_site or np.ndim(value) > 0:
                 continue

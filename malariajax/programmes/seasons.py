@@ -1,4 +1,8 @@
-"""A programme's seasons, from a climate: the sites' own, and those of climates to come."""
+"""A programme's seasons, from a climate: the sites' own, and those of climates to come.
+
+*Seasons* are the terms of a yearly Fourier series, named as in `SEASONS`: the mean `a0`, then the
+cosine and sine `a1, b1`, and so on. `Columns` hold them by name, with an entry for each site.
+"""
 
 from dataclasses import replace
 
@@ -34,8 +38,9 @@ def with_climate(sites: Sites, climate: Climate) -> Sites:
 def of_future_climate(sites: Sites, climate: Climate) -> Columns:
     """The seasons of a climate that follows the sites' own, with `warming` and `rain_scale`.
 
-    The model sizes its mosquitoes' habitat by the means of the history. So the change in each mean
-    goes into those two parameters, which act only from the plan's start.
+    The model sizes its mosquitoes' habitat by the means of the years before the plan. So the change
+    in each mean goes into those two parameters, which act only from the plan's start. `warming` is
+    added to the temperature, and `rain_scale` is a factor on the rain.
     """
     rows, _ = _rows_in(climate, sites)
     terms = _seasons(climate, rows)
@@ -50,7 +55,10 @@ def of_future_climate(sites: Sites, climate: Climate) -> Columns:
 
 
 def monthly_rain(sites: Sites, first_month: int) -> np.ndarray:
-    """Each site's rain, less its mean, in the middle of twelve months. January is month 0."""
+    """Each site's rain, less its mean, in the middle of twelve months from `first_month` on.
+
+    January is month 0. The result has the axes (sites, months).
+    """
     zero = np.zeros(len(sites))
     terms = np.column_stack([sites.values.get(name, zero) for name in SEASONS[1:]])
     years = (first_month + np.arange(12) + 0.5) / 12
@@ -76,6 +84,7 @@ def _rows_in(climate: Climate, sites: Sites) -> tuple[np.ndarray, str]:
     if None in rows:
         unmatched = columns[best][rows.index(None)]
         require_known("site of the climate", str(unmatched), climate.sites)
+    # Two columns that each match every site must agree. Labels are made from the other columns.
     for other in others:
         if other != "label" and None not in matches[other] and matches[other] != rows:
             raise InputError(f"The climate has the sites both by {best} and by {other}. Keep one.")

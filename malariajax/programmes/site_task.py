@@ -1,4 +1,8 @@
-"""What evaluating a plan and searching for one share: each site is a row of a streamed task."""
+"""What evaluating a plan and searching for one share: each site is a row of a streamed task.
+
+A *task* is work on numbered rows, which is done a *chunk* of rows at a time, and may be written to
+a *store* on disk and resumed. Its results call the axis of rows `scenario`.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -30,7 +34,7 @@ class SiteTask:
 
     kind: ClassVar[str]
     """The kind of result that it gives."""
-    is_joint = False
+    is_joint = False  # The sites do not depend on each other, so they need not share a chunk.
 
     scenarios: Scenarios
     float64: bool = field(default_factory=lambda: working_dtype() == np.float64, kw_only=True)
@@ -42,14 +46,18 @@ class SiteTask:
         return len(self.scenarios.sites)
 
     def __call__(self, rows: np.ndarray, width: int = 0) -> xr.Dataset:
-        """The results of these sites. For XLA they are padded to `width`, to share one program."""
+        """The results of the sites at these `rows`.
+
+        On the XLA back end, the last row is repeated up to `width`, so that every chunk has one
+        shape and shares one compiled program. The repeats are not returned.
+        """
         padding = max(width - len(rows), 0) if self.backend == "xla" else 0
         with jax.enable_x64(self.float64), using_backend(self.backend):
             result = self._compute(np.pad(rows, (0, padding), "edge"))
         return result.isel(scenario=slice(len(rows))).assign_coords(scenario=rows)
 
     def inputs(self) -> dict[str, Any]:
-        """All that decides the results, as JSON. A store goes on only with the same."""
+        """All that decides the results, as JSON. A store is resumed only with the same."""
         sites = self.scenarios.sites
         span = self.scenarios.span
         columns = {name: hash_of(column) for name, column in sites.values.items()}

@@ -20,7 +20,8 @@ class Sites:
         names: As given. Some may repeat.
         qualifiers: Texts such as the country, by heading.
         labels: The names, with a qualifier added to those that repeat.
-        values: `prevalence`, the seasons and any parameters. NaN is a value that was left out.
+        values: `prevalence`, the Fourier terms of the seasons, and any parameters. NaN is a value
+            that was left out.
         notes: How the table was understood.
     """
 

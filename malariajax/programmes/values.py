@@ -1,7 +1,7 @@
 """The model's own parameters and outputs, apart from the interventions'. Free of JAX.
 
-Each parameter has its usual value, unit, range and source. A source without a year is a package of
-mrc-ide, under the MIT licence. Days are the unit of time.
+Each parameter has its usual value, a `Quantity(description, unit, least, greatest)` and a source. A
+source without a year is a package of mrc-ide, under the MIT licence. Days are the unit of time.
 """
 
 from malariajax.control.problem.quantity import Quantity
@@ -152,6 +152,7 @@ MODEL_PARAMETERS = {
 
 PREVALENCE = share("PfPR2-10 by microscopy, over the year before the start")
 SET_BY_THE_FIT = ("eir", "net_supply")
+"""The parameters that fitting a site to its prevalence sets, and so a user cannot."""
 GREATEST_EIR = 1000
 """No fit goes beyond this. Almost no survey has found more."""
 

@@ -1,4 +1,7 @@
-"""A site's *history*: six seasonal years from an equilibrium, under the interventions it has."""
+"""A site's *history*: six seasonal years from an equilibrium, under the interventions it has.
+
+It ends where the plan starts. `BySite` arrays have an entry for each site.
+"""
 
 import dataclasses
 from typing import NamedTuple
@@ -20,7 +23,7 @@ BySite = Float[Array, " sites"]
 _YEARS = 6
 # The integrator's relative and absolute tolerance, well below what the fit asks of the prevalence.
 _TOLERANCES = {"float64": (1e-6, 1e-10), "float32": (1e-5, 1e-7)}
-# Changes of climate act only from the plan's start, and the steady supply only until then.
+# Changes of climate act only from the plan's start, and the steady supply of nets only until then.
 _BEFORE_THE_START = {"net_supply": 1, "warming": 0, "rain_scale": 1}
 
 
@@ -31,6 +34,7 @@ class LastYear(NamedTuple):
     prevalence: BySite
     """The year's mean PfPR2-10."""
     eir: BySite
+    """The year's infectious bites on an adult."""
     status: Int[Array, " sites"]
     """That of the simulation."""
 
@@ -40,8 +44,8 @@ def history_of(problem: MonthlyProblem) -> Problem:
     plain = dataclasses.replace(
         problem.structure,
         products=BUILT_IN.usual_products[:1],  # A problem needs a control. This adds no state.
-        bands=(0,),
-        most_months=0,
+        bands=(0,),  # Outcomes are for all ages together.
+        most_months=0,  # No monthly cohorts of the vaccinated are kept.
         aim="dalys",
         catalogue=BUILT_IN,
     )
@@ -59,6 +63,7 @@ def last_year(history: Problem, log_eir: BySite) -> LastYear:
     results = (run.states, run.outputs, run.status)
     # Outside a transformation NumPy takes over, since JAX would compile each small operation.
     states, outputs, status = results if is_traced(results) else jax.device_get(results)
+    # The axes are (sites, years). An output is an integral over each year.
     return LastYear(
         states={name: values[:, -1] for name, values in states.items()},
         prevalence=outputs["prevalence_days"][:, -1] / YEAR,

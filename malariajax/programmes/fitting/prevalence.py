@@ -25,7 +25,8 @@ from malariajax.programmes.values import PREVALENCE
 _STAND_IN_FOR_0 = 0.05
 # Keeps the log odds finite. The model reaches nothing near it.
 _GREATEST_PREVALENCE = 1 - 1e-6
-# The states that are 0 where there is no malaria.
+# The states that are 0 where there is no malaria: all people but the susceptible, the infectious
+# mosquitoes, and what is on its way between the two.
 _OF_INFECTION = ("T", "D", "A", "U", "P", "Iv", "bites_delayed", "force_delayed", "incubating")
 
 
@@ -64,6 +65,7 @@ def fit_prevalence(problem: Problem, prevalence: ArrayLike) -> Fitted:
         raise InputError("fit_prevalence is for mj.programme(). For other models see match_burden.")
     observed = _checked(prevalence, problem.scenarios)
     is_batch = bool(observed.ndim or problem.scenarios)
+    # NumPy; or `jax.numpy` if anything is traced.
     xp = namespace((problem, observed))
     observed = xp.broadcast_to(observed, (problem.scenarios or observed.size,))
 
@@ -103,7 +105,7 @@ def _status(log_eir: BySite, year: LastYear, target: BySite) -> Int[Array, " sit
     residual = secant.log_odds(year.prevalence) - target
     is_beyond_reach = (log_eir >= secant.GREATEST_LOG_EIR) & (residual < 0)
     status = xp.where(is_beyond_reach, Status.OUT_OF_REACH.value, Status.OUT_OF_ITERATIONS.value)
-    # Twice the search's tolerance, since under a transformation the history is run once more.
+    # Twice the search's tolerance, since under `jit` or `grad` the history is run once more.
     is_met = abs(residual) <= 2 * secant.tolerance()
     status = xp.where(is_met, Status.CONVERGED.value, status)
     has_run = year.status == Status.CONVERGED.value
@@ -117,6 +119,7 @@ def _starting_states(
     xp = namespace((year, has_no_malaria, converged))
     everyone = sum(year.states[name] for name in people.COMPARTMENTS)
     healthy = year.states | dict.fromkeys(_OF_INFECTION, 0)
+    # S and Sv are the susceptible people and mosquitoes, and M is all the mosquitoes.
     healthy |= {"S": everyone, "Sv": year.states["M"]}
 
     states = {}

@@ -1,7 +1,9 @@
 """Finding the EIR whose history ends at a given prevalence, and its derivatives.
 
 The log odds of prevalence are nearly linear in the logarithm of the EIR, so the secant method on
-those scales needs few histories.
+those scales needs few histories. A *history* is a simulation of the years before a plan, from the
+equilibrium at some EIR, and `last_year` runs it. The *residual* is the log odds of its last year's
+prevalence, less the target. `xp` is NumPy, or `jax.numpy` if anything is traced.
 """
 
 import functools
@@ -41,6 +43,7 @@ class _Iterate(NamedTuple):
     """The latest history that was run at each site, and the EIR to try next."""
 
     histories: Int[Array, ""]
+    """How many have been run at each site."""
     log_eir: BySite
     year: LastYear
     residual: BySite
@@ -76,6 +79,7 @@ def _search(history: Problem, target: BySite) -> _Iterate:
     xp = namespace((history, target))
 
     def tried(log_eir: BySite, previous: _Iterate | None) -> _Iterate:
+        """Run the histories at `log_eir`, and find the safeguarded secant step from there."""
         year = last_year(history, log_eir)
         residual = log_odds(year.prevalence) - target
         slope = _USUAL_SLOPE if previous is None else _secant(previous, log_eir, residual)
@@ -122,6 +126,7 @@ def _root(history: Problem, target: BySite) -> BySite:
     def search(history: Problem, target: BySite) -> BySite:
         return jnp.asarray(_search(history, target).log_eir)
 
+    # This calls `search`, in a form that JAX can differentiate only by `_root_jvp`.
     return as_body_of(_root, search, history, target)
 
 
@@ -129,6 +134,7 @@ def _root(history: Problem, target: BySite) -> BySite:
 def _root_jvp(primals: PyTree, tangents: PyTree) -> tuple[BySite, BySite]:
     """By the implicit function theorem, the root moves so as to keep the residual at 0."""
     log_eir = _root(*primals)
+    # The *moving* inputs are those whose tangents, `changes`, are not known to be 0.
     is_moving, changes = linear.nonzero_tangents(tangents)
     moving = linear.moving_leaves(is_moving, primals)
 
@@ -140,4 +146,5 @@ def _root_jvp(primals: PyTree, tangents: PyTree) -> tuple[BySite, BySite]:
     ones = jnp.ones_like(log_eir)
     _, by_log_eir = jax.jvp(lambda log_eir: residual(moving, log_eir), (log_eir,), (ones,))
     _, by_inputs = jax.jvp(lambda moving: residual(moving, log_eir), (moving,), (changes,))
+    # Where prevalence does not rise with the EIR, the derivative is taken as 0.
     return log_eir, -by_inputs / jnp.where(by_log_eir > 0, by_log_eir, jnp.inf)

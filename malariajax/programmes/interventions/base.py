@@ -31,7 +31,7 @@ class Model(Protocol):
 
     @property
     def most_months(self) -> int:
-        """The longest run that a routine intervention must keep records for."""
+        """How many months a routine intervention must keep records for."""
         ...
 
     def classes_aged(self, youngest: float, oldest: float) -> Float[np.ndarray, "ages 1"]:
@@ -51,7 +51,8 @@ class Traits(NamedTuple):
     can_reach_everyone: bool = True
     """Whether a coverage of 1 takes a finite quantity."""
     usual_months_apart: int = 12
-    """In the packages that a plan is compared with, unless the rules ask for more."""
+    """Between its starts in the *packages*, the plans by rule of thumb that a plan is compared
+    with; unless the rules ask for more."""
     packages_vary: bool = False
     """Whether those packages try each product at three coverages, and not just the highest."""
 

@@ -2,6 +2,9 @@
 
 The state `nets` is the share of people who use one. `insecticide` is that share by type of net,
 with each net weighed by how much of its insecticide is left.
+
+`x` holds one site's states and `p` its parameters. A net that is new kills a mosquito with the
+chance `d0`, and repels it with the chance `r0`.
 """
 
 from collections.abc import Mapping
@@ -87,8 +90,10 @@ class Nets(Established):
         "chlorfenapyr": ("pyrethroid-chlorfenapyr", "pyrrole", "IG2", "Interceptor G2"),
     }
     commodity = "nets"
+    # A campaign's least and greatest coverage, and the fewest months between two.
     rules = {"low": 0.3, "high": 0.8, "gap": 24}
     parameters = _PARAMETERS
+    # The plans by rule of thumb have a campaign every 36 months, of each type at three coverages.
     _traits = Traits(can_reach_everyone=False, usual_months_apart=36, packages_vary=True)
 
     def initial_state(self, model: Model) -> dict[str, Amount]:
@@ -122,7 +127,10 @@ class Nets(Established):
         }
 
     def effects(self, model: Model, x: Named, p: Named) -> dict[str, Any]:
-        """Any net repels with the chance `rm`. Its insecticide raises that to r0, and kills d0."""
+        """The mean chances that a mosquito which comes to a sleeper is repelled, and is killed.
+
+        Any net repels with the chance `rm`. Fresh insecticide raises that to r0, and kills d0.
+        """
         d0 = _efficacy(p, "d0")
         r0 = _efficacy(p, "r0")
         d0 = jnp.where(d0 + r0 <= _MOST_STOPPED, d0, jnp.nan)  # An impossible net fails its site.
@@ -131,7 +139,10 @@ class Nets(Established):
         return {"in_bed": (repelled, killed)}
 
     def quantity(self, model: Model, product: str, coverage: Amount, p: Named) -> Amount:
-        """Nets a person. Handed out at random, some go to people who have just had one."""
+        """Nets a person. Handed out at random, some go to people who have just had one.
+
+        If a person gets a share in n nets on average, the coverage is 1 - exp(-n).
+        """
         return -jnp.log1p(-coverage) / p.people_a_net
 
     def price(self, product: str, p: Named) -> Amount:

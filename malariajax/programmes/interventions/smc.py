@@ -1,6 +1,7 @@
 """Seasonal malaria chemoprevention (SMC) with SP-AQ, from 3 months to 5 years of age.
 
 The state `dosed` holds the share of those children whose latest round was 0, 1 and 2 months ago.
+`x` holds one site's states, with `day` of the month, and `p` its parameters.
 """
 
 from collections.abc import Mapping
@@ -20,7 +21,8 @@ _AGES = (0.25, 5)
 _MONTHS_KEPT = 3
 # Added to the days since a round, since their power has no derivative in its exponent at 0.
 _AN_INSTANT = 1e-9
-# The model's states of untreated infection.
+# The model's states of untreated infection: disease, asymptomatic and subpatent. Those who are
+# cleared of it become susceptible, S.
 _INFECTED = ("D", "A", "U")
 
 _DRUG = from_source(
@@ -40,6 +42,7 @@ class Chemoprevention(Intervention):
     commodity = "courses"
     recipients = "children"
     delivery = SEASON
+    # The range of coverage, the fewest months between seasons' starts, and a season's months.
     rules = {"low": 0.8, "high": 0.8, "gap": 12, "shortest": 3, "longest": 5}
     parameters = _DRUG | _PRICE
     _traits = Traits(needed_ages=_AGES)
@@ -61,7 +64,10 @@ class Chemoprevention(Intervention):
         }
 
     def effects(self, model: Model, x: Named, p: Named) -> dict[str, Amount]:
-        """A child's protection fades along a Weibull curve in the days since its latest course."""
+        """The share of infections that is left in each age class.
+
+        A child's protection fades along a Weibull curve in the days since its latest course.
+        """
         since_round = x.day + MONTH * np.arange(_MONTHS_KEPT) + _AN_INSTANT
         protection = jnp.exp(-((since_round / p.smc_scale) ** p.smc_shape))
         prevented = model.classes_aged(*_AGES) * (x.dosed * protection).sum()

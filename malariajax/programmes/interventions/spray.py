@@ -4,6 +4,9 @@ The state `sprayed` holds, by product, the share of people whose latest round wa
 ago. Averaging over all of those at every step would be slow. So at the start of each month the mean
 protection is found on four days of it, and kept in the state `spray_effect`. Within the month it
 follows the cubic through those.
+
+The rows of `spray_effect` are the chances that a mosquito is repelled, and that it is *stopped*:
+repelled or killed. `x` holds one site's states, with `day` of the month, and `p` its parameters.
 """
 
 from collections.abc import Mapping
@@ -61,6 +64,7 @@ class Spray(Intervention):
         "sumishield": ("clothianidin",),
     }
     commodity = "people protected"
+    # A round's least and greatest coverage, and the fewest months between two.
     rules = {"low": 0.5, "high": 0.8, "gap": 12}
     parameters = _CURVES | _PRICES
 
@@ -94,7 +98,10 @@ class Spray(Intervention):
         return {"sprayed": sprayed, "spray_effect": effect}
 
     def effects(self, model: Model, x: Named, p: Named) -> dict[str, Any]:
-        """The mean chances on this day of the month, by Lagrange's interpolation."""
+        """The mean chances that a mosquito at a house is repelled, and is killed, on this day.
+
+        They are interpolated between `_DAYS` by Lagrange's formula.
+        """
         other_days = np.array([np.delete(_DAYS, place) for place in range(len(_DAYS))])
         weights = ((x.day - other_days) / (_DAYS[:, None] - other_days)).prod(axis=1)
         repelled, stopped = (x.spray_effect * weights[None]).sum(axis=1)
@@ -108,12 +115,14 @@ def after_one_round(product: str, days: Any, p: Named) -> tuple[Amount, Amount]:
     """
 
     def fading(letter: str) -> Amount:
+        """The chance whose log odds start at the curve's `theta`, and change by `gamma` a day."""
         log_odds = p[f"{letter}_theta_{product}"] + p[f"{letter}_gamma_{product}"] * days
         return jax.nn.sigmoid(log_odds)
 
     dies = fading("l")
     feeds = fading("k")
     keeps_out = fading("delta")
+    # A mosquito keeps out, or else enters and then dies, feeds or leaves unfed.
     leaves = (1 - dies - _FED_UNSPRAYED * feeds) * (1 - keeps_out) + keeps_out
     survives = feeds * (1 - keeps_out)
     repelled = (1 - survives) * leaves / (leaves + dies * (1 - keeps_out))

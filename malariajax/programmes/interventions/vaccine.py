@@ -3,6 +3,7 @@
 A *cohort* is the children who reach that age in one month. The state `vaccinated` holds, by
 product, the coverage of the cohorts of 0, 1, 2, … months ago. At the start of each month, each age
 class's protection in the middle of that month is kept in the state `vaccine_effect`.
+`x` holds one site's states and `p` its parameters, where `eta` is the daily birth and death rate.
 """
 
 from collections.abc import Mapping
@@ -64,7 +65,7 @@ class Vaccine(Intervention):
     commodity = "doses"
     recipients = "5-month-olds"
     delivery = ROUTINE
-    rules = {"low": 0.8, "high": 0.8}
+    rules = {"low": 0.8, "high": 0.8}  # The least and greatest coverage in a plan.
     parameters = _ANTIBODIES | _PRICES
 
     def initial_state(self, model: Model) -> dict[str, Amount]:
@@ -83,6 +84,7 @@ class Vaccine(Intervention):
         newest /= jnp.where(newest.sum() > 1, newest.sum(), 1)
         vaccinated = jnp.concatenate([newest, x.vaccinated[:, :-1]], axis=1)
 
+        # Efficacy is averaged over each cohort's ages. The days have the axes (cohorts, nodes).
         offsets, weights = _quadrature_over_a_cohort()
         since_first_dose = MONTH * (np.arange(model.most_months)[:, None] + offsets[None])
         since_third_dose = since_first_dose - _FIRST_TO_THIRD_DOSE
@@ -94,7 +96,7 @@ class Vaccine(Intervention):
         return {"vaccinated": vaccinated, "vaccine_effect": by_age}
 
     def effects(self, model: Model, x: Named, p: Named) -> dict[str, Amount]:
-        """The infections that it leaves in each age class."""
+        """The share of infections that it leaves in each age class."""
         return {"infections": 1 - x.vaccine_effect[:, None]}
 
     def quantity(self, model: Model, product: str, coverage: Amount, p: Named) -> Amount:

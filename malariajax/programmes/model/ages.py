@@ -1,4 +1,8 @@
-"""The classes of age and of exposure to bites. A *cell* is the people in one class of each."""
+"""The classes of age and of exposure to bites. A *cell* is the people in one class of each.
+
+`p` holds the model's parameters, of which `eta` (η) is the daily rate of birth and of death. Rates
+are per day. The last age class is *open*: it has no upper edge.
+"""
 
 from typing import NamedTuple
 
@@ -95,6 +99,7 @@ class Classes(NamedTuple):
 
 def classes_of(structure: Structure, p: Named) -> Classes:
     """The classes at these parameters, traced once for all of the model's functions."""
+    # `once` keeps the result on `p`, for as long as `p.eta` is the same object.
     return once(p, "classes", p.eta, lambda: _classes_of(structure, p))
 
 
@@ -123,7 +128,10 @@ def _classes_of(structure: Structure, p: Named) -> Classes:
 def share_within(
     structure: Structure, youngest: float, oldest: float
 ) -> Float[np.ndarray, "ages 1"]:
-    """The share of each class that is between two ages in years. The open class is at its edge."""
+    """The share of each class that is between two ages in years.
+
+    The open class counts as if all of it were at its lower edge.
+    """
     edges = np.array(structure.ages, float)
     closed = np.diff(np.clip(edges, youngest, oldest)) / np.diff(edges)
     has_open_class = youngest <= edges[-1] < oldest
@@ -136,4 +144,5 @@ def younger(cells: Cells) -> Cells:
 
 
 def _by_age(closed_classes: Amount | np.ndarray, open_class: Amount) -> ByAge:
+    """A column of the values of the closed classes, and then that of the open one."""
     return jnp.append(jnp.asarray(closed_classes, float), open_class)[:, None]

@@ -9,7 +9,10 @@ GREATEST_COVERAGE = 0.8
 
 
 def quantities_of(structure: Structure) -> dict[str, Quantity]:
-    """A description of every control, parameter and output, by name."""
+    """A description of every control, parameter and output, by name.
+
+    Each control is the coverage of one product, such as a type of net: a pure number from 0 to 1.
+    """
     catalogue = structure.catalogue
     controls = {}
     for product in structure.products:

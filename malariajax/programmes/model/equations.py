@@ -1,6 +1,12 @@
-"""The whole model, as the functions of a `Problem`. Each month's interval starts with a jump.
+"""The whole model, as the functions of a `Problem`.
 
-A control is a product's coverage in that month.
+They take the time `t` in days, and one site's states `x`, controls `u` and parameters `p`. A
+control is a product's coverage in that month. Each month starts with a *jump*, an instant change of
+the states, which delivers its *rounds* of the products.
+
+`Cells` have the axes (age classes, biting classes). A *delay* is a chain of states whose last is
+the delayed value: `bites_delayed`, of the infectious bites on an adult a day; `force_delayed`, of
+the force of infection on mosquitoes; and `incubating`, of their new infections.
 """
 
 from dataclasses import dataclass
@@ -20,21 +26,22 @@ class _Moment(NamedTuple):
     classes: Classes
     effects: rounds.Effects
     bites: Cells
-    """ε, infectious bites a day."""
+    """ε, infectious bites on a person a day."""
     force: Cells
     """λ, the force of infection."""
     risks: people.Risks
     burden: dict[str, ByAge]
+    """The site's cases, deaths, DALYs and so on, a day, by age class."""
 
 
 @dataclass(frozen=True)
 class Equations:
-    """The functions of one structure."""
+    """The functions of one `Structure`, which fixes the model's classes, products and aim."""
 
     structure: Structure
 
     def initial_state(self, p: Named) -> dict[str, Amount]:
-        """The equilibrium at `eir`."""
+        """The equilibrium at the parameter `eir`."""
         return equilibrium.steady_state(self.structure, p)
 
     def dynamics(self, t: Scalar, x: Named, u: Named, p: Named) -> dict[str, Amount]:
@@ -49,7 +56,11 @@ class Equations:
         return self._moment(x, p).burden[self.structure.aim].sum()
 
     def outputs(self, t: Scalar, x: Named, u: Named, p: Named) -> dict[str, Amount]:
-        """The burden by age band, the prevalence, and the infectious bites on an adult."""
+        """The burden by age band, the prevalence, and the infectious bites on an adult.
+
+        Each is a rate a day, to be integrated over the month. So prevalence gives
+        `prevalence_days`.
+        """
         now = self._moment(x, p)
         structure = self.structure
         burden = {name: outcomes.in_bands(structure, rates) for name, rates in now.burden.items()}
@@ -67,14 +78,21 @@ class Equations:
         return self.jump_outputs(t, x, u, p)["spend"] / p.daly_value
 
     def jump_outputs(self, t: Scalar, x: Named, u: Named, p: Named) -> dict[str, Amount]:
-        """That spend; and where outcomes are by age band, each product's quantity and cost too."""
+        """The dollars spent on this month's rounds.
+
+        Where outcomes are by age band, each product's `quantity` and `cost` are given too.
+        """
         bought = rounds.purchases(self.structure, u, p)
         spend: dict[str, Amount] = {"spend": bought.cost.sum()}
         is_in_detail = len(self.structure.bands) > 1
         return spend | bought._asdict() if is_in_detail else spend
 
     def _of_mosquitoes(self, t: Scalar, x: Named, p: Named) -> dict[str, Amount]:
-        """The derivatives of the larvae, the adults, and the three delays."""
+        """The derivatives of the larvae, the adults, and the three delays.
+
+        By species, `M` is all adult females a person, `Sv` the susceptible, `Iv` the infectious,
+        and `K0` the capacity of the larvae's usual habitat.
+        """
         now = self._moment(x, p)
         temperature = p.temperature(t) + p.warming
         cycle = mosquitoes.cycle(now.effects.in_bed, now.effects.indoors, temperature, p)
@@ -119,6 +137,7 @@ class Equations:
         bites = x.bites_delayed[-1] * classes.exposure
         force = bites * people.chance_of_infection(classes.ages, x.IB, p) * effects.infections
         risks = people.risks(classes.ages, x.IC, x.ID, x.IV, p)
+        # The susceptible, asymptomatic and subpatent can be infected. They are shares of everyone.
         infections = force * (x.S + x.A + x.U)
         burden = outcomes.burden(self.structure, classes, infections, risks, p)
         return _Moment(classes, effects, bites, force, risks, burden)

@@ -1,6 +1,13 @@
 """The steady state at a given EIR, without seasons, under treatment and established interventions.
 
 It is that of the mean temperature and rain of the first year, before `warming` and `rain_scale`.
+An *established* intervention is one that a site has had for years, such as nets.
+
+A *cell* is the people in one class of age and one of exposure to bites, and `Cells` have the axes
+(ages, biting). Rates are per day. The compartments are shares of everyone: susceptible (S), treated
+(T), with untreated disease (D), asymptomatic (A), subpatent (U) and protected by a drug (P). The
+immunities are to infection (IB), clinical disease (IC), detection (ID) and severe disease (IV).
+Among the parameters `p`, `rT` is the rate of recovery from T, and so on.
 """
 
 from typing import NamedTuple
@@ -108,9 +115,14 @@ def _of_one_class(below: _Compartments, this: _AgeClass, p: Named) -> _Compartme
 
 
 def _immunity(ages: Ages, boosts: Cells, duration: Amount) -> Cells:
-    """The steady immunity under these `boosts`, from the youngest class up."""
+    """The steady immunity, from the youngest class up.
+
+    `boosts` raise it, and it wanes over `duration` days. In the scheme for ageing, it follows the
+    class below at the rate `transport`, and that class has the weight `centring` in its mean.
+    """
 
     def next_class(below: OneAge, this: tuple[Array, Array, Array]) -> tuple[OneAge, OneAge]:
+        """Solve 0 = boost - mean / duration - transport (immunity - below)."""
         boost, transport, centring = this
         gained = boost + (transport - centring / duration) * below
         immunity = gained / (transport + (1 - centring) / duration)
@@ -126,7 +138,9 @@ def _of_mosquitoes(
 ) -> dict[str, Amount]:
     """The mosquitoes that give each adult `adult_bites` infectious bites a day.
 
-    `x` holds the states of the people and of the interventions.
+    `x` holds the states of the people and of the interventions. Those returned are, by species, all
+    females a person (M), the susceptible (Sv), the infectious (Iv) and the larvae's capacity (K0);
+    and the stages of the three delays, along a first axis.
     """
     classes = classes_of(structure, p)
     temperature = yearly_mean(p.temperature)
@@ -134,6 +148,7 @@ def _of_mosquitoes(
     cycle = mosquitoes.cycle(effects.in_bed, effects.indoors, temperature, p)
     detected = people.risks(classes.ages, x.IC, x.ID, x.IV, p).detected
     infectiousness = people.infectiousness(classes, x, detected, p)
+    # The force of infection on a mosquito: attempts a day, which it survives, and which infect it.
     force = cycle.biting * cycle.survives * infectiousness / classes.mean_exposure
 
     # The chance of living to the end of each stage of the parasite's development.

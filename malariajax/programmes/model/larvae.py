@@ -1,6 +1,10 @@
 """Early larvae E, late larvae L and pupae Pu, which compete for a habitat that follows the rain.
 
 Arrays have an entry for each species. *Crowding* is (E + L) / K, where K is the habitat's capacity.
+
+Among the parameters `p`, `dE`, `dL` and `dP` are the days that each stage takes, and `muE`, `muL`
+and `muP` its daily death rate without crowding. Crowding harms late larvae `gamma` times as much as
+early ones. Each of the adult females, the state `M`, lays `beta` eggs a day.
 """
 
 import jax.numpy as jnp
@@ -65,7 +69,10 @@ def steady_state(adults: BySpecies, capacity: BySpecies, p: Named) -> dict[str, 
 
 
 def steady_capacity(adults: BySpecies, death: BySpecies, p: Named) -> BySpecies:
-    """K0, the capacity at which the larvae just replace these adults; or NaN if none does."""
+    """K0, the capacity at which the larvae just make up for the adults' daily `death` rate.
+
+    It is NaN if no capacity does.
+    """
     late = p.dL * (p.muP + 1 / p.dP) * 2 * p.dP * death * adults
     # With E' = L' = 0, the ratio r = E / L solves r² + linear r = constant.
     linear = p.gamma * p.muL / p.muE - p.dE / p.dL + (p.gamma - 1) * p.muL * p.dE

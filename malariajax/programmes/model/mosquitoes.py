@@ -1,7 +1,8 @@
 """Adult mosquitoes: their feeding cycle, and the delays of the parasite's development.
 
 Arrays have an entry for each species. Each species is counted, in females a person, as if it were
-the only one. Its share then weighs its bites.
+the only one. Its share then weighs its bites. `p` holds the model's parameters, and temperatures
+are in °C.
 """
 
 from typing import NamedTuple
@@ -60,7 +61,11 @@ def development_time(temperature: Amount, p: Named) -> Amount:
 
 
 def cycle(in_bed: Barrier, indoors: Barrier, temperature: Amount, p: Named) -> Cycle:
-    """The feeding cycle that follows from the barriers at beds and houses (Griffin et al. 2010)."""
+    """The feeding cycle that follows from the barriers at beds and houses (Griffin et al. 2010).
+
+    At a bed, a mosquito is killed before it bites; in a house, after. Of each species' blood meals,
+    the share `Q0` is on people. Of those meals, `PhiI` are indoors and `PhiB` are in bed.
+    """
     on_people = _by_species(p, "Q0")
     share_in_bed = _by_species(p, "PhiB")
     share_indoors = _by_species(p, "PhiI")
@@ -88,7 +93,8 @@ def cycle(in_bed: Barrier, indoors: Barrier, temperature: Amount, p: Named) -> C
 def delay(stages: Array, entering: Amount, days: Amount, surviving: Amount = 1.0) -> Array:
     """The derivatives of a chain of `stages`, along the first axis, that delays what is `entering`.
 
-    Its mean delay is `days`, and the share `surviving` passes from each stage to the next.
+    The last stage is the delayed value, in the units of `entering`. The mean delay is `days`, and
+    the share `surviving` outlives each stage.
     """
     previous = jnp.concatenate([jnp.asarray(entering)[None], stages[:-1]])
     return len(stages) / days * (previous * surviving - stages)

@@ -1,4 +1,9 @@
-"""Cases, deaths, DALYs and prevalence, after mrc-ide/postie."""
+"""Cases, deaths, DALYs and prevalence, after mrc-ide/postie.
+
+A *cell* is the people in one class of age and one of exposure to bites. `Cells` have the axes
+(ages, biting), and `ByAge` the axes (ages, 1). `share_within` gives the share of each age class
+that is between two ages in years. `p` holds the model's parameters.
+"""
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,18 +29,25 @@ _AGES_OF_TABLETS = np.array([2, 15])
 def burden(
     structure: Structure, classes: Classes, infections: Cells, risks: Risks, p: Named
 ) -> dict[str, ByAge]:
-    """The site's daily cases, deaths and so on by age class, from new `infections` in each cell."""
+    """The site's daily cases, severe cases, deaths, DALYs and dollars of care, by age class.
+
+    `infections` are each cell's new ones a day, as a share of all the site's people. `risks` has
+    each cell's chances that an infection is a `clinical` case, and that it is `severe`.
+    """
 
     def at_the_site(chance: Cells) -> ByAge:
+        """How many infections a day, in each age class, have an outcome of this `chance`."""
         return p.population * (chance * infections).sum(axis=1, keepdims=True)
 
     cases = at_the_site(risks.clinical)
+    # Treatment averts some severe disease, and the fitted risk already allows for a little.
     severe_left = 1 - p.severe_averted * p.treated
     severe_left_when_fitted = 1 - p.severe_averted * _TREATED_WHEN_FITTED
     severe = at_the_site(risks.severe) * (severe_left / severe_left_when_fitted)
 
     age = classes.ages.age / YEAR
     under_five = share_within(structure, 0, 5)
+    # Each disability is in years lost for one case, and `fatality` is deaths for a severe one.
     dalys_a_case = under_five * p.child_disability + (1 - under_five) * p.older_disability
     life_expectancy = jnp.interp(age, _AGES, _LIFE_EXPECTANCY)
     dalys_a_severe_case = p.fatality * life_expectancy + p.severe_disability
@@ -65,7 +77,11 @@ def in_bands(structure: Structure, by_age: ByAge) -> Amount:
 
 
 def prevalence(structure: Structure, classes: Classes, x: Named, detected: Cells) -> Amount:
-    """PfPR2-10: the share of children from 2 to 10 in whom microscopy finds the parasite."""
+    """PfPR2-10: the share of children from 2 to 10 in whom microscopy finds the parasite.
+
+    The states `x` are shares of everyone, as is `classes.by_age`. Microscopy finds all who are
+    under treatment (T) or ill (D), and the share `detected` of the asymptomatic (A).
+    """
     children = share_within(structure, 2, 10)
     positive = (x["T"] + x["D"] + detected * x["A"]).sum(axis=1, keepdims=True)
     return (children * positive).sum() / (children * classes.by_age).sum()

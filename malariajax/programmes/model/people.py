@@ -1,4 +1,13 @@
-"""Infection and immunity in each cell of age and biting. States are shares of everyone."""
+"""Infection and immunity in each *cell*: the people in one class of age and one of biting.
+
+`Cells` have the axes (ages, biting), and rates are per day. The states `x` are the `COMPARTMENTS`,
+as shares of everyone, and four immunities of a person in the cell: to infection (IB), clinical
+disease (IC), detection (ID) and severe disease (IV). `p` holds the parameters.
+
+`Ages` has the coefficients of the finite-volume scheme for ageing. By default it keeps an immunity
+at each class's upper edge. `centring` (κ) is the weight of the class below in a class's mean, and
+`transport` the rate at which its immunity follows the class below.
+"""
 
 from typing import NamedTuple
 
@@ -41,9 +50,11 @@ def risks(ages: Ages, IC: Cells, ID: Cells, IV: Cells, p: Named) -> Risks:
     """The risks, given the immunities to clinical disease, to detection and to severe disease."""
 
     def of_mothers(immunity: Cells) -> Cells:
+        """The immunity at the age of mothers, in each biting class."""
         return (ages.mothers * immunity).sum(axis=0, keepdims=True)
 
     def age_factor(at_birth: Amount, scale: Amount, shape: Amount) -> ByAge:
+        """A factor on an immunity's effect, which rises with age from `at_birth` towards 1."""
         return 1 - (1 - at_birth) / (1 + _scaled_power(ages.age, scale, shape))
 
     # Infants have some of their mothers' immunity to disease, beside their own.
@@ -72,7 +83,11 @@ def asymptomatic_rate(force: Cells, clinical: Cells, p: Named) -> Cells:
 
 
 def infectiousness(classes: Classes, x: Named, detected: Cells, p: Named) -> Amount:
-    """Σ ζψJ: the chance that a bite infects a mosquito, summed over cells by their exposure."""
+    """Σ ζψJ: the chance that a bite infects a mosquito, summed over cells by their exposure.
+
+    J is the sum of a cell's compartments, each times its infectiousness. ζψ is the bites on one of
+    its people for each bite on an adult of mean exposure.
+    """
     # An asymptomatic infection that is easier to detect is more infectious.
     cA = p.cU + (p.cD - p.cU) * jnp.exp(p.gamma1 * jnp.log(detected))
     by_cell = p.cT * x["T"] + p.cD * x["D"] + cA * x["A"] + p.cU * x["U"]
@@ -87,7 +102,11 @@ def boost(exposure: Cells, pause: Amount) -> Cells:
 def derivatives(
     classes: Classes, x: Named, bites: Cells, force: Cells, clinical: Cells, p: Named
 ) -> dict[str, Cells]:
-    """Those of the compartments and immunities, under `bites` (ε) and the `force` of infection."""
+    """The derivatives of the compartments and immunities, by name.
+
+    `bites` (ε) are the infectious bites on a person a day, `force` (λ) is the force of infection,
+    and `clinical` (φ) is the chance that an infection is a case.
+    """
     ages = classes.ages
     S, T, D, A, U, P = (x[name] for name in COMPARTMENTS)
     symptomatic = clinical * force
@@ -135,5 +154,5 @@ def _scaled_power(value: Cells, scale: Amount, shape: Amount) -> Cells:
 
 
 def _hill(greatest: Amount, share_left: Amount, immunity: Cells) -> Cells:
-    """A chance that falls from `greatest` without immunity to `share_left` of that."""
+    """A chance that falls from `greatest` without immunity, towards `share_left` of that."""
     return greatest * share_left + greatest * (1 - share_left) / (1 + immunity)

@@ -1,4 +1,7 @@
-"""The model as a preset. Free of JAX until its problem or a signal is asked for."""
+"""The model as a *preset*: a built-in problem, with a source for each value.
+
+It is free of JAX until its problem, or a signal (a parameter that varies in time), is asked for.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -14,7 +17,7 @@ if TYPE_CHECKING:
     from malariajax.control.problem.signal import Signal
     from malariajax.control.problem.statement import Problem
 
-# One rainy season, at its height in August.
+# One rainy season, at its height in August: the rain's mean, cosines (a) and sines (b).
 _ONE_WET_SEASON = {"a0": 3.0, "a1": -2.7, "b1": -2.4, "a2": 0.1, "b2": 1.0}
 _STRUCTURE = Structure()
 _QUANTITIES = quantities_of(_STRUCTURE)
@@ -47,12 +50,12 @@ PROGRAMME_PRESET = _ProgrammePreset(
     ),
     model=Description(
         title="The programme model (Griffin et al. 2010 to 2016)",
-        states=(),
+        states=(),  # No state can be given a starting value by name.
         controls={name: _QUANTITIES[name] for name in _STRUCTURE.products},
         parameters={name: _QUANTITIES[name] for name in (*SIGNALS, *BUILT_IN.parameters)},
         quantities=_QUANTITIES,
         output_names=tuple(OUTPUTS),
-        size=820,
+        size=820,  # About how many numbers the states hold.
     ),
     values={
         **{name: Value(each.value, each.source) for name, each in BUILT_IN.parameters.items()},

@@ -1,4 +1,9 @@
-"""The model as a `Problem` on a grid of months."""
+"""The model as a `Problem` on a grid of months.
+
+Each control is a product's coverage. A month's *rounds* deliver the products at its start, as a
+*jump*: an instant change of the states. A `Structure` holds what is fixed when the model is
+compiled, such as the age classes and the products.
+"""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -21,7 +26,7 @@ from malariajax.programmes.values import SEASONS, SPECIES, USUAL_TEMPERATURE
 
 # How far a given edge may be from that of an equal month. A calendar's are within this.
 _DAYS_FROM_A_MONTH = 2
-# A run has a few structures, and each call with a user's own interventions has new ones.
+# A call needs a few structures, and each one with a user's own interventions has new ones.
 _STRUCTURES_KEPT = 64
 
 
@@ -64,6 +69,7 @@ class MonthlyProblem(HasPopulationParameter, Problem):
                 "The programme model's intervals are months of 365/12 days, and take no "
                 "calendar. Give only their number, or only the horizon."
             )
+        # A routine intervention, like the vaccine, has states for only so many monthly cohorts.
         structure = self.structure
         for intervention in structure.interventions:
             if intervention.delivery == ROUTINE and months > structure.most_months:
@@ -96,7 +102,8 @@ def programme(
             and rtss.
         ages: The lower edge of each age class, in years.
         biting: How many classes of exposure to bites there are.
-        steady_larvae: If false, larvae are states: nearer the peers in a season, and slower.
+        steady_larvae: If false, larvae are states: nearer mrc-ide's models in a season, and
+            slower.
         own_interventions: Each adds its usual products, unless `products` names any of its own.
         **values: Parameters, and the seasons `a0, a1, b1, a2, b2, a3, b3`: one, or one a site.
 
@@ -121,6 +128,7 @@ def programme(
     )
 
     parameters = {name: value for name, value in values.items() if name not in SEASONS}
+    # Unless it is given, the share of gambiae among the mosquitoes makes up the rest.
     if "gambiae" not in parameters:
         others = sum(as_floats(name, values.get(name, 0)) for name in SPECIES[1:])
         parameters["gambiae"] = 1 - others

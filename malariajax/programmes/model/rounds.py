@@ -1,4 +1,9 @@
-"""The interventions within the model: their states, monthly rounds, joint effects and costs."""
+"""The interventions within the model: their states, monthly rounds, joint effects and costs.
+
+A *round* is one month's delivery of a product, and its *coverage* the share that it reaches. An
+`Established` intervention is one that sites have before a plan starts. `x` holds one site's states
+and `p` its parameters. The state `day` counts the days since the month began.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -48,7 +53,11 @@ class ModelView:
 
 
 class Effects(NamedTuple):
-    """What the interventions do together. `Intervention.effects` explains each field."""
+    """What the interventions do together. The defaults change nothing.
+
+    `habitat` and `infections` are factors on the larvae's habitat and on new infections. `in_bed`
+    and `indoors` are the chances that a mosquito is repelled or killed at a bed, and at a house.
+    """
 
     habitat: Amount = 1.0
     infections: Amount = 1.0
@@ -57,7 +66,7 @@ class Effects(NamedTuple):
 
 
 class Purchases(NamedTuple):
-    """What one month's rounds take at a site, with an entry for each product."""
+    """What a month's rounds take at a site, by product: units such as nets, and dollars."""
 
     quantity: Float[Array, " products"]
     cost: Float[Array, " products"]

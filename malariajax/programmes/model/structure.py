@@ -23,15 +23,18 @@ _MOST_BITING_CLASSES = 20
 class Structure:
     """What is fixed when the model is compiled.
 
+    An *intervention*, such as nets, has *products*, such as the types of net. It is *established*
+    if sites have it before a plan starts, and *routine* if, once begun, it goes on every month.
+
     Attributes:
         ages: Each age class's lower edge, in years. The last is open.
         biting: How many classes of exposure to bites there are.
-        products: The controls.
+        products: Those whose coverages are the controls.
         bands: The lower edges of the age bands that outcomes are given by. With one, they are
             plain numbers.
-        most_months: The longest run that a routine intervention keeps records for.
+        most_months: How many monthly cohorts a routine intervention keeps records of.
         aim: The outcome that the running cost counts.
-        stages: How many stages each delay has.
+        stages: How many stages there are in the chain of states that stands for each delay.
         steady_larvae: Whether the larvae follow the adults and the rain at once. As states they
             are nearer to mrc-ide's models in a season, but take ten times the steps.
         scheme: From the edges and the parameters to `ages.Ages`. By default `ages.centred`.
@@ -74,6 +77,7 @@ class Structure:
         return tuple(name for name in self.products if name in intervention.products)
 
     def _check_ages(self) -> None:
+        """Raise unless the classes are narrow enough, and have an edge at each age that matters."""
         needed: set[float] = set(_NEEDED_AGES)
         for intervention in self.interventions:
             needed.update(traits_of(intervention).needed_ages)

@@ -1,6 +1,10 @@
 """Trying a user's intervention on made-up states, for mistakes that would raise no error later.
 
 The worst is one that is billed but does nothing, as when a method's name is misspelt.
+
+An intervention acts by three methods, each of which returns a dictionary by name. `deliver` gives
+the states after a month's *round* of its products, at their coverages; `dynamics` gives what it
+adds to the states' derivatives; and `effects` gives how it protects, as the fields of `Effects`.
 """
 
 from collections.abc import Mapping
@@ -67,6 +71,7 @@ def _own_states(structure: Structure, intervention: Intervention) -> Mapping[str
 
 
 def _by_name(intervention: Intervention, method: str, returned: Any) -> Mapping[str, Any]:
+    """What an intervention's `method` has `returned`. Raises unless that is a dictionary."""
     if not isinstance(returned, Mapping):
         raise InputError(
             f"{method} of {intervention.name} must return a dictionary by name, not "
@@ -93,7 +98,10 @@ class _Trial:
         self.no_rounds = dict.fromkeys(intervention.products, np.zeros(()))
 
     def require_nothing_without_rounds(self) -> None:
-        """Raise if it changes the model though it is never delivered, as no site's history has."""
+        """Raise if it changes the model though it is never delivered.
+
+        A site's fitted history is run without it, and so would not agree with the model.
+        """
         x = jax.tree.map(jnp.asarray, self.x)
         delivered, rates, effects = self._calls(x, self.no_rounds)
         for name in {*delivered, *rates} - self.own_states:
@@ -116,7 +124,7 @@ class _Trial:
     def require_costs(self) -> None:
         """Raise unless a round has a finite cost, and a month without one has none."""
         p = Named("parameter", self.parameters)
-        highest = self.intervention.rules["high"]
+        highest = self.intervention.rules["high"]  # The greatest coverage that a plan may use.
         for product in self.intervention.products:
             price = self.intervention.price(product, p)
             unused = self.intervention.quantity(self.model, product, jnp.asarray(0.0), p)
@@ -129,9 +137,13 @@ class _Trial:
                 raise InputError(f"The quantity of {product} must be 0 at a coverage of 0.")
 
     def require_every_product_to_act(self) -> None:
-        """Raise unless each product's coverage leads, by any route, to a change in the model."""
+        """Raise unless each product's coverage leads, by any route, to a change in the model.
+
+        Nothing is computed. The three methods are traced, and the jaxpr shows what depends on what.
+        """
         traced = jax.make_jaxpr(self._calls, return_shape=True)
         closed, returned = traced(self.x, self.no_rounds)
+        # The jaxpr's own variables, arranged by name like the arguments and results of `_calls`.
         x, coverage = jax.tree.structure((self.x, self.no_rounds)).unflatten(closed.jaxpr.invars)
         delivered, rates, effects = jax.tree.structure(returned).unflatten(closed.jaxpr.outvars)
 
@@ -172,6 +184,7 @@ class _Trial:
         return dict(delivered), dict(rates), dict(effects)
 
     def _check_effect(self, name: str, value: Any) -> None:
+        """Raise unless it is a known effect of the right shape. `infections` may be by age."""
         require_known(f"effect of {self.intervention.name}", name, Effects._fields)
         shapes = [np.shape(getattr(Effects(), name))]
         if name == "infections":

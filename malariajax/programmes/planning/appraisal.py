@@ -1,4 +1,9 @@
-"""What a result says of its plan: how near it is to its bound, and what other budgets would buy."""
+"""What a result says of its plan: how near it is to its bound, and what other budgets would buy.
+
+A *column*, or in a result a *candidate*, is one site's plan. The master problem chooses one for
+each site, as a knapsack problem. In its *relaxation*, a site may mix its columns by `weights`.
+`AIMS` are DALYs, deaths and cases, and `columns.burdens` has what each column leaves of them.
+"""
 
 import json
 from typing import Any
@@ -84,13 +89,19 @@ def _optimality_gap(columns: Columns, solved: Solved) -> float:
 
 def _next_million(columns: Columns, solved: Solved) -> np.ndarray:
     """What the relaxation averts of each of `AIMS` with a million more. No year's budget grows."""
+    # The million is not earmarked, so it raises the limits that earmarks imply, like the budget.
     grows = np.array([not limit.is_yearly for limit in columns.constraints.limits()])
     richer = solved.knapsack._replace(limits=solved.knapsack.limits + _MILLION * grows)
     return (solved.relaxed.weights - richer.relax().weights) @ columns.burdens[solved.numbers]
 
 
 def _returns(columns: Columns) -> tuple[np.ndarray, np.ndarray]:
-    """Budgets from the least to all that helps, and what each averts under no other constraint."""
+    """Budgets from the least to all that helps, and what each averts under no other constraint.
+
+    The budgets are in dollars, and what they avert has the axes (budgets, aims). It is that of the
+    relaxation: from each site's cheapest column, *upgrades* move one site at a time to a dearer
+    column, the best value for money first.
+    """
     spend = columns.spend
     site = np.unique(columns.site, return_inverse=True)[1]
     knapsack = Knapsack(site, columns.burden, spend[None], limits=np.array([np.inf]))

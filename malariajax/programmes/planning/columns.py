@@ -1,4 +1,13 @@
-"""The columns that the searches have found so far, for all sites."""
+"""The columns that the searches have found so far, for all sites.
+
+A *column* is one site's plan, with its cost and what it leaves of each of `AIMS`: DALYs, deaths and
+cases. A plan is a set of *runs*, months on end in which one product has one coverage. It always has
+the site's *promised* rounds, the `fixed` runs of its rulebook. A *package* is a plan by rule of
+thumb.
+
+A search's result has a row for each search, and in it a fixed number of *slots* for columns. The
+first search, the `Survey`, has a row for each site, and puts the packages in its first slots.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -28,7 +37,7 @@ class Columns:
         site: Its row in the table of sites.
         package: Its place in `packages_of`, or `NO_PACKAGE`.
         burdens: What it leaves of each of `AIMS`.
-        cost: By year and intervention, with the promised rounds.
+        cost: In dollars by year and intervention, with the promised rounds.
         uncontrolled: For each site, its burdens with no rounds at all.
         effort: For each site, how many `simulations` and `gradients` its searches have taken.
     """
@@ -48,6 +57,7 @@ class Columns:
         self.package = np.where(is_package, slots, NO_PACKAGE)
         self.burdens = survey["burden"].values[self.site, slots]
         self.cost = survey["cost"].values[self.site, slots]
+        # The coverages of the rounds that are not promised, in thousandths, by month and product.
         self._levels = survey["levels"].values[self.site, slots]
 
     def __len__(self) -> int:

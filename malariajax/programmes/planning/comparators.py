@@ -1,4 +1,9 @@
-"""The *comparators*: what packages would avert, under the same limits and floors as the plan."""
+"""The *comparators*: what packages would avert, under the same limits and floors as the plan.
+
+A *package* is a plan by rule of thumb. A *column* is one site's plan, which may be a package, and
+`Numbers` pick some columns. The *limits* are on money, and the *floors* are the least that a site
+must spend or avert. A `Restricted` is the knapsack problem of some columns, with their numbers.
+"""
 
 from typing import Any
 
@@ -13,7 +18,10 @@ WAYS = ("one package everywhere", "the best choice of packages", "this plan")
 
 
 def variables(master: Master, chosen: Numbers) -> dict[str, Any]:
-    """What each of `WAYS` averts and spends, for a result. NaN for one that breaks a limit."""
+    """What each of `WAYS` averts and spends, for a result. NaN for one that breaks a limit.
+
+    `chosen` has the plan's own column for each site.
+    """
     columns = master.columns
     of_packages = master.restricted_to(columns.package != NO_PACKAGE)
     package, everywhere = _one_package(master, of_packages, sites=len(chosen))

@@ -1,4 +1,12 @@
-"""What a national plan must keep: its money, its floors, its rules and promises. Free of JAX."""
+"""What a national plan must keep: its money, its floors, its rules and promises. Free of JAX.
+
+A *floor* is the least that each site with malaria must get: dollars a person (`least_spend`), or a
+share of its burden averted (`least_averted`). An *earmark* is a part of the budget that only one
+intervention may use. *Promised* rounds are in every plan.
+
+The search sees a plan as a set of *runs*: months on end in which one product has one coverage. A
+*switch* is one intervention's products, of which one is on at a time, with the rules for its runs.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -41,9 +49,13 @@ class Constraints:
     """A plan's checked constraints. `national_plan` explains those that are not listed here.
 
     Attributes:
+        span: The plan's months.
+        catalogue: The interventions, in the order of the last axis of `ByYear`.
+        earmarks: Dollars, by intervention.
         products: Those that may be chosen.
         unavailable: By product, the months in which it may not.
         rules: The changes to the interventions' own rules.
+        promised: By product, the coverage at each site in each month.
     """
 
     span: Span
@@ -72,7 +84,13 @@ class Constraints:
         return len(self.limits()) == 1 and not self.least_spend and not self.least_averted
 
     def limits(self) -> list[Limit]:
-        """The limits on money: the budget first, then each year's, then those of the earmarks."""
+        """The limits on money: the budget first, then each year's, then those of the earmarks.
+
+        An earmark that goes unused is lost to the other interventions. So each intervention takes
+        the greater of its spend and its earmark, and those must sum to at most the budget. That is
+        not linear, but it holds exactly when, for every subset of the earmarks, the spend on all
+        other interventions is at most the budget less that subset. Each subset is thus a limit.
+        """
         everything = np.ones((self.span.years, len(self.catalogue)))
         limits = [Limit("the budget", everything, self.budget)]
         if len(self.yearly_budgets):
@@ -81,7 +99,6 @@ class Constraints:
                 covers[year] = 1
                 name = f"the budget of year {year + 1}"
                 limits.append(Limit(name, covers, float(amount), is_yearly=True))
-        # Tied money that goes unused is lost to the others, whichever of the earmarks those are.
         for count in range(1, len(self.earmarks) + 1):
             for tied in combinations(self.earmarks, count):
                 is_untied = ~np.isin(list(self.catalogue.by_name), tied)
@@ -93,7 +110,8 @@ class Constraints:
     def rulebook(self, site: int, controls: tuple[str, ...]) -> Rulebook:
         """One site's rules for the search, in a model that has these products as its controls.
 
-        It has a switch for each of the catalogue's interventions, in order.
+        They are a switch for each of the catalogue's interventions, in order; the months in which
+        each control is allowed; and the promised runs.
         """
         allowed = np.zeros((self.span.months, len(controls)), bool)
         for control, product in enumerate(controls):
@@ -103,6 +121,7 @@ class Constraints:
         return Rulebook(switches, allowed, fixed=self._promised_runs(site, controls))
 
     def _switch(self, intervention: Intervention, controls: tuple[str, ...]) -> Switch:
+        """An intervention's switch. A campaign's runs last a month; a routine one's, to the end."""
         own = tuple(controls.index(name) for name in intervention.products if name in controls)
         rules: dict[str, Any] = rules_of(intervention, self.rules)
         if intervention.delivery == CAMPAIGN:
@@ -110,6 +129,7 @@ class Constraints:
         return Switch(own, **rules, stays_on=intervention.delivery == ROUTINE)
 
     def _promised_runs(self, site: int, controls: tuple[str, ...]) -> Plan:
+        """The rounds that are promised to a site, as runs of (start, months, control, coverage)."""
         levels = np.zeros((self.span.months, len(controls)))
         campaigns = set()
         for product, coverages in self.promised.items():

@@ -1,4 +1,9 @@
-"""What rounds cost at a site. The interventions are asked; nothing is simulated."""
+"""What rounds cost at a site. The interventions are asked; nothing is simulated.
+
+A *round* is one month's delivery of a product. A *run* is a product's rounds in months on end at
+one coverage, its `level`, and a plan is a set of runs. A *future* is one draw of the parameters
+with one climate to come.
+"""
 
 import functools
 from collections.abc import Mapping

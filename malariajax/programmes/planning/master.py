@@ -1,4 +1,10 @@
-"""The master problem: choosing a column for each site, within the limits and above the floors."""
+"""The master problem: choosing a column for each site, within the limits and above the floors.
+
+A *column* is one site's plan, with its cost and its *burden*: the DALYs, deaths or cases that it
+leaves. The *limits* are on money. The *floors* are the least that each site with malaria must
+spend, and the least share of its burden that it must avert. The choice is a knapsack problem, in
+whose *relaxation* a site may mix its columns.
+"""
 
 from typing import NamedTuple
 
@@ -13,7 +19,8 @@ from malariajax.text import count, number, percent
 LEAST_GAIN = 1e-5
 """A difference of less than this share of a site's burden is within a simulation's error."""
 
-# With no floor, a site may have this multiple of its burden: finite, but never reached.
+# With no floor on the share averted, a site may have this multiple of its burden. It is never
+# reached, but is finite, since a search takes infinity to mean that the least spend is off too.
 _NO_FLOOR = 1e9
 
 
@@ -26,7 +33,10 @@ class Restricted(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """The master problem of all columns that reach the floors, with both of its optima."""
+    """The master problem of all columns that reach the floors, with its two optima.
+
+    `relaxed` is that of the relaxation, and `choice` that of whole columns.
+    """
 
     knapsack: Knapsack
     numbers: Numbers
@@ -64,7 +74,10 @@ class Master:
         return restricted
 
     def restricted_to(self, is_wanted: Bool[np.ndarray, " columns"]) -> Restricted:
-        """The problem of those wanted columns that reach the floors. It may lack some sites."""
+        """The problem of those wanted columns that reach the floors. It may lack some sites.
+
+        A column's use of a limit is its cost in the years and interventions that the limit covers.
+        """
         numbers = np.flatnonzero(self._reaches_floors() & is_wanted)
         limits = self.constraints.limits()
         covers = [limit.covers for limit in limits]
@@ -88,8 +101,10 @@ class Master:
     def raise_floors(self, chosen: Numbers, share_averted: Float[np.ndarray, " sites"]) -> bool:
         """Ask more of each site whose `share_averted`, over all the futures, is below the floor.
 
-        Its chosen column reached the floor only in the futures that it was scored in, and is now
-        ruled out. Returns whether there was any such site.
+        Its chosen column reached the floor only in the few futures (draws of parameters and
+        climate) that the search scored it in. The site's `most_burden` is set below that column's,
+        by the factor by which it fell short, which rules the column out. Returns whether there was
+        any such site.
         """
         least = self.constraints.least_averted
         sites = self.columns.site[chosen]
@@ -102,7 +117,11 @@ class Master:
         return True
 
     def _values(self) -> Float[np.ndarray, " columns"]:
-        """Each column's burden, with a charge that keeps money from a gain within error."""
+        """What the choice minimises: each column's burden, plus a slight charge for its spend.
+
+        The charge is at most `LEAST_GAIN` of the site's burden. It keeps money from being
+        spent on a gain that is within a simulation's error.
+        """
         columns = self.columns
         spend = columns.spend
         dearest = np.zeros(len(columns.sites))
@@ -111,6 +130,7 @@ class Master:
         return columns.burden + greatest_charge * spend / np.maximum(dearest[columns.site], 1)
 
     def _reaches_floors(self) -> Bool[np.ndarray, " columns"]:
+        """Whether each column spends and averts enough, or is of a site without malaria."""
         columns = self.columns
         population = columns.sites.values["population"][columns.site]
         spends_enough = columns.spend >= self.constraints.least_spend * population

@@ -1,6 +1,8 @@
 """What a site's search minimises: its burden, with a charge for money and for missing a floor.
 
 A *floor* is the least spend or the least share averted. The latter comes as `most_burden`.
+A plan is a set of *runs*: months on end in which one product has one coverage. A merit's `gradient`
+is about how fast its charge grows with each coverage, by month and product.
 """
 
 import functools
@@ -14,7 +16,7 @@ from malariajax.programmes.planning.site import Site
 
 # An exact penalty: falling short of a floor costs this many times what the shortfall is worth.
 _FLOOR_PENALTY = 30
-# Passing a cap by as much again costs this many times the site's whole burden.
+# Spending twice a cap costs this many times the site's whole burden.
 _CAP_PENALTY = 2
 # A cap of next to nothing is judged as if it were one part in so many of the site's budget.
 _PARTS_IN_A_SMALL_CAP = 20
@@ -26,7 +28,11 @@ class Lagrangian:
     def __init__(
         self, site: Site, prices: ByYear, most_burden: float = np.inf, anchor: float | None = None
     ):
-        """Without `most_burden` no floor counts. Each dollar from an `anchor` spend is charged."""
+        """`prices` are by year and intervention. Without `most_burden`, neither floor counts.
+
+        An `anchor` is a spend to stay near: each dollar above or below it is charged at the highest
+        price.
+        """
         self._costs = site.costs
         self._prices = prices
         self._most_burden = most_burden
@@ -52,12 +58,13 @@ class Lagrangian:
         return value + charge
 
     def _spend_and_charge(self, run: Run) -> tuple[float, float]:
+        """A run's dollars, and the burden that they are worth at the prices."""
         cost = self._costs.of_run(run)
         return cost.sum(), (self._prices * cost).sum()
 
 
 class CapPenalty:
-    """The burden plus a penalty for passing the site's *caps*, its shares of the limits."""
+    """The burden plus a penalty for passing the site's *caps*, its shares of the money limits."""
 
     gradient = 0.0
 
@@ -69,7 +76,11 @@ class CapPenalty:
         most_burden: float,
         is_firm: bool,
     ):
-        """Penalties are in units of `burden`, the site's own. If firm, any breach costs a unit."""
+        """Penalties are in units of `burden`, the site's with no rounds.
+
+        They grow from 0 with a breach. If `is_firm`, even the least breach of a cap adds a whole
+        unit, and that of a floor `_FLOOR_PENALTY` units.
+        """
         self._site = site
         self._caps = caps
         self._burden = burden
@@ -84,6 +95,7 @@ class CapPenalty:
         spend = use[0]  # The first limit is the budget.
         least_spend = self._site.least_spend
         dollars = max(self._caps[0], least_spend, 1)
+        # The excess over the caps and the shortfall from the floors are both relative.
         sizes = np.maximum(self._caps, dollars / _PARTS_IN_A_SMALL_CAP)
         excess = (np.maximum(use - self._caps, 0) / sizes).sum()
         shortfall = max(value - self._most_burden, 0) / self._burden
@@ -95,4 +107,5 @@ class CapPenalty:
         return value + self._burden * penalty
 
     def _use_of_limits(self, run: Run) -> Float[np.ndarray, " limits"]:
+        """A run's dollars under each limit: those of the years and interventions that it covers."""
         return np.tensordot(self._covers, self._site.costs.of_run(run))

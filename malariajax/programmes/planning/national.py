@@ -1,6 +1,11 @@
 """`national_plan`: search at each site, choose across them, and search again at the duals.
 
 This is column generation (Dantzig and Wolfe 1960), with a local search in place of exact pricing.
+A *column* is one site's plan, with its burden and cost. The *master problem* chooses one for each
+site within the limits on money, and its duals are the prices of that money. A first search, the
+*survey*, needs no prices. Later ones are at the duals, or within *caps*: a site's shares of the
+limits. A *floor* is the least that a site must spend or avert. A *future* is one draw of the
+parameters with one climate to come.
 """
 
 import contextlib
@@ -121,7 +126,11 @@ def plan_for(
     overwrite: bool = False,
     **settings: Any,
 ) -> xr.Dataset:
-    """The result of `national_plan`, from its checked parts. `settings` go to `run_task`."""
+    """The result of `national_plan`, from its checked parts. `settings` go to `run_task`.
+
+    If `out` is a store, a Zarr folder, each search is kept in a folder beside it until the end, so
+    that one which is stopped can go on.
+    """
     folder = None
     if out:
         formats.check_destination(out)
@@ -182,6 +191,7 @@ def _best_plan(scenarios: Scenarios, constraints: Constraints, runner: _Runner) 
         return result.assign(appraisal.variables(master, None))
 
     def generate(pose: Callable[[], tuple[PricingProblem, ...]], iterations: int) -> None:
+        """Add the columns that solve what `pose` gives, so many times or until it gives nothing."""
         for _ in range(iterations):
             problems = pose()
             if not problems:
@@ -197,6 +207,7 @@ def _best_plan(scenarios: Scenarios, constraints: Constraints, runner: _Runner) 
         solved = master.solve()
         result = runner.evaluate(Evaluation(scenarios, columns.rounds(solved.chosen)))
         share_left = result[constraints.aim] / result[f"uncontrolled_{constraints.aim}"]
-        # Each turn rules out a column, so this ends, if only with floors that cannot be met.
+        # Searches score a column in only some futures, so over all of them it may miss its floor.
+        # Each turn rules out such a column, so this ends, if only with floors that cannot be met.
         if not master.raise_floors(solved.chosen, 1 - share_left.values):
             return result.assign(appraisal.variables(master, solved))

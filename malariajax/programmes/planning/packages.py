@@ -1,6 +1,11 @@
 """*Packages*: the plans that a programme might write by rule of thumb, and is compared with.
 
 A package has or lacks each intervention. Its coverages are fixed, and the rains date its rounds.
+
+A plan is a set of *runs*: `length` months from `start` in which one product, the `control`, has one
+coverage, the `level`. Every plan has the site's promised runs, `rules.fixed`. A *switch* holds one
+intervention's `controls` and its rules: the coverages `low` and `high`, the fewest months between
+starts (`gap`), and a run's `shortest` and `longest` months.
 """
 
 import itertools
@@ -71,7 +76,11 @@ def plans_at(site: Site) -> list[Plan | None]:
 
 
 def _parts(intervention: Intervention) -> list[Part]:
-    """The ways in which a package can have an intervention."""
+    """The ways in which a package can have an intervention.
+
+    Most have one. Those whose packages vary, as the nets' do, have each usual product at three
+    coverages.
+    """
     if not traits_of(intervention).packages_vary:
         return [Part(intervention.name)]
     choices = itertools.product(intervention.usual_products, ("low", "middle", "high"))
@@ -79,7 +88,11 @@ def _parts(intervention: Intervention) -> list[Part]:
 
 
 def _runs(site: Site, intervention: Intervention, switch: Switch, part: Part) -> list[Run]:
-    """A part's runs at a site: as many as are available, from the earliest year that gives them."""
+    """A part's runs at a site.
+
+    A routine intervention has one, from the earliest month that is allowed to the plan's end. Any
+    other is repeated at one time of year. Its product and first year are those that give most runs.
+    """
     months = site.rules.intervals
     controls = (site.products.index(part.product),) if part.product else switch.controls
     middle = round((switch.low + switch.high) / 2, 3)

@@ -1,4 +1,13 @@
-"""Posing the next pricing problems, from the master problem as it stands."""
+"""Posing the next pricing problems, from the master problem as it stands.
+
+A *column* is one site's plan. The *master problem* is the knapsack problem of choosing one for each
+site within the limits on money, of which the first is the budget. In its *relaxation*, a site may
+take a *mixture* of columns, and the duals price the limits. A *pricing problem* searches one site
+for better columns: at those prices, or within *caps*, the site's own shares of the limits.
+
+The knapsack numbers its columns and sites afresh. `numbers` gives its columns' numbers among all,
+and a *place* is a site's number in it.
+"""
 
 from typing import NamedTuple
 
@@ -44,9 +53,14 @@ class Poser:
         self._caps_by_site: dict[int, list[np.ndarray]] = {}
 
     def at_prices(self) -> tuple[PricingProblem, ...]:
-        """One for each site whose best or chosen column has not been searched from at the duals."""
+        """A problem for each site whose best or chosen column is yet to be searched from.
+
+        The best is the one that the site would take alone at the duals, and the chosen is the one
+        that the master problem takes. A search at similar prices is not repeated.
+        """
         knapsack, numbers, relaxed, choice = self._present()
         covers = [limit.covers for limit in self._master.constraints.limits()]
+        # A dollar of one year and intervention costs the duals of all the limits that cover it.
         prices = np.tensordot(relaxed.prices, covers, axes=1)
         best_by_site = numbers[knapsack.argmin_by_site(relaxed.reduced_costs)]
         chosen_by_site = numbers[choice.chosen] if choice else best_by_site
@@ -92,7 +106,12 @@ class Poser:
         return _Present(knapsack, numbers, relaxed, choice)
 
     def _divisions(self, present: _Present, sites: np.ndarray) -> tuple[np.ndarray, list[Shares]]:
-        """Which of the `sites` to search, by place, and the ways to divide the limits among all."""
+        """Which of the `sites` to search, by place, and the ways to divide the limits among all.
+
+        If no choice keeps the limits, every site is searched, within its mixture's use scaled to
+        fit. If whole columns do nearly as well as mixtures, none is. Otherwise a few are, under two
+        divisions: one from the mixtures' use, and one from the chosen columns'.
+        """
         knapsack, _, relaxed, choice = present
         by_limit = [np.bincount(knapsack.site, relaxed.weights * use) for use in knapsack.use]
         of_mixtures = np.column_stack(by_limit)
@@ -118,7 +137,11 @@ class Poser:
     def _starts(
         self, present: _Present, place: int, caps: np.ndarray, burden: float
     ) -> tuple[Plan, ...]:
-        """The likeliest of a site's columns with each set of interventions, were it cut to fit."""
+        """The plans to search from: the site's likeliest column with each set of interventions.
+
+        Columns are ranked by a guess at what they would avert of `burden`, the site's with no
+        rounds, if they were cut down to fit its `caps`.
+        """
         is_its_own = present.knapsack.site == place
         use = present.knapsack.use[:, is_its_own]
         averted = burden - present.knapsack.value[is_its_own]

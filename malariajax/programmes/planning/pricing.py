@@ -3,6 +3,13 @@
 A plan's burden takes a simulation, and its cost only arithmetic. So one simulation serves at every
 price of money, and a search along the whole range of prices costs little more than one at a single
 price. Each search leaves the plans that it ran, with their burdens, in `search.values`.
+
+A *plan* is a set of *runs*: months on end in which one product has one coverage, its level. Every
+plan has the promised runs, `site.rules.fixed`. A *column* is a plan that is handed to the master
+problem, which chooses one for each site. A *package* is a plan by rule of thumb. A plan's *merit*
+is its burden plus charges for money and for missing a floor, and `search.descend` lowers that.
+
+`Searching` functions are generators, which yield the plans that they need simulated.
 """
 
 from typing import NamedTuple
@@ -22,7 +29,10 @@ MOST_COLUMNS = 128
 
 # The first search's prices of a dollar, as shares of what the site's very first dollar averts.
 _PRICE_SHARES = (0.5, 0.3, 0.18, 0.1, 0.05, 0.02, 0.005, 0)
-# The efforts are empirical. They keep a site to about a thousand simulations.
+# The efforts are empirical. They keep a site to about a thousand simulations. A descent changes a
+# coverage by `steps`, tries a new run in so many `places`, and simulates `width` moves at a time.
+# It skips a move that is predicted to lose more than `leeway`, and ends on a gain below
+# `tolerance`. Those two are shares of the burden.
 _QUICK = Effort(steps=(0.1, 0.25), places=3, width=12, leeway=0, tolerance=0.01)
 _THOROUGH = Effort(steps=(0.025, 0.05, 0.1, 0.25), places=3, width=40, leeway=0.004, tolerance=3e-4)
 _FINEST = _THOROUGH._replace(steps=(0.005, *_THOROUGH.steps))
@@ -42,6 +52,8 @@ def survey(site: Site, search: Search) -> Searching:
     of_packages = filter(None, packages.plans_at(site))
     yield from search.evaluate([*_smallest_plans(site, gradient), *of_packages])
 
+    # The gradient is of the burden in each coverage, by month and product, and these are dollars
+    # for a unit of each product's coverage.
     unit_costs = site.costs.of_coverage
     averted_a_dollar = -gradient / np.maximum(unit_costs, _NEXT_TO_NOTHING)
     highest_price = averted_a_dollar[site.rules.allowed & (unit_costs > 0)].max(initial=0)
@@ -80,6 +92,7 @@ class AtPrices(NamedTuple):
         best_spend = site.costs.spend(best)
         chosen_spend = site.costs.spend(self.chosen)
         if abs(chosen_spend - best_spend) > _SIMILAR_SPEND * best_spend:
+            # This merit also charges for each dollar by which a plan's spend differs from that.
             anchored = Lagrangian(site, self.prices, self.most_burden, anchor=chosen_spend)
             yield from search.descend(self.chosen, anchored, _THOROUGH)
 
@@ -91,7 +104,7 @@ class WithinCaps(NamedTuple):
 
     Attributes:
         site: Its row in the table of sites.
-        caps: Its dollars under each of the limits.
+        caps: Its dollars under each of the limits on money.
         starts: Plans with different interventions, since no one move trades one for another.
         burden: The site's with no rounds.
         most_burden: What the floor on the share averted allows.
@@ -104,7 +117,7 @@ class WithinCaps(NamedTuple):
     most_burden: float
 
     def merit(self, site: Site, is_firm: bool = True) -> Merit:
-        """What the columns that it finds are ranked by."""
+        """What its columns are ranked by. If firm, even the least breach of a cap costs much."""
         return CapPenalty(site, self.caps, self.burden, self.most_burden, is_firm)
 
     def solve(self, site: Site, search: Search) -> Searching:
@@ -160,7 +173,11 @@ def _frontier(site: Site, search: Search) -> list[Plan]:
 
 
 def _smallest_plans(site: Site, gradient: ByInterval) -> list[Plan]:
-    """For each intervention and year, a plan that adds one least run, where it buys most."""
+    """For each intervention and year, a plan that adds one least run, where it buys most.
+
+    A least run has the lowest coverage, and is as short as the rules allow. `gradient` is that of
+    the burden, by month and product. A *switch* holds one intervention's products and rules.
+    """
     rules = site.rules
 
     def change_a_dollar(run: Run) -> float:

@@ -1,4 +1,8 @@
-"""Each intervention's rules of coverage and timing, with a planner's changes. Free of JAX."""
+"""Each intervention's rules of coverage and timing, with a planner's changes. Free of JAX.
+
+The rules are the `low` and `high` ends of the coverage, the fewest months from one start to the
+next (`gap`), the `most` starts, and a season's `shortest` and `longest` months.
+"""
 
 import math
 from collections.abc import Mapping
@@ -8,7 +12,7 @@ from malariajax.programmes.catalogue import Catalogue
 from malariajax.programmes.interventions.base import Intervention, traits_of
 
 THOUSANDTHS = 1000
-"""A plan's coverages are whole numbers of these."""
+"""A plan's coverages are whole numbers of thousandths."""
 
 # The rules that are the two ends of a range.
 _RANGES = (("low", "high"), ("shortest", "longest"))

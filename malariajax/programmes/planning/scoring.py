@@ -1,4 +1,9 @@
-"""The burdens and gradients that the sites' searches ask for, from batches of simulations."""
+"""The burdens and gradients that the sites' searches ask for, from batches of simulations.
+
+A *burden* is the DALYs, deaths or cases that a plan leaves, and the *aim* is the one of those to
+minimise. A *future* is one draw of the parameters with one climate to come, and a *scenario* is one
+site in one future. `Asked` is a list of (site, plan), and *levels* are coverages.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -37,12 +42,12 @@ class _Batch(NamedTuple):
 
 
 class Scorer:
-    """The oracle of the searches at some sites, which it numbers from 0. Answers are means.
+    """Answers the searches at some sites, which it numbers from 0, with means over a few futures.
 
     Attributes:
         sites: What a search knows of each.
         products: The model's controls.
-        status: How each site's fit ended.
+        status: How the fit to each site's prevalence ended.
         burdens: Of each site and plan that has been run, in the order of `AIMS`.
         simulations: How many each site has taken.
         gradients_found: How many each site has taken.
@@ -59,12 +64,14 @@ class Scorer:
         self.simulations = np.zeros(len(rows), int)
         self.gradients_found = np.zeros(len(rows), int)
 
-        # The search prices the spend itself, so the objective is the burden alone.
+        # The search prices the spend itself, so the objective is the burden alone. The spend is
+        # the model's `jump_cost`: that of the rounds at each month's start.
         without_spend = derived(start.problem, jump_cost=None)
         self._problem = without_spend.with_bounds(**dict.fromkeys(self.products, (0, 1)))
         self._aim = AIMS.index(constraints.aim)
         typical = own.futures.typical(MOST_FUTURES)
         self._futures = len(typical)
+        # The numbers of the scenarios to simulate, with the axes (sites, typical futures).
         self._scenarios_by_site = len(own.futures) * np.arange(len(rows))[:, None] + typical
 
         rain = seasons.monthly_rain(own.sites, own.span.month_of_year)
@@ -85,13 +92,17 @@ class Scorer:
         for batch in self._batches(new, tally=self.simulations):
             by_product = dict(zip(self.products, np.moveaxis(batch.levels, 2, 0), strict=True))
             outputs = simulate_plan(batch.problem, by_product).outputs
+            # Each output has the axes (scenarios, months, age bands).
             totals = np.stack([outputs[aim].sum(axis=(1, 2)) for aim in AIMS], axis=1)
             self.burdens.update(zip(batch.asked, self._means(totals, batch), strict=True))
         found = [self.burdens[pair][self._aim] for pair in asked]
         return np.nan_to_num(found, nan=np.inf, posinf=np.inf).tolist()
 
     def gradients(self, asked: Asked) -> list[ByInterval]:
-        """The gradient of that burden in every coverage of the plan's months; 0 where it fails."""
+        """Each plan's gradient of that burden in the coverages, by month and product.
+
+        An entry that is not finite in some future counts as 0 there.
+        """
         months = self.sites[0].rules.intervals
         found = []
         for batch in self._batches(asked, tally=self.gradients_found):

@@ -11,7 +11,11 @@ from malariajax.programmes.planning.costs import Costs
 
 
 class Site(NamedTuple):
-    """One site. Its runs number their controls as `products` does."""
+    """One site.
+
+    `products` are the model's controls, in the order by which plans number them. `rules` say which
+    plans the site may have, and `costs` what they cost.
+    """
 
     constraints: Constraints
     products: tuple[str, ...]

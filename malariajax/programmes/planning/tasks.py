@@ -1,4 +1,13 @@
-"""The sites' searches, as tasks that stream, resume and run on a cluster."""
+"""The sites' searches, as tasks that stream, resume and run on a cluster.
+
+A *column* is one site's plan, with its burden and cost, and a *package* is a plan by rule of thumb.
+A *pricing problem* asks for better columns at one site. A *future* is one draw of the parameters
+with one climate to come.
+
+Each search is a generator that yields the plans which it needs simulated. `in_lockstep` runs
+several, and puts their questions to the `Scorer` in batches. A search keeps each plan's burden in
+its `values`. With `is_multiplicative`, it expects a move to change the burden by a factor.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +29,8 @@ from malariajax.programmes.site_task import SiteTask
 from malariajax.programmes.values import AIMS
 from malariajax.runs.fingerprint import described
 
-# As many as the processor has lanes, so that even one gradient for each site fills them.
+# As many as the processor's vector lanes, which step scenarios together, so that even one gradient
+# for each site fills them.
 _SITES_IN_A_CHUNK = 8
 
 
@@ -47,7 +57,11 @@ class SiteSearch(SiteTask):
     def _dataset(
         self, scorer: Scorer, columns: Sequence[Sequence[Plan | None]], slots: int
     ) -> xr.Dataset:
-        """Each search's `columns`, in so many `slots`. An empty slot has a burden of NaN."""
+        """Each search's `columns`, in so many `slots`. An empty slot has a burden of NaN.
+
+        A variable of the columns has the axes of search and slot (`candidate`), and then its own.
+        `levels` are the coverages in thousandths, without the promised rounds.
+        """
         span = self.scenarios.span
         shape = (len(columns), slots)
         levels = np.zeros((*shape, span.months, len(scorer.products)), np.int16)
@@ -80,6 +94,7 @@ class Survey(SiteSearch):
         return {name: value for name, value in super().inputs().items() if name not in unread}
 
     def _compute(self, rows: np.ndarray) -> xr.Dataset:
+        """Search the sites at these `rows`. Where the fit failed, the search asks nothing."""
         scorer = Scorer(self.scenarios, self.constraints, rows)
         without_rounds = [(place, frozenset()) for place in range(len(rows))]
         scorer.values(without_rounds)
@@ -122,6 +137,7 @@ class Pricing(SiteSearch):
         return super().inputs() | {"pricing problems": described(self.problems)}
 
     def _compute(self, rows: np.ndarray) -> xr.Dataset:
+        """Solve the pricing problems at these `rows`, and keep the best columns of each."""
         problems = [self.problems[row] for row in rows]
         site_rows = np.array([problem.site for problem in problems])
         scorer = Scorer(self.scenarios, self.constraints, site_rows)

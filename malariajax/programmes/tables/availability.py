@@ -1,4 +1,7 @@
-"""Reading which products a plan may use, and when, from the words that a planner gives."""
+"""Reading which products a plan may use, and when, from the words that a planner gives.
+
+`Months` has a flag for each month of the plan, whose `Span` numbers them from 0.
+"""
 
 import re
 from collections.abc import Sequence
@@ -97,6 +100,7 @@ def _months(entry: str, when: str, span: Span) -> Months:
     periods = [period for period in periods if period]
     if len(periods) < len(ends) or periods[0].first > periods[-1].first:
         raise _unreadable(entry)
+    # The range takes in the whole of its last period, which may be a year or a quarter.
     ends_with_a_year = len(ends[-1]) == 4
     months_in_last = 12 if ends_with_a_year else MONTHS_IN.get(periods[-1].kind or "", 1)
     first = span.month(periods[0].first)

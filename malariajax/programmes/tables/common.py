@@ -1,4 +1,7 @@
-"""What the tables of sites and of rounds share: their forms, their names and their numbers."""
+"""What the tables of sites and of rounds share: their forms, their names and their numbers.
+
+A `TextTable` holds its cells as text, by heading. Its `fault` makes an error that names one cell.
+"""
 
 import os
 import re
@@ -34,7 +37,10 @@ _GUARD = re.compile(r"^'(?= *[=+@'-])")
 
 
 def as_table(source: TableSource, name: str, may_be_empty: bool = False) -> TextTable:
-    """The table in a file, or that of columns at hand. `name` is its sheet's, or else its own."""
+    """The table in a file, or that of columns at hand.
+
+    `name` is the sheet to look for in a workbook, or what errors call the columns at hand.
+    """
     if isinstance(source, str | os.PathLike):
         return read_table(source, may_be_empty, sheet=name)
     try:
@@ -48,7 +54,7 @@ def as_table(source: TableSource, name: str, may_be_empty: bool = False) -> Text
     first_column = next(iter(columns.values()), ())
     rows = np.flatnonzero([not is_total(cell) for cell in first_column])
     kept = {heading: column.take(rows) for heading, column in columns.items()}
-    return TextTable(name, kept, 1 + rows)
+    return TextTable(name, kept, 1 + rows)  # Errors give each row's line, counted from 1.
 
 
 def name_heading(table: TextTable) -> str | None:
@@ -107,7 +113,10 @@ def checked_numbers(table: TextTable, heading: str, quantity: Quantity) -> np.nd
 
 
 def _from_percentages(table: TextTable, heading: str, values: np.ndarray) -> np.ndarray:
-    """The shares in a column of percentages. Cells with their own % are shares already."""
+    """The shares in a column of percentages. Cells with their own % are shares already.
+
+    Raises if the others that are above 0 are all at most 1, since they may then be shares too.
+    """
     is_bare = table.columns[heading].map(lambda cell: "%" not in cell, bool)
     is_in_doubt = is_bare & (values > 0)
     row = first_row(is_in_doubt)

@@ -1,4 +1,8 @@
-"""Finding the sites that the rows of another table are about."""
+"""Finding the sites that the rows of another table are about.
+
+Sites have `names`, which may repeat; `qualifiers`, columns of text such as the country; and
+distinct `labels`, like `Central (GHA)`. They are numbered by their rows in the table of sites.
+"""
 
 from collections import defaultdict
 
@@ -22,6 +26,8 @@ def sites_of_rows(table: TextTable, site_heading: str, sites: Sites) -> list[lis
 
 
 class _Matcher:
+    """Matches a row to sites by label, or else by name in any case, and then by qualifiers."""
+
     def __init__(self, table: TextTable, site_heading: str, sites: Sites):
         self.table = table
         self.site_heading = site_heading
@@ -39,6 +45,7 @@ class _Matcher:
                 if heading != site_heading and key_of(heading) == key_of(own_heading):
                     words = [vocabulary.words(cell) for cell in column.tolist()]
                     self.qualifiers.append((texts(table, heading), words))
+        # Columns that name places, such as a region, but which the sites' table lacks.
         shared_keys = {key_of(site_heading), *map(key_of, sites.qualifiers)}
         of_places = vocabulary.site_headings(list(table.columns))
         self.unshared_places = [each for each in of_places if key_of(each) not in shared_keys]

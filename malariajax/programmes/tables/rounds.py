@@ -1,4 +1,9 @@
-"""Reading a plan's table, with a row for each round."""
+"""Reading a plan's table, with a row for each round.
+
+A *round* is one month's delivery of a product, such as a type of net, which belongs to an
+intervention. `Rounds` are the coverages by product, with the axes (sites, months). A heading's
+*key* is its letters and digits, without case, accents or unit.
+"""
 
 import os
 from collections import defaultdict
@@ -61,6 +66,7 @@ def read_rounds(
     if headings is None or not len(table):
         is_file = isinstance(source, str | os.PathLike)
         return {}, [f"{table.name} has no rounds."] if is_file else []
+    # Only a table that this library wrote has that column.
     is_written = "format_version" in table.columns
     if is_written and (table.numbers("format_version") > TABLE_VERSION).any():
         raise InputError(f"{table.name} is from a later release than this one.")
@@ -72,6 +78,8 @@ def read_rounds(
 
 
 def _headings(table: TextTable) -> _Headings:
+    """The heading that plays each part in a plan. Raises if one that is needed is missing."""
+
     def first_with(keys: tuple[str, ...]) -> str | None:
         matches = (heading for key in keys for heading in table.columns if key_of(heading) == key)
         return next(matches, None)
@@ -119,7 +127,8 @@ def _rounds(
                 )
 
         if intervention.delivery == ROUTINE:
-            # It replaces whichever product came before, and goes on until a later row changes it.
+            # A routine product, like a vaccine, replaces whichever of its intervention came before,
+            # and goes on until a later row changes it.
             for earlier in rounds.keys() & intervention.products:
                 rounds[earlier][own_sites, month:] = 0
             rounds[product][own_sites, month:] = coverages[row]
@@ -207,8 +216,10 @@ def _days(table: TextTable, date_order: str | None) -> np.ndarray:
         cells = table.columns[date_headings[0]]
         date_order = date_order or _order_that_gives_firsts(list(cells))
         for cell in cells.texts:
+            # A year alone.
             if len(cell) == 4 and cell.isdigit():
                 raise table.fault(cells.index(cell), date_headings[0], "needs a month too.")
+    # No column is named, so it finds the dates itself. `period` is what each date spans, if known.
     found = date_columns.table_dates(table, None, date_order)
     if found is None or (found.period == "year" and not date_headings):
         raise InputError(f"{table.name} has no day or month among: {', '.join(table.columns)}.")

@@ -1,4 +1,9 @@
-"""Reading a table with a row for each site."""
+"""Reading a table with a row for each site.
+
+A *qualifier* is a column of text, such as the country, which can tell apart sites of one name. The
+*seasons* are the Fourier terms of the rain: its mean `a0`, then `a1, b1` and so on. A heading's
+*key* is its letters and digits, without case, accents or unit.
+"""
 
 import difflib
 import re
@@ -145,7 +150,7 @@ def _value_named(table: TextTable, heading: str, known: dict[str, Quantity]) -> 
 
 
 def _spellings(name: str) -> list[str]:
-    """The keys of the headings that mean a value."""
+    """The keys of the headings that mean a value. A short symbol's own key is not among them."""
     synonyms = _SYNONYMS.get(name, "").split()
     is_symbol = len(name) <= _LONGEST_SYMBOL and name not in SEASONS
     return synonyms if is_symbol else [key_of(name), *synonyms]
@@ -153,6 +158,7 @@ def _spellings(name: str) -> list[str]:
 
 def _refuse_near_miss(table: TextTable, heading: str, known: dict[str, Quantity]) -> None:
     """Raise if an unknown heading is much like a known one, since it must not be passed over."""
+    # A column of the weather is only noted as unused, however like a parameter's name it is.
     if vocabulary.role(heading) in ("temperature", "rain"):
         return
     by_key = {key_of(name): name for name in known} | _NEARLY_SYNONYMS

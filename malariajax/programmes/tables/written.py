@@ -1,4 +1,8 @@
-"""A result's rounds as the table that `evaluate` reads back."""
+"""A result's rounds as the table that `evaluate` reads back.
+
+A *round* is one month's delivery of a product. A *routine* intervention, like the vaccine, goes on
+every month once begun. A result's coverage, quantity and cost have the axes of `Coverage`.
+"""
 
 import math
 from typing import TYPE_CHECKING
