@@ -2,6 +2,11 @@
 
 The continuation parameter λ, or `log_ratio`, is the log of the parameter over its present value. If
 R0 falls as the parameter rises, λ has the other sign. The *onset* is the λ at which R0 is 1.
+
+The branch is a list of *nodes*, the points at which continuation found an endemic state. `model`
+holds the equations and `setting` the numbers, and `model.map_rows(f, *data)` calls `f(model, *row)`
+for each row. `Exponents` say what is scaled: at λ, each number of the setting is multiplied by
+exp(λ exponent), and only the parameter's exponent is not 0.
 """
 
 from typing import NamedTuple
@@ -31,8 +36,8 @@ ByNode = Float[np.ndarray, "scenarios nodes"]
 Limits = Float[np.ndarray, "2 scenarios"]
 """The least and the greatest λ of each scenario."""
 
-# These four are empirical distances in λ. The search for the onset starts within the first of the
-# present value, and widens up to the second.
+# These four are empirical distances in λ. The search for the onset starts with a bracket that
+# reaches `_FIRST_BRACKET` to either side of λ = 0, and widens it up to `_WIDEST_SEARCH`.
 _FIRST_BRACKET = 0.3
 _WIDEST_SEARCH = 18.0
 # The branch is followed this far beyond both the present value and the onset.
@@ -127,9 +132,8 @@ def bifurcation(
         "status": status,
         "threshold": threshold,
         "a": a,
-        "b": scaling.sign
-        * b_in_log_ratio
-        / threshold,  # By the chain rule, from λ to the parameter.
+        # By the chain rule, from λ to the parameter.
+        "b": scaling.sign * b_in_log_ratio / threshold,
         "critical_value": np.where(converged, critical_value, np.nan),
         "critical_r0": np.where(converged, critical_r0, np.nan),
         "values": values,
@@ -138,6 +142,7 @@ def bifurcation(
         "prevalence": nodes.prevalence,
         "stable": nodes.growth_rate < 0,
     }
+    # Make them JAX arrays, without the axis of scenarios if the problem is not a batch.
     results = hand_over(results, scenarios)
     results["states"] = states.ordered(results["states"])
     return Bifurcation(**results)
@@ -148,7 +153,7 @@ def _present_value(model: Transmission, setting: Setting, name: str) -> ByScenar
     levels = model.system.controls.named(setting.levels)
     values = setting.parameters.named | levels
     require_known("parameter", name, values)
-    if getattr(values[name], "ndim", 0) != 1:
+    if getattr(values[name], "ndim", 0) != 1:  # The one axis is that of the scenarios.
         raise InputError(f"{name} is not a single number, so a diagram cannot follow it.")
     if (values[name] <= 0).any():
         raise InputError(f"A diagram scales {name} up and down, so set it above 0.")
@@ -197,6 +202,7 @@ def _find_onset(
     """The λ at which R0 is 1, or NaN; and 1 where R0 rises through it, or -1 where it falls."""
 
     def log_r0(log_ratio: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The log of R0 in the scenarios at `rows`, each at its own λ."""
         # SciPy passes only the scenarios that it is still searching, and may cast their rows.
         scaled = _settings_at(setting, exponents, log_ratio.ravel(), rows.astype(int).ravel())
         r0 = model.map_rows(find_r0, scaled).r0
@@ -233,7 +239,11 @@ def _settings_at(
 
 
 def _route(model: Transmission, setting: Setting, scaling: _Scaling) -> tuple[Route, np.ndarray]:
-    """The route that starts at the onset, and the status of the search for R0 there."""
+    """The route that starts at the onset, and the status of the search for R0 there.
+
+    A `Route` tells the continuation where to start, and the limits `low` and `high` of λ at which
+    to stop. Its `step` is the integration step, which matters only under seasons.
+    """
     at_onset = _settings_at(setting, scaling.exponents, scaling.onset, rows=slice(None))
     r0_result = model.map_rows(find_r0, at_onset)
     least, greatest = scaling.limits

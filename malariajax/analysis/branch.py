@@ -3,6 +3,10 @@
 The continuation parameter λ, called `log_ratio`, is the log of the factor by which that number is
 scaled, with the sign that makes R0 rise with it. At λ = 0 the scenario is as it was stated. A
 *point* is the vector of states with λ appended.
+
+A *node* is a point that has been found to lie on the branch, and a *fold* is where λ turns back.
+`model` holds the equations, and a `Setting` a scenario's numbers: its parameters, its controls'
+constant levels, and a factor on all infection flows.
 """
 
 from typing import Any, NamedTuple
@@ -40,6 +44,7 @@ class Route(NamedTuple):
     """The λ at which R0 is 1; or, with imported infections, one far below that."""
     low: Float[AnyArray, ""]
     high: Float[AnyArray, ""]
+    """The branch ends with its first node whose λ is below `low` or above `high`."""
     step: Float[Array, ""]
     """The integration step, which matters only under seasons."""
 
@@ -74,7 +79,7 @@ def exponents_for(model: Transmission, setting: Setting, name: str | None) -> Ex
 
 def setting_at(setting: Setting, exponents: Exponents, log_ratio: AnyArray) -> Setting:
     """The setting at a value of the continuation parameter, for one scenario or a batch."""
-    exp = namespace(log_ratio).exp
+    exp = namespace(log_ratio).exp  # JAX's if it is traced, and else NumPy's.
     named = dict(setting.parameters.named)
     for name, exponent in exponents.parameters.items():
         named[name] = named[name] * exp(log_ratio * exponent)
@@ -89,7 +94,10 @@ def setting_at(setting: Setting, exponents: Exponents, log_ratio: AnyArray) -> S
 def residual_and_jacobian(
     model: Transmission, setting: Setting, route: Route, point: Point
 ) -> tuple[Vector, Float[Array, "states states+1"]]:
-    """The steady-state residual at a point (x, λ), and its Jacobian with respect to both."""
+    """The steady-state residual at a point (x, λ), and its Jacobian with respect to both.
+
+    The residual is 0 at an equilibrium or, under seasons, at the start of a periodic orbit.
+    """
 
     def residual(point: Point) -> tuple[Vector, Means]:
         scaled = setting_at(setting, route.exponents, point[-1])

@@ -7,6 +7,11 @@ the threshold, and
     a = Σ v_k w_i w_j ∂²f_k/∂x_i∂x_j,        b = Σ v_k w_i ∂²f_k/∂x_i∂λ.
 
 The bifurcation is backward if a > 0. Every array here has a first axis of scenarios.
+
+`model` holds the equations and `setting` the numbers. λ is the log of the factor by which one
+parameter is scaled, with the sign that makes R0 rise. A `Route` says which parameter that is, and
+has the λ at which R0 is 1 as `start`, and the disease-free state there. Under seasons of period T,
+f stands for (x(T) - x(0)) / T.
 """
 
 import numpy as np
@@ -24,17 +29,20 @@ Indices = Int[np.ndarray, " entries"]
 def bifurcation_coefficients(
     model: Transmission, setting: Setting, route: Route
 ) -> tuple[Float[np.ndarray, " scenarios"], Float[np.ndarray, " scenarios"]]:
-    """The coefficients a and b at the route's start, with b for the continuation parameter."""
+    """The coefficients a and b at R0 = 1. b is per unit of λ, not of the parameter itself."""
     infected = model.indices_of(model.roles.infected)
     uninfected = np.setdiff1d(np.arange(model.system.states.size), infected)
     point = np.column_stack([route.disease_free, route.start])
 
     def jacobian_at(point: Points) -> Jacobians:
+        """The Jacobian of f in the states and λ, at each scenario's point."""
         return model.map_rows(residual_and_jacobian, setting, route, point)[1]
 
     jacobian = _finite_or_stand_in(jacobian_at(point))
     left, right = _null_vectors(_block(jacobian, infected))
 
+    # The two directions are w, and a unit change of λ. In each, the uninfected states move so as to
+    # stay steady.
     along_infection = np.zeros_like(point)
     along_infection[:, infected] = right
     along_infection[:, uninfected] = _uninfected_response(jacobian, along_infection, uninfected)

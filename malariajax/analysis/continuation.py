@@ -6,6 +6,12 @@ so the branch leaves the disease-free state as a straight line, and units do not
 
 Steps shorten near two kinds of *event*, so that each is located closely: a fold, where the
 continuation parameter λ turns back, and a crossing of λ = 0, where the scenario is as stated.
+
+A *node* is an accepted point of the branch: the states, followed by λ. λ, or `log_ratio`, is the
+log of the factor by which one number of the model is scaled. `model` holds the equations and
+`setting` the numbers. The `Route` says which number is scaled, the λ to `start` at, the
+disease-free state there, and the limits `low` and `high` of λ. The *residual* is 0 at an
+equilibrium or, under seasons, at the start of a periodic orbit.
 """
 
 from typing import NamedTuple
@@ -75,6 +81,7 @@ class _State(NamedTuple):
     corrections: Int[Array, ""]
     """How many corrections the trial has had."""
     iterations: Int[Array, ""]
+    """How many corrections there have been in all. It is set to the limit to give up."""
 
 
 class _Correction(NamedTuple):
@@ -104,7 +111,11 @@ class _Events(NamedTuple):
 
 
 def follow_branch(model: Transmission, setting: Setting, route: Route) -> Branch:
-    """One scenario's branch, from the route's start until λ leaves the route's limits."""
+    """One scenario's branch, from the route's start until λ leaves the route's limits.
+
+    The result has the states and λ at each node, padded with NaN. It is not `complete` if the
+    continuation gave up, or ran out of room, before it reached a limit.
+    """
     size = model.system.states.size
     is_infected = np.isin(np.arange(size), model.indices_of(model.roles.infected))
     tolerance = _corrector_tolerance(model, setting.start.dtype)
@@ -154,11 +165,12 @@ def _slightly_infected(model: Transmission, setting: Setting, route: Route) -> V
     # proportions of the infected states in which the disease is about to persist.
     power = jnp.linalg.matrix_power(inverse / jnp.abs(inverse).max(), _INVERSE_ITERATIONS)
     proportions = jnp.abs(power.sum(axis=1))
+    # Seed a tiny share of the smallest population, such as the people or the mosquitoes.
     populations = [x[model.indices_of(members)].sum() for members, _ in model.roles.populations]
     number_infected = jnp.finfo(x.dtype).eps ** 0.5 * jnp.stack(populations).min()
     seeded = number_infected * proportions / proportions.sum()
 
-    # With imports, one Newton step gives the infections that they sustain.
+    # If infections are imported from outside, one Newton step gives the number that they sustain.
     imported = inverse @ residual[infected]
     return x.at[infected].set(jnp.where(setting.keeps_imports > 0, imported, seeded))
 
@@ -215,6 +227,7 @@ def _correct(
     """
     scale = _scale_of(state.trial, is_infected)
     scaled_jacobian = jacobian * scale[None]
+    # Each equation is divided by its largest coefficient, so that its units do not matter.
     row_sizes = jnp.abs(scaled_jacobian).max(axis=1)
     bordered = jnp.vstack([scaled_jacobian / row_sizes[:, None], state.tangent])
 
@@ -241,6 +254,7 @@ def _judge(state: _State, correction: _Correction, tolerance: float) -> _Verdict
     is_slow = state.corrections >= _MOST_CORRECTIONS
     failed = ~converged & follows_a_node & (is_slow | diverges)
 
+    # An event counts as located if the step that passes it is at most twice this long.
     fine_step = _epsilon(state.length) ** _FINE_STEP_POWER
     events = _locate_events(state, correction)
     overshot = converged & events.passed.any() & (state.length > 2 * fine_step)

@@ -1,4 +1,9 @@
-"""The disease-free state, in which only the healthy states are unknown and all others are 0."""
+"""The disease-free state, in which only the healthy states are unknown and all others are 0.
+
+The *healthy* states are those that can be occupied without the disease. `model` holds the
+equations, `setting` one scenario's numbers, and `step` is the integration step, which matters only
+under seasons.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -24,7 +29,12 @@ def disease_free_residual(
     step: Float[Array, ""],
     reverse_mode: bool = False,
 ) -> tuple[Healthy, Healthy]:
-    """The healthy states' steady-state residual without the disease, and their mean values."""
+    """The healthy states' steady-state residual without the disease, and their mean values.
+
+    The residual is their derivative, and under seasons of period T it is (x(T) - x(0)) / T. It has
+    a term that holds each conserved population at its starting size. The means are over the period.
+    `reverse_mode` makes the integration differentiable in reverse mode, in place of forward mode.
+    """
     x = padded_with_zeros(model, healthy)
     residual, means = steady_state_residual(
         model, Transmission.disease_free_derivatives, x, setting, step, reverse_mode
@@ -38,7 +48,7 @@ def find_disease_free(
 ) -> roots.Root:
     """The healthy states at the disease-free equilibrium, or at the start of the periodic solution.
 
-    The root's `sizes` are those states' means over the period.
+    They are the root's `x`, and its `sizes` are their means over the period.
     """
 
     def residual(healthy: Healthy) -> tuple[Healthy, Healthy]:

@@ -47,9 +47,10 @@ def draw(distributions: Mapping[str, Distribution], count: int, seed: int = 0) -
 
 
 def hypercube(count: int, size: int, seed: int) -> np.ndarray:
-    """A Latin hypercube: `count` points of the unit box of `size` axes, one in each slice of each.
+    """A Latin hypercube of `count` points in the unit box of `size` dimensions, a point to a row.
 
-    SciPy's sampler gives other points for a seed, which would change the draws of stored studies.
+    Each axis is cut into `count` equal slices, and each slice holds one point. SciPy's sampler
+    gives other points for a seed, which would change the draws of stored studies.
     """
     if not isinstance(count, int | np.integer) or count < 1:
         raise InputError(f"The number of draws must be a whole number from 1 up, not {count!r}.")
@@ -65,7 +66,8 @@ def values_at(
 ) -> dict[str, np.ndarray]:
     """Each name's values at the quantiles in its column of `points`.
 
-    A tail that lies outside the name's `valid` range is cut off.
+    `valid` gives a name's range, from `low` to `high`; a name that it lacks has no limits. An
+    unbounded tail is cut off at that range, and a finite end outside it is an error.
     """
     values = {}
     for (name, given), quantiles in zip(distributions.items(), points.T, strict=True):

@@ -23,6 +23,7 @@ def differentiable_eigenvalue(
     """
 
     def residual(root: Array, given: tuple[Matrix, Array]) -> Array:
+        """The errors of those two equations, where `root` is v and then λ, as real numbers."""
         matrix, fixed_vector = given
         eigenpair = _as_complex(root)
         v = eigenpair[:-1]
@@ -31,6 +32,7 @@ def differentiable_eigenvalue(
         return _as_real(jnp.append(eigen_error, length_error))
 
     root = _as_real(jnp.append(vector, value))
+    # The value stays as it is, and gains the derivatives that keep the residual at 0.
     root = implicit.root_of(residual, root, (matrix, _as_real(vector)))
     return _as_complex(root)[-1]
 
@@ -55,6 +57,7 @@ def log_spectral_radius(matrix: Matrix) -> Float[Array, ""]:
     """
 
     def square(power: Matrix, weight: Array) -> tuple[Matrix, Array]:
+        """Scale and square the power. The second result is its term of the sum, 2⁻ʲ log nⱼ."""
         norm = jnp.abs(power).sum()
         safe_norm = jnp.where(norm == 0, 1, norm)  # This keeps NaN out of the derivatives.
         power /= safe_norm

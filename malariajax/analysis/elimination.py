@@ -1,4 +1,12 @@
-"""The cheapest constant effort under which the disease cannot persist."""
+"""The cheapest constant effort under which the disease cannot persist.
+
+The *levels* are the controls' constant values, and the *spend* is what they cost. At a backward
+bifurcation endemic states exist below R0 = 1, down to a *critical value* of R0; otherwise that
+value is 1.
+
+`model` holds the equations and a `Setting` a scenario's numbers. `model.map_rows(f, settings)`
+calls `f(model, setting)` for each row of a batch.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -89,6 +97,7 @@ def elimination(
         "r0": np.array([answer.r0 for answer in answers]),
         "critical_r0": np.array([answer.critical_r0 for answer in answers]),
     }
+    # Make them JAX arrays, without the axis of scenarios if the problem is not a batch.
     results = hand_over(results, scenarios)
     results["controls"] = controls.ordered(results["controls"])
     return Elimination(**results)
@@ -98,6 +107,7 @@ def _bounds_of_constant_levels(problem: Problem, scenarios: int) -> tuple[np.nda
     """The least and greatest levels, by scenario and control, that every interval allows."""
     system, inputs = separate(problem, scenarios)
     require_concrete("elimination", inputs)
+    # Their axes are scenarios, intervals and controls.
     lower_by_interval, upper_by_interval = system.bounds_of_each(inputs)
     lower = np.asarray(lower_by_interval).max(axis=1)
     upper = np.asarray(upper_by_interval).min(axis=1)
@@ -138,10 +148,14 @@ class _Scenario:
         return self.model.map_rows(find_r0, self.settings(points)).r0
 
     def persistence(self, points: Points) -> np.ndarray:
-        """R0 over its critical value, under each point's levels. Below 1, the disease dies out."""
+        """R0 over its critical value, under each point's levels. Below 1, the disease dies out.
+
+        It is NaN where the branch of endemic states could not be followed to its end.
+        """
         r0_result, branch = branch_in_infection_factor(self.model, self.settings(points))
-        # The endemic states end where infections are scaled by exp(λ) for the branch's least λ. R0
-        # is proportional to that factor, so its critical value is R0 exp(λ), or 1 if that is less.
+        # The branch has the endemic states with all infections scaled by exp(λ), where λ is its
+        # `log_ratio`, padded with NaN. They end at its least λ. R0 is proportional to the factor,
+        # so its critical value is the lesser of R0 exp(λ) and 1.
         least_log_factor = np.nan_to_num(branch.log_ratio, nan=np.inf).min(axis=1)
         ratio = np.maximum(r0_result.r0, np.exp(-least_log_factor))
         return np.where(branch.complete, ratio, np.nan)
@@ -150,7 +164,7 @@ class _Scenario:
         """The spend over the horizon under each point's levels."""
         schedules = self.model.system.controls.named(self.levels(points)[:, None])
         simulation = simulate(self.problem, schedules)
-        return np.asarray(simulation.outputs[SPEND]).sum(axis=1)
+        return np.asarray(simulation.outputs[SPEND]).sum(axis=1)  # Over the intervals.
 
 
 class _Answer(NamedTuple):
@@ -169,7 +183,8 @@ def _eliminate(scenario: _Scenario) -> _Answer:
     margin = _MARGIN[scenario.lower.dtype.name]
     sample = _first_sample(len(scenario.lower))
 
-    # R0 is far cheaper to find, and is all that matters unless the bifurcation is backward.
+    # Each search is for the least spend at which its second function is below 1. R0 is far cheaper
+    # to find than the persistence, and is all that matters unless the bifurcation is backward.
     search = cheapest_safe_point(scenario.spend, scenario.r0, sample, margin)
     best = search.point[None]
     if _may_persist_below_threshold(scenario, best):

@@ -2,6 +2,11 @@
 
 All infection flows are multiplied by one factor. The endemic states form a branch in that factor,
 which starts where it makes R0 equal to 1; those of the model are where it passes through 1.
+
+The branch is a list of *nodes*, each with its states and its λ or `log_ratio`, the log of the
+factor. `model` holds the equations and `setting` the numbers, and `model.map_rows(f, *data)` calls
+`f(model, *row)` for each scenario. *Imports* are infections that arrive although nobody is
+infected. A `step` is the integration step, which matters only under seasons.
 """
 
 import math
@@ -102,6 +107,7 @@ def equilibria(
         (2, [True, False, False])
     """
     model, setting, scenarios, one_period = prepare(problem, controls, start, period)
+    # `keeps_imports` is 1 to count imports, and 0 to drop them.
     setting = setting._replace(keeps_imports=setting.infection_factor)  # That factor is all ones.
 
     # The branch only gives guesses, so it is not differentiated.
@@ -118,6 +124,7 @@ def equilibria(
         "prevalence": found.prevalence,
         "growth_rate": found.growth_rate,
     }
+    # Make them JAX arrays, without the axis of scenarios if the problem is not a batch.
     results = hand_over(results, scenarios)
     results["states"] = states.ordered(results["states"])
     return Equilibria(**results, _period=one_period)
@@ -129,7 +136,7 @@ def branch_in_infection_factor(model: Transmission, setting: Setting) -> tuple[R
     The branch's continuation parameter λ is the log of the factor on those flows.
     """
     r0_result = model.map_rows(find_r0, setting)
-    xp = namespace((setting, r0_result))
+    xp = namespace((setting, r0_result))  # `jax.numpy` if they are traced, and else NumPy.
     has_imports = model.map_rows(_has_imports, setting, r0_result.disease_free)
     with np.errstate(divide="ignore"):
         onset = -xp.log(r0_result.r0)  # R0 is proportional to the factor, so here it is 1.
@@ -138,6 +145,7 @@ def branch_in_infection_factor(model: Transmission, setting: Setting) -> tuple[R
     far_below = xp.minimum(onset, 0) - math.log(_REACH_DOWNWARDS)
     last_of_interest = xp.where(has_imports, 0, xp.maximum(onset, 0))
     reach = _REACH_UNDER_SEASONS if model.seasonal else _REACH_WITHOUT_SEASONS
+    # The route says what to scale (`None` for all infections), and where λ starts and must end.
     route = Route(
         exponents=exponents_for(model, setting, None),
         disease_free=r0_result.disease_free,
@@ -160,6 +168,8 @@ def _has_imports(model: Transmission, setting: Setting, disease_free: Vector) ->
     infected = model.indices_of(model.roles.infected)
 
     def arrivals(t: Array) -> Array:
+        """The infected states' derivatives at the disease-free state, `t` into the period."""
+        # The forcing is the terms of the equations that depend on time alone.
         forcing = model.forcing(t, setting)
         derivatives = model.derivatives(forcing, states.split(disease_free), setting)
         return states.join(derivatives)[infected]
@@ -188,6 +198,7 @@ def _crossings(model: Transmission, r0_result: R0Result, branch: Branch) -> _Cro
         return model.prevalence(model.system.states.split(x))
 
     prevalence = jax.vmap(prevalence_of)(branch.states)
+    # A node that follows no crossing gets -1, and so ranks below every prevalence.
     _, nodes = lax.top_k(jnp.where(has_crossed, prevalence, -1), MOST_EQUILIBRIA)
     is_crossing = has_crossed[nodes]
 
@@ -242,6 +253,7 @@ def _polish(model: Transmission, setting: Setting, r0_step: Array, guess: Vector
         return _newton_attempt(model, constants, step, guess)
 
     if model.seasonal:
+        # Solve again on halved steps, until two answers in a row agree.
         x, step, status = seasons.refine_step(model, constants, solve, guess, 2 * r0_step)
     else:
         step = r0_step
@@ -252,6 +264,7 @@ def _polish(model: Transmission, setting: Setting, r0_step: Array, guess: Vector
         return endemic_residual(model, x, *given)[0]
 
     converged = status == Status.CONVERGED.value
+    # A scenario that failed gets no derivatives, so that its NaN cannot spread to others.
     setting = implicit.only_if(converged, setting)
     x = implicit.root_of(residual, x, (setting, step))
     description = describe(model, setting, x, step)
@@ -266,13 +279,17 @@ def _polish(model: Transmission, setting: Setting, r0_step: Array, guess: Vector
 def _newton_attempt(
     model: Transmission, setting: Setting, step: Array, guess: Vector
 ) -> seasons.Attempt:
-    """The steady state that Newton's method finds from `guess`, and how far it lies from it."""
+    """The steady state that Newton's method finds from `guess`, and how far it lies from it.
+
+    That distance is the largest relative change of a state.
+    """
 
     def residual_and_sizes(x: Vector) -> tuple[Vector, Vector]:
         residual, means = steady_state_residual(model, Transmission.derivatives, x, setting, step)
         return residual, means.states
 
     root = roots.nonnegative_root(residual_and_sizes, guess, newton_tolerance(model))
+    # The root's `sizes` are the states' means over the period.
     scale = root.x + root.sizes + _LEAST_RELATIVE_SIZE * root.sizes.max()
     change = jnp.nanmax(jnp.abs(root.x - guess) / scale)
     return seasons.Attempt(answer=root.x, change=change, succeeded=root.converged)

@@ -38,6 +38,7 @@ class Finding(printing.Printable, eqx.Module):
 
     def _outline(self) -> tuple[str, printing.Rows]:
         """The title to print, and a row for each public field and each kind of failure."""
+        # The verdict is a phrase on how many scenarios converged.
         verdict, failures = printing.verdict(self.status)
         scenarios = np.size(self.status) if np.ndim(self.status) else None
         heading = printing.heading(type(self).__name__, scenarios)
@@ -52,6 +53,8 @@ class Period(eqx.Module):
     """A problem over the one period that was analysed, and the constant levels of its controls.
 
     A result keeps it, so that it can simulate its orbits when they are asked for.
+
+    The *period* is the span of time that a seasonal model is taken to repeat, by default a year.
     """
 
     problem: Problem
@@ -59,6 +62,7 @@ class Period(eqx.Module):
 
     def run_from(self, states: Mapping[str, Any], infections: bool = True) -> Simulation:
         """The simulation of the period from these states, with or without its infection flows."""
+        # `derived` copies a problem with these fields replaced.
         problem = derived(self.problem, initial_state=dict(states))
         if not infections:
             flows = _FlowsWithoutInfections(cast("Compartments", problem.dynamics))

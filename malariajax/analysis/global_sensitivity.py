@@ -1,4 +1,9 @@
-"""Which uncertain values matter most over their whole ranges: Sobol indices and PRCC."""
+"""Which uncertain values matter most over their whole ranges: Sobol indices and PRCC.
+
+A *name* is that of an uncertain parameter, starting state or control's constant level. The
+*outcome* is the number whose sensitivity is measured: R0, the endemic prevalence, the optimal cost,
+or a function of the user's. PRCC is the partial rank correlation coefficient.
+"""
 
 import math
 import warnings
@@ -119,7 +124,10 @@ def prcc(
 
 
 def _partial_correlation(table: Float[np.ndarray, "draws columns"], column: int) -> float:
-    """The correlation of one centred column with the last, after regressing both on the others."""
+    """The correlation of one centred column with the last, after regressing both on the others.
+
+    It is 0 if the others explain the last column fully, so that only rounding error is left of it.
+    """
     pair = table[:, [column, -1]]
     others = np.delete(table, [column, -1], axis=1)
     coefficients = np.linalg.lstsq(others, pair)[0]
@@ -154,6 +162,7 @@ def _outcomes_at(
     outcomes = []
     batches = math.ceil(len(points) / _LARGEST_BATCH)
     for batch in np.array_split(points, batches):
+        # The problem's `quantities` give each name's valid range, at which long tails are cut off.
         values = distributions.values_at(ranges, batch, problem.quantities)
         found = _outcome_with(values, problem, of, controls)
         if np.shape(found) != (len(batch),):

@@ -24,7 +24,10 @@ Residual = Callable[[Vector, PyTree], Vector]
 
 
 def root_of(residual: Residual, root: Vector, given: PyTree) -> Vector:
-    """`root`, with the derivatives in `given` that keep `residual(root, given)` at 0."""
+    """`root`, with the derivatives in `given` that keep `residual(root, given)` at 0.
+
+    `root` must already solve that equation, and `given` is θ.
+    """
     return _root_with_rule(residual, lax.stop_gradient(root), given)
 
 
@@ -48,7 +51,7 @@ def _root_with_rule(residual: Residual, root: Vector, given: PyTree) -> Vector:
         return root
 
     # A plain `return root` would lose the rule inside a `scan`, and the next derivative would
-    # take the root for a constant.
+    # take the root for a constant. `as_body_of` evaluates `body`, but differentiates `itself`.
     itself = functools.partial(_root_with_rule, residual)
     return as_body_of(itself, body, root, given)
 
@@ -61,6 +64,7 @@ def _root_jvp(residual: Residual, primals: tuple, tangents: tuple) -> tuple[Vect
     # The formula below is evaluated at a root that has this rule too, so its own derivatives, the
     # root's higher ones, are right.
     root = _root_with_rule(residual, root, given)
+    # `moves` flags the leaves of θ that are being differentiated, and `changes` is their dθ.
     moves, changes = linear.nonzero_tangents(given_tangents)
     if not changes:
         return root, linear.no_change(root)

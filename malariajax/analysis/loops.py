@@ -7,6 +7,10 @@ every mix can be computed by forward passes over at most one reverse pass.
 A primitive holds the function `f` with its *pullback* (x, w) → f'(x)ᵀw. Differentiating or
 transposing the primitive gives the same primitive again, holding another such pair. Throughout,
 `x` stands for the arguments, `t` for their tangents and `w` for the results' cotangents.
+
+An argument *moves* if it is being differentiated. A `Moves` has a flag for each argument.
+`moving_leaves(flags, x)` picks out the flagged ones, and `with_moving_leaves(flags, x, values)`
+puts `values` in their places.
 """
 
 from collections.abc import Callable
@@ -60,6 +64,8 @@ def in_any_mode(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         return jax.tree.leaves(result)
 
     def pullback(wanted: Moves, x: Arrays, w: Arrays) -> Arrays:
+        """f'(x)ᵀw for the `wanted` arguments, by a reverse pass through `function`."""
+
         def of_wanted_arguments(values: Arrays) -> Arrays:
             return value(with_moving_leaves(wanted, x, values), reverse=True)
 
@@ -104,6 +110,7 @@ def _jvp_of(f: _Function, moves: Moves) -> _Function:
         return _directional_derivative(f.value, moves, x, t)
 
     def pullback(wanted: Moves, x_and_t: Arrays, w: Arrays) -> Arrays:
+        """The gradient of w·f'(x)t in the `wanted` entries of x, and then in those of t."""
         x = x_and_t[:x_count]
         t = x_and_t[x_count:]
         wanted_x = wanted[:x_count]
@@ -130,6 +137,10 @@ def _vjp_of(f: _Function, moves: Moves, result_types: tuple[ShapedArray, ...]) -
         return f.pullback(moves, x, w)
 
     def pullback(wanted: Moves, x_and_w: Arrays, t: Arrays) -> Arrays:
+        """The gradient of w·f'(x)t in the `wanted` entries of x, and then in those of w.
+
+        The cotangent of this function's result has the form of a tangent of x, and so is `t`.
+        """
         x = x_and_w[:x_count]
         w = x_and_w[x_count:]
         wanted_x = wanted[:x_count]
@@ -182,7 +193,11 @@ def _transpose_rule(cotangents: Arrays, *operands: Any, function: _Function) -> 
 
 
 def _vmap_rule(operands: Arrays, axes: Axes, *, function: _Function) -> tuple[Arrays, list[int]]:
-    """Map the function and its pullback over a first axis, and keep them in one primitive."""
+    """Map the function and its pullback over a first axis, and keep them in one primitive.
+
+    `axes` has each operand's mapped axis, or `None` if all rows share it. Returns the results and
+    the mapped axis of each, which is 0.
+    """
     size = vmap_size(operands, axes)
     x = []
     for operand, axis in zip(operands, axes, strict=True):

@@ -1,4 +1,8 @@
-"""R0 without seasons, by the next-generation matrix (van den Driessche and Watmough 2002)."""
+"""R0 without seasons, by the next-generation matrix (van den Driessche and Watmough 2002).
+
+`model` holds the equations, and `setting` one scenario's numbers. The *healthy* states are those
+that can be occupied without the disease, and the *infected* those that only an infection leads to.
+"""
 
 from typing import NamedTuple
 
@@ -28,17 +32,20 @@ class R0Result(NamedTuple):
     step: Float[Array, ""]
     """The integration step that R0 was found with. It is 0 without seasons."""
     status: Int[Array, ""]
+    """How the search ended, as a `Status`."""
 
 
 def autonomous_r0(model: Transmission, setting: Setting, guess: Healthy) -> R0Result:
     """The R0 of a model without seasons, from a guess of its disease-free state."""
 
     def residual(healthy: Healthy, setting: Setting) -> Healthy:
+        """The healthy states' steady-state residual, which is 0 at the disease-free equilibrium."""
         no_step = jnp.zeros_like(setting.start)
         return disease_free_residual(model, healthy, setting, no_step)[0]
 
     def r0_at(healthy: Healthy, setting: Setting) -> Array:
         x = padded_with_zeros(model, healthy)
+        # Nothing depends on the time, so the period's start will do for it.
         return next_generation_radius(model, setting.start[None], x, setting)
 
     # The search is not differentiated. The implicit function theorem gives its root's derivatives.
@@ -46,6 +53,7 @@ def autonomous_r0(model: Transmission, setting: Setting, guess: Healthy) -> R0Re
     no_step = jnp.zeros_like(setting.start)
     root = find_disease_free(model, constants, guess, no_step)
     succeeded = root.converged & jnp.isfinite(r0_at(root.x, constants))
+    # A scenario that failed gets no derivatives, so that its NaN cannot spread to others.
     setting = implicit.only_if(succeeded, setting)
     healthy = implicit.root_of(residual, root.x, setting)
 
@@ -70,6 +78,9 @@ def next_generation_radius(
     infected = model.indices_of(model.roles.infected)
 
     def inflows(t: Array, infected_values: Array) -> tuple[Array, Array]:
+        """The infected states' new infections and other net inflows, at these values of them."""
+        # The forcing is the terms that depend on time alone. `split` makes a flat vector into an
+        # array for each state, and `join` undoes that.
         forcing = model.system.forcing(t, setting.parameters)
         parts = states.split(x.at[infected].set(infected_values))
         new_infections = states.join(model.new_infections(forcing, parts, setting))

@@ -10,6 +10,6 @@ GLOBAL = (
     *(f"{outcome}-sobol" for outcome in OUTCOMES),
     *(f"{outcome}-prcc" for outcome in OUTCOMES),
 )
-"""The global sensitivity analyses, which sample over ranges of values."""
+"""The global analyses, which sample ranges of values: Sobol indices, partial rank correlations."""
 
 PARTS = ("equilibria", "bifurcation", "elimination", "threshold", *LOCAL, *GLOBAL)

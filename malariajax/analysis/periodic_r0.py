@@ -3,6 +3,11 @@
 Near the disease-free periodic solution, the infected states w obey w' = (F(t) - V(t)) w, where F
 holds the new infections and V the other flows. R0 is the number by which F must be divided for the
 monodromy matrix of that equation to have a spectral radius of 1.
+
+`model` holds the equations, and `setting` one scenario's numbers. The *healthy* states are those
+that can be occupied without the disease. The *forcing* is the terms that depend on time alone. The
+states are either one flat `Vector` or `Parts`, an array for each, and `states.split` and
+`states.join` convert between them.
 """
 
 import functools
@@ -53,6 +58,7 @@ def periodic_r0(model: Transmission, setting: Setting, guess: Healthy) -> R0Resu
     # The search is not differentiated. The implicit function theorem gives its root's derivatives.
     constants = lax.stop_gradient(setting)
     unknown = jnp.full_like(constants.start, jnp.nan)
+    # Solve on halved integration steps, until two answers in a row agree.
     estimate, step, status = seasons.refine_step(
         model,
         constants,
@@ -62,9 +68,11 @@ def periodic_r0(model: Transmission, setting: Setting, guess: Healthy) -> R0Resu
     )
 
     def residual(root: Array, given: tuple[Setting, Scalar]) -> Array:
+        """`_joint_residual`, with its `reverse_mode` chosen as each derivative needs."""
         return loops.in_any_mode(functools.partial(_joint_residual, model), root, given)
 
     succeeded = (status == Status.CONVERGED.value) & jnp.isfinite(estimate.log_r0)
+    # A scenario that failed gets no derivatives, so that its NaN cannot spread to others.
     setting = implicit.only_if(succeeded, setting)
     root = jnp.append(estimate.healthy, estimate.log_r0)
     root = implicit.root_of(residual, root, (setting, step))
@@ -79,12 +87,16 @@ def periodic_r0(model: Transmission, setting: Setting, guess: Healthy) -> R0Resu
 def _improve_estimate(
     model: Transmission, setting: Setting, step: Scalar, previous: _Estimate
 ) -> seasons.Attempt:
-    """Find the disease-free solution and then R0, with integration steps of length `step`."""
+    """Find the disease-free solution and then R0, with integration steps of length `step`.
+
+    The searches start from `previous`, whose `log_r0` is NaN the first time. The attempt's `change`
+    is the relative change of R0 from it.
+    """
     disease_free = find_disease_free(model, setting, previous.healthy, step)
 
     # The first search starts from the R0 of the model averaged over the period.
     mid_months = setting.start + model.period * np.arange(0.5, _MONTHS) / _MONTHS
-    mean_state = padded_with_zeros(model, disease_free.sizes)
+    mean_state = padded_with_zeros(model, disease_free.sizes)  # `sizes` has the period's means.
     averaged_r0 = next_generation_radius(model, mid_months, mean_state, setting)
     guess = jnp.where(jnp.isnan(previous.log_r0), jnp.log(averaged_r0), previous.log_r0)
 
@@ -143,6 +155,7 @@ def _log_floquet_multiplier(
         return model.transitions(forcing, x, setting)
 
     def monodromy_column(unit_vector: Vector) -> tuple[Array, Scalar]:
+        """What one period makes of this perturbation, in the infected states, and its exponent."""
         start = _Perturbed(
             states=states.split(padded_with_zeros(model, healthy)),
             perturbation=states.split(unit_vector),

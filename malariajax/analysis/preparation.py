@@ -1,4 +1,9 @@
-"""Checking a problem, and parting it into the equations and the numbers that analyses work on."""
+"""Checking a problem, and parting it into the equations and the numbers that analyses work on.
+
+The equations are a `Transmission`, called `model`. The numbers are a `Setting`: the parameters, the
+controls' constant levels, the initial state and the time at which the period starts. The *period*
+is the span of time that a seasonal model is taken to repeat.
+"""
 
 import math
 from collections.abc import Mapping
@@ -41,6 +46,7 @@ class Prepared(NamedTuple):
     scenarios: int | None
     """The size of the batch, if there is one."""
     period: Period
+    """The problem over one period with its levels, from which a result can simulate its orbits."""
 
 
 def prepare(
@@ -59,6 +65,8 @@ def prepare(
         first_time = problem.times[0] if start is None else start
         problem = _over_one_period(problem, first_time, period)
 
+    # The axes of `schedules` are scenarios, the one interval, and controls. A control that is not
+    # named gets the level 0.
     schedules, scenarios = read_levels(problem, constant_schedules(problem, controls or {}), 0.0)
     model, setting = model_and_setting(problem, scenarios or 1, float(period))
     setting = setting._replace(levels=schedules[:, 0])
@@ -80,9 +88,10 @@ def model_and_setting(
             "Compartments(flows), and mark those flows infection=True."
         )
     mention_float32()
+    # Trace the equations, with each flow's rate as an output. `inputs` has the numbers by scenario.
     system, inputs = separate(with_flows_as_outputs(problem), scenarios)
     if len(problem.initial_state) == len(problem.state_names):
-        initial_state = system.states.gather(inputs.initial_state, 1)
+        initial_state = system.states.gather(inputs.initial_state, 1)  # Scenarios by states.
     else:  # Some states start at a function of the parameters.
         initial_state = system.initial_state_of_each(inputs)
 
@@ -95,6 +104,7 @@ def model_and_setting(
         infection_factor=ones,
         keeps_imports=0 * ones,
     )
+    # The graph of the flows tells which states are healthy and which infected.
     roles = roles_of(system.states.names, edges_in(system))
     return Transmission(system, roles, period), setting
 
@@ -106,7 +116,7 @@ def require_concrete(analysis: str, *values: PyTree) -> None:
 
 
 def require_no_jumps(problem: Problem) -> None:
-    """Raise if anything but the flows changes the states."""
+    """Raise if the problem has a *jump*: a change of the states at the start of each interval."""
     if problem.jump is not None:
         raise InputError(
             "This model's states jump at the start of each interval, but R0 and equilibria are "
@@ -117,7 +127,8 @@ def require_no_jumps(problem: Problem) -> None:
 def _over_one_period(problem: Problem, start: float | Array, period: float) -> Problem:
     """The problem with one interval, from `start` to a period later.
 
-    A record of 365 days may stand for a year: its last value is held for the quarter day.
+    A parameter that is a `Series`, a record in time, may be used only within its `span`. A record
+    of 365 days may stand for a year of 365.25: its last value is held for the quarter day.
     """
     slack = period / DAYS_IN_A_YEAR / 4  # A quarter of a day for each year.
     for name, signal in problem.parameters.items():

@@ -3,6 +3,11 @@
 Without seasons, R0 is the spectral radius of the next-generation matrix (van den Driessche and
 Watmough 2002). With them, it is the number by which new infections must be divided for the
 disease to hold its own over a period (Wang and Zhao 2008).
+
+`model` holds the equations and `setting` the numbers, and `model.map_rows(f, *data)` calls
+`f(model, *row)` for each scenario. The *healthy* states are those that can be occupied without the
+disease. `model.cured(x)` moves everyone else to their population's susceptible state. `hand_over`
+makes results JAX arrays, and drops their axis of scenarios if there is no batch.
 """
 
 import jax
@@ -117,6 +122,7 @@ def instantaneous_r0(result: Simulation) -> Float[Array, "*scenarios intervals"]
     controls = result.controls
     if not is_batch:  # Give one scenario the first axis that a batch has.
         states, controls = jax.tree.map(lambda values: values[None], (states, controls))
+    # Both get the axes scenarios, intervals, and entries. The last state starts no interval.
     starting_states = model.system.states.gather(states, 2)[:, :-1]
     schedules = model.system.controls.gather(controls, 2)
     elapsed = problem.times[:-1] - problem.times[0]

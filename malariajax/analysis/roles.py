@@ -1,4 +1,8 @@
-"""What each compartment is for, read from the graph of a model's flows."""
+"""What each compartment is for, read from the graph of a model's flows.
+
+`reached(start, links)` is the states `start` and all that the (source, target) links lead to from
+them. `population_of` is the same with every flow between two states as a link in both directions.
+"""
 
 import functools
 from collections.abc import Collection, Sequence
@@ -57,6 +61,8 @@ def roles_of(states: tuple[str, ...], edges: tuple[Edge, ...]) -> Roles:
     sinks = set(states) - {edge.source for edge in edges} - newly_infected
 
     transitions = [(e.source, e.target) for e in edges if e.target and not e.infection]
+    # The transitions are the flows that infect nobody. The harmless ones also avoid every state
+    # that an infection enters.
     harmless = [(source, target) for source, target in transitions if target not in newly_infected]
     # A state is healthy if no infection leads to it, or if it can be reached without one.
     never_infected = set(states) - reached(newly_infected, transitions)
@@ -113,8 +119,9 @@ def _infectious_among(
 ) -> str:
     """The state that prevalence counts.
 
-    It is `I_h` if there is one. Otherwise it is the first infected state that begins with I and
-    follows from `first_infected`, the target of the model's first infection, or else that target.
+    It is `I_h`, the infectious humans, if there is one. Otherwise it is the first infected state
+    that begins with I and follows from `first_infected`, the target of the model's first infection,
+    or else that target.
     """
     if "I_h" in infected:
         return "I_h"

@@ -84,8 +84,10 @@ def nonnegative_root(
     least_scale = jnp.finfo(guess.dtype).eps * jnp.abs(guess) + tiny
 
     def iterate(state: _NewtonState) -> _NewtonState:
+        """Try the step that solves (damping I - J) step = f(x), and adjust the damping."""
         x = state.x
         value, jacobian, sizes = with_jacobian(residual, x)
+        # `tiny` keeps the matrix regular where a row of the Jacobian is 0.
         matrix = (state.damping + tiny) * jnp.eye(len(x)) - jacobian
         step = jnp.linalg.solve(matrix, value)
 
@@ -161,6 +163,7 @@ def secant_root(decreasing: Callable[[Scalar], Scalar], guess: Scalar, slope: Sc
     tolerance = max(_SECANT_TOLERANCE, float(jnp.finfo(guess.dtype).eps) ** 0.5)
 
     def iterate(state: _SecantState) -> _SecantState:
+        """Evaluate the function once, update the slope, and step towards the root."""
         value = decreasing(state.x)
         secant_slope = (value - state.previous_value) / (state.x - state.previous_x)
         # The function decreases, so any other secant is noise, or NaN for want of a second point.

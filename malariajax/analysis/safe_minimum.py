@@ -1,4 +1,7 @@
-"""The point of least cost in the unit box whose risk is below 1, by SLSQP from a sample's best."""
+"""The point of least cost in the unit box whose risk is below 1, by SLSQP from a sample's best.
+
+The cost and the risk are any two functions of a point. A point is *safe* if its risk is below 1.
+"""
 
 import functools
 from collections.abc import Callable
@@ -59,7 +62,8 @@ def _cheapest_from(safe: Points, cost: BatchFunction, risk: BatchFunction, margi
     cheapest = safe[costs.argmin()]
     if not np.isfinite(costs.min()):
         return Search(cheapest, converged=False)
-    if not cheapest.any():  # The least effort of all is safe, and no safe point was cheaper.
+    # The origin stands for the least effort of all. If it is the cheapest, there is no search.
+    if not cheapest.any():
         return Search(cheapest, converged=True)
 
     # SLSQP may break its constraint slightly, so ask it for twice the margin that is needed.

@@ -1,4 +1,10 @@
-"""Integrating over one period, on steps that are halved until the answer stops changing."""
+"""Integrating over one period, on steps that are halved until the answer stops changing.
+
+`model` holds the equations and the period, and `setting` one scenario's numbers. The *forcing* is
+the terms of the equations that depend on time alone, evaluated at one time. `Parts` is a tuple of
+arrays, such as one for each state. A `Signal` is a parameter that varies in time, and a `Series` is
+one that is given as data. Their *corners* are the times at which they are not smooth.
+"""
 
 import math
 from collections.abc import Callable
@@ -81,6 +87,7 @@ def integrate_period(
     pieces_per_stiffness = first_step(model) / (step * _STABILITY_LIMIT)
 
     def advance(state: _IntegrationState) -> _IntegrationState:
+        """One RK4 step, to the next multiple of `step`, or part of the way where it is stiff."""
         t = state.t
         next_multiple = (jnp.floor(t / step) + 1) * step
         edge = jnp.minimum(next_multiple, model.period)
@@ -120,7 +127,7 @@ def integrate_period(
 def _fastest_rate(
     derivatives: Callable[[Parts, Parts], Parts], forcing: Parts, x: Parts
 ) -> Float[Array, ""]:
-    """The largest diagonal entry of the Jacobian at `x`, as a measure of stiffness.
+    """The size of the Jacobian's largest diagonal entry at `x`, as a measure of stiffness.
 
     It only chooses the step, so it has no derivative.
     """
@@ -173,12 +180,16 @@ def refine_step(
     """Solve with `step`, then with half of it, and so on, until two answers in a row agree.
 
     `solve(step, guess)` makes one attempt. Each attempt starts from the answer of the one before.
+
+    The status is `INACCURATE` if the last attempt succeeded but no two were found to agree on a
+    step that is trusted, and `NO_STEADY_STATE` if it failed.
     """
     step = jnp.asarray(step, setting.start.dtype)
     most_change = _MOST_CHANGE[step.dtype.name]
     longest_step = _longest_trusted_step(model, setting.parameters)
 
     def halve(state: _RefinementState) -> _RefinementState:
+        """Make one attempt with half the step, and see whether it agrees with the one before."""
         step = state.step / 2
         attempt = solve(step, state.answer)
         agrees = state.succeeded & attempt.succeeded & (attempt.change <= most_change)
@@ -221,7 +232,7 @@ def _longest_trusted_step(model: Transmission, parameters: Parameters) -> Float[
     limits: list[ArrayLike] = [math.inf]
     for value in parameters.named.values():
         if isinstance(value, Signal):
-            limits.append(value.spacing() / 2)
+            limits.append(value.spacing() / 2)  # Half the time between its corners.
         if isinstance(value, Series):
             # For a year this is half a day, which puts a step's edge on every noon and midnight.
             limits.append(first_step(model) / 8)

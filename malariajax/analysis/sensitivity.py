@@ -25,7 +25,11 @@ _INTEGRATION_TOLERANCE = 1e-8
 
 
 def outcome(problem: Problem, of: str, controls: Constants, method: Method | None = None) -> Array:
-    """R0, the prevalence of the highest endemic state, or the optimal cost. NaN where it fails."""
+    """R0, the prevalence of the highest endemic state, or the optimal cost. NaN where it fails.
+
+    `of` names which, and `controls` has constant levels for the first two. The prevalence is 0 if
+    there is no endemic state. `method` is the optimiser for the cost.
+    """
     require_known("outcome", of, OUTCOMES)
     if of == "r0":
         return reproduction_number(problem, controls).r0
@@ -62,6 +66,7 @@ def sensitivity(
     """
     require_known("outcome", of, OUTCOMES)
     if of != "cost":
+        # R0 and equilibria come from the flows alone, so the states must not change in jumps.
         require_no_jumps(problem)
     levels = {name: as_floats(name, level) for name, level in (controls or {}).items()}
     # A signal, such as the rain, is not an array, and gets no index.
@@ -70,7 +75,10 @@ def sensitivity(
     method = _precise_method(problem) if of == "cost" else None
 
     def scaled_outcome(factors: Array) -> tuple[Array, Array]:
-        """The outcome with each number multiplied by its factor, twice over for `has_aux`."""
+        """The outcome with each number multiplied by its factor.
+
+        It is returned twice: once to be differentiated, and once for `has_aux` to pass on.
+        """
         factor_of = dict(zip(names, factors, strict=True))
         scaled_parameters = {name: factor_of[name] * value for name, value in parameters.items()}
         scaled_levels = {name: factor_of[name] * level for name, level in levels.items()}
@@ -89,6 +97,7 @@ def _precise_method(problem: Problem) -> Method | None:
     """The default method with tight tolerances, or None in float32, which cannot meet them."""
     if working_dtype() != np.float64:
         return None
+    # The default method depends on the traced equations.
     system, _ = separate(problem, problem.scenarios or 1)
     method_class = default_method_class(system)
     return method_class(

@@ -1,4 +1,10 @@
-"""The stability of an equilibrium by its eigenvalues, or of an orbit by its Floquet multipliers."""
+"""The stability of an equilibrium by its eigenvalues, or of an orbit by its Floquet multipliers.
+
+`model` holds the equations, and `setting` one scenario's numbers. The *steady-state residual* is
+f(x) without seasons, and (x(T) - x(0)) / T under seasons of period T. It includes a *restoring
+term*, which pulls each state that nothing leaves to 0, and each conserved population to its
+starting size. Without that, either would give an eigenvalue of 0.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,8 +21,8 @@ from malariajax.analysis.transmission import Setting, Transmission, Vector
 
 # A Floquet multiplier below this is lost in rounding, so it stands for all that are smaller.
 _LEAST_MULTIPLIER = {"float64": 1e-6, "float32": 1e-2}
-# Rounding splits a double eigenvalue by up to about eps^0.5 of its size. Two that are within eps to
-# this smaller power count as one that is repeated.
+# Rounding splits a double eigenvalue by up to about eps^0.5 of its size. So two count as one that
+# is repeated if their relative distance is within the wider limit of eps to this power.
 _REPEATED_EXPONENT = 0.4
 
 
@@ -24,8 +30,9 @@ class Description(NamedTuple):
     """What is reported of an equilibrium or periodic orbit, beside its states."""
 
     growth_rate: Float[Array, ""]
-    """How fast a small disturbance grows. It is below 0 where the state is stable."""
+    """How fast a small disturbance grows, per unit of time. Below 0, the state is stable."""
     prevalence: Float[Array, ""]
+    """The infectious as a share of their population, averaged over the period."""
 
 
 def describe(
@@ -57,6 +64,9 @@ def _growth_rate(model: Transmission, jacobian: Float[Array, "states states"]) -
 
     `jacobian` is that of the steady-state residual. Under seasons it is (M - I) / T, where M is the
     monodromy matrix and T the period, so its eigenvalue λ gives the Floquet multiplier 1 + T λ.
+
+    A multiplier that is lost in rounding is given as `_LEAST_MULTIPLIER`, with no derivative. The
+    result is NaN if the Jacobian is not finite.
     """
 
     def multiplier(eigenvalue: Array) -> Array:
@@ -84,6 +94,7 @@ def _growth_rate(model: Transmission, jacobian: Float[Array, "states states"]) -
     is_repeated = (jnp.abs(eigenvalues - leading) <= resolution).sum() > 1
     jacobian = jacobian * jnp.where(is_repeated, jnp.nan, 1)
 
+    # The value is still `leading`, but now with its derivatives in the Jacobian.
     growth_rate = rate(differentiable_eigenvalue(jacobian, leading, eigenvectors[:, index]))
     least_rate = math.log(least_multiplier) / model.period
     growth_rate = jnp.where(is_lost_in_rounding, least_rate, growth_rate)

@@ -2,6 +2,12 @@
 
 Without seasons, that is f(x) = 0. With them it is the shooting equation (x(T) - x(0)) / T = 0,
 where T is the period. Here *steady state* means a solution of either.
+
+`model` holds the equations, and `setting` one scenario's numbers. The *forcing* is the terms that
+depend on time alone. The states are either one flat `Vector` or `Parts`, an array for each:
+`states.split` and `states.join` convert between them, and `states.named` and `states.gather` to and
+from a dictionary. A *sink* is a state that nothing leaves, such as a counter, and a *population* is
+a group of states that exchange members.
 """
 
 import functools
@@ -77,6 +83,7 @@ def endemic_residual(
     """The steady-state residual of the whole model and its means, differentiable in every mode."""
     residual = functools.partial(steady_state_residual, model, Transmission.derivatives)
     if model.seasonal:
+        # This passes `reverse_mode` as the last argument, true or false as each derivative needs.
         return loops.in_any_mode(residual, x, setting, step)
     return residual(x, setting, step)
 
@@ -105,6 +112,7 @@ def _one_period_later(
         return right_hand_side(model, forcing, x, setting)
 
     def derivatives(forcing: Parts, y: _WithIntegrals) -> _WithIntegrals:
+        """The derivatives of the states, and the integrands of their means and the prevalence's."""
         return _WithIntegrals(
             states=state_derivatives(forcing, y.states),
             state_integrals=y.states,
@@ -152,6 +160,7 @@ def restoring_term(
         term[name] = -current[name]
 
     for members, susceptible in model.roles.populations:
+        # Any who start in a sink count towards the starting size, but not the present one.
         living = [name for name in members if name not in sinks]
         size = sum(current[name] for name in living)
         initial_size = sum(initial[name] for name in members)
@@ -184,6 +193,7 @@ def _probe_flows(
     forcing = model.forcing(jnp.asarray(0.3 * model.period), setting)
 
     def weigh_outflow(edge: Edge) -> FlowWeights:
+        """Make `sum_flows` add each flow's rate to its source, unless it is an infection."""
         return FlowWeights() if edge.infection else FlowWeights(source=1)
 
     derivatives = states.join(right_hand_side(model, forcing, x, setting))
@@ -197,6 +207,8 @@ def _conserved_part(excess: Array, members: list[str], probe: _Probe) -> Array:
     If the states are arrays, such as age groups or patches, the flows may conserve each entry, or
     only the sum of the entries. In the second case every entry gets the mean excess.
     """
+    # The population is conserved if its net growth at the probe is only the rounding error of the
+    # flows through it.
     growth = jnp.zeros_like(excess)
     turnover = 0
     for name in members:

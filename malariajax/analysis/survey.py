@@ -1,4 +1,11 @@
-"""`analyze`: the analyses that were asked for, gathered in one dataset."""
+"""`analyze`: the analyses that were asked for, gathered in one dataset.
+
+A *part* is one analysis that `find` can name. A *level* is a control's constant value. A *record*
+is a parameter that is given as a `Series` in time, such as observed rain.
+
+`variable(values, meaning, *axes)` makes a dataset's variable whose axes are `scenario` and then
+`axes`. `take(problem, np.array(0))` is a problem's first scenario alone.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -126,6 +133,7 @@ def analyze(
         coordinates |= section.coordinates
         if section.status is not None:
             part_status = np.reshape(section.status, subject.size)
+            # `outcome` makes the variables `status` and `converged`.
             gathered[f"{part}_status"] = outcome(part_status)["status"]
             if part in asked:  # A part that nobody asked for does not fail the whole.
                 status = np.where(status == Status.CONVERGED.value, part_status, status)
@@ -178,6 +186,7 @@ def _year_starts(problem: Problem) -> np.ndarray | None:
     Beyond the first, a year counts only if every record covers all of it.
     """
     values = problem.parameters.values()
+    # A record's `span` is the first and last time at which it may be used.
     record_ends = [float(value.span[1]) for value in values if isinstance(value, Series)]
     has_trend = any(np.any(getattr(value, "trend", 0)) for value in values)
     if not record_ends and not has_trend:
@@ -215,7 +224,10 @@ def _r0_variables(subject: _Subject) -> Variables:
 
 
 def _problem_and_levels(subject: _Subject, outcome: str) -> tuple[Problem, Constants]:
-    """What to measure an outcome's sensitivity on. The optimal cost takes its levels as bounds."""
+    """The problem and the constant levels on which to measure an outcome's sensitivity.
+
+    The optimal cost comes from a solve, which takes no levels, so its bounds hold them fixed.
+    """
     if outcome == "cost":
         return subject.with_levels_fixed, None
     return subject.problem, subject.controls
@@ -240,12 +252,16 @@ def _global_indices(
 
 
 def _local_indices(subject: _Subject, part: str) -> _Section:
-    """The normalised index of each parameter and level, for a part such as `r0-indices`."""
+    """The normalised index of each parameter and level, for a part such as `r0-indices`.
+
+    The index of a number p for the outcome y is (p / y) ∂y/∂p.
+    """
     outcome = part.removesuffix("-indices")
     problem, controls = _problem_and_levels(subject, outcome)
     indices = sensitivity(problem, outcome, controls)
 
     # All outcomes share one axis of names, so the cost has NaN for the levels, which it lacks.
+    # The names in `bounds` are the controls.
     parameters = [name for name in indices if name not in subject.problem.bounds]
     names = [*parameters, *(subject.controls or {})]
     missing = np.full(subject.size, np.nan)
@@ -276,7 +292,11 @@ def _bifurcation(subject: _Subject, along: str | None, is_required: bool) -> _Se
 
 
 def _transmission_parameter(problem: Problem) -> str | None:
-    """The first positive parameter that raises some infection flow and changes no other flow."""
+    """The first positive parameter that raises some infection flow and changes no other flow.
+
+    Each parameter that is one number is raised a little in turn, in the first scenario. If none
+    suits, the result is None.
+    """
     first = take(problem, np.array(0))
     flows = _probe_flows(first, changed={})
     is_infection = np.array([flow.infection for flow in flows], bool)
@@ -319,7 +339,10 @@ def _elimination(subject: _Subject) -> _Section:
 
 
 def _thresholds(subject: _Subject) -> _Section:
-    """The instantaneous R0 along the optimal schedule, and any thresholds of the model's source."""
+    """The instantaneous R0 along the optimal schedule, and any thresholds of the model's paper.
+
+    The first is R0 with the model frozen at the start of each interval.
+    """
     problem = subject.with_levels_fixed
     solution = solve(problem)
     series = {"instantaneous_r0": instantaneous_r0(solution)}
@@ -336,7 +359,7 @@ def _thresholds(subject: _Subject) -> _Section:
 
 
 def _published_thresholds(problem: Problem, solution: Simulation) -> dict[str, Any]:
-    """The threshold functions of a built-in model's source along `solution`, if it has any."""
+    """By name, any threshold functions that a built-in model's paper gives, along `solution`."""
     flows = cast("Compartments", problem.dynamics).flows
     for preset in COMPARTMENT_PRESETS:
         model = preset.model

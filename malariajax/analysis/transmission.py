@@ -1,4 +1,14 @@
-"""A compartmental model under constant controls, with new infections told from other flows."""
+"""A compartmental model under constant controls, with new infections told from other flows.
+
+The *healthy* states can be occupied without the disease, the *infected* are reached only by an
+infection, and *sinks* are states that nothing leaves, such as counters. A *population* is a group
+of states that exchange members, such as the people. An `Edge` is a flow without its rate; a birth
+or a death has `OUTSIDE` at one end.
+
+The *forcing* is the terms of the equations that depend on time alone, evaluated at one time.
+`system.states` converts a flat vector to an array for each state (`split`, or `named` for a
+dictionary) and back (`join`), and `system.controls` does so for the levels.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -27,7 +37,8 @@ Vector = Float[Array, " states"]
 """All the states, end to end. `Parts` holds the same numbers as one array for each state."""
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Compiling a second, wide program takes longer than this many scenarios a core do one by one.
+# Up to this many scenarios a core, running them one by one takes less time than compiling a second
+# program that runs several in lockstep, in *lanes*.
 _FEWEST_FOR_LANES = 300
 
 
@@ -148,7 +159,11 @@ class Transmission(NamedTuple):
 
     @traced_once
     def derivatives(self, forcing: Parts, x: Parts, setting: Setting) -> Parts:
-        """The right-hand side of the whole model, with 0 for the sinks."""
+        """The right-hand side of the whole model, with 0 for the sinks.
+
+        Infections are scaled by `setting.infection_factor`. Imported ones are taken out, unless
+        `setting.keeps_imports` is 1.
+        """
         roles = self.roles
 
         def weigh(edge: Edge) -> FlowWeights:
@@ -158,6 +173,7 @@ class Transmission(NamedTuple):
             return FlowWeights(source=-1, target=1)
 
         def weigh_if_it_infects(edge: Edge) -> FlowWeights:
+            """Count only the infections, and the other flows into an infected state."""
             if edge.infection or edge.target in roles.infected:
                 return weigh(edge)
             return FlowWeights()
@@ -194,7 +210,11 @@ class Transmission(NamedTuple):
         return infectious
 
     def map_rows(self, function: Callable[..., PyTree], *data: PyTree) -> PyTree:
-        """The results of `function(self, *row)` for each row of `data`, stacked on a first axis."""
+        """The results of `function(self, *row)` for each row of `data`, stacked on a first axis.
+
+        The rows are usually scenarios. They run as one compiled batch on XLA, which can be
+        differentiated.
+        """
         rows = len(jax.tree.leaves(data)[0])
         are_few = rows <= _FEWEST_FOR_LANES * cores()
         one_by_one = are_few and jax.default_backend() == "cpu"
@@ -243,7 +263,10 @@ def edges_in(system: System) -> tuple[Edge, ...]:
 
 
 def with_flows_as_outputs(problem: Problem) -> Problem:
-    """The problem with the rates of its flows as its outputs, and with no costs or jumps."""
+    """The problem with the rates of its flows as its outputs, and with no costs or jumps.
+
+    A *jump* is a change of the states at an interval's start.
+    """
     return derived(
         problem,
         outputs=_FlowRates(cast("Compartments", problem.dynamics)),

@@ -1,4 +1,8 @@
-"""The results of each analysis as variables of a dataset."""
+"""The results of each analysis as variables of a dataset.
+
+`variable(values, meaning, *axes)` makes one whose axes are `scenario` and then `axes`. A result for
+a single scenario has no such axis, so each array is reshaped to have one of length `size`.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -28,7 +32,7 @@ def of_reproduction(found: Reproduction) -> Variables:
 def of_equilibria(found: Equilibria) -> Variables:
     """The variables of the endemic states and their stability."""
     size = np.size(found.status)
-    slots = found.prevalence.shape[-1]
+    slots = found.prevalence.shape[-1]  # The room for equilibria, which is padded with NaN.
 
     def by_equilibrium(values: ArrayLike, meaning: str) -> Variable:
         return variable(np.reshape(values, (size, slots)), meaning, "equilibrium")
@@ -43,7 +47,10 @@ def of_equilibria(found: Equilibria) -> Variables:
 
 
 def of_orbit(name: str, found: Reproduction | Equilibria) -> Variables:
-    """The states along a result's orbit as the variable `name`, and their times as `day`."""
+    """The states along a result's orbit as the variable `name`, and their times as `day`.
+
+    The orbit is one period of the disease-free solution, or of the most prevalent endemic one.
+    """
     orbit = found.orbit()
     size = np.size(found.status)
     return {
@@ -53,7 +60,10 @@ def of_orbit(name: str, found: Reproduction | Equilibria) -> Variables:
 
 
 def of_bifurcation(found: Bifurcation, parameter: str) -> Variables:
-    """The variables of a bifurcation diagram in `parameter`."""
+    """The variables of a bifurcation diagram in `parameter`.
+
+    A *node* is one computed point of the branch of endemic states.
+    """
     size = np.size(found.status)
 
     def number(values: ArrayLike, meaning: str) -> Variable:

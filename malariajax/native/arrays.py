@@ -1,8 +1,13 @@
-"""The three forms that an array takes while a program is lowered.
+"""The three forms that an array takes while a program is compiled.
 
 A small array is its scalar `Entries`, so slicing or transposing it costs nothing. A large one is a
 `View`, a function of its index, which fuses it into the loop that uses it. It gets a `Buffer` in
 memory only if it is used twice, updated, or carried by a loop.
+
+These arrays belong to one row of a batch. The compiled function, or *kernel*, runs several rows at
+once, each in one *lane* of a vector register. A `Scalar` stands for one number of the kernel, a
+`Storage` for a block of its memory, and the `Builder` collects its instructions. A `Position` has
+an index for each axis: an `int` if it is known when compiling, and else a `Scalar`.
 """
 
 import functools
@@ -33,7 +38,7 @@ def same_position(position: Position) -> Position:
 
 
 class Value:
-    """An array, with one value for each lane if it is `varying`."""
+    """An array. If it is `varying` each lane has its own entries, and else all share them."""
 
     shape: Shape
     dtype: np.dtype
@@ -70,7 +75,7 @@ class Entries(Value):
         self._spilled: Storage | None = None
 
     def get(self, position: Position) -> Scalar:
-        """Return the entry at `position`, from a copy in memory if that is known only when run."""
+        """Return the entry at `position`. An index computed at run time reads a copy in memory."""
         offset = offset_of(position, self.shape)
         if isinstance(offset, int):
             return self.entries[offset]
@@ -93,7 +98,7 @@ class Entries(Value):
             storage = builder.allocate(self.dtype, self.varying, self.size)
             for offset, entry in enumerate(self.entries):
                 builder.store(storage, offset, entry)
-        storage.frozen = True
+        storage.frozen = True  # No update may overwrite it.
         return storage
 
 
@@ -142,7 +147,10 @@ class Unset(View):
 
 
 class Buffer(Value):
-    """An array in memory. Once its storage holds another array, reading it is an error."""
+    """An array in memory. Once its storage holds another array, reading it is an error.
+
+    The storage's `generation` counts the arrays that it has held, which is how that is detected.
+    """
 
     def __init__(self, builder: Builder, shape: Shape, storage: Storage):
         self.shape = shape
@@ -205,6 +213,7 @@ def constant(builder: Builder, array: np.ndarray) -> Value:
         return _constant_storage(builder, flat)
 
     def entry(position: Position) -> Scalar:
+        """A constant if the entry is known when compiling, and else a load from the table."""
         offset = 0 if all_alike else offset_of(position, array.shape)
         if isinstance(offset, int):
             return builder.constant(flat[offset], dtype)
@@ -243,7 +252,10 @@ def copy_to_buffer(builder: Builder, value: Value, varying: bool | None = None) 
 
 
 def reusable(builder: Builder, value: Value) -> Value:
-    """Return `value` in a form whose entries can be read many times without being recomputed."""
+    """Return `value` in a form whose entries can be read many times without being recomputed.
+
+    A view that takes any work is computed into a buffer. Any other array is returned as it is.
+    """
     return copy_to_buffer(builder, value) if value.cost else value
 
 
@@ -263,7 +275,7 @@ def loop_over(
     """
     if unroll or math.prod(shape) <= _MOST_ENTRIES_IN_AN_ITERATION:
         yield from every_position(shape)
-    elif shape[0] == 1:
+    elif shape[0] == 1:  # One iteration needs no loop.
         for rest in loop_over(builder, shape[1:], writes):
             yield (0, *rest)
     else:

@@ -1,4 +1,9 @@
-"""Changing a scalar's type, with XLA's results where the value does not fit."""
+"""Changing a scalar's type, with XLA's results where the value does not fit.
+
+A `Scalar` stands for a number in the compiled code, and each function emits the LLVM instructions
+that compute its result. Its `constant` is its value if that is known when compiling. In an
+instruction's text, `{0}` and `{1}` are the operands, `$T` is their type and `$R` the result's.
+"""
 
 import numpy as np
 
@@ -40,6 +45,7 @@ def _cast(a: Scalar, dtype: np.dtype) -> Scalar:
 
 
 def _cast_opcode(source: np.dtype, target: np.dtype) -> str:
+    """The name of the LLVM instruction that converts `source` to `target`."""
     # To NumPy a boolean has a byte, but to LLVM it has one bit.
     widens = target.itemsize > source.itemsize or source == BOOL
     if source.kind == "f" and target.kind == "f":

@@ -1,4 +1,10 @@
-"""From the jaxpr of one lane to object code that runs it on every row of some arrays."""
+"""From the jaxpr for one row to object code that runs it on every row of some arrays.
+
+The compiled function, or *kernel*, runs `width` rows at once, each in one *lane* of a vector
+register. A value is *varying* if each lane has its own, and *uniform* if all share one. The
+*workspace* is the scratch memory that a thread needs. The *launch* is the array of integers that
+tells the kernel each array's address and its *stride*, the entries from one row to the next.
+"""
 
 import math
 from collections.abc import Sequence
@@ -111,7 +117,11 @@ class _Argument(NamedTuple):
         return self.builder.load(self.storage, self.offset(position))
 
     def read(self) -> Value:
-        """The lanes' rows as one array of the kernel."""
+        """The lanes' rows as one array of the kernel.
+
+        A small one is loaded at once as separate scalars. A large one is copied to the workspace,
+        unless all lanes share it, and then it is read where it lies.
+        """
         rows = View(self.shape, self.storage.dtype, self.load)
         rows.varying = isinstance(self.row_start, Scalar)
         if rows.size <= SMALL:
@@ -130,7 +140,7 @@ class _Argument(NamedTuple):
 def _arguments(
     builder: Builder, variables: Sequence[Variable], uniform: Sequence[bool]
 ) -> list[_Argument]:
-    """The caller's array for each variable. The first few are shared by all rows if `uniform`."""
+    """The caller's array for each variable. `uniform` marks those that have one row for all."""
     # The kernel is called with `%first`, the row of its first lane, and the batch's `%last` row.
     first_row = builder.given("%first", INDEX)
     last_row = builder.given("%last", INDEX)
@@ -140,6 +150,8 @@ def _arguments(
 
     arguments = []
     for number, variable in enumerate(variables):
+        # The caller owns this memory, so it needs no size. Its rows lie one after another, not lane
+        # by lane, so it is not varying: the offsets into it are.
         storage = builder.allocate(variable.dtype, varying=False, size=0, place="argument")
         stride = builder.given(f"%stride{number}", INDEX)  # The prologue loads it.
         row_start = scalars.multiply(rows, stride)

@@ -1,4 +1,4 @@
-"""Primitives that the compiler lowers by writing them in simpler ones."""
+"""Primitives that the compiler handles by writing them in simpler ones."""
 
 import functools
 from collections.abc import Callable
@@ -16,7 +16,7 @@ def expand(equation: JaxprEqn) -> ClosedJaxpr | None:
     primitive = equation.primitive
     if primitive.name == "call_hi_primitive":  # JAX's own composite operations, from 0.11.
         function = getattr(primitive, "to_lojax", None)
-    elif _unbatched(equation).name == "maybe_set":  # Equinox's update of a buffer in some lanes.
+    elif _unbatched(equation).name == "maybe_set":  # Equinox's conditional update of a buffer.
         function = primitive.impl
     else:
         function = _EXPANSIONS.get(primitive.name)

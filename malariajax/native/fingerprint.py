@@ -67,6 +67,7 @@ def _describe_parameters(equation: JaxprEqn, derivatives: int) -> Tokens:
     if equation.primitive.name not in _WITH_OWN_DERIVATIVE:
         yield from _describe(sorted(equation.params.items()), derivatives)
         return
+    # A `call_hi_primitive` holds no jaxpr, so it is first written in simpler primitives.
     function = equation.params.get("call_jaxpr") or expansions.expand(equation)
     yield from _describe(function, derivatives=0)
     if not derivatives:
@@ -90,7 +91,10 @@ def _traced_vjp(equation: JaxprEqn) -> ClosedJaxpr | None:
         return None
 
     def vjp(*operands: Any) -> Any:
+        """Pull cotangents back through the equation, to its differentiable operands."""
+
         def float_results(*varied: Any) -> list[Any]:
+            """The equation's float results, with `varied` as its differentiable operands."""
             arguments = list(operands)
             for number, value in zip(differentiable, varied, strict=True):
                 arguments[number] = value
@@ -103,7 +107,7 @@ def _traced_vjp(equation: JaxprEqn) -> ClosedJaxpr | None:
 
     try:
         return jax.make_jaxpr(vjp)(*types)
-    except Exception:  # A rule that cannot be traced cannot have shaped a kernel.
+    except Exception:  # A rule that cannot be traced cannot have shaped compiled code.
         return None
 
 
@@ -126,7 +130,7 @@ def _describe(value: Any, derivatives: int) -> Tokens:
         for entry in value:
             yield from _describe(entry, derivatives)
         yield ")"
-    elif isinstance(value, Tracer):  # It reaches a kernel as an argument.
+    elif isinstance(value, Tracer):  # Its value reaches compiled code as an argument.
         yield "traced"
     elif isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         yield from _describe(jax.random.key_data(value), derivatives=0)

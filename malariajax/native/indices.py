@@ -1,6 +1,9 @@
 """Arithmetic on the indices of arrays.
 
-An `Index` is a Python `int` if it is known when compiling, as most are, and else a 64-bit `Scalar`.
+An `Index` is a Python `int` if it is known when compiling, as most are. Otherwise it is a 64-bit
+`Scalar`, a number that the compiled code computes, and arithmetic on it emits an LLVM instruction.
+In an instruction's text, `{0}` and `{1}` are the operands and `$T` is their type.
+
 Indices never overflow, which the flag `nsw` (no signed wrap) promises to LLVM.
 """
 
@@ -32,6 +35,7 @@ def clamped_index(a: Scalar, highest: int) -> Clamped:
         a = casts.convert(a, _INT32)
     zero = constant_like(a, 0)
     nearest = scalars.clamp(zero, a, constant_like(a, highest)) if highest else zero
+    # A scalar whose value is known when compiling has it as `constant`, and becomes an `int`.
     index = casts.convert(nearest, INDEX) if nearest.constant is None else int(nearest.constant)
     return Clamped(index, was_in_range=scalars.compare("eq", nearest, a))
 

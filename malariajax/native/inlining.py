@@ -1,4 +1,9 @@
-"""From a jaxpr to a `Program`: calls inlined, dead equations dropped, and lifetimes known."""
+"""From a jaxpr to a `Program`: calls inlined, dead equations dropped, and lifetimes known.
+
+A `Program` is a flat list of `Equation`s, each one primitive applied to `Variable`s, which stand
+for arrays. The flag `unrolled` is set on all that lies inside a function marked with
+`marks.unrolled`, a hint to write its small matrices out entry by entry.
+"""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -43,10 +48,7 @@ _IDENTITIES = {
 
 
 def program_from(jaxpr: ClosedJaxpr, unrolled: bool = False) -> Program:
-    """Return the program that computes `jaxpr`.
-
-    `unrolled` says whether the jaxpr lies inside a function marked with `marks.unrolled`.
-    """
+    """Return the program that computes `jaxpr`, with a program for each loop or branch's body."""
     inputs = [_variable(atom.aval) for atom in jaxpr.jaxpr.invars]
     inliner = _Inliner()
     outputs = inliner.inline(jaxpr, inputs, unrolled)
@@ -98,6 +100,8 @@ class _Inliner:
             if function_name != UNSET or inputs:
                 callee = next(params[key] for key in _CALLEE_PARAMETERS if key in params)
                 return self.inline(callee, inputs, unrolled or function_name == UNROLLED)
+            # The hint `UNSET` stands for an array whose entries do not matter. It is not inlined,
+            # but becomes the primitive for such an array.
             name = "empty"
             params = {}
         if name == "cond" and params.get("branches_platforms"):
@@ -143,7 +147,11 @@ def _operation(equation: Equation) -> Hashable:
 
 
 def _live_equations(equations: list[Equation], outputs: list[Variable]) -> list[Equation]:
-    """The equations that `outputs` need. This also sets their `last_uses`, and counts `uses`."""
+    """The equations that `outputs` need, and those with side effects, in their order.
+
+    This also counts the `uses` of each variable, and lists in each equation's `last_uses` the
+    inputs that nothing after it reads.
+    """
     for variable in outputs:
         variable.uses += 1
     live = []

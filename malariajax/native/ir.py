@@ -1,9 +1,12 @@
 """The compiler's own intermediate form: LLVM instructions in a tree of loops and branches.
 
-Every value is a `Scalar`: one number for each lane if it is *varying*, or one for all of them if
-it is *uniform*. An instruction without side effects is shared with any equal one, and is placed in
-the outermost loop that has its operands. That is safe because none can trap: every index is
-clamped, and every integer division guarded.
+The compiled function, or *kernel*, runs several rows of a batch at once, each in one *lane* of a
+vector register. Every value is a `Scalar`: one number for each lane if it is *varying*, or one for
+all of them if it is *uniform*.
+
+An instruction without side effects is shared with any equal one, and is moved out of every loop
+that its operands allow. That is safe because none can trap: every index is clamped, and every
+integer division guarded.
 
 A statement or storage is *live* if some result needs it. `render.py` finds which are.
 """
@@ -59,6 +62,7 @@ class Scalar:
     varying: bool
     scope: Scope
     constant: np.generic | None = None
+    """Its value, if that is known when compiling."""
     template: str = ""
     """LLVM text, with `{r}` for its name, `{l}` for a label and `{0}`, `{1}` for operands."""
     operands: tuple["Scalar", ...] = ()
@@ -79,6 +83,7 @@ class Storage:
     home: Scope
     """The scope that allocated it, and with which it ends."""
     place: Literal["workspace", "registers", "constant", "argument"]
+    """In the thread's scratch memory, in registers, in the object code, or the caller's array."""
     changed_in: Scope
     """The scope of the latest change, which a load may not be moved out of."""
     changes: int = 0
@@ -86,13 +91,13 @@ class Storage:
     generation: int = 0
     """How many arrays have lived here before the present one."""
     guard: Scalar | None = None
-    """The lanes that a store may change, where some have left a loop."""
+    """The lanes that a store may change, if some have left a loop or not chosen a branch."""
     frozen: bool = False
     """Whether it is barred from being reused for the result of an update."""
     content: bytes = b""
     """The bytes of a constant."""
     part_of: "Storage | None" = None
-    """The storage whose memory it uses, which saves copying it there."""
+    """Another storage whose memory it uses, which saves copying its contents there."""
     stores: list[Scalar] = field(default_factory=list)
     live: bool = False
 
@@ -110,9 +115,9 @@ class Builder:
         self.storages: list[Storage] = []
         self.mask: Scalar | None = None
         """The lanes that take part in the present statement, if not all do."""
-        self._open = [self.root]
+        self._open = [self.root]  # The scopes around the present statement, by depth.
         self._count = 0
-        self._known: dict[tuple, Scalar] = {}
+        self._known: dict[tuple, Scalar] = {}  # The instructions that `pure` may share.
         self._constants: dict[tuple, Scalar] = {}
 
     def type_of(self, dtype: np.dtype, varying: bool) -> str:
@@ -150,6 +155,7 @@ class Builder:
             return self.constant(value.constant, value.dtype, True)
         vector = self.type_of(value.dtype, True)
         element = LLVM_TYPES[value.dtype]
+        # Put the value in lane 0, and then copy that lane to all.
         template = (
             f"{{r}}.a = insertelement {vector} poison, {element} {{0}}, i32 0\n"
             f"{{r}} = shufflevector {vector} {{r}}.a, {vector} poison, "
@@ -160,7 +166,9 @@ class Builder:
     def apply(self, pattern: str, *operands: Scalar, dtype: np.dtype | None = None) -> Scalar:
         """Emit an instruction that acts on each lane, and return its result.
 
-        In `pattern`, `$T` is the type of the last operand, `$B` a boolean and `$R` the result's.
+        In `pattern`, `{0}`, `{1}` and so on are the operands. `$T` is the type of the last operand,
+        `$B` the boolean type, and `$R` the result's type, which is `$T` unless `dtype` is given.
+        If any operand is varying, all are made so, and those types are vectors.
         """
         varying = any(operand.varying for operand in operands)
         if varying:
@@ -180,7 +188,7 @@ class Builder:
     ) -> Scalar:
         """Emit an instruction with no side effect, and return it or an equal earlier one.
 
-        It may read no memory but `storage`.
+        `template` is its text, as in `Scalar`. It may read no memory but `storage`.
         """
         key = (template, dtype, operands, storage.changes if storage else 0)
         known = self._known.get(key)
@@ -190,10 +198,12 @@ class Builder:
         depth = max([operand.scope.depth for operand in operands], default=0)
         if storage is not None:
             changed = storage.changed_in
+            # A change in a scope that has ended counts as one in the open scope around it.
             while not changed.is_open and changed.parent:
                 changed = changed.parent
             depth = max(depth, changed.depth)
-        # Leaving a branch, unless to leave a loop too, would only add work.
+        # Moved out of a branch, it would run even when the branch is not taken. So it goes back
+        # into the open branches, as far as the first loop.
         while depth + 1 < len(self._open) and self._open[depth + 1].kind == "branch":
             depth += 1
         scope = self._open[depth]
@@ -213,7 +223,7 @@ class Builder:
         home = self.scope if place in ("workspace", "registers") else self.root
         name = self._name("@k" if place == "constant" else "%m")
         storage = Storage(name, dtype, varying, size, home, place, home)
-        storage.frozen = place != "workspace"
+        storage.frozen = place != "workspace"  # Only the workspace is updated in place.
         self.storages.append(storage)
         return storage
 
@@ -224,13 +234,14 @@ class Builder:
         varying = storage.varying or offset.varying
         kind = self.type_of(held, varying)
         address = self._address(storage, offset)
-        if offset.varying:
+        if offset.varying:  # Each lane reads at an address of its own.
             read = f"call {kind} @llvm.masked.gather({self._every_lane()}, {kind} poison)"
         else:
             read = f"load {kind}, ptr {{r}}.p"
         value = self.pure(f"{address}\n{{r}} = {read}", (offset,), held, varying, storage)
         if held == storage.dtype:
             return value
+        # A boolean that was held as a byte becomes one bit again.
         return self.apply("icmp ne $T {0}, zeroinitializer", value, dtype=BOOL)
 
     def store(self, storage: Storage, offset: Index, value: Scalar) -> None:
@@ -240,10 +251,11 @@ class Builder:
         varying = storage.varying or offset.varying
         assert value.dtype == storage.dtype
         assert varying or not value.varying
-        # Loads are moved out of any loop that does not declare their storage.
+        # Loads are moved out of any loop that lacks their storage in its `writes`, so a store in
+        # such a loop would be missed.
         around = self._open[storage.home.depth + 1 :]
         assert all(storage in scope.writes for scope in around if scope.kind == "loop")
-        if storage.guard is not None:
+        if storage.guard is not None:  # The lanes outside the guard write their old value back.
             old = self.load(storage, offset)
             value = self.apply("select $B {0}, $T {1}, $T {2}", storage.guard, value, old)
         value = self.spread(value) if varying else value
@@ -278,7 +290,10 @@ class Builder:
 
     @contextlib.contextmanager
     def count(self, length: int, writes: Sequence[Storage]) -> Iterator[Scalar]:
-        """Repeat what is built inside for each index below `length`, which is at least 1."""
+        """Repeat what is built inside for each index below `length`, which is at least 1.
+
+        It yields the index. `writes` is the storage from outside that the loop may change.
+        """
         counter = self.allocate(INDEX, False, 1, "registers")
         self.store(counter, 0, self.index(0))
         with self.loop([counter, *writes]):
@@ -299,7 +314,10 @@ class Builder:
 
     @contextlib.contextmanager
     def masked(self, mask: Scalar, guarded: Sequence[Storage] = ()) -> Iterator[None]:
-        """Let only the lanes of `mask` take part. Stores to `guarded` leave the others alone."""
+        """Let only the lanes of `mask` take part. Stores to `guarded` leave the others alone.
+
+        Instructions still run in every lane. Code that must ignore the others reads `self.mask`.
+        """
         before = self.mask
         guards = [storage.guard for storage in guarded]
         self.mask = mask
@@ -339,6 +357,7 @@ class Builder:
         outer.statements.append(scope)
 
     def _mark_changed(self, storages: Iterable[Storage]) -> None:
+        """Keep later loads of these storages from being shared with earlier ones, or moved up."""
         for storage in storages:
             storage.changes += 1
             storage.changed_in = self.scope
@@ -353,12 +372,13 @@ class Builder:
         return f"<{self.width} x ptr> {{r}}.p{_ALIGNMENT}, <{self.width} x i1> splat (i1 true)"
 
     def _address(self, storage: Storage, offset: Scalar) -> str:
-        """Instructions that put the address of operand 0's entry in `{r}.p`."""
+        """Instructions that put in `{r}.p` the address of the entry at `offset`, operand 0."""
         held = _held_as(storage)
         offsets = self.type_of(INDEX, offset.varying)
         entry = self.type_of(held, storage.varying)
         start = f"{{r}}.p = getelementptr inbounds {entry}, ptr {storage.name}, {offsets} {{0}}"
         if storage.varying and offset.varying:
+            # Each lane finds its own entry, and then its own place among that entry's lanes.
             return f"{start}, {offsets} {lane_numbers(self.width)}"
         return start
 

@@ -1,4 +1,8 @@
-"""Calling compiled code: on NumPy arrays, or from inside a program that XLA runs."""
+"""Calling compiled code: on NumPy arrays, or from inside a program that XLA runs.
+
+The code runs a *group* of `compiled.width` rows at once, each in one *lane* of a vector register.
+Its *workspace* is scratch memory, with a row of bytes for each thread.
+"""
 
 import ctypes
 import functools
@@ -40,7 +44,10 @@ class Kernel:
         threads: int = 1,
         progress: Callable[[int], object] | None = None,
     ) -> list[np.ndarray]:
-        """Return the results for each row. `progress` is told now and then how many are done."""
+        """Return each output, with a first axis of `rows`.
+
+        `progress` is told now and then how many rows are done.
+        """
         compiled = self.compiled
         threads = self._useful_threads(threads, rows)
         inputs = [
@@ -52,6 +59,7 @@ class Kernel:
         launch = _new_launch(inputs + results, workspace, rows)
 
         def run(*_kept_alive: object) -> None:
+            """Run the launch to its end. The arguments only keep its arrays from being freed."""
             self._run(_address(launch))
 
         if rows <= compiled.width:  # One group of lanes has no progress to report or to stop.
@@ -103,7 +111,11 @@ _REGISTERED: dict[str, Kernel] = {}
 
 
 def _new_launch(arrays: Sequence[np.ndarray], workspace: np.ndarray, rows: int) -> np.ndarray:
-    """The launch: the integers that tell a kernel its rows, threads and arrays. See `Field`."""
+    """The launch: the integers that tell a kernel its rows, threads and arrays.
+
+    After the entries that `Field` names come the address of each array, and then the stride of
+    each, which is the number of entries from one row to the next.
+    """
     addresses = [_address(array) for array in arrays]
     # With a stride of 0, every row reads an array's only row.
     strides = [array.size // rows if len(array) > 1 else 0 for array in arrays]
@@ -125,6 +137,7 @@ def _run_interruptibly(
         worker.start()
         while worker.is_alive():
             worker.join(_SECONDS_BETWEEN_REPORTS)
+            # The kernel's threads count the rows in the launch as they finish them.
             done = int(launch[Field.ROWS_DONE])
             if progress and reported < done < rows:
                 reported = done

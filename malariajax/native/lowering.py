@@ -1,7 +1,12 @@
 """Lowering a program, equation by equation, and deciding when a buffer may be updated in place.
 
 To *lower* an equation is to emit the instructions that compute it. Each primitive has a rule that
-does so.
+does so, and the `Builder` collects the instructions.
+
+An array is a `Value` in one of three forms: separate scalars; a `View`, whose entries are computed
+wherever they are read; or a `Buffer`, which lies in a block of memory, its `storage`. A value's
+`reads` are the storages that it loads from. The compiled code runs several rows of a batch at once,
+and a value is `varying` if it can differ between them.
 
 An equation may overwrite an operand's buffer only if the program being lowered owns it and no
 other array that is still needed reads it. A program owns the buffers that it made, and those that
@@ -23,7 +28,8 @@ from malariajax.native.ir import Builder, Storage
 from malariajax.native.program import Equation, Program, Variable
 from malariajax.native.signature import Unsupported
 
-# In a function marked `unrolled`, a Jacobian of up to 20 by 20 is held as separate scalars.
+# In a function that `marks.unrolled` has marked to be written out entry by entry, a Jacobian of up
+# to 20 by 20 is held as separate scalars.
 _SMALL_IF_UNROLLED = 400
 # A longer chain of views would overflow Python's stack.
 _DEEPEST_VIEW = 24
@@ -67,17 +73,20 @@ class Context:
     def writable(self, value: Value, varying: bool, still_read: Sequence[Value] = ()) -> Buffer:
         """Return a buffer that holds `value` and may be overwritten: its own, or else a copy.
 
-        Overwriting it changes neither the live arrays nor those that are `still_read`.
+        Overwriting it changes neither the live arrays nor those that are `still_read`. `varying`
+        says whether the buffer must have separate entries for each row.
         """
         if isinstance(value, Buffer) and value.varying == varying:
             storage = value.storage
             is_still_read = any(storage in other.reads for other in still_read)
             if self._owns(storage) and not is_still_read and self._detach_readers(value):
-                return value.successor()
+                return value.successor()  # The same memory, which `value` may no longer read.
         return arrays.copy_to_buffer(self.builder, value, varying)
 
     def _owns(self, storage: Storage) -> bool:
         """Whether the program being lowered made this storage or carries it, and may change it."""
+        # `home` is the loop, branch or whole function that allocated it. A `frozen` storage may not
+        # be reused for the result of an update.
         made_here = storage.home is self.builder.scope
         return (made_here or storage in self.carried) and not storage.frozen
 
@@ -152,10 +161,14 @@ def lower(
 
 
 def _in_best_form(context: Context, value: Value, uses: int) -> Value:
-    """Decide whether a view stays one, or is computed here into scalars or a buffer."""
+    """`value`, left as a view or else computed here into scalars or a buffer.
+
+    `uses` is how many later equations and outputs read it.
+    """
     if not isinstance(value, View):
         return value
-    if isinstance(value, Unset) and value.size:  # Computing it would lose the hint.
+    # `Unset` hints that the entries do not matter, and computing them would lose that hint.
+    if isinstance(value, Unset) and value.size:
         return value
     if context.is_small(value.shape):
         return arrays.as_entries(value)

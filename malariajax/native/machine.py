@@ -9,7 +9,10 @@ import llvmlite.binding as llvm
 
 
 class Target(NamedTuple):
-    """A processor, as LLVM names it, and how many lanes to run on it."""
+    """A processor, as LLVM names it, and the `width` of the vectors to use on it.
+
+    The width is the number of *lanes*: the rows of a batch that each vector instruction works on.
+    """
 
     triple: str
     cpu: str
@@ -23,7 +26,7 @@ class Target(NamedTuple):
 
 
 def is_supported() -> bool:
-    """Return whether kernels can run here. They need POSIX threads and a 64-bit x86 or ARM."""
+    """Return whether compiled code can run here. It needs POSIX threads and a 64-bit x86 or ARM."""
     is_known_processor = platform.machine().lower() in ("x86_64", "amd64", "aarch64", "arm64")
     has_posix_threads = sys.platform != "win32"
     is_64_bit_python = sys.maxsize > 2**32
@@ -53,7 +56,7 @@ def object_code(text: str, target: Target) -> bytes:
     module.triple = target.triple
     module.data_layout = str(machine.target_data)
     module.verify()
-    # Few passes are needed, because the builder has already folded constants, merged repeats and
+    # Few passes are needed, because `ir.Builder` has already folded constants, merged repeats and
     # moved work out of loops.
     passes = llvm.create_new_module_pass_manager()
     passes.add_global_dead_code_eliminate_pass()

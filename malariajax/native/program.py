@@ -1,8 +1,9 @@
-"""The program that is lowered: equations on arrays, with the bodies of its loops and branches.
+"""The program that is compiled: equations on arrays, with the bodies of its loops and branches.
 
 A program also knows which inputs can affect which outputs. It answers in *marks*: give each input
-a set of bits, and each output gets the union of those that reach it. With one bit for "differs
-between lanes", that tells which results are varying.
+a set of bits, and each output gets the union of those that reach it. The compiled code runs several
+rows of a batch at once, each in one *lane* of a vector register. With one bit for "differs between
+lanes", the marks tell which results do so too.
 """
 
 import functools
@@ -53,7 +54,7 @@ class Equation:
     inputs: list[Variable]
     outputs: list[Variable]
     unrolled: bool
-    """Whether it comes from a function marked with `marks.unrolled`."""
+    """Whether it comes from a function whose matrices are to be written out entry by entry."""
     has_effects: bool
     bodies: list["Program"] = field(default_factory=list)
     """The test and body of a `while`, the body of a `scan`, or the branches of a `cond`."""
@@ -89,6 +90,7 @@ class Equation:
             return self._propagate_through_branches(marks)
         if self.bodies:
             return self._propagate_through_loop(marks)
+        # A reduction over the lanes drops all marks, since its result cannot differ between them.
         mark = 0 if self.name in COLLECTIVES else _union(marks)
         return [mark] * len(self.outputs)
 
@@ -100,7 +102,10 @@ class Equation:
         return [choice | _union(output) for output in by_output]
 
     def _propagate_through_loop(self, marks: Sequence[int]) -> list[int]:
-        """Pass the marks through the body until those of the carried arrays stop growing."""
+        """Pass the marks through the body until those of the carried arrays stop growing.
+
+        Returns the marks of the carried arrays, and then those of a `scan`'s stacked outputs.
+        """
         operands = self.loop_operands(marks)
         body = self.bodies[-1]
         carried = list(operands.carried)
@@ -118,7 +123,7 @@ class Equation:
 
 @dataclass(eq=False)
 class Program:
-    """The equations of a kernel, or of the body of a loop or branch, in order."""
+    """The equations of the whole function, or of the body of a loop or branch, in order."""
 
     inputs: list[Variable]
     equations: list[Equation]

@@ -1,7 +1,11 @@
 """From a builder's statements to the text of an LLVM function.
 
-Statements that no result needs are left out. Buffers whose lives do not overlap share their place
-in the workspace, which each thread has its own copy of.
+A *statement* is an instruction (a `Scalar`) or a loop or branch (a `Scope`) with statements of its
+own. It is *live* if some result needs it, and the others are left out. A load or store has the
+memory that it touches as its `storage`, and the offset there as its first operand.
+
+The *workspace* is scratch memory, of which each thread has its own copy. A *buffer* is a storage in
+it, and buffers whose lives do not overlap share their place.
 """
 
 import math
@@ -18,6 +22,8 @@ def render(builder: Builder, results: Sequence[Storage], prologue: str) -> tuple
     """Return the text of the function `@lanes`, and the bytes of workspace that it needs.
 
     The function begins with `prologue`, and keeps only the statements that `results` depend on.
+    It takes the list of the caller's arrays, the first row to compute, the batch's last row, and
+    the thread's workspace.
     """
     _mark_live(results)
     schedule.reorder(builder.root)
@@ -48,7 +54,10 @@ def _mark_live(results: Sequence[Storage]) -> None:
     needed: set[tuple[Storage, np.generic | None]] = set()
 
     def need(storage: Storage, offset: np.generic | None = None) -> None:
-        """Queue the stores that a load may see: all but those known to be at another offset."""
+        """Queue the stores that a load may see: all but those known to be at another offset.
+
+        An offset is `None` if it is not known when compiling.
+        """
         if (storage, offset) in needed:
             return
         needed.add((storage, offset))
@@ -91,10 +100,11 @@ def _place_buffers(builder: Builder) -> tuple[dict[Storage, int], int]:
     lives = _lives(builder.root)
 
     def bytes_of(storage: Storage) -> int:
+        """Its size. A varying storage has a copy for each lane, or row that is run at once."""
         lanes = builder.width if storage.varying else 1
         return storage.size * storage.dtype.itemsize * lanes
 
-    placed: list[tuple[int, int, Storage]] = []
+    placed: list[tuple[int, int, Storage]] = []  # The start and end of each, in bytes.
     for storage in sorted(lives, key=bytes_of, reverse=True):
         born, dies = lives[storage]
         size = math.ceil(bytes_of(storage) / ALIGNMENT) * ALIGNMENT
@@ -117,7 +127,8 @@ def _place_buffers(builder: Builder) -> tuple[dict[Storage, int], int]:
 def _lives(root: Scope) -> dict[Storage, tuple[int, int]]:
     """When each buffer is first and last touched, on a clock that counts statements.
 
-    A buffer that is touched in a loop or branch inside its home scope lives through all of that.
+    A buffer's `home` is the scope that allocated it. If it is touched in a loop or branch inside
+    that scope, it lives through all of that loop or branch.
     """
     lives: dict[Storage, tuple[int, int]] = {}
     clock = 0
@@ -157,6 +168,7 @@ def _write_scope(scope: Scope, lines: list[str]) -> None:
     test = f"br i1 {condition}, label %{label}.body, label %{label}.end\n{label}.body:"
     if scope.kind == "loop":
         lines.append(f"br label %{label}\n{label}:")
+    # `tested_at` statements come before the test. In a branch there are none.
     _write_statements(scope.statements[: scope.tested_at], lines)
     lines.append(test)
     _write_statements(scope.statements[scope.tested_at :], lines)
@@ -172,4 +184,5 @@ def _write_statements(statements: Sequence[Scalar | Scope], lines: list[str]) ->
         else:
             operands = [operand.name for operand in statement.operands]
             label = statement.name[1:]  # A label is a name without its %.
+            # A template has {0}, {1} for the operands, {r} for the result and {l} for a label.
             lines.append(statement.template.format(*operands, r=statement.name, l=label))

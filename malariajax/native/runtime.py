@@ -1,9 +1,12 @@
 """The code around a kernel that shares its rows among threads, and lets XLA call it.
 
-It is native too, so a kernel never waits for Python's lock. A *launch* is an array of 64-bit
-numbers: the fields below, then the address of each array, then the *stride* of each, which is the
-number of entries from one row to the next. Each thread takes the next group of rows until none is
-left.
+A *kernel* is the compiled function `@lanes`. One call of it computes a group of `target.width` rows
+of a batch, each in one *lane* of a vector register. Each thread takes the next group until none is
+left. This code is native too, so a kernel never waits for Python's lock.
+
+A *launch* is an array of 64-bit numbers: the fields below, then the address of each array, then the
+*stride* of each, which is the number of entries from one row to the next. The *workspace* is the
+kernel's scratch memory.
 """
 
 import enum
@@ -80,7 +83,10 @@ def field_pointer(name: str, index: int) -> str:
 
 
 def launcher(target: Target, workspace_bytes: int) -> str:
-    """Return the LLVM text of `@run(launch)`, which returns when every row is done."""
+    """Return the LLVM text of `@run(launch)`, which returns when every row is done.
+
+    `workspace_bytes` is what one thread needs, without the room to align it.
+    """
     return f"""
 declare i32 @pthread_create(ptr, ptr, ptr, ptr)
 declare i32 @pthread_join(i64, ptr)

@@ -2,6 +2,11 @@
 
 Each function emits the instructions for one operation and returns the scalar that holds its
 result. Operations on constants are *folded*: computed when compiling, with no instruction.
+
+The compiled code runs several rows of a batch at once, each in one *lane* of a vector register. A
+`Scalar` stands for one number of a row. It is *varying* if each lane has its own value, and
+*uniform* if one value serves all. Its `constant` is its value if that is known when compiling, and
+else `None`. Its `scope.builder` collects the instructions.
 """
 
 import operator
@@ -145,7 +150,8 @@ def negate(a: Scalar) -> Scalar:
         return constant_like(a, np.negative(a.constant))
     if a.dtype.kind != "f":
         return subtract(constant_like(a, 0), a)
-    if a.template.startswith("{r} = fneg"):  # -(-x) is x.
+    # -(-x) is x. The template is the LLVM text of the instruction that made `a`.
+    if a.template.startswith("{r} = fneg"):
         return a.operands[0]
     return instruction("fneg contract $T {0}", a)
 
@@ -192,6 +198,7 @@ def compare(relation: str, a: Scalar, b: Scalar) -> Scalar:
 
 
 def _comparison_opcode(relation: str, dtype: np.dtype) -> str:
+    """The LLVM instruction that tests `relation` on this type, such as `fcmp olt`."""
     if dtype.kind == "f":
         # With a NaN, LLVM's unordered comparisons (u) hold and its ordered ones (o) do not.
         return "fcmp une" if relation == "ne" else f"fcmp o{relation}"
@@ -308,11 +315,17 @@ def shift(opcode: str, a: Scalar, places: Scalar) -> Scalar:
 
 
 def across_lanes(reduction: str, a: Scalar) -> Scalar:
-    """Return one value for all lanes: the `and`, `or`, `smax` or `umax` of their values of `a`."""
+    """Combine the values that `a` has in the lanes into one uniform scalar.
+
+    A loop or branch needs this for its test, since all lanes take the same path through the code.
+    `reduction` is LLVM's name for the way to combine them: `and`, `or`, or the signed or unsigned
+    maximum, `smax` or `umax`. A uniform `a` is its own result under each of those.
+    """
     if not a.varying:
         return a
     builder = a.scope.builder
     vector = builder.type_of(a.dtype, varying=True)
     function = f"@llvm.vector.reduce.{reduction}"
+    # The builder emits this text, with the result's name for {r} and that of `a` for {0}.
     template = f"{{r}} = call {LLVM_TYPES[a.dtype]} {function}({vector} {{0}})"
     return builder.pure(template, (a,), a.dtype, varying=False)

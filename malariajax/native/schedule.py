@@ -1,8 +1,12 @@
 """Ordering the instructions between loops so that the processor seldom waits.
 
-An elementary function is lowered one term after another, each waiting for the last, and the chain
-is longer than a processor can look ahead. A list scheduler (Gibbons and Muchnick 1986) keeps the
-order of lowering, but fills each wait with the next instruction that is ready.
+An elementary function is emitted one term after another, each waiting for the last, and the chain
+is longer than a processor can look ahead. A list scheduler (Gibbons and Muchnick 1986) keeps that
+order, but fills each wait with the next instruction that is ready.
+
+A statement is a `Scalar` or a `Scope`. The first is one instruction, with its LLVM text as
+`template` and any memory that it loads or stores as `storage`. The second is a loop, a branch or
+the whole function. A statement is *live* if some result needs it, and else *dead*.
 """
 
 import heapq
@@ -19,7 +23,7 @@ _SLOW_OPERATIONS = ("fdiv", "sqrt", "gather")
 
 def reorder(scope: Scope) -> None:
     """Drop the dead statements of `scope` and of all within it, and reorder the rest."""
-    # Nothing may move across a loop's test.
+    # Nothing may move across a loop's test, which comes after `tested_at` statements.
     before_test = _reordered(scope.statements[: scope.tested_at])
     after_test = _reordered(scope.statements[scope.tested_at :])
     scope.statements = before_test + after_test

@@ -1,4 +1,7 @@
-"""What the compiler returns or raises. A cached kernel needs these, but not the compiler."""
+"""What the compiler returns or raises. A cached kernel needs these, but not the compiler.
+
+A *kernel* is a compiled function that runs on each *row* of some arrays, along their first axis.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +12,7 @@ ALIGNMENT = 64
 
 
 class Unsupported(Exception):
-    """The program has an operation that the compiler cannot lower. The message names it."""
+    """The program has an operation that the compiler cannot compile. The message names it."""
 
 
 class RowType(NamedTuple):
@@ -24,7 +27,7 @@ class Compiled(NamedTuple):
 
     code: bytes
     width: int
-    """How many lanes it runs at once."""
+    """How many rows it runs at once, one in each lane of a vector instruction."""
     workspace: int
     """The bytes of scratch memory that each thread needs."""
     inputs: tuple[RowType, ...]

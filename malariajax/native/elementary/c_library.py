@@ -1,4 +1,13 @@
-"""Calling the C library's mathematical functions, which take one lane at a time."""
+"""Calling the C library's mathematical functions, which take one lane at a time.
+
+The compiled code runs several rows of a batch at once, each in one *lane* of a vector register. A
+`Scalar` stands for a number in that code, and is `varying` if each lane has its own. A `Real` wraps
+a float64 scalar.
+
+A *pattern* is the LLVM text of an instruction. In it `{0}`, `{1}` and so on are the operands, `$T`
+is the type of the last of them and `$B` the boolean type. Both are vectors if any operand is
+varying.
+"""
 
 from collections.abc import Sequence
 
@@ -26,7 +35,7 @@ ARGUMENT_COUNTS = {
     "erf": 1,
     "erfc": 1,
 }
-"""The functions of the C library that a kernel may call, and how many arguments each takes."""
+"""The functions of the C library that may be called, and how many arguments each takes."""
 
 # A branch marked `!prof !0` nearly always takes its first label, so LLVM lays out the other aside.
 _RARE_BRANCH = '!0 = !{!"branch_weights", i32 1000, i32 1}'
@@ -43,7 +52,7 @@ def call_unless(is_valid: Scalar, result: Real, name: str, *arguments: Real) -> 
 
     The function is called only if some lane needs it.
     """
-    if result.scalar.varying:
+    if result.scalar.varying:  # The types will be vectors, so each lane needs its own flag.
         is_valid = is_valid.scope.builder.spread(is_valid)
     operands = [argument.scalar for argument in arguments]
     # The pattern's operands are the function's arguments, then `is_valid`, then `result`.
@@ -53,8 +62,8 @@ def call_unless(is_valid: Scalar, result: Real, name: str, *arguments: Real) -> 
         all_valid = f"call i1 @llvm.vector.reduce.and($B {valid_field})"
     else:
         all_valid = f"or i1 {valid_field}, 0"  # LLVM has no instruction that only copies.
-    # To the builder the whole branch is one instruction, which it may share or move out of a loop.
-    # It writes the result's name for {r}, and the same name as a label for {l}.
+    # The compiler treats the whole branch as one instruction, which it may share or move out of a
+    # loop. It writes the result's name for {r}, and the same name as a label for {l}.
     pattern = f"""br label {{r}}.test
 {{l}}.test:
 {{r}}.all = {all_valid}

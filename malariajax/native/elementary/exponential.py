@@ -1,4 +1,9 @@
-"""The exponential, and the functions that are built on it."""
+"""The exponential, and the functions that are built on it.
+
+A `Real` is a float64 of the compiled code, whose operators emit instructions that round exactly as
+written. `fma(a, b, c)` is `a * b + c`, rounded once. `LN2 + LN2_TAIL` is ln 2 to twice the
+precision.
+"""
 
 import math
 
@@ -25,6 +30,7 @@ def exp(x: Real, tail: Real | None = None) -> Real:
     """Return `exp(x + tail)`, where `tail` is a correction of about the rounding error of `x`."""
     q, k = _reduce(x.clip(_EXP_IS_ZERO, _EXP_IS_INFINITE), tail)
     # The result is (1 + q) 2^k. It may be in range when 2^k is not, so that is applied in halves.
+    # Only the lowest bits of `k` count, so a logical shift right halves it even if it is negative.
     half_k = real.shift_bits("lshr", k, 1)
     first_factor = _two_to_the(half_k)
     half_scaled = fma(q, first_factor, first_factor)
@@ -60,6 +66,8 @@ def _reduce(x: Real, tail: Real | None = None) -> tuple[Real, Scalar]:
     With `k` nearest to `x / ln 2` and `r = x + tail - k ln 2`, `q = exp(r) - 1`. It is returned
     with an integer whose lowest bits are `k`.
     """
+    # Floats near `ROUNDER` are 1 apart, so adding it rounds to a whole number, which is left in the
+    # lowest bits of the sum.
     k_plus_rounder = fma(x, 1 / LN2, ROUNDER)
     k = k_plus_rounder - ROUNDER
     r = fma(k, -LN2, x)

@@ -24,7 +24,11 @@ _INLINE: dict[str, Callable[..., Real]] = {
 
 
 def evaluate(name: str, *arguments: Scalar) -> Scalar:
-    """Return the function `name` of the arguments, computed in float64 and given their type."""
+    """Return the function `name` of the arguments, computed in float64 and given their type.
+
+    This emits the instructions for it: inline code if there is any, and else a call of the C
+    library. A `Scalar` stands for a number in the compiled code, and a `Real` wraps a float64 one.
+    """
     reals = [Real(convert(argument, FLOAT64)) for argument in arguments]
     result = _INLINE[name](*reals) if name in _INLINE else c_library.call(name, *reals)
     return convert(result.scalar, arguments[0].dtype)

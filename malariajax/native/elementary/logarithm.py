@@ -2,6 +2,10 @@
 
 Each writes `x = (1 + f) 2^k` with `1 + f` near 1. With `s = f / (2 + f)`, which is below 0.172 in
 magnitude, `log(x) = k ln 2 + 2 atanh(s)` and `2 atanh(s) = 2s + 2s³/3 + 2s⁵/5 + ...`.
+
+A `Real` is a float64 of the compiled code, whose operators emit instructions that round exactly as
+written. A *tail* is the small correction to a rounded number. `exact_sum` and `exact_product`
+return their rounded result and its tail, and `fma(a, b, c)` is `a * b + c`, rounded once.
 """
 
 import math
@@ -45,6 +49,7 @@ def log(x: Real) -> Real:
     small_terms = fma(s, bracket, k * LN2_TAIL)
     result = fma(k, LN2, f + small_terms)
 
+    # The logarithm of infinity or NaN is itself. `invert` is the logical not.
     result = where(scalars.invert(x.is_finite()), x, result)
     result = where(x < 0, math.nan, result)
     return where(x.equals(0), -math.inf, result)
@@ -62,6 +67,7 @@ def log1p(x: Real) -> Real:
     # To first order, log(rounded + error) = log(rounded) + error / rounded.
     error = x - (rounded - 1)
     result = uncorrected + error / rounded
+    # Where the logarithm is infinite, the correction would be NaN.
     result = where(scalars.invert(uncorrected.is_finite()), uncorrected, result)
     return where(rounded.equals(1), x, result)
 

@@ -1,4 +1,8 @@
-"""A float to the power of a float."""
+"""A float to the power of a float.
+
+A `Real` is a float64 of the compiled code, whose operators emit instructions that round exactly as
+written. A *tail* is the small correction to a rounded number.
+"""
 
 from malariajax.native import scalars
 from malariajax.native.elementary import c_library, exponential, logarithm

@@ -1,4 +1,9 @@
-"""Float64 arithmetic that rounds exactly as written, on which the elementary functions rely."""
+"""Float64 arithmetic that rounds exactly as written, on which the elementary functions rely.
+
+A `Scalar` stands for a number in the compiled function, or *kernel*, and arithmetic on it emits
+LLVM instructions. The kernel runs several rows of a batch at once, each in one *lane* of a vector
+register.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -41,6 +46,7 @@ class Real:
         return Real(self.operand(number))
 
     def _binary(self, opcode: str, other: "Real | float") -> "Real":
+        """Emit the LLVM instruction `opcode` on the two. `$T` stands for their type."""
         pattern = f"{opcode} $T {{0}}, {{1}}"
         return Real(scalars.instruction(pattern, self.scalar, self.operand(other)))
 

@@ -1,4 +1,8 @@
-"""The sine, cosine and tangent."""
+"""The sine, cosine and tangent.
+
+A `Real` is a float64 of the compiled code, whose operators emit instructions that round exactly as
+written. `fma(a, b, c)` is `a * b + c`, rounded once.
+"""
 
 import math
 
@@ -29,12 +33,15 @@ def evaluate(name: str, x: Real) -> Real:
     sine, cosine = _sine_and_cosine(x)
     # Instructions that the chosen result does not need are dropped later.
     results = {"sin": sine, "cos": cosine, "tan": sine / cosine}
+    # `invert` is the logical not, so a NaN counts as valid and needs no call.
     is_valid = scalars.invert(abs(x) > _LARGEST_REDUCED_ANGLE)
     return c_library.call_unless(is_valid, results[name], name, x)
 
 
 def _sine_and_cosine(x: Real) -> tuple[Real, Real]:
-    # Write x = k π/2 + r, with a whole number k of quarter turns and |r| <= π/4.
+    """`sin(x)` and `cos(x)`, from their Taylor series at the nearest multiple of π/2."""
+    # Write x = k π/2 + r, with a whole number k of quarter turns and |r| <= π/4. Floats near
+    # `ROUNDER` are 1 apart, so adding it rounds to k, which is left in the lowest bits of the sum.
     k_plus_rounder = fma(x, 1 / _PARTS_OF_HALF_PI[0], ROUNDER)
     k = k_plus_rounder - ROUNDER
     r = x
@@ -58,5 +65,6 @@ def _sine_and_cosine(x: Real) -> tuple[Real, Real]:
 
 
 def _has_bit(bits: Scalar, bit: int) -> Scalar:
+    """Whether the integer `bits` has the one bit that is set in the mask `bit`."""
     masked = scalars.and_(bits, scalars.constant_like(bits, bit))
     return scalars.is_nonzero(masked)

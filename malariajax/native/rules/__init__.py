@@ -1,4 +1,4 @@
-"""How each JAX primitive is lowered. Importing this package fills in `lowering.RULES`."""
+"""The instructions for each JAX primitive. Importing this package fills in `lowering.RULES`."""
 
 from malariajax.native.rules import control_flow, elementwise, indexing, reductions, shapes
 

@@ -1,8 +1,16 @@
 """Loops and branches.
 
+The compiled function, or *kernel*, runs several rows of a batch at once, each in one *lane* of a
+vector register. A value is *varying* if it can differ between lanes.
+
 Where a test differs between lanes, the kernel goes on while any lane needs it to. A mask says
 which lanes take part, and every store to what the loop carries leaves the others as they were
 (Pharr and Mark 2012, "ispc: a SPMD compiler for high-performance CPU programming").
+
+To *lower* a primitive is to emit its instructions, and a `Context` holds its equation. A *slot* is
+the memory that holds one array that a loop carries, or one result of a `cond`. `Entries` is an
+array held as separate scalars. An equation is `unrolled` if it comes from a function marked to be
+written out entry by entry.
 """
 
 import contextlib
@@ -23,6 +31,7 @@ _LONGEST_UNROLLED_SCAN = 16
 
 def _varying_results(context: Context, operands: Sequence[Value]) -> list[bool]:
     """For each result of the equation, whether it can differ between lanes."""
+    # `propagate` gives each result the union of the flags of the operands that can affect it.
     marks = context.equation.propagate([operand.varying for operand in operands])
     return [bool(mark) for mark in marks]
 
@@ -39,7 +48,10 @@ def _active_lanes(builder: Builder) -> Scalar:
 
 @rule("while")
 def _while(context: Context, *operands: Value) -> list[Value]:
-    """Lower `lax.while_loop`, which goes on until the test has failed in every lane."""
+    """Lower `lax.while_loop`, which goes on until the test has failed in every lane.
+
+    Its results are the carried arrays, each lane's as they were when its own test failed.
+    """
     builder = context.builder
     test, body = context.equation.bodies
     loop = context.equation.loop_operands(operands)
@@ -65,7 +77,7 @@ def _while(context: Context, *operands: Value) -> list[Value]:
             goes_on = scalars.and_(goes_on, _active_lanes(builder))
             builder.store(still_looping, 0, goes_on)
             masks.enter_context(builder.masked(goes_on, guarded=storages))
-        builder.exit_unless(scalars.across_lanes("or", goes_on))
+        builder.exit_unless(scalars.across_lanes("or", goes_on))  # Whether any lane goes on.
         results = lower(builder, body, constants + carried, carried=storages)
         write_slots(context, slots, results, unread=_unread_slots(context.equation, slots))
     return read_slots(slots)
@@ -93,7 +105,7 @@ def _scan(context: Context, *operands: Value) -> list[Value]:
     loop = loop._replace(constants=_reusable(context.builder, loop.constants))
     is_short = equation.unrolled and length <= _LONGEST_UNROLLED_SCAN
     all_small = all(context.is_small(array.shape) for array in (*operands, *equation.outputs))
-    # A counted loop runs at least once, so a scan of length 0 cannot have one.
+    # The loop of `builder.count` runs at least once, so a scan of length 0 cannot use it.
     if length == 0 or (is_short and all_small):
         return _unrolled_scan(context, loop, length)
     return _looped_scan(context, loop, length, _varying_results(context, operands))
@@ -162,7 +174,10 @@ def _unrolled_scan(context: Context, loop: LoopOperands[Value], length: int) -> 
 
 @rule("cond")
 def _cond(context: Context, which: Value, *operands: Value) -> list[Value]:
-    """Lower `lax.cond` and `lax.switch`. A branch runs if any lane has chosen it."""
+    """Lower `lax.cond` and `lax.switch`. A branch runs if any lane has chosen it.
+
+    `which` is the number of the branch, and is moved into range if it lies outside.
+    """
     builder = context.builder
     branches = context.equation.bodies
     varying = _varying_results(context, [which, *operands])

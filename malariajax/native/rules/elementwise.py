@@ -1,4 +1,13 @@
-"""Operations on each entry by itself, and those across the lanes."""
+"""Operations on each entry by itself, and those across the lanes.
+
+The compiled code runs several rows of a batch at once, each in one *lane* of a vector register. To
+*lower* a primitive is to emit its instructions, and a `Context` holds its equation, with the
+result's `shape` and `dtype`.
+
+A `Value` is an array whose `get(position)` emits the code for one entry. That is a `Scalar`, whose
+`constant` is its value if that is known when compiling. A `View` is a value whose entries are
+computed wherever they are read.
+"""
 
 import functools
 from collections.abc import Callable
@@ -97,7 +106,7 @@ def _map(
     shape = context.shape
     if not shape:  # A quick path, for most equations of a model are on single numbers.
         return arrays.from_scalar(function(*[operand.get(()) for operand in operands]))
-    # Each entry of an operand that is broadcast is read many times.
+    # Each entry of an operand that is broadcast is read many times, so it is computed beforehand.
     sources = [
         operand if operand.shape == shape else arrays.reusable(context.builder, operand)
         for operand in operands
@@ -132,7 +141,8 @@ def _apply_function(context: Context, *operands: Value) -> Value:
 def multiplier(context: Context) -> Callable[[Scalar, Scalar], Scalar]:
     """Return the function that multiplies two entries in this equation, in its result's type.
 
-    In a function marked `unrolled`, a constant 0 times anything is 0.
+    In a function marked `unrolled`, a constant 0 times anything is 0, even NaN. A matrix there then
+    costs only what its structural nonzeros do.
     """
     multiply = scalars.multiply_sparse if context.equation.unrolled else scalars.multiply
     dtype = context.dtype
@@ -193,7 +203,11 @@ def _reinterpret(context: Context, x: Value) -> Value:
 
 @rule(*COLLECTIVES)
 def _across_lanes(context: Context, x: Value) -> Value:
-    """Lower Equinox's all, any and max over every entry of every lane that takes part."""
+    """Lower Equinox's all, any and max over every entry of every lane that takes part.
+
+    The result is one number that all lanes share. A lane takes no part if it has left the enclosing
+    loop, or has not chosen the enclosing branch; the builder's `mask` is then false in it.
+    """
     name = context.equation.name
     if name == "unvmap_all":
         reduction = "and"
@@ -210,6 +224,7 @@ def _across_lanes(context: Context, x: Value) -> Value:
     else:
         raise Unsupported("unvmap_max of floats")
 
+    # First `combine` joins the entries within each lane, and then LLVM's `reduction` the lanes.
     entries = [casts.convert(entry, context.dtype) for entry in arrays.as_entries(x).entries]
     by_lane = functools.reduce(combine, entries)
     mask = context.builder.mask

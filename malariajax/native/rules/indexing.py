@@ -1,7 +1,13 @@
-"""Reading and writing at positions that are computed, and may differ between lanes.
+"""Reading and writing at positions that are computed, and may differ between rows of a batch.
 
 As in XLA, a slice that starts out of range is moved into range, a gather does that or gives its
 fill value, and a scatter does that or drops the update.
+
+The compiled code runs several rows at once, each in one *lane* of a vector register, and an array
+is `varying` if it can differ between them. To *lower* a primitive is to emit its instructions, and
+a `Context` holds its equation. A `Value` is an array whose `get(position)` emits the code for one
+entry, a `Scalar`. `Entries` is a value held as separate scalars, and a *view* is one whose entries
+are computed, from its *sources*, wherever they are read.
 """
 
 import math
@@ -66,6 +72,7 @@ def _from_corner(corner: Position, position: Position) -> Position:
 
 @rule("dynamic_slice")
 def _dynamic_slice(context: Context, x: Value, *starts: Value) -> Value:
+    """Lower the slice of `x` that has the result's shape and begins at `starts`, one an axis."""
     corner = _slice_corner(starts, x.shape, context.shape)
     # The starts count as sources, because the slice differs between lanes if any of them does.
     computed_starts = [arrays.as_entries(start) for start in starts]
@@ -85,7 +92,8 @@ def _dynamic_update_slice(context: Context, x: Value, update: Value, *starts: Va
     def locate(indices: Value, position: Position) -> _Location:
         return _Location(_from_corner(corner, position), is_valid=always)
 
-    # These tell only whether the starts are constant or varying, so their type is not read.
+    # `locate` ignores the indices. `_updated` asks only whether they are constant or varying, so
+    # any dtype will do.
     indices = Entries((len(starts),), BOOL, [start.get(()) for start in starts])
     return _updated(context, x, indices, update, locate, _overwrite)
 
@@ -107,7 +115,7 @@ def _window_locator(
     result, or a scatter's updates, hold all the windows in one array.
 
     Args:
-        builder: The kernel's builder.
+        builder: What collects the instructions.
         operand_shape: The shape of the array that is indexed.
         windows_shape: The shape of the array of all windows.
         window_axes: Its axes that run within a window. The others choose the row of the indices.
@@ -127,6 +135,7 @@ def _window_locator(
         window_shape[axis] = windows_shape[window_axis]
 
     def locate(indices: Value, position: Position) -> _Location:
+        """The operand's position for `position` among the windows, and if its window fitted."""
         row = [index for axis, index in enumerate(position) if axis not in window_axes]
         # Find the window's corner, moved so that the whole window is in range.
         target: list[Index] = [0] * rank
@@ -171,6 +180,7 @@ def _gather(context: Context, x: Value, indices: Value) -> Value:
         fill = builder.constant(context.params["fill_value"], x.dtype)
 
     def entry(position: Position) -> Scalar:
+        """The entry of `x` that the indices point to, or `fill` if its window did not fit."""
         source = locate(indices, position)
         gathered = x.get(source.position)
         if fill is None:
@@ -221,7 +231,7 @@ def _updated(
         return _updated_when_compiling(x, indices, updates, locate, combine)
 
     varying = x.varying or indices.varying or updates.varying
-    buffer = context.writable(x, varying)
+    buffer = context.writable(x, varying)  # The memory of `x` if that is free, or else a copy.
     writes = [buffer.storage]
     for position in arrays.loop_over(context.builder, updates.shape, writes, unroll=few_updates):
         target = locate(indices, position)
@@ -252,6 +262,7 @@ def _independent_of(context: Context, x: Value, value: Value) -> Value:
     """`value` in a form that does not change when the memory of `x` is overwritten."""
     if context.is_small(value.shape):
         return arrays.as_entries(value)
+    # An array's `reads` are the blocks of memory that its entries are loaded from.
     if x.reads.keys().isdisjoint(value.reads):
         return value
     return arrays.copy_to_buffer(context.builder, value)

@@ -1,4 +1,10 @@
-"""Sums and the like along axes, and matrix products."""
+"""Sums and the like along axes, and matrix products.
+
+To *lower* a primitive is to emit its instructions, and a `Context` holds its equation, with the
+result's `shape` and `dtype`. A `Value` is an array whose `get(position)` emits the code for one
+entry, a `Scalar`. A `View` is a value made from such a function, and is computed wherever it is
+read. `arrays.loop_over` emits loops, and yields positions from inside them.
+"""
 
 import functools
 import math
@@ -52,7 +58,11 @@ def _value_range(dtype: np.dtype) -> tuple[float, float]:
 
 
 def _reduce_all(context: Context, terms: Value, reduction: str) -> Scalar:
-    """Combine all the entries of `terms` into one, by a reduction such as `reduce_sum`."""
+    """Combine all the entries of `terms` into one, by a reduction such as `reduce_sum`.
+
+    A small array is combined term by term. A large one takes loops, which keep a running total in a
+    register.
+    """
     builder = context.builder
     combine = _COMBINERS[reduction]
     identity = builder.constant(_identity(reduction, terms.dtype), terms.dtype)
@@ -113,6 +123,8 @@ def _reduce(context: Context, x: Value) -> Value:
     reduced_shape = tuple(x.shape[axis] for axis in axes)
 
     def entry(position: Position) -> Scalar:
+        """The reduction of all the entries of `x` that have this position on the other axes."""
+
         def term(reduced_position: Position) -> Scalar:
             return x.get(_interleaved(axes, reduced_position, position))
 
@@ -131,6 +143,8 @@ def _index_of_extreme(context: Context, x: Value) -> Value:
     beats = "gt" if context.equation.name == "argmax" else "lt"
 
     def entry(position: Position) -> Scalar:
+        """Search along the axis at this position, keeping the best value so far and its index."""
+
         def candidate_at(index: Index) -> Scalar:
             return x.get(_interleaved([axis], (index,), position))
 
@@ -169,9 +183,11 @@ def _dot(context: Context, left: Value, right: Value) -> Value:
     left_summed, right_summed = summed_axes
     left_batch, right_batch = batch_axes
     summed_shape = tuple(left.shape[axis] for axis in left_summed)
+    # This converts both factors to the result's type, and multiplies them.
     multiply = multiplier(context)
 
-    # An operand with fewer entries than there are products has each one read several times.
+    # An operand with fewer entries than there are products has each one read several times, so
+    # it is computed once beforehand.
     product_count = math.prod(context.shape) * math.prod(summed_shape)
     if left.size < product_count:
         left = arrays.reusable(context.builder, left)
@@ -184,6 +200,7 @@ def _dot(context: Context, left: Value, right: Value) -> Value:
     right_free_start = len(left.shape) - len(left_summed)
 
     def entry(position: Position) -> Scalar:
+        """The sum of products that is the result's entry at this position."""
         batch = position[:left_free_start]
         left_free = position[left_free_start:right_free_start]
         right_free = position[right_free_start:]

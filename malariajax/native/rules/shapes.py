@@ -1,4 +1,11 @@
-"""Operations that move entries about in a way that is known when compiling."""
+"""Operations that move entries about in a way that is known when compiling.
+
+To *lower* a primitive is to emit its instructions, and a `Context` holds its equation, with the
+result's `shape` and `dtype`. An array is a `Value`, whose `get(position)` gives one entry. It is
+held as separate scalars (`Entries`), in memory (a `Buffer`), or as a `View`, a function of the
+position. Most rules here return a view that reads its operand at another position, and so copy
+nothing. `arrays.reusable` computes an array once, if reading it would otherwise repeat work.
+"""
 
 import math
 from collections.abc import Sequence
@@ -76,6 +83,7 @@ def _broadcast(context: Context, x: Value) -> Value:
     axes = list(zip(context.params["broadcast_dimensions"], x.shape, strict=True))
 
     def source(position: Position) -> Position:
+        """The position in `x` whose entry is repeated at this position of the result."""
         return tuple(position[axis] if size > 1 else 0 for axis, size in axes)
 
     return _rearranged(x, context.shape, source)
@@ -141,6 +149,7 @@ def _with_other_unit_axes(x: Value, shape: Shape) -> View:
     long_axes = [axis for axis, size in enumerate(shape) if size != 1]
 
     def source(position: Position) -> Position:
+        """The same indices on the long axes, in order, and 0 on the axes of length 1."""
         long_indices = (position[axis] for axis in long_axes)
         return tuple(0 if size == 1 else next(long_indices) for size in x.shape)
 
@@ -176,6 +185,7 @@ def _reverse(context: Context, x: Value) -> Value:
 
 @rule("split")
 def _split(context: Context, x: Value) -> list[Value]:
+    """Lower the cutting of `x` along an axis into consecutive parts, of the outputs' lengths."""
     axis = context.params["axis"]
     parts: list[Value] = []
     start = 0
@@ -199,7 +209,10 @@ class _Part(NamedTuple):
 
 
 def _assembled(context: Context, parts: Sequence[_Part]) -> Value:
-    """The equation's result, which these parts cover. A later part overwrites an earlier one."""
+    """The equation's result, which these parts cover. A later part overwrites an earlier one.
+
+    It is separate scalars if it is small or all its parts are, and else a new buffer.
+    """
     shape = context.shape
     if context.is_small(shape) or all(isinstance(part.value, Entries) for part in parts):
         by_position = {}
@@ -209,6 +222,7 @@ def _assembled(context: Context, parts: Sequence[_Part]) -> Value:
         entries = [by_position[position] for position in arrays.every_position(shape)]
         return Entries(shape, context.dtype, entries)
 
+    # An array is `varying` if it differs between the rows of a batch that are run at once.
     varying = any(part.value.varying for part in parts)
     buffer = Buffer.blank(context.builder, shape, context.dtype, varying)
     for value, destination in parts:
@@ -241,6 +255,7 @@ def _pad(context: Context, x: Value, padding: Value) -> Value:
     On each axis, entry `i` of `x` goes to `low + i * (interior + 1)`. Negative padding at either
     end cuts entries off.
     """
+    # By axis: the first index of `x` that is not cut off, how many are not, and where they go.
     first_kept = []
     kept_shape = []
     starts = []

@@ -1,4 +1,13 @@
-"""Slots: the buffers that hold what a loop carries, or what the branches of a `cond` return."""
+"""Slots: the buffers that hold what a loop carries, or what the branches of a `cond` return.
+
+A `Value` is an array of the compiled function, or *kernel*, and its `reads` are the blocks of
+memory, or *storages*, that its entries are loaded from. A `Buffer` is a value that lies in one
+storage. Its `successor()` is the array that the storage holds from then on, and makes the earlier
+ones unreadable.
+
+The kernel runs several rows of a batch at once, each in one *lane* of a vector register. An array
+is `varying` if each lane has its own entries.
+"""
 
 import math
 from collections.abc import Sequence
@@ -30,6 +39,7 @@ def carry_slots(
     """Return a slot for each array that a loop carries, holding its first value.
 
     A large first value keeps its own buffer as its slot, if nothing else reads that buffer.
+    `other_operands` are the arrays that the loop reads but does not carry.
     """
     slots = []
     for number, value in enumerate(first_values):
@@ -47,7 +57,8 @@ def carry_slots(
 def read_slots(slots: Sequence[Buffer]) -> list[Value]:
     """Return the arrays that the slots hold at this point of the kernel."""
     contents = [slot.successor() for slot in slots]
-    # Registers are read at once, so that no computed index ever reaches them.
+    # Registers are read at once into separate scalars, since an index that is computed at run time
+    # would force them into memory.
     return [arrays.as_entries(buffer) if buffer.in_registers else buffer for buffer in contents]
 
 
@@ -101,12 +112,14 @@ def _share_memory(slot: Buffer, value: Value) -> bool:
         return False
     source = value.storage
     target = slot.storage
+    # It must be allocated in this loop's body, be free for reuse, and not lie in another slot.
     made_here = source.home is slot.builder.scope
     can_move = made_here and not source.frozen and source.part_of is None
     same_layout = source.varying == target.varying and target.place == "workspace"
-    # Under a guard some lanes must keep their old contents, which those stores would not respect.
+    # A slot has a guard if some lanes have left the loop. Those must keep their old contents, which
+    # the stores that made `value` would not respect.
     if not (can_move and same_layout and target.guard is None):
         return False
     source.part_of = target
-    target.stores += source.stores
+    target.stores += source.stores  # So they are kept as long as the slot is needed.
     return True
