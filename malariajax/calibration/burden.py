@@ -1,4 +1,10 @@
-"""Setting one parameter from one observation, for users who have no series of cases."""
+"""Setting one parameter from one observation, for users who have no series of cases.
+
+The observation is a *burden*: a year's prevalence or incidence. The model runs through a *spin-up*
+that ends at time 0, and its burden is that of the last year. A *scenario* is one set of values,
+such as a site's, and each is matched apart. A *point* is a place in the parameter's range, from 0
+at its low end to 1 at its high end, on a log scale if the range is above 0.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -149,7 +155,9 @@ class _BurdenModel:
     problem: Problem
     """The problem over the spin-up, in intervals of about a week."""
     levels: dict[str, Float[np.ndarray, " scenarios"]]
+    """Each control's constant level."""
     unknown: Unknowns
+    """The parameter's name, and the map from points to its values."""
     kind: str
     """`prevalence` or `incidence`."""
     days_observed: float
@@ -162,7 +170,11 @@ class _BurdenModel:
         return {name: as_column.ravel()}
 
     def run(self, points: np.ndarray, rows: np.ndarray) -> _LastYear:
-        """The burden and the final states of the scenarios at `rows`, each at its own point."""
+        """The burden and the final states of the scenarios at `rows`, each at its own point.
+
+        `I_h` is the infectious people, and `humans` all of them. The states are at the intervals'
+        ends, and an output is its total over each interval.
+        """
         problem = with_values(take(self.problem, rows), self.values(points))
         levels = {name: level[rows, None] for name, level in self.levels.items()}
         simulation = simulate(problem, levels, rtol=RTOL, atol=ATOL)
@@ -187,6 +199,7 @@ def _match(model: _BurdenModel, observed: Float[np.ndarray, " scenarios"]) -> Ma
     """Find each scenario's parameter by a bracketing search between the ends of its range."""
 
     def relative_error(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """How far the model's burden is above the observed, as a share of it, at these `rows`."""
         # SciPy passes only the scenarios that it is still searching, and may cast their rows.
         rows = rows.astype(int)
         return model.run(points, rows).burden / observed[rows] - 1

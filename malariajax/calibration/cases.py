@@ -1,4 +1,7 @@
-"""Counts of cases by site and period. Free of JAX."""
+"""Counts of cases by site and period. Free of JAX.
+
+A *spin-up* is the time that a model runs before it is compared with any data.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace

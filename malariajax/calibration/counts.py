@@ -3,6 +3,12 @@
     count ~ NegativeBinomial(mean = reporting × the period's output, variance = mean + mean² / k)
 
 `multistart` and `likelihood` find the maximum, and `uncertainty` the intervals around it.
+
+An *output* is a rate that the model integrates over each interval, such as infections, and
+`reporting` is the share of it that is counted. The model first runs through a *spin-up*, before the
+counts begin. The search works with *points* of the unit box, each of whose axes spans the range of
+one unknown; `Unknowns.values` maps them back. An `Estimate` has each site's `point`, and there its
+mean counts (`means`), `dispersion` k and `log_likelihood`, which is -inf if the model failed.
 """
 
 from collections.abc import Callable, Mapping
@@ -79,9 +85,12 @@ class Calibration:
     warnings: list[list[str]]
     held_out_error: Float[np.ndarray, " sites"]
     seasonal_error: Float[np.ndarray, " sites"]
+    # From a number of draws and a seed to each unknown's values, by site and draw.
     _sample: Callable[[int, int], dict[str, np.ndarray]] = field(repr=False)
+    # The problem over the spin-up and the counts, and the controls' levels that it ran under.
     _problem: Problem = field(repr=False)
     _controls: Mapping[str, np.ndarray] = field(repr=False)
+    # The `Status` of each site that did not converge.
     _cause: Int[np.ndarray, " sites"] | int = field(default=Status.NO_MAXIMUM, repr=False)
 
     @property
@@ -120,7 +129,10 @@ class Calibration:
     def _states_on(
         self, date: Date, sites: np.ndarray, values: Mapping[str, np.ndarray]
     ) -> dict[str, np.ndarray]:
-        """Each scalar state at the edge nearest to `date`, for these sites under these values."""
+        """Each scalar state at the edge nearest to `date`, for these sites under these values.
+
+        `sites` has the index of each row's site, and `values` an entry for each row.
+        """
         # The spin-up's edges come before those of the cases, so count from the end.
         edge = _edge_nearest(self.cases, date) - len(self.cases.edges)
         problem = with_values(take(self._problem, sites), values)
@@ -187,7 +199,7 @@ def calibrate(
     unknowns = _with_reporting(model_ranges, reporting)
 
     problem = _over_the_record(problem, cases, climate, spin_up)
-    system, _ = separate(problem, problem.scenarios or 1)
+    system, _ = separate(problem, problem.scenarios or 1)  # Tracing shows what outputs there are.
     require_known("output", output, system.outputs.names)
     levels = _levels_by_site(controls or {}, sites)
 
@@ -272,7 +284,11 @@ def _calibration(
     problem: Problem,
     levels: Mapping[str, np.ndarray],
 ) -> Calibration:
-    """The result of `calibrate`, from each site's best fit."""
+    """The result of `calibrate`, from each site's best fit.
+
+    `model.counts` has NaN for the periods that were held out. `problem` and `levels` are kept so
+    that the result can simulate the states.
+    """
     unknowns = model.unknowns
     fitted_counts = model.counts
     has_fit = np.isfinite(best.log_likelihood)
@@ -313,7 +329,10 @@ def _calibration(
 
 
 def _warnings(model: CountModel, best: Estimate, status: np.ndarray) -> list[list[str]]:
-    """For each site, why its fit failed if it did, and then why its values may mislead."""
+    """For each site, why its fit failed if it did, and then why its values may mislead.
+
+    `status` has each site's `Status`. Unless its share is fixed, `reporting` is the last unknown.
+    """
     warnings = uncertainty.cautions(best, model.counts, model.unknowns.names)
     for site in np.flatnonzero(status != Status.CONVERGED):
         cause = Status(status[site])

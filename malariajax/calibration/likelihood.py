@@ -2,6 +2,9 @@
 
 A count with mean m has variance m + m²/k, where k is the dispersion. The steps are damped as in the
 Levenberg-Marquardt method, and k is profiled out. Every array has a first axis of independent fits.
+
+The *unit box* has an axis from 0 to 1 for each unknown, and a *point* is a place in it. The
+Jacobian is that of the mean counts with respect to the point.
 """
 
 from collections.abc import Callable
@@ -80,7 +83,11 @@ def variance(means: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
 def maximise(
     predict: Predict, counts: Counts, start: Points
 ) -> tuple[Estimate, Bool[np.ndarray, " fits"]]:
-    """Climb from `start` by damped steps. Returns each fit's end, and whether it converged."""
+    """Climb from `start` by damped steps. Returns each fit's end, and whether it converged.
+
+    A step is kept only if it raises the likelihood. A fit stops at a maximum, if its model fails at
+    the start, or once its damping has grown hopeless.
+    """
     best = _evaluate(predict, counts, np.arange(len(start)), start.copy())
     damping = np.full(len(start), _FIRST_DAMPING)
     for _ in range(_MOST_ITERATIONS):
@@ -103,7 +110,10 @@ def maximise(
 
 
 def _evaluate(predict: Predict, counts: Counts, rows: np.ndarray, point: Points) -> Estimate:
-    """The likelihood, score and information of the fits at `rows`, at their own points."""
+    """The likelihood, score and information of the fits at `rows`, at their own points.
+
+    `counts` and `point` hold only those fits. `rows` tells `predict` which they are.
+    """
     means, jacobian = predict(rows, point)
     failed: np.ndarray = ~np.isfinite(means.sum(axis=1) + jacobian.sum(axis=(1, 2)))
     # A fit whose model failed gets harmless numbers for the arithmetic, and is marked at the end.

@@ -1,4 +1,10 @@
-"""A model's output in each period, with its Jacobian in the values that are being fitted."""
+"""A model's output in each period, with its Jacobian in the values that are being fitted.
+
+A *trial* is one simulation, of one site at one set of those values. An *output* is a rate that the
+model integrates over each interval, such as infections. A problem is separated into its equations,
+a `System`, and its numbers, the `Inputs`. A `Schedule` has the controls' levels by interval and
+control.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -30,7 +36,10 @@ _SPARE_STEPS_IN_AN_INTERVAL = 20
 
 
 class Linearisation(NamedTuple):
-    """The output of some trials. One that failed has NaN for its totals, and 0 for its Jacobian."""
+    """The output of some trials, totalled over each interval, and its Jacobian.
+
+    A trial that fails has NaN for its totals from that interval on, and 0 for all its Jacobian.
+    """
 
     totals: Float[np.ndarray, "trials intervals"]
     jacobian: Float[np.ndarray, "trials intervals unknowns"]
@@ -61,12 +70,15 @@ class Linearised:
         output: str,
         levels: Mapping[str, np.ndarray],
     ):
+        # A control that `levels` does not name is at 0. `sites` is None for a single scenario.
         schedules, sites = read_levels(problem, levels, 0.0)
         system, inputs = separate(problem, sites or 1)
         days_in_an_interval = float(np.ptp(problem.times)) / problem.intervals
         max_steps = int(_MOST_STEPS_A_DAY * days_in_an_interval) + _SPARE_STEPS_IN_AN_INTERVAL
         options = _ProgramOptions(Options(solver=None, max_steps=max_steps), unknowns, output)
+        # A job runs its function on each trial, as (options, system, tolerances, trial).
         self._job = Job(_totals_and_jacobian, options, system)
+        # Each array has a row for each site, or a single row that all share.
         self._by_site = compact((inputs, schedules))
 
     def __call__(
@@ -75,6 +87,7 @@ class Linearised:
         """The output's totals and their Jacobian, for each trial's site and values."""
 
         def for_each_trial(by_site: np.ndarray) -> np.ndarray:
+            """The row of each trial's site. A row that all sites share stays single."""
             is_shared = len(by_site) == 1
             return by_site if is_shared else by_site[sites]
 
@@ -90,13 +103,17 @@ def _totals_and_jacobian(
     tolerances: Array,
     trial: tuple[Inputs, Schedule, Array],
 ) -> tuple[Float[Array, " intervals"], Float[Array, "intervals unknowns"]]:
-    """One trial's total output in each interval, and the Jacobian of that in the trial's values."""
+    """One trial's total output in each interval, and the Jacobian of that in the trial's values.
+
+    `tolerances` holds the integration's relative tolerance, and then its absolute one.
+    """
     inputs, schedule, values = trial
     unknowns = len(values)
     if not unknowns:  # Only the reporting share is fitted, but `jacfwd` cannot take an empty array.
         values = jnp.zeros(1)
 
     def totals_at(values: Array) -> tuple[Array, tuple[Array, Array]]:
+        """The totals to differentiate; and as auxiliary data, the totals and the status."""
         by_name = dict(zip(options.unknowns, values, strict=False))
         scenario = (_with_values(inputs, by_name), schedule)
         course, status = course_of(options.integration, system, tolerances, scenario)

@@ -1,4 +1,10 @@
-"""The mean counts that a model predicts, and each site's best fit from several starting points."""
+"""The mean counts that a model predicts, and each site's best fit from several starting points.
+
+The search works with *points* of the unit box, each of whose axes spans the range of one unknown.
+`Unknowns.values` maps a point to values, and `Unknowns.point` maps back. A *fit* is the search from
+one starting point at one site. The *reporting share* is the part of the model's output, such as
+infections, that is counted as cases.
+"""
 
 from dataclasses import dataclass
 
@@ -24,7 +30,8 @@ class CountModel:
     """The mean count of each period: a reporting share times the period's total of an output.
 
     Attributes:
-        linearised: Runs the model, over the spin-up and then the periods of the counts.
+        linearised: Runs the model, over a spin-up and then the periods of the counts. It gives the
+            output's total by fit and interval, and the Jacobian of that in the model's unknowns.
         unknowns: The model's values that are fitted, and last the reporting share if it is too.
         fixed_share: The reporting share, or None if it is fitted.
         counts: The counts to fit, by site and period. Those that are held out are NaN.
@@ -43,7 +50,10 @@ class CountModel:
 
     @property
     def has_enough_counts(self) -> Bool[np.ndarray, " sites"]:
-        """Whether each site has some cases, and more counts than unknowns with the dispersion."""
+        """Whether each site has some cases, and more counts than values to fit.
+
+        Those are the unknowns, and the dispersion of the counts.
+        """
         present = (~np.isnan(self.counts)).sum(axis=1)
         has_cases = np.nansum(self.counts, axis=1) > 0
         return has_cases & (present > len(self.unknowns.names) + 1)
@@ -96,7 +106,10 @@ def best_fits(
 
 
 def _starting_points(model: CountModel, problem: Problem, starts: int) -> Points:
-    """For each site in turn, the problem's own values and then a Latin hypercube of others."""
+    """For each site in turn, the problem's own values and then a Latin hypercube of others.
+
+    There is a row for each fit: `starts` for the first site, then as many for the next.
+    """
     unknowns = model.unknowns
     sites = len(model.counts)
     values = np.tile(unknowns.high, (sites, 1))  # The problem has no value for the reporting share.

@@ -1,4 +1,4 @@
-"""The path under which the manual of a released version gives `Fitted`."""
+"""Keeps `Fitted`, the result of `fit_prevalence`, importable by its documented path."""
 
 from malariajax.programmes.fitting.prevalence import Fitted, fit_prevalence
 

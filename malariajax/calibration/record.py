@@ -15,7 +15,12 @@ def dataset_of_values(
     status: np.ndarray,
     warnings: list[list[str]],
 ) -> xr.Dataset:
-    """The dataset that every kind of fit starts from: each site's values, status and warnings."""
+    """The dataset that every kind of fit starts from: each site's values, status and warnings.
+
+    `values` has each fitted parameter or starting state by site, and `status` a `Status` code for
+    each site. Sites lie along the axis `scenario`, which `variable` puts first, and the names of
+    the values along `unknown`. `outcome` gives the variables `converged` and `status`.
+    """
     fitted = np.column_stack(list(values.values()))
     warning_texts = [" ".join(of_site) for of_site in warnings]
     variables = outcome(status) | {

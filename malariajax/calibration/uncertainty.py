@@ -2,6 +2,10 @@
 
 The unknowns are taken to be normal about their best values, with the inverse of the Fisher
 information as their covariance. They are measured in the unit box that spans their ranges.
+
+A *fit* is one search for a maximum, such as a site's. An `Estimate` has, for each fit, its best
+`point` in the box and the `information` there. It also has the counts' `means` and their negative
+binomial `dispersion`. `Counts` are by fit and period, with NaN for what is missing.
 """
 
 from collections.abc import Sequence
@@ -38,7 +42,7 @@ _TINY = 1e-300
 def half_widths(estimate: Estimate, counts: Counts) -> Float[np.ndarray, "fits unknowns"]:
     """Half of each 95% interval, in the unit box.
 
-    It takes Student's t for the normal distribution, because the dispersion was fitted too.
+    It uses Student's t in place of the normal distribution, because the dispersion was fitted too.
     """
     covariance = _covariance(estimate, counts, _NEGLIGIBLE_PRECISION)
     standard_errors = np.sqrt(covariance.diagonal(axis1=1, axis2=2))
@@ -136,7 +140,7 @@ def _covariance(
     precision = estimate.information * correction[:, None, None]
 
     identity = np.eye(estimate.point.shape[1])
-    ridge = prior_precision + RIDGE * precision
+    ridge = prior_precision + RIDGE * precision  # A tiny share of the diagonal, for the inversion.
     return np.linalg.inv(precision + ridge * identity)
 
 

@@ -1,4 +1,8 @@
-"""What is being fitted: parameters and starting states, each within a range."""
+"""What is being fitted: parameters and starting states, each within a range.
+
+A `Quantity` gives the valid values of one, from `low` to `high`. `Quantity("")` allows any. A
+problem may hold several *scenarios*, each one set of values.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -93,7 +97,11 @@ def _default_range(name: str, value: np.ndarray, valid: Quantity) -> Range:
 
 
 def require_any_grid(problem: Problem) -> None:
-    """Raise if the model depends on its intervals, which a calibration replaces with its own."""
+    """Raise if the model depends on its intervals, which a calibration replaces with its own.
+
+    It does if it has a *jump*: a change of the states, or an amount added to the outputs, at the
+    start of each interval.
+    """
     if problem.jump or problem.jump_outputs:
         raise InputError(
             "This model has a jump at the start of each interval. Calibration sets its own "
@@ -112,7 +120,10 @@ def checked_range(name: str, limits: Any, valid: Quantity) -> Range:
 
 
 def present_value(problem: Problem, name: str) -> np.ndarray:
-    """The value of a parameter or starting state. Raises unless it is one number a scenario."""
+    """The value of a parameter or starting state. Raises unless it is one number a scenario.
+
+    A parameter that varies in time, or an array, cannot be fitted.
+    """
     values = problem.parameters | problem.initial_state
     if name in problem.state_names and name not in values:
         raise InputError(f"{name} starts at a function of the parameters, so fit those instead.")

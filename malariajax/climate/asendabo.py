@@ -46,7 +46,8 @@ def _from_monthly_fit(
 ) -> Harmonics:
     """The signal in days for `mean + trend s + Σ amplitude cos(k frequency s + phase)`.
 
-    In that formula, the time `s` is in months.
+    In that formula, the time `s` is in months, `frequency` is in radians a month, and k counts the
+    `waves` from 1.
     """
     return Harmonics(
         mean,

@@ -1,4 +1,9 @@
-"""Seasons and a trend by least squares, as in Workalemahu (2018, eqs 3.29, 3.30 and 4.21)."""
+"""Seasons and a trend by least squares, as in Workalemahu (2018, eqs 3.29, 3.30 and 4.21).
+
+A variable is fitted as mean + trend t + Σ (cosines[k-1] cos kθ + sines[k-1] sin kθ), where t is in
+days and θ = 2πt / year. The `edges` of a record are its periods' first days, and then the day after
+the last.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -49,10 +54,13 @@ class SeasonalFit:
     sites: tuple[str, ...]
     origin: np.datetime64
     terms: Mapping[str, Terms]
-    signal_names = ("temperature", "rain")
+    signal_names = ("temperature", "rain")  # The parameters that a climate can drive.
 
     def signals(self, start: Date | None = None, days: float = 0) -> dict[str, "Harmonics"]:
-        """Each variable as a function of days since `start`, by default the origin."""
+        """Each variable as a function of days since `start`, by default the origin.
+
+        `days` is the horizon to be covered. It is not used, because a fit covers any.
+        """
         from malariajax.climate.harmonics import Harmonics
 
         shift = 0 if start is None else (as_date(start) - self.origin).astype(int)
@@ -83,7 +91,8 @@ def fit_seasons(
 ) -> SeasonalFit:
     """The least-squares fit of a mean, harmonics and perhaps a trend, for each variable and site.
 
-    Each value stands at the middle of its period, and missing values are left out.
+    Each variable is by site and period. A value stands at the middle of its period, and missing
+    values are left out. Time 0 is the first edge.
     """
     most = _most_harmonics(edges)
     if not 0 <= harmonics <= most:
@@ -130,7 +139,7 @@ def _least_squares(
     values: Float[np.ndarray, "sites periods"],
     trend: bool,
 ) -> Terms:
-    """Each site's fit. The design's columns are 1, the years, the cosines and the sines."""
+    """Each site's fit. The design's columns are 1, the time in years, the cosines and the sines."""
     coefficients = np.empty((len(values), design.shape[1]))
     rms_error = np.empty(len(values))
     for row, series in enumerate(values):

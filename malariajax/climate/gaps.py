@@ -45,7 +45,7 @@ def by_season(
 
 
 def mean_present(values: np.ndarray, axis: int | None = None) -> np.ndarray:
-    """The mean of the values that are not NaN. Unlike `numpy.nanmean`, it does not warn of none."""
+    """The mean of the values that are not NaN. Where there are none it is NaN, with no warning."""
     count = (~np.isnan(values)).sum(axis)
     with np.errstate(invalid="ignore"):
         return np.nansum(values, axis) / count

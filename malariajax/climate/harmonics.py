@@ -1,4 +1,8 @@
-"""A seasonal signal: a mean, a trend and a few harmonics."""
+"""A seasonal signal: a mean, a trend and a few harmonics.
+
+A *signal* is a parameter that a model calls with the time. Each of its fields must be a vector in
+one scenario, so a single number is kept with a last axis of length 1.
+"""
 
 import math
 
@@ -50,6 +54,7 @@ class Harmonics(Signal):
         if self.cosines.ndim == 0 or not have_same_length:
             raise InputError("cosines and sines must be lists of the same length.")
 
+    # The scope tells the integrator that steps no longer than `spacing` see all of this signal.
     @jax.named_scope(EVENLY_SAMPLED)
     def __call__(self, t: ArrayLike) -> Float[Array, ""]:
         """The value at time `t`, for one scenario."""

@@ -1,4 +1,8 @@
-"""Days, weeks and months on the calendar."""
+"""Days, weeks and months on the calendar.
+
+A *period* is named by its kind, like `week`. The *edges* of consecutive periods are their first
+days, and then the day after the last. Dates are NumPy's `datetime64`.
+"""
 
 import datetime
 import math
@@ -93,7 +97,10 @@ def _days_into_month(days: np.ndarray) -> np.ndarray:
 
 
 def _marks_parts_of_months(days: np.ndarray, length: int) -> bool:
-    """Whether the days lie in different parts of months, of `length` days, and mostly in a row."""
+    """Whether the days stand for parts of months that are `length` days long, like dekads.
+
+    Each must lie in a part of its own, most in consecutive parts, and about `length` days apart.
+    """
     parts_in_a_month = _DAYS_IN_A_PARTED_MONTH // length
     part_in_month = np.minimum(_days_into_month(days) // length, parts_in_a_month - 1)
     months = days.astype("datetime64[M]").astype(int)
@@ -112,7 +119,8 @@ def _period_in_months(days: np.ndarray) -> str | None:
         fewest_days = (np.diff(days) / DAY).min()
         return "month" if 28 <= fewest_days <= 31 else None
 
-    # Anything but the first days of longer periods may be single months, or their last days.
+    # Only first days of months are taken to start longer periods. Other dates may stand for single
+    # months with gaps between, or may end their periods.
     if _days_into_month(days).any():
         return None
     for period, length in MONTHS_IN.items():
@@ -157,7 +165,11 @@ def middles(edges: np.ndarray, origin: np.datetime64) -> np.ndarray:
 
 
 def seasons(edges: np.ndarray, period: str) -> np.ndarray:
-    """Each period's place in the year, from 0: its month, its week or its day."""
+    """Each period's place in the year, from 0: its month, its week or its day.
+
+    Other periods count from New Year in steps of their own length, but one of several months has
+    the place of its first month.
+    """
     starts = edges[:-1]
     if period in MONTHS_IN:
         return starts.astype("datetime64[M]").astype(int) % 12

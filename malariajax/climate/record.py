@@ -1,4 +1,9 @@
-"""Observed temperature and rain at a number of sites. Free of JAX until signals are asked for."""
+"""Observed temperature and rain at a number of sites. Free of JAX until signals are asked for.
+
+A *signal* is a parameter that a model calls with the time. A gap in the record is *short* if it is
+of up to 5 days, 2 weeks or 2 months, by the record's period, and otherwise *long*. The *average
+year* is a site's mean at each time of year.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -46,7 +51,7 @@ class Climate:
     aliases: Mapping[str, str] = field(default_factory=dict)
     positions: Float[np.ndarray, "sites 2"] | None = None
     notes: tuple[str, ...] = ()
-    signal_names = tuple(UNITS)
+    signal_names = tuple(UNITS)  # The parameters that a climate can drive.
 
     def __repr__(self) -> str:
         sites = text.count(len(self.sites), "site")

@@ -31,7 +31,8 @@ def match_sites(
 ) -> list[int | None]:
     """The index in `sites` of each name that is wanted, or `None` where there is no match.
 
-    A name or an alias on either side may match, in any letter case. Aliases map to proper names.
+    A name or an alias on either side may match, in any letter case. `aliases` maps other names,
+    such as codes, to the `sites`, and `wanted_aliases` does so for those `wanted`.
     """
     row_of_site = {site: row for row, site in enumerate(sites)}
     row_of_alias = {alias: row_of_site[to] for alias, to in aliases.items() if to in row_of_site}
@@ -45,6 +46,7 @@ def match_sites(
         other_names.setdefault(name, []).append(alias)
 
     def match(name: str) -> int | None:
+        """The index of the first of a wanted site's names that is known, or `None`."""
         for candidate in (name, *other_names.get(name, ())):
             if candidate in rows:
                 return rows[candidate]
@@ -70,11 +72,12 @@ def find_sites(
     """The index in `sites` of each site that is wanted. Raises for one that is not there.
 
     A site is found by a name or an alias, in any letter case. If the sites' `positions` are given,
-    a text `latitude,longitude` finds the nearest.
+    a text `latitude,longitude` finds the nearest. The aliases are as for `match_sites`.
     """
     wanted = [str(name) for name in wanted]
 
     def find_unmatched(name: str) -> int:
+        """The index of the site nearest to a point. For any other name, raise with a suggestion."""
         point = _POINT.fullmatch(name)
         if point and positions is not None:
             return _nearest(np.array(point.groups(), float), positions, name)
@@ -104,7 +107,10 @@ def _wrapped(longitude: Degrees) -> Degrees:
 
 
 def inside(box: Sequence[float], positions: np.ndarray) -> np.ndarray:
-    """Which positions lie in a box of south, north, west and east. It may span any meridian."""
+    """Which positions lie in a box of south, north, west and east. It may span any meridian.
+
+    `positions` has a row of latitude and longitude for each, in degrees.
+    """
     if len(box) != 4 or not -90 <= box[0] <= box[1] <= 90:
         raise InputError("A box is SOUTH,NORTH,WEST,EAST in degrees, like 7,10,-13.5,-10.")
     south, north, west, east = box

@@ -1,4 +1,8 @@
-"""Case counts from users' files."""
+"""Case counts from users' files.
+
+A `Panel` is one table's `measurements` by heading. Each is read as an array by site and period, and
+can `locate` a value in the file. `Choices` holds the user's options.
+"""
 
 import os
 from collections.abc import Mapping
@@ -55,6 +59,7 @@ def read_cases(
     notes = [*panel.notes, f"{panel.name}: cases are {heading!r}, by the {panel.period}."]
     if rounded_count := _is_fractional(counts).sum():
         notes.append(f"{panel.name}: {rounded_count:,} counts were not whole, and were rounded.")
+    # A cell that is marked as missing, like `NA`, is NaN in both readings, and so is not absent.
     if absent_count := int(np.isnan(counts).sum() - np.isnan(counts_with_zeros).sum()):
         notes.append(_note_on_absent(panel.name, absent_count, counts.size, absent))
     if absent == "zero":
@@ -108,7 +113,10 @@ def _is_fractional(counts: np.ndarray) -> np.ndarray:
 
 
 def _check_counts(counts: np.ndarray, measurement: Measurement, may_be_imputed: bool) -> None:
-    """Raise at the first value that is negative or infinite, or a fraction among many others."""
+    """Raise at the first value that is negative or infinite, or is one of too many fractions.
+
+    `may_be_imputed` says that the file's provider fills in estimates, which need not be whole.
+    """
     is_no_count = (counts < 0) | np.isinf(counts)
     # A column of mostly fractions is a rate or a share, unless its source is known to impute.
     is_fractional = _is_fractional(counts)

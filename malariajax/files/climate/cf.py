@@ -1,4 +1,9 @@
-"""What a NetCDF variable says that it is, by the Climate and Forecast (CF) conventions."""
+"""What a NetCDF variable says that it is, by the Climate and Forecast (CF) conventions.
+
+Its attribute `cell_methods` lists what was done to make its values, like `time: sum`. A `Unit` has
+a `name`, like `mm`, and a `factor` that brings the values to that. For rain, `per` is the span of
+time that it fell in, like `day`, or `period` for each step's own, or `None` if unknown.
+"""
 
 import re
 from pathlib import Path
@@ -45,7 +50,10 @@ _SUM_WITHIN = re.compile(r"sum within (?P<span>day|hour)s")
 
 
 def role(variable: "xr.DataArray", time_axis: str) -> str | None:
-    """`temperature` of the air near the ground, its `minimum` or `maximum`, `rain`, or `None`."""
+    """A variable's role, which is what it measures, or `None` if it is no part of a climate.
+
+    The roles are `temperature` of the air near the ground, its `minimum` and `maximum`, and `rain`.
+    """
     long_name = str(variable.attrs.get("long_name", ""))
     is_aloft = any(level in variable.coords for level in _LEVEL_COORDINATES)
     if is_aloft or _OTHER_QUANTITY.search(long_name.casefold()):
@@ -80,7 +88,8 @@ def stated_unit(
 ) -> Unit | str:
     """A variable's unit by its `units` and `cell_methods`, or an empty text if it states none.
 
-    `quantity` is `rain` or `temperature`. Raises if the unit is not one of that, or is unclear.
+    `quantity` is `rain` or `temperature`, and `period` is the kind of the file's steps, like `day`.
+    Raises if the unit is not one of that quantity, or is unclear.
     """
     text = str(variable.attrs.get("units", "")).strip()
     if not text:
@@ -96,6 +105,7 @@ def stated_unit(
     if is_summed(variable, time_axis):
         # Days' totals that were summed often keep the days' unit, and are the period's total. A sum
         # of rates by the second or the hour, or of temperatures, has no such meaning.
+        # A rate by the hour arrives here as one by the day, with a factor.
         is_finer_rate = unit.per == "second" or (unit.per == "day" and unit.factor != 1)
         if quantity != "rain" or is_finer_rate:
             raise InputError(f"{path}: {variable.name} is a sum of values in {text!r}. {advice}")

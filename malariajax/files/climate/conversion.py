@@ -1,4 +1,14 @@
-"""One panel as a climate: in our units, by day, week or month, and checked against the possible."""
+"""One panel as a climate: in our units, by day, week or month, and checked against the possible.
+
+A *panel* is one file's measurements by site and period, in the file's units. Its `edges` are the
+periods' starts and then the end of the last, and its `period` is their kind, which is `hour` for
+any step under a day. Its `source` is its provider, like ERA5, whose rules give what it leaves
+unsaid.
+
+`UnitEvidence` is what the user, the file and the source say of one measurement's unit. `Converted`
+has the `values` in °C or mm a day, the `unit` that they were in, and an `explanation` for the user.
+`may_assume_mm` says whether rain of no stated unit may be taken for mm.
+"""
 
 from typing import NamedTuple
 
@@ -90,10 +100,10 @@ def climate_of(panel: Panel, choices: Choices) -> Climate:
 
 
 def _is_needed(role: str, already_read: dict[str, np.ndarray], choices: Choices) -> bool:
-    """Whether to read a role.
+    """Whether to read one of `ROLES`, given those that are `already_read`.
 
-    The extremes of temperature stand in for the mean if the user has named one of them, or if half
-    or more of the mean is missing.
+    The extremes of temperature stand in for the mean if the user has named one of them, if there is
+    no mean, or if half or more of it is missing.
     """
     if role == "rain":
         return True
@@ -149,13 +159,18 @@ def _notes_on(series: _Series, panel: Panel, role: str, evidence: UnitEvidence) 
 
 def _read_temperature(panel: Panel, evidence: UnitEvidence) -> _Series:
     """The temperature under `evidence.heading`, in °C."""
+    # These numbers are read as they stand, and not as codes for missing data.
     kept_codes = _CODES_THAT_ARE_TENTHS if evidence.is_in_tenths() else ()
     values = panel.measurements[evidence.heading].read(kept_codes)
     return _Series(to_celsius(values, evidence), panel.edges)
 
 
 def _read_rain(panel: Panel, evidence: UnitEvidence, may_assume_mm: bool) -> _Series:
-    """The rain under `evidence.heading`, in mm a day."""
+    """The rain under `evidence.heading`, in mm a day.
+
+    Raises if the source leaves open what time the rain fell in, and the user has not said. A last
+    month that was summed from too few steps is made missing.
+    """
     measurement = panel.measurements[evidence.heading]
     values = measurement.read()
     if panel.rain_caveat and not evidence.from_user:
@@ -183,7 +198,11 @@ def _read_rain(panel: Panel, evidence: UnitEvidence, may_assume_mm: bool) -> _Se
 def _hourly_rain(
     panel: Panel, values: np.ndarray, evidence: UnitEvidence, may_assume_mm: bool
 ) -> _Series:
-    """Rain in steps shorter than a day, in mm a day, with the edges of the steps it fell in."""
+    """Rain in steps shorter than a day, in mm a day, with the edges of the steps it fell in.
+
+    A source that `ends_hours`, as ERA5 does, stamps rain with the end of its step. So does a
+    running total.
+    """
     stamps = panel.edges[:-1]
     step = panel.edges[1] - panel.edges[0]
     # Where a stamp marks the end of its step, the rain fell one step before the panel's periods.
@@ -210,7 +229,8 @@ def _rain_from_running_total(
             "is a running total of each day, but lacks the step at midnight that completes it. "
             "Download 00:00 too."
         )
-    # Earth Engine has this heading in both ERA5 and ERA5-Land, but only the latter's runs on.
+    # Earth Engine has this heading in both ERA5 and ERA5-Land, but only the latter's is a
+    # running total.
     if evidence.heading == "total_precipitation":
         evidence = evidence._replace(
             from_source="m/period", source_name="ERA5-Land from Earth Engine"
@@ -236,7 +256,7 @@ def _last_month_is_incomplete(monthly_rain: np.ndarray) -> bool:
     """Whether the last month, over all sites, has under a day's share of its rain in other years.
 
     ERA5's last hour of a year is stamped in the next, so sums by month often end in a month that
-    holds only that hour.
+    holds only that hour. `monthly_rain` is by site and month, in mm a day.
     """
     means = gaps.mean_present(monthly_rain, axis=0)
     if len(means) <= 12:

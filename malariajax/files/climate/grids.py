@@ -1,4 +1,10 @@
-"""Joining files of different variables whose places differ, by position."""
+"""Joining files of different variables whose places differ, by position.
+
+A *panel* is a file as it was read. If it `is_grid`, its sites are the cells of a grid, `spacing`
+degrees wide, and otherwise they are stations. Its `Climate` has the `variables` by site and period,
+and the sites' `positions` as latitude and longitude. The *target* is the file whose places the
+others are moved to.
+"""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -95,7 +101,8 @@ def _cells_for_places(
 ) -> list[list[int]]:
     """For each place, the indices of the cells within it, or else of the nearest that touches it.
 
-    Cells and places are squares, with sizes in degrees. A station is a place of size 0.
+    Cells and places are squares, with sizes in degrees. A station is a place of size 0, and a lone
+    cell has size 0 too. A place that no cell touches gets an empty list.
     """
     from scipy import spatial
 

@@ -1,4 +1,9 @@
-"""Merging the climates of several files, which may hold different sites, dates or variables."""
+"""Merging the climates of several files, which may hold different sites, dates or variables.
+
+A `Climate` has `variables` by site and period, each under its *role*, like `rain`. Its `edges` are
+the periods' first days, and then the day after the last. Its `aliases` map other names, such as
+codes, to its sites. A file that names no site has the one site `UNNAMED`.
+"""
 
 from dataclasses import replace
 from itertools import chain, combinations
@@ -114,7 +119,8 @@ def _laid_over(
 ) -> np.ndarray:
     """One variable of a climate on the periods between `edges`, filled in from `earlier` values.
 
-    `earlier` has what other files gave for the same sites. Raises where the two disagree.
+    `earlier` has what other files gave for the same sites and periods, or NaN. Raises where the two
+    disagree.
     """
     values = averaged(climate.variables[role], climate.edges, edges)
     disagree = np.abs(values - earlier) > _TOLERANCE

@@ -1,4 +1,10 @@
-"""NetCDF stations and grids, as panels. Only the chosen cells and dates are loaded."""
+"""NetCDF stations and grids, as panels. Only the chosen cells and dates are loaded.
+
+A *panel* is one file's measurements by site and period, before their units are settled. A
+variable's *role* is what it measures, like `rain`. A file's *source* is its provider, like ERA5,
+which is recognised from `Clues`, and whose rules give what the file leaves unsaid. `Choices` are
+the user's options.
+"""
 
 import contextlib
 import functools
@@ -42,7 +48,8 @@ class _Selection:
     Attributes:
         path: The file.
         time_axis: The name of its axis of time.
-        timeline: The chosen periods, and the period of each step along that axis.
+        timeline: The `edges` of the chosen periods, and as `indices` the period of each step along
+            that axis, or -1 if it is not chosen.
         space_sizes: The length of each axis of space.
         place_indices: The chosen places, as indices into the flattened axes of space.
         sites: The names of those places.
@@ -56,7 +63,7 @@ class _Selection:
     sites: list[str]
 
     def read(self, name: str) -> np.ndarray:
-        """Load a variable's values by site and period."""
+        """Load a variable's values by site and period. Huge fill values become NaN."""
         values = all_missing(len(self.sites), self.timeline.edges)
         steps = np.flatnonzero(self.timeline.indices >= 0)
         # A file is read by whole rows and columns of its grid, so those that hold a chosen place
@@ -89,6 +96,7 @@ class _Selection:
         with _opened(self.path) as dataset:
             block = dataset[name].isel(indices)
             if RELEASE_AXIS in block.dims:
+                # ERA5 has each date's value as final or as provisional, and NaN for the other.
                 block = block.max(RELEASE_AXIS)  # This skips NaN, and so takes the one value.
             block = block.squeeze([axis for axis in block.dims if axis not in axes])
             return block.transpose(*axes).values
@@ -209,7 +217,11 @@ def _name_and_long_name(variable: "xr.DataArray") -> str:
 def _describe(
     path: Path, variable: "xr.DataArray", time: "xr.DataArray", period: str, choices: Choices
 ) -> _Description:
-    """A variable's role and unit by its attributes, and whether it is a sum without bounds."""
+    """A variable's role and unit by its attributes, and whether it is a sum without bounds.
+
+    Bounds say from when to when each step runs, so without them a sum may be of part of its period.
+    `period` is the kind of the steps, like `day`.
+    """
     time_axis = str(time.dims[0])
     role = cf.role(variable, time_axis)
     is_rain = role == "rain" or choices.chosen_heading("rain", [str(variable.name)])
@@ -233,7 +245,10 @@ def _attributes_as_text(holders: list["xr.Dataset | xr.DataArray"]) -> str:
 def _measurement(
     selection: _Selection, name: str, description: _Description, source_unit: str
 ) -> Measurement:
-    """The variable called `name`, as a measurement that can be loaded later."""
+    """The variable called `name`, as a measurement that can be loaded later.
+
+    `source_unit` is its unit by the rules of the file's source, or an empty text.
+    """
 
     def read(kept_codes: object = ()) -> np.ndarray:
         """Load the values. NetCDF declares its missing data, so there are no codes to keep."""

@@ -36,7 +36,10 @@ class Places(NamedTuple):
     station_names: list[str] | None
 
     def chosen(self, path: Path, choices: Choices) -> np.ndarray:
-        """The indices of the places that must be loaded for the user's box and sites."""
+        """The indices of the places that must be loaded for the user's box and sites.
+
+        The box is of latitudes and longitudes. A site is a name, or a point like `8.5,-13.2`.
+        """
         place_count = math.prod(self.sizes.values())
         indices = choices.sites_in_box(str(path), place_count, self.positions)
         # A grid may be huge, so where all the sites are points only their cells are loaded.
@@ -69,7 +72,11 @@ class Places(NamedTuple):
 def places_of(
     path: Path, dataset: "xr.Dataset", variable: "xr.DataArray", time_axis: str
 ) -> Places:
-    """A variable's places. Raises if it also varies along something else, like ensemble members."""
+    """A variable's places. Raises if it also varies along something else, like ensemble members.
+
+    They are stations if there is a single axis of space, and it has names or lacks positions.
+    Otherwise they are the cells of a grid, and latitude or longitude must vary along every axis.
+    """
     sizes = {}
     for axis, size in variable.sizes.items():
         if axis not in (time_axis, RELEASE_AXIS) and size > 1:

@@ -2,6 +2,10 @@
 
 A climate model's calendar may have 360 days, or no leap years. The days that it lacks become
 missing data.
+
+A *step* is one entry along the axis of time. Its *stamp* is its time as a date of the file's own
+calendar, and its *bounds*, if the file has them, are its start and end. A kind of period is a name
+like `week` or `month`, and is `hour` for any step under a day.
 """
 
 import re
@@ -101,7 +105,7 @@ def _dates_of_counted_months(
     path: Path, time: "xr.DataArray", numbers: np.ndarray, origin: np.datetime64
 ) -> tuple[np.ndarray, str | None]:
     """The first day of each month, from `numbers` of months since `origin`, and any period."""
-    width = time.attrs.get("pointwidth", 1)
+    width = time.attrs.get("pointwidth", 1)  # The length of a step, in months.
     if width > 1:
         raise InputError(
             f"{path} has steps of {width:g} months. A climate must be monthly or finer."
@@ -115,7 +119,10 @@ def _dates_of_counted_months(
 
 
 def _dates_without_bounds(path: Path, stamps: np.ndarray) -> tuple[np.ndarray, str | None]:
-    """The real dates of steps that have only stamps, and `hour` if they are under a day apart."""
+    """The real dates of steps that have only stamps, and `hour` if they are under a day apart.
+
+    Otherwise the kind of period is `None`. Monthly steps are dated by the first of their month.
+    """
     lengths = _in_days(np.diff(stamps))
     if len(lengths) == 0:
         return _real_dates(stamps, shortest_step=1, period=None)

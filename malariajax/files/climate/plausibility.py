@@ -1,4 +1,10 @@
-"""Checks of temperature and rain against what the weather can do, which catch a wrong unit."""
+"""Checks of temperature and rain against what the weather can do, which catch a wrong unit.
+
+A `Panel` is one file's measurements by site and period, and its `edges` are the periods' starts and
+then the end of the last. `Converted` has one measurement's `values` in °C or mm a day, and whether
+its unit `is_guessed`. `UnitEvidence` names that measurement, and has any unit `from_user`. A *role*
+is `rain`, `temperature`, or the `minimum` or `maximum` of temperature.
+"""
 
 import numpy as np
 

@@ -2,6 +2,10 @@
 
 A unit of rain has two parts, which are settled in turn: a depth, like mm or inches, and the span of
 time that the depth fell in. A month's rain may be its total or its daily mean.
+
+A `Unit` has the depth as `name`, a `factor` such as 0.1 for tenths, and the span as `per`. The span
+`period` is each row's own, and `None` leaves a part open. The *explicit* unit is the one that the
+user or the file gives. The file's *source* is its provider, like ERA5, whose rules may complete it.
 """
 
 import re
@@ -115,7 +119,10 @@ def to_mm_a_day(
 
 
 def _explicit_unit(evidence: UnitEvidence) -> Unit:
-    """The unit of the user or the file. A user's bare depth, or a sum, is each period's total."""
+    """The unit that the user or the file gives.
+
+    If it has no span, it is each period's total when the user gave it or the heading says `sum`.
+    """
     unit = evidence.explicit_unit()
     if unit.per is None and (evidence.from_user or _is_headed_as_sum(evidence)):
         return unit._replace(per="period")
@@ -163,7 +170,10 @@ def _applicable_source_unit(rain: _RawRain, explicit: Unit) -> tuple[Unit, str]:
 
 
 def _is_too_large_for_metres(rain: _RawRain, span: str | None) -> bool:
-    """Whether metres a day, or a period for any other `span`, would be far wetter than anywhere."""
+    """Whether the values, if they were in metres, would be far wetter than anywhere.
+
+    They are taken for a day's rain if `span` is `day`, and otherwise for each period's total.
+    """
     span_days = 1 if span == "day" else rain.period_days
     mm_a_day = _MILLIMETRES_IN["m"] * rain.mean / span_days
     return mm_a_day > 4 * _WETTEST_MEAN
@@ -172,7 +182,8 @@ def _is_too_large_for_metres(rain: _RawRain, span: str | None) -> bool:
 def _check_span_of_metres(rain: _RawRain, explicit: Unit, source_unit: Unit) -> None:
     """Raise if only the source gives the span of rain in metres, and the values speak against it.
 
-    Users often sum or average ERA5's steps themselves, and the file then keeps its old names.
+    Users often sum or average ERA5's steps themselves, and the file then keeps its old names,
+    such as `tp` for its rain.
     """
     if source_unit.name != "m" or explicit.per:
         return
@@ -216,7 +227,12 @@ def _looks_like_metres(rain: _RawRain) -> bool:
 
 
 def _with_span(rain: _RawRain, inference: _Inference, source_unit: Unit) -> _Inference:
-    """Settle the span of a unit whose depth is known. Raises if it may be a day or the period."""
+    """Settle the span of a unit whose depth is known. Raises if it may be a day or the period.
+
+    Over periods longer than a day, an open span is the period if the values are too large for daily
+    means, or if the heading says `total` and the depth is not metres. A span of a day that the user
+    did not give is checked against the values.
+    """
     unit = inference.unit
     as_total = unit._replace(per="period")
     if rain.period_days <= 1:  # Only over longer periods can a total be taken for a daily mean.
@@ -252,7 +268,11 @@ def _is_too_wet_for_daily_means(rain: _RawRain, unit: Unit) -> bool:
 
 
 def _converted(rain: _RawRain, inference: _Inference, days: np.ndarray) -> Converted:
-    """The rain in mm a day, given its whole unit and the length of each period in `days`."""
+    """The rain in mm a day, given its whole unit and the length of each period in `days`.
+
+    The result also has that unit, a phrase that explains it, and whether it was guessed. Raises if
+    the unit's span is not the period and cannot be converted to it.
+    """
     unit = inference.unit
     if unit.per is None or unit.per == "period":
         span = rain.period

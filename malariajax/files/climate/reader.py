@@ -1,4 +1,9 @@
-"""Climate from users' files, as they come."""
+"""Climate from users' files, as they come.
+
+Each table or NetCDF file is read as a *panel*: its measurements by site and period, in its own
+units. Each panel becomes a `Climate`, and those are merged. A *role* is what a column is used for,
+like `rain` or `minimum`, and `Choices` holds the user's options.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -100,7 +105,10 @@ def _check_chosen_columns(panels: list[Panel], choices: Choices) -> None:
 
 
 def _with_mean_temperature(climate: Climate) -> Climate:
-    """The climate without its minimum and maximum, whose midpoint fills in for a missing mean."""
+    """The climate without its minimum and maximum, whose midpoint fills in for a missing mean.
+
+    Only `temperature` and `rain` are kept. Raises if there is one extreme alone, and no mean.
+    """
     variables = dict(climate.variables)
     notes = climate.notes
     minimum = variables.get("minimum")

@@ -1,4 +1,8 @@
-"""Averaging values from short periods into longer ones, and undoing running totals."""
+"""Averaging values from short periods into longer ones, and undoing running totals.
+
+The *edges* of periods are their starts, and then the end of the last. A running total is the rain
+since the last midnight, and its *stamps* are the moments at which its steps end.
+"""
 
 import numpy as np
 
@@ -59,7 +63,9 @@ def _are_consecutive_in(edges: np.ndarray, other_edges: np.ndarray) -> bool:
 def is_running_total(values: np.ndarray, stamps: np.ndarray, is_era5: bool) -> bool:
     """Whether rain by site and step grows from one midnight to the next, as ERA5-Land's does.
 
-    Any other rain falls back as often as it rises, so a few flawed values decide nothing.
+    A running total drops when a day begins, and seldom within one. Any other rain falls back as
+    often as it rises, so a few flawed values decide nothing. `is_era5` says whether the file is
+    known to be of ERA5 or ERA5-Land.
     """
     begins_day = _begins_a_day(stamps)
     changes = np.diff(values, axis=1)
@@ -84,7 +90,7 @@ def is_running_total(values: np.ndarray, stamps: np.ndarray, is_era5: bool) -> b
 def increments_of_running_total(totals: np.ndarray, stamps: np.ndarray) -> np.ndarray:
     """The rain of the step that ends at each stamp, from each day's running total.
 
-    The first stamp gets NaN, because the total before it is unknown.
+    Both are by site and step. The first stamp gets NaN, because the total before it is unknown.
     """
     rises = np.maximum(np.diff(totals, axis=1), 0)
     increments = np.where(_begins_a_day(stamps), totals[:, 1:], rises)

@@ -1,4 +1,9 @@
-"""Temperature in °C, from whatever scale a file has it in."""
+"""Temperature in °C, from whatever scale a file has it in.
+
+`UnitEvidence` is what is said of the unit: *explicitly*, by the user or the file, or by the rules
+of the file's *source*, which is its provider. A `Unit` has the scale as its `name`, or `None` if
+that is unknown, and a `factor` such as 0.1 for tenths.
+"""
 
 import numpy as np
 
@@ -10,7 +15,10 @@ _LOWEST_KELVIN = 180
 
 
 def to_celsius(values: np.ndarray, evidence: UnitEvidence) -> Converted:
-    """Temperatures in °C. A scale that nothing states is judged by the size of the values."""
+    """Temperatures in °C. A scale that nothing states is judged by the size of the values.
+
+    The result also has the unit that they were in, and an explanation of it for the user.
+    """
     unit = evidence.explicit_unit()
     grounds = ""
     source_unit = evidence.source_unit()

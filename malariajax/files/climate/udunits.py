@@ -2,6 +2,9 @@
 
 Three things are taken out of its hands, because it would read them otherwise than files mean them.
 Its month has a fixed length, its C is the coulomb, and it scales `0.1 degC` from absolute zero.
+
+Our own form is `Unit(name, factor, per)`: tenths of a millimetre a day are
+`Unit("mm", 0.1, "day")`. `per` is the *span* of time that rain fell in.
 """
 
 import re
@@ -70,7 +73,7 @@ def parse_cf_unit(text: str, variable: str) -> Unit | None:
 
 
 def _split_off_span(text: str) -> tuple[str, str | None]:
-    """A unit like `mm/month` as `mm` and `month`. One that UDUNITS can read is left whole."""
+    """A unit like `mm/month` as `mm` and `month`. One like `mm/day` stays whole, with `None`."""
     ending = _TRAILING_SPAN.search(text)
     if not ending:
         return text, None

@@ -2,6 +2,9 @@
 
 The first of those three that gives a unit settles it. What they leave open is judged from most of
 the values, never from one, and only if there is no other way to read them.
+
+The *source* is the file's provider, like ERA5. A `Unit` has a `name`, like `mm` or `K`, which is
+`None` if it is unknown; a `factor`, such as 0.1 for tenths; and for rain the time that it fell in.
 """
 
 import re
@@ -43,7 +46,8 @@ class UnitEvidence(NamedTuple):
         from_user: The unit that the user gave.
         from_file: The unit that the file states outside the heading. A table gives a text, and
             NetCDF a parsed `Unit`.
-        from_source: The unit by the rules of the file's source, or `sources.AMBIGUOUS_UNIT`.
+        from_source: The unit by the rules of the file's source, or `sources.AMBIGUOUS_UNIT` if
+            the source has several and it cannot be told which.
         source_name: The name of that source.
     """
 

@@ -1,9 +1,14 @@
 """A result as one CSV table, and back.
 
-A plan has a row for each scenario and time, a comparison for each scenario and strategy, rounds
-for each site and month, and anything else for each scenario. The axis beside `scenario` that the
-rows run along is called the row axis here. A variable has a column for each combination of labels
-along its other axes. The first row's `metadata` says how the columns make a dataset.
+A result is an xarray dataset with an axis `scenario`, of sets of values that were solved together.
+A simulation or solution has a row for each scenario and time, a comparison for each scenario and
+strategy, monthly rounds of interventions for each site and month, and anything else for each
+scenario. The axis beside `scenario` that the rows run along is called the row axis here. `time` has
+the edges of the intervals, so the axis `interval` is one shorter.
+
+A variable has a column for each combination of labels along its other axes. If it holds codes, like
+`status`, its attribute `flag_meanings` names them from 0 up. The first row's `metadata` says how
+the columns make a dataset.
 """
 
 import itertools
@@ -121,7 +126,10 @@ def _row_axis(result: "xr.Dataset") -> str | None:
 
 
 def _entries(result: "xr.Dataset", row_axis: str | None) -> dict[str, _Entry]:
-    """The metadata of each variable that is written, in the order of the columns."""
+    """The metadata of each variable that is written, in the order of the columns.
+
+    A variable that differs by scenario goes in columns. Any other has its values in its entry.
+    """
     axes_in_rows = {"scenario", row_axis}
     if row_axis == "time":  # An interval goes in the row of the time that it starts at.
         axes_in_rows.add("interval")

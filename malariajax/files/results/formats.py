@@ -1,4 +1,9 @@
-"""Saving and loading results. docs/results.md describes the formats."""
+"""Saving and loading results. docs/results.md describes the formats.
+
+A result is saved as an xarray dataset with an axis `scenario`, of sets of values that were solved
+together. A *store* is a Zarr folder, which holds them in *chunks* of consecutive scenarios. A
+result is *lazy* if its values are read from a store only when they are used.
+"""
 
 import contextlib
 import os
@@ -76,6 +81,7 @@ def _write_store(result: "xr.Dataset", path: Path) -> None:
     scenario_count = result.sizes["scenario"]
     # A lazy result may come from this very store, so it is loaded before the store is emptied.
     result = result.compute()
+    # The inputs are what a resumed run must match. A saved result records none.
     with store.opened(path, inputs={}, overwrite=True, retry=False) as target:
         target.create(result, scenario_count, min(scenario_count, _SCENARIOS_IN_A_CHUNK))
         chunk_starts = range(_SCENARIOS_IN_A_CHUNK, scenario_count, _SCENARIOS_IN_A_CHUNK)

@@ -2,6 +2,11 @@
 
 A chunk's `status` is written after all its other arrays, each by an atomic rename, and reads as
 unfinished until then. So a run that is killed at any moment leaves a store that tells the truth.
+
+A *run* computes many scenarios, each one set of values, and `status` says how each ended. Its
+*inputs* are all that decides its results, by name. A run with the same inputs goes on where an
+earlier one stopped. A *retry* runs failed scenarios again, perhaps with other settings of the
+method. A *back end* is what ran the model: `native` or `xla`.
 """
 
 import contextlib
@@ -26,7 +31,8 @@ if TYPE_CHECKING:
 _LOCK_FILE = "malariajax.lock"
 # Zarr keeps the attributes of the whole store in this file.
 _ROOT_FILE = "zarr.json"
-# The inputs that a retry may change. With any other change, the run would be of another problem.
+# The inputs that a retry may change: the solver's method, and its number of starting schedules.
+# With any other change, the run would be of another problem.
 _METHOD_INPUTS = ("method", "starts")
 # The back end that is assumed for a result that names none.
 _DEFAULT_BACKEND = "xla"
@@ -166,6 +172,7 @@ class Store:
 
     def write(self, rows: np.ndarray, part: "xr.Dataset") -> None:
         """Store `part`, the results of the scenarios `rows`, which ascend and lie in one chunk."""
+        # The store's attribute names every back end that has written to it, like `native+xla`.
         backend = part.attrs.get("backend", _DEFAULT_BACKEND)
         if backend not in self._backends:
             self._backends.add(backend)
@@ -191,6 +198,7 @@ class Store:
                 f"{self._path} holds a run that differs in: {', '.join(conflicts)}. Name another "
                 "--out, or replace it with --overwrite."
             )
+        # The settings of each earlier retry are on record, and may be used again without `retry`.
         retries = json.loads(attributes.get("retries", "[]"))
         settings = {name: self._inputs.get(name) for name in _METHOD_INPUTS}
         has_new_settings = bool(changed) and settings not in retries
@@ -299,7 +307,10 @@ def _changed_inputs(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
 
 
 def _with_set_values_apart(inputs: dict[str, Any]) -> dict[str, Any]:
-    """The inputs with each value under `set` as an input of its own, like `the value of b`."""
+    """The inputs with each value under `set` as an input of its own, like `the value of b`.
+
+    `set` holds the values that the user set, by name. Apart, a message can say which one changed.
+    """
     separate = {name: value for name, value in inputs.items() if name != "set"}
     for name, value in inputs.get("set", {}).items():
         separate[f"the value of {name}"] = value

@@ -1,4 +1,8 @@
-"""What the user has said about how to read the files, and which part of them to keep."""
+"""What the user has said about how to read the files, and which part of them to keep.
+
+A *role* is what a column is used for: `temperature`, its `minimum` or `maximum`, `rain`, `cases`,
+`date` or `site`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

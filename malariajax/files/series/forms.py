@@ -1,4 +1,14 @@
-"""Tables in long and wide forms, as panels. A form is known by its structure and its words."""
+"""Tables in long and wide forms, as panels. A form is known by its structure and its words.
+
+A *panel* is one table's measurements by site and period, before their units are settled. A long
+table has its dates in its rows, and a wide one has a column for each period. Either way, a
+variable's cells are *strips*: each is the `rows` of the column under one `heading`, and has a
+`site` if that whole column is of one. `edges` are the periods' starts, and then the end of the
+last.
+
+A *source* is a provider of files, like ERA5, whose rules give what a file leaves unsaid. `Choices`
+are the user's options, and a *role* is what a variable measures, like `rain`.
+"""
 
 import os
 import re
@@ -73,6 +83,7 @@ def _panel_of(table: TextTable, choices: Choices) -> Panel:
     notes = [*row_notes, *dates.notes, *sites.notes]
 
     # The kind of period helps to recognise the source, which in turn tells how weeks are dated.
+    # An empty `Choices` keeps all dates. The user's start and end are applied after that.
     period = timeline_of(table.name, days, dates.period, Choices()).period
     clues = _clues(table, strips, period)
     source = sources.recognise(clues)
@@ -124,7 +135,11 @@ def _days_in(columns_of_days: list[np.ndarray]) -> np.ndarray:
 def _kept_sites(
     table: TextTable, row_sites: Column, strips: StripsByVariable, choices: Choices
 ) -> _KeptSites:
-    """The sites within the user's box, without any like `Kano Total` that sums the others."""
+    """The sites within the user's box, without any like `Kano Total` that sums the others.
+
+    They are those of the columns if each site has its own, and otherwise those of the rows, which
+    `row_sites` gives.
+    """
     names = _sites_of_columns(strips)
     positions = None
     if not names:
@@ -155,6 +170,7 @@ def _clues(table: TextTable, strips: StripsByVariable, period: str) -> sources.C
     """What a table shows of where it comes from."""
 
     def decimals(variable: str) -> int:
+        """The most decimals in the variable's first column, or -1 if that is unknown."""
         if variable not in strips:
             return -1
         return table.decimals(strips[variable][0].heading)
@@ -166,7 +182,11 @@ def _clues(table: TextTable, strips: StripsByVariable, period: str) -> sources.C
 
 
 def _are_last_days(dates: Dates, period: str, source: sources.Source, clues: sources.Clues) -> bool:
-    """Whether plain dates end their weeks or fortnights: by their column, or else by the source."""
+    """Whether plain dates end their weeks or fortnights: by their column, or else by the source.
+
+    `dates.period` is set if the cells name periods, like `2021W3`, which are read as first days.
+    `dates.are_ends` is `None` if the table's columns do not say.
+    """
     if dates.period or period not in ("week", "fortnight"):
         return False
     if dates.are_ends is not None:
@@ -177,7 +197,11 @@ def _are_last_days(dates: Dates, period: str, source: sources.Source, clues: sou
 def _measurement(
     placement: Placement, variable: str, strips: list[Strip], source_unit: str
 ) -> Measurement:
-    """A variable of a table, as a measurement that can be read later."""
+    """A variable of a table, as a measurement that can be read later.
+
+    `placement` puts the table's cells among the sites and periods that are kept. `source_unit` is
+    the variable's unit by the source's rules, or an empty text.
+    """
     role = vocabulary.role(variable)
     cells = TableVariable(placement, strips, role)
     table = placement.table

@@ -1,4 +1,10 @@
-"""Gathering a variable's cells from a table into an array by site and period."""
+"""Gathering a variable's cells from a table into an array by site and period.
+
+A variable's cells are *strips*. A `Strip` is the `rows` (`None` for all) of the column under one
+`heading`. It has the date of every row's cell as `days`, and a `site` if the whole column is of
+one. A `Column` keeps each distinct text once: row i holds `texts[codes[i]]`. A heading has a *role*
+if it names a measurement, like `rain`.
+"""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -70,7 +76,10 @@ class Placement:
         return rows
 
     def _kept_block(self, strip: Strip, rows: np.ndarray, site_indices: np.ndarray) -> _Block:
-        """The block of those `rows` that are dated within the edges and have a site's index."""
+        """The block of those `rows` whose date and site are both kept.
+
+        `site_indices` has the index in the result of each distinct site of the rows, or -1.
+        """
         sites = site_indices[self.row_sites.codes[rows]]
         days = strip.days[rows]
         is_kept = (sites >= 0) & (days >= self.edges[0]) & (days < self.edges[-1])
@@ -146,7 +155,7 @@ class TableVariable:
         return [code for code in codes if code not in kept_codes]
 
     def _numbers(self, strip: Strip) -> np.ndarray:
-        """The whole column of a strip, as numbers."""
+        """The whole column of a strip, as numbers. A trace of rain is 0."""
         table = self.placement.table
         if self.role != "rain":
             return table.numbers(strip.heading, counts=self.role == "cases")
@@ -165,8 +174,8 @@ class TableVariable:
     ) -> None:
         """Write a block's `numbers` into `values`, and its rows into `source_rows`.
 
-        Both arrays are by site and period. Raises if a site gets a second value for a period,
-        unless the same row was simply given twice.
+        Both arrays are by site and period, with NaN and -1 where nothing is entered yet. Raises if
+        a site gets a second value for a period, unless the same row was simply given twice.
         """
         entries = (block.sites, block.periods)
         earlier_values = values[entries]
@@ -197,7 +206,7 @@ class TableVariable:
         """The error for a row whose site and period, given by their indices, have another value."""
         placement = self.placement
         first_row, *later_rows = placement.rows_at(strip, site, period)
-        if row == first_row and later_rows:
+        if row == first_row and later_rows:  # The message names the later of two rows.
             row = later_rows[-1]
 
         site_name = list(placement.index_of_site)[site]

@@ -1,4 +1,8 @@
-"""What a file of any form comes down to: a panel, which is measurements by site and period."""
+"""What a file of any form comes down to: a panel, which is measurements by site and period.
+
+A file's *source* is its provider, like ERA5, whose rules give what the file leaves unsaid.
+`Choices.columns` has the heading that the user gave for each role, like `rain`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -100,12 +104,16 @@ class Panel:
         return candidates
 
     def _have_equal_values(self, headings: list[str]) -> bool:
+        """Whether these measurements agree at every site and period. This reads them all."""
         first, *others = [self.measurements[heading].read() for heading in headings]
         return all(np.array_equal(first, other, equal_nan=True) for other in others)
 
 
 def all_missing(site_count: int, edges: np.ndarray) -> np.ndarray:
-    """An array of NaN by site and period. Raises if it would be larger than a climate may be."""
+    """An array of NaN by site and period. Raises if it would be larger than a climate may be.
+
+    `edges` are the periods' starts, and then the end of the last.
+    """
     period_count = len(edges) - 1
     check_size(site_count, period_count)
     return np.full((site_count, period_count), np.nan)

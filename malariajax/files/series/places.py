@@ -1,4 +1,8 @@
-"""A table's sites: in a column, by their positions, or in its headings."""
+"""A table's sites: in a column, by their positions, or in its headings.
+
+A `Column` keeps each distinct text once: row i holds `texts[codes[i]]`. A heading's *role* is the
+measurement that it names, like `rain`, if any.
+"""
 
 import re
 
@@ -51,7 +55,10 @@ def sites_of_rows(table: TextTable, choices: Choices) -> tuple[Column, dict[str,
 
 
 def positions_of(table: TextTable, row_sites: Column) -> np.ndarray | None:
-    """The latitude and longitude of each distinct site in `row_sites`, if the table has them."""
+    """The latitude and longitude of each distinct site in `row_sites`, if the table has them.
+
+    The array has a row for each of `row_sites.texts`, in degrees.
+    """
     row_positions = _row_positions(table)
     if row_positions is None:
         return None
@@ -65,7 +72,8 @@ def sites_in_headings(headings: list[str]) -> dict[str, dict[str, str]]:
     """For headings like `Malaria cases Velmora`, the site of each, as `[variable][heading]`.
 
     The headings of a variable must differ in a proper name alone, and not in an age, a sex or a
-    kind of test. If those of any variable do not, the result is empty.
+    kind of test. If those of any variable do not, the result is empty. Headings of sums over the
+    sites, which end in `total` or `national`, are left out.
     """
     headings_by_role: dict[str, list[str]] = {}
     for heading in headings:

@@ -2,6 +2,14 @@
 
 A source is recognised by its names and structure, never by the size of its numbers. What a file
 states, or the user gives, comes before these rules.
+
+A unit of rain is a depth and the *span* of time that it fell in, like `mm/day`. In `mm/period`, the
+span is the row's own period. In a bare `mm`, it is left open.
+
+ERA5 and ERA5-Land are reanalyses, whose rain is `tp` at the Climate Data Store. In Earth Engine a
+variable is a *band*. GHCN-Daily is of weather stations, and calls a variable an *element*. It comes
+as an *archive* of whole tenths, or as an *order* from Climate Data Online, in metric or imperial
+units. CHAP, EPIDEMIA and DHIS2 are systems that hold counts of cases.
 """
 
 import re
@@ -43,7 +51,8 @@ class Clues(NamedTuple):
         period: The kind of period, like `day`.
         decimals: From a heading to the most decimals that its values are written with, or to -1
             if that is unknown.
-        is_at_midnight: False only if its first step is stamped at another hour and has no bounds.
+        is_at_midnight: False only for NetCDF whose first step is stamped at another hour, and has
+            no bounds to say what time it covers.
     """
 
     headings: Mapping[str, str]
@@ -58,7 +67,7 @@ class Clues(NamedTuple):
 
 
 Units = Mapping[str, str]
-"""A unit for each lower-case heading. In one like `mm/period`, the span is the row's own period."""
+"""A unit for each lower-case heading."""
 
 
 def _no_units(clues: Clues) -> Units:
@@ -109,7 +118,8 @@ def _is_era5_from_earth_engine(clues: Clues) -> bool:
 
 def _climate_data_store_units(clues: Clues) -> Units:
     """The unit of `tp`. It is metres, but the span depends on the product."""
-    # Weeks, and months made from single steps, are a user's own. They may be sums or means.
+    # The step type `accum` marks the rain of single steps. Weeks, and months made from such steps,
+    # were made by a user. They may be sums or means, so their span is left open.
     has_single_steps = "grib_steptype accum" in clues.text
     is_resampled = has_single_steps and clues.period not in ("hour", "day")
     if is_resampled or clues.period == "week":
@@ -150,9 +160,13 @@ def _is_ghcn(clues: Clues) -> bool:
 
 
 def _ghcn_units(clues: Clues) -> Units:
-    """The units of GHCN's archive, or of a metric or imperial order, as the decimals show."""
+    """The units of GHCN's archive, or of a metric or imperial order, as the decimals show.
+
+    Where the decimals fit none of the three, the unit is `AMBIGUOUS_UNIT`.
+    """
 
     def decimals(element: str) -> int:
+        """The most decimals in the element's values, or -1 if that is unknown or it is absent."""
         return clues.decimals(clues.headings[element]) if clues.has(element) else -1
 
     rain = _GHCN_RAIN_BY_DECIMALS.get(decimals("prcp"), AMBIGUOUS_UNIT)

@@ -1,6 +1,11 @@
 """Which of a table's cells hold each variable, in long and wide forms.
 
 Whatever the form, a variable comes down to strips. A strip is all or part of one column.
+
+A long table has its dates in its rows. A wide one has a `PeriodColumn` for each period, with the
+date of each row's cell as `days`, and the rest of its heading as `label`. A text has a *role* if it
+names a measurement, like `rain`. `Choices.columns` has the heading that the user gave for each
+role.
 """
 
 from collections.abc import Collection
@@ -101,7 +106,7 @@ def long_strips(
     """The strips of a table that has a row for each period, dated by `days`.
 
     It may have one column of values for all variables, or a column for each site, or, as is most
-    usual, a column for each variable.
+    usual, a column for each variable. `row_sites` has each row's site.
     """
     title = _variable_in_titles(table)
     value_heading = vocabulary.first_heading_of("value", table.columns)
@@ -110,6 +115,7 @@ def long_strips(
         if strips:
             return strips
 
+    # If the user has named a variable's column, the headings are taken as they stand.
     has_chosen_variable = bool(set(choices.columns) - {"date", "site"})
     if not has_chosen_variable:
         strips = _strips_of_statistics_or_sites(table, days, row_sites, title)
@@ -144,6 +150,7 @@ def _strips_of_statistics_or_sites(
         if places and row_sites.texts == [UNNAMED]:
             return {title: [Strip(place, days, site=place) for place in places]}
 
+    # Headings like `Cases Velmora` can name the sites only if the rows are not of several.
     if len(row_sites.texts) != 1:
         return None
     strips = {}
@@ -155,7 +162,7 @@ def _strips_of_statistics_or_sites(
 def _strips_of_statistics(title: str, headings: list[str], days: np.ndarray) -> StripsByVariable:
     """The strips of columns like `min`, `mean` and `max`, whose variable only the title names."""
     if vocabulary.role(title) == "rain":
-        # The least and the most rain over a place's cells are not its rain, but their mean is.
+        # The least and the most rain over a place's grid cells are not its rain, but their mean is.
         headings = [heading for heading in headings if vocabulary.role(f"rain {heading}")]
     return {f"{title} {heading}": [Strip(heading, days)] for heading in headings}
 
@@ -186,7 +193,10 @@ def _is_column_of_variables(heading: str, cells: Column, choices: Choices) -> bo
 
 
 def _must_be_told_apart(names: list[str], choices: Choices) -> bool:
-    """Whether variables' names matter. A lone one that says nothing, like a code, does not."""
+    """Whether the distinct `names` in a column of variables are needed to say what a row holds.
+
+    Several always are. A lone one is needed if it says what is measured, or if the user gave it.
+    """
     if len(names) > 1:
         return True
     for name in names:

@@ -1,4 +1,9 @@
-"""From the dates in a file to the regular periods that they mark."""
+"""From the dates in a file to the regular periods that they mark.
+
+The *edges* of periods are their starts, and then the end of the last. The kinds of period are
+`hour` and the keys of `DAYS_IN` (like `week`), `PARTS_OF_A_MONTH` (like `ten days`) and `MONTHS_IN`
+(like `quarter`).
+"""
 
 from typing import NamedTuple
 

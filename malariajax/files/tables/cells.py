@@ -137,7 +137,10 @@ def _check_size(path: Path, size: int, most: int) -> None:
 
 
 def _text_page(path: Path, raw: bytes) -> Page:
-    """The rows in `raw`, which is all of a text file or the start of a long one."""
+    """The rows in `raw`, which is all of a text file or the start of a long one.
+
+    A long one is cut at its last line break, so that no row is incomplete.
+    """
     is_long = path.is_file() and len(raw) > MOST_BYTES_READ_WHOLE
     encoding = _find_encoding(path, raw, is_long)
     # An incremental decoder allows for a last character that has been cut in two.
@@ -156,7 +159,10 @@ def _text_page(path: Path, raw: bytes) -> Page:
 
 
 def _find_encoding(path: Path, raw: bytes, is_long: bool) -> str:
-    """The first likely encoding that decodes the whole file. Raises if none does."""
+    """The first likely encoding that decodes the whole file. Raises if none does.
+
+    If the file `is_long`, `raw` is only its start, and so it is read again in blocks.
+    """
     for encoding in _likely_encodings(raw):
         blocks = _blocks_of(path) if is_long else [raw]
         if _is_text_in(encoding, blocks, path):
@@ -256,6 +262,7 @@ def _workbook_pages(path: Path, raw: bytes) -> list[Page]:
 
 
 def _sheet_page(sheet_name: str, values: Iterable[Iterable[object]]) -> Page:
+    """A sheet's rows of values as a page of texts, with its lines counted from 1."""
     texts = (map(_as_text, row) for row in values)
     rows = _tidy_rows(enumerate(texts, start=1))
     return Page(rows, title=tidy(sheet_name))

@@ -1,4 +1,9 @@
-"""Which of a table's columns date its rows: one of whole dates, or several of their parts."""
+"""Which of a table's columns date its rows: one of whole dates, or several of their parts.
+
+A heading's *part* is the piece of a date that it names, such as `year` or `week`. In `Dates`,
+`days` has each row's first day, or its last if `are_ends`, and `period` is the kind of period, like
+`week`, or `None` for plain dates. `order` says how to read `01/02/2021`.
+"""
 
 import re
 
@@ -67,7 +72,10 @@ def _first_cell(table: TextTable, heading: str) -> str:
 
 
 def _date_headings(table: TextTable, has_years: bool) -> list[str]:
-    """The headings like `date` or `period` whose columns are not empty."""
+    """The headings like `date` or `period` whose columns are not empty.
+
+    If there are none, and no column of years either, the unusual headings of dates are taken.
+    """
     headings = vocabulary.headings_of("date", table.columns)
     filled = [heading for heading in headings if _first_cell(table, heading)]
     if filled or has_years:
@@ -87,7 +95,8 @@ def _headings_of_whole_dates(
 ) -> list[str]:
     """The headings whose first cell is a whole date. Those of last days come after the rest."""
     candidates = list(date_headings)
-    # A column headed `month` may hold whole dates like `2021-03` too.
+    # A column headed `month` may hold whole dates like `2021-03` too. But beside a column of years,
+    # a number of up to four digits is only a part of a date.
     for heading in part_headings:
         cell = _first_cell(table, heading)
         is_number_within_year = has_years and cell.isdigit() and len(cell) <= 4
@@ -108,6 +117,7 @@ def _fallback_heading(table: TextTable, headings: list[str]) -> str | None:
 
 
 def _is_date(cell: str) -> bool:
+    """Whether a cell is a whole date or period, with day and month either way round."""
     if _YEAR_AND_WEEK.fullmatch(cell):
         return True
     return any(spellings.parse(cell, order) for order in ORDERS)
@@ -123,7 +133,8 @@ def _read_whole_dates(
 ) -> Dates:
     """The dates under `heading`, with what the other columns tell of their periods.
 
-    `end_heading` is that of a column of the periods' last days, if there is one.
+    `end_heading` is that of a column of the periods' last days, if there is one. It can tell their
+    length. Otherwise, a column of weeks' numbers can tell that the dates end their weeks.
     """
     week_heading = vocabulary.first_heading_of("week", table.columns)
     month_heading = vocabulary.first_heading_of("month", table.columns)
@@ -167,7 +178,10 @@ def _are_last_days_of_weeks(dates: Dates, weeks: Column) -> bool:
         return False
 
     def agree_with_numbers(fourth_days: np.ndarray) -> bool:
-        """A week's number counts the weeks from New Year to its fourth day."""
+        """Whether weeks with these fourth days have the `numbers` that the table gives them.
+
+        Week n is the one whose fourth day lies in the n-th seven days of its year.
+        """
         new_years = fourth_days.astype("datetime64[Y]").astype("datetime64[D]")
         expected = (fourth_days - new_years) // (7 * DAY) + 1
         return bool((expected == numbers)[is_numbered].all())

@@ -1,4 +1,9 @@
-"""Dates that a table gives in parts: a column of years, and others of months, weeks or days."""
+"""Dates that a table gives in parts: a column of years, and others of months, weeks or days.
+
+The result is `Dates(days, period)`: the first day of each row's period, and the kind of period,
+like `month`, or `None` for plain days. A dekad is a third of a month, and a pentad a sixth. `order`
+says how to read `01/02/2021`.
+"""
 
 import re
 
@@ -47,15 +52,20 @@ def dates_from_parts(
     if quarter_heading := heading_of("quarter"):
         return _read_with_years(table, years, quarter_heading, "Q", order)
 
+    # With a column for each month, a row is a whole year.
     has_months_across = any(vocabulary.month_number(name.casefold()) for name in table.columns)
     if fallback_heading and not has_months_across:
-        # No code of a period has a `?`, so a bare number after it can only be a month.
+        # A bare number is joined like `2021?3`. No code of a week or a quarter has a `?`, so that
+        # can only be read as a month.
         return _read_with_years(table, years, fallback_heading, "?", order)
     return Dates(year_starts.astype("datetime64[D]"), "year")
 
 
 def with_hours(table: TextTable, dates: Dates) -> Dates:
-    """The dates with each row's time of day added, if the table has a column of hours or times."""
+    """The dates with each row's time of day added, if the table has a column of hours or times.
+
+    A column with one text throughout is passed over.
+    """
     hour_headings = vocabulary.headings_of("hour", table.columns)
     date_headings = vocabulary.headings_of("date", table.columns)  # `time` is among these.
     for heading in hour_headings + date_headings:
@@ -97,7 +107,8 @@ def _dates_with_months(
 def _dates_of_days(table: TextTable, heading: str, within: np.ndarray) -> Dates:
     """Each row's date, from a column that counts days from 1 `within` its year or its month.
 
-    Any column of hours is added. Raises at a day that its year or month lacks.
+    `within` has each row's year or month, as its NumPy type shows. Any column of hours is added.
+    Raises at a day that its year or month lacks.
     """
     day_numbers = _whole_numbers(table, heading, range(1, 367))
     days = within.astype("datetime64[D]") + (day_numbers - 1) * DAY

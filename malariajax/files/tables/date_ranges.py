@@ -1,4 +1,7 @@
-"""Periods that are written as a range, from a first day or month to a last."""
+"""Periods that are written as a range, from a first day or month to a last.
+
+A `Period` has its `first` day and its `kind`, like `week`, which is `None` for a plain date.
+"""
 
 import calendar
 import datetime
@@ -47,7 +50,8 @@ def parse_range(text: str, order: str) -> Period | None:
     """The period of a text like `january - march 2019`, `2021-01-04/2021-01-10` or `1-10 jan 2015`.
 
     It is `None` if the text is no range. Raises `ValueError` if an end is no date, or if the ends
-    are the wrong way round. `order` is `day-first` or `month-first`.
+    are the wrong way round and are not those of months or pentads. `order` is `day-first` or
+    `month-first`.
     """
     ends = _split_into_ends(text)
     if len(ends) != 2:

@@ -2,6 +2,12 @@
 
 One cell may be ambiguous, like `01/02/2021` or `202103`. Here the whole column and its heading
 settle what it means.
+
+A `Column` keeps each distinct text once: row i holds `texts[codes[i]]`. So dates are worked out for
+`texts`, and spread over the rows with `codes`. A text parses to a `Period`, which has its `first`
+day and its `kind`, like `week`. A *plain date*, like `2021-01-04`, has no kind.
+
+DHIS2 is the health information system that many counts of cases are exported from.
 """
 
 import re
@@ -104,7 +110,8 @@ def read_date_column(
 def read_dates(cells: Column, order: str | None, fault: Fault, heading: str = "") -> Dates:
     """The date of each cell. Raises `fault(row, complaint)` at one that is unreadable or ambiguous.
 
-    Day and month are told apart by `order`, or else by which way round leaves no holes.
+    Day and month are told apart by `order`, or else by which way round skips no period. The words
+    of `heading` may say that the cells are weeks or quarters, or that they end their periods.
     """
     heading = _WEEK_ENDING_HEADING.sub("week ending", heading)
     heading_words = set(vocabulary.heading_words(heading))
@@ -144,7 +151,7 @@ def _as_dhis2_long_periods(cells: Column, heading_words: set[str]) -> Column | N
     # Financial years all name the same month, which a column of months would not.
     years = _match_all(_FINANCIAL_YEAR, cells)
     if len({year["month"] for year in years}) == 1:
-        return cells.changed(lambda cell: f"{cell}Y1")
+        return cells.changed(lambda cell: f"{cell}Y1")  # The code of the whole year from then.
     return None
 
 
@@ -215,7 +222,7 @@ def _dates_of_weeks(
             SUNDAY: f"{_CDC_WEEKS_NOTE}, since ISO's count lacks one of them",
         }
 
-    furthest_failure = 0
+    furthest_failure = 0  # The index of the text that stopped the count which got further.
     for weekday, note in note_by_weekday.items():
         starts = []
         try:
@@ -230,7 +237,10 @@ def _dates_of_weeks(
 
 
 def _with_plain_months(cells: Column) -> Column:
-    """The cells with `2021.5` respelled as `2021-5`, if the column shows it to mean May."""
+    """The cells with `2021.5` respelled as `2021-5`, if the column shows it to mean May.
+
+    It does if some number after the point is no quarter of a year, like the 3 of `2021.3`.
+    """
     numbers = {match["number"] for match in _match_all(_YEAR_DOT_NUMBER, cells)}
     quarters_of_a_year = {"0", "25", "5", "75"}
     if numbers - quarters_of_a_year:
@@ -272,7 +282,10 @@ def _parse_in_one_order(cells: Column, order: str | None, fault: Fault) -> list[
 def _order_without_holes(
     cells: Column, day_first: list[Period], month_first: list[Period], fault: Fault
 ) -> list[Period]:
-    """Of two ways to read the distinct texts, the one that skips no period. Raises if not one."""
+    """Of two ways to read the distinct texts, the one that skips no period.
+
+    Raises if both skip one, or if neither does.
+    """
     unbroken = [periods for periods in (day_first, month_first) if _is_unbroken(periods)]
     if len(unbroken) == 1:
         return unbroken[0]
@@ -320,7 +333,10 @@ def _common_kind(cells: Column, periods: list[Period], fault: Fault) -> str | No
 
 
 def _moments_if_hourly(cells: Column, days: np.ndarray) -> np.ndarray | None:
-    """Each distinct text's day with its time added, or `None` unless days have several times."""
+    """Each distinct text's day with its time added, or `None` unless days have several times.
+
+    `days` has each distinct text's day. The moments must span half a day or more.
+    """
     seconds = [spellings.split_clock(text)[1] for text in cells.texts]
     moments = days + np.array(seconds, "timedelta64[s]")
     # Stations that read their gauges at different hours still have one row a day.

@@ -1,4 +1,10 @@
-"""Finding a table's header, and telling its values from what is written round them."""
+"""Finding a table's header, and telling its values from what is written round them.
+
+A `Row` has its `line` in the file, its `cells` as texts, and whether it comes `after_blank`, an
+empty line. A *value* is a cell that looks like a number or a date. Of headings, one with a *role*
+names a measurement, like `rain`; a *key* says where or when, like `date`; and a *qualifier*, like
+`max`, needs another to say of what.
+"""
 
 import re
 import statistics
@@ -26,7 +32,7 @@ _VALUE = re.compile(r"[+-]?[.,]?\d[\d.,:/TWZ eE+-]*")
 _NOT_A_COMMENT = re.compile(r"#(N/A|\d{0,3})")
 # Any of the separators of a text table, like the `;` of `site;date`.
 _ANY_SEPARATOR = re.compile(r"[,;|\t]")
-# A row of GHCN-Daily, whose files by station and by year have no header.
+# A row of GHCN-Daily, an archive of weather stations. Its files by station and year have no header.
 _GHCN_ROW = re.compile(
     r"""
     [A-Z]{2}\w{9},   # the station, like XX000000001
@@ -88,7 +94,7 @@ def is_note(cells: list[str]) -> bool:
 
 
 def layout_of(name: str, rows: list[Row], may_be_empty: bool = False) -> Layout:
-    """Part a page's rows into preamble, header and body. Totals and footnotes are dropped.
+    """Part the rows of a file or sheet into preamble, header and body, less totals and notes.
 
     `name` is the file's, for errors. A header without values is an error unless `may_be_empty`.
     """
@@ -255,6 +261,7 @@ def _is_better_header(rows: list[Row], later: int, earlier: int, width: int) -> 
     """Whether `rows[later]`, and not `rows[earlier]`, heads a table of `width` columns."""
     row = rows[later]
     earlier_row = rows[earlier]
+    # A header has no values itself, and has some in the next row.
     is_last = later == len(rows) - 1
     if is_last or _has_values(row) or not _has_values(rows[later + 1]):
         return False

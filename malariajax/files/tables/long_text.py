@@ -2,6 +2,10 @@
 
 The result is what `layout.layout_of` would give row by row, but only the few rows that may need
 its rules are looked at one at a time.
+
+The `Layout` was found from the start of the file. It has the `header`, with a heading for each
+column; the `header_row` as it is written; and the first rows of the `body`, each with its `line` in
+the file. A `Column` keeps each distinct text once: row i holds `texts[codes[i]]`.
 """
 
 import re
@@ -173,7 +177,11 @@ class _TextBuilder:
 def _screen_rows(
     path: str, layout: Layout, columns: list[Column], lines: np.ndarray
 ) -> tuple[np.ndarray, dict[int, list[str]]]:
-    """Whether each row is one of data; and by row, the mended cells of those that had too many."""
+    """Whether each row is one of data; and by row, the mended cells of those that had too many.
+
+    To mend a row is to join again the pieces of a site's name that unquoted commas have split.
+    `columns` still has the spare ones, and `lines` has each row's line in the file.
+    """
     width = len(layout.header)
     filled_counts = np.zeros(len(lines), np.int16)
     for column in columns:
@@ -199,7 +207,10 @@ def _screen_rows(
 def _may_be_irregular(
     layout: Layout, columns: list[Column], filled_counts: np.ndarray
 ) -> np.ndarray:
-    """For each row, whether it may be a note, a comment, a total or a header, or be too long."""
+    """For each row, whether it may be a note, a comment, a total or a header, or be too long.
+
+    `filled_counts` has each row's number of cells that are not blank. A note has only one.
+    """
     first_heading = layout.header_row[0]
 
     def is_telling(cell: str) -> bool:
@@ -224,6 +235,7 @@ def _cells_of_row(columns: list[Column], row: int) -> list[str]:
 
 
 def _with_cells_replaced(column: Column, cell_by_row: dict[int, str]) -> Column:
+    """A copy of the column, with these new texts in these rows."""
     texts = [*column.texts, *cell_by_row.values()]
     codes = column.codes.astype(np.int32)
     codes[list(cell_by_row)] = np.arange(len(column.texts), len(texts))

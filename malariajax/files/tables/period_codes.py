@@ -1,4 +1,8 @@
-"""Periods that are named by their number in a year, like `2021W3` and DHIS2's other codes."""
+"""Periods that are named by their number in a year, like `2021W3` and DHIS2's other codes.
+
+DHIS2 is the health information system that many counts of cases are exported from. A `Period` has
+its first day and its kind, like `week`.
+"""
 
 import datetime
 import re
@@ -82,7 +86,10 @@ def _start_of_week_one(year: int, weekday: int) -> datetime.date:
 
 
 def numbered_week(cell: str) -> NumberedWeek | None:
-    """The week that a cell like `2021W3` names. It is `None` for one like `2021SunW3` too."""
+    """The week that a cell like `2021W3` or `week 3, 2021` names, or else `None`.
+
+    A code with a weekday of its own, like `2021SunW3`, or of a fortnight, gives `None` too.
+    """
     text = cell.casefold()
     week = _YEAR_THEN_WEEK.fullmatch(text)
     if not week or week["variant"]:

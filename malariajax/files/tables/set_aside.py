@@ -33,15 +33,19 @@ def only_observations(table: TextTable) -> tuple[TextTable, tuple[str, ...]]:
 
 
 def _rows_marked_by(table: TextTable, heading: str) -> dict[str, np.ndarray]:
-    """Masks of the rows that one column marks, by a reason that goes on from `rows that`."""
+    """Masks of the rows that one column marks as no observation, by the reason.
+
+    A reason is a phrase that completes `rows that ...`. A `NumericColumn`, of decimals, marks none.
+    """
     cells = table.columns[heading]
     if isinstance(cells, NumericColumn):
         return {}
     words = vocabulary.words(heading)
-    if words == ("deleted",):  # DHIS2 has this column.
+    if words == ("deleted",):  # Exports from the health system DHIS2 have this column.
         is_deleted = cells.map(lambda cell: cell.casefold() == "true", bool)
         return {"are marked as deleted": is_deleted}
-    if "".join(words) == "qflag":  # In GHCN, a letter here names the check that a value failed.
+    # In GHCN, an archive of weather stations, a letter here names the check that a value failed.
+    if "".join(words) == "qflag":
         is_flagged = cells.map(lambda cell: len(cell) == 1 and cell.isalpha(), bool)
         return {"failed a check of quality": is_flagged}
 

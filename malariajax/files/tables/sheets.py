@@ -1,4 +1,9 @@
-"""A workbook's sheets as tables, where a sheet may be named after its site, variable or year."""
+"""A workbook's sheets as tables, where a sheet may be named after its site, variable or year.
+
+A `Page` is the rows of one sheet, with its name as `title`, or of a whole text file. Its `Layout`
+parts them into a `header`, a `body` of values, and a `preamble` of the lines above. A text has a
+*role* if it names a measurement, like `rain`.
+"""
 
 import os
 import re
@@ -34,7 +39,7 @@ def read_tables(path: str | os.PathLike[str]) -> list[TextTable]:
     data_pages = _pages_of_data(pages)
     if len(data_pages) == 1:
         return [_only_table(name, data_pages[0])]
-    if not data_pages:
+    if not data_pages:  # Reading the longest page will tell the user if it is no table.
         longest = max(pages, key=lambda page: len(page.rows))
         return [_only_table(name, longest)]
 

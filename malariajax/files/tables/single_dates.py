@@ -49,7 +49,8 @@ def parse_single(text: str, order: str) -> Period:
     """
     if _DECIMAL_YEAR.fullmatch(text):
         years = float(text.replace(",", "."))
-        # The fraction may mark a month's start or its middle. Less a quarter, both round to it.
+        # The fraction may mark a month's start or its middle. With a quarter of a month taken off,
+        # both round to that month.
         months = round(years * 12 - 0.25)
         return Period(month_start(0, months))
     excel = _EXCEL_NUMBER.fullmatch(text)
@@ -86,7 +87,10 @@ def _numbers_and_named_month(text: str) -> tuple[list[str], int | None]:
 
 
 def _assembled(numbers: list[str], named_month: int | None, order: str) -> Period:
-    """The day or month that a date's parts make. Raises `ValueError` if they make none."""
+    """The day or month that a date's parts make. Raises `ValueError` if they make none.
+
+    `numbers` are in the order written, with the year first or last. `order` tells day from month.
+    """
     if not numbers:
         raise ValueError("there is no year")
     if len(numbers[0]) == 4:  # After a leading year, the month always comes before the day.

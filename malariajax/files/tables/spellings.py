@@ -1,4 +1,7 @@
-"""One date or period, in any of the ways that people and portals write it."""
+"""One date or period, in any of the ways that people and portals write it.
+
+A `Period` has its `first` day and its `kind`, like `week`, which is `None` for a plain date.
+"""
 
 import datetime
 import functools

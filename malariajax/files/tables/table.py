@@ -1,4 +1,9 @@
-"""The one reader of tables, under every file that users bring."""
+"""The one reader of tables, under every file that users bring.
+
+A `Page` is the rows of a text file or of one sheet. Its `Layout` parts them into a `header`, a
+`body` of values, and a `preamble`. A `Column` has its distinct `texts`, and `sample` gives the
+first of them. A `NumericColumn` is one of a long file that was parsed straight to `values`.
+"""
 
 import functools
 import math
@@ -116,7 +121,10 @@ class TextTable:
         return most
 
     def _decimal_marks_for(self, texts: Collection[str], are_counts: bool) -> set[str]:
-        """The decimal marks that a column's texts show, or else those that the whole table does."""
+        """The decimal marks that a column's texts show, or else those that the whole table does.
+
+        The marks are `.` and `,`. The set is empty if no cell settles which is used.
+        """
         shown = numerals.decimal_marks(texts)
         if are_counts:
             # Where one mark groups thousands, the other is left for decimals.
@@ -174,8 +182,8 @@ def _rows_that_continue(main: Page, other: Page) -> list[Row] | None:
 def build_table(name: str, layout: Layout, dialect: Dialect | None = None) -> TextTable:
     """The table that a layout describes.
 
-    With a `dialect`, the layout holds only the start of the long text file `name`, and the whole
-    body is read from that file.
+    With a `dialect`, which is an encoding and a separator, the layout holds only the start of the
+    long text file `name`, and the whole body is read from that file.
     """
     if dialect:
         body, lines = long_text.read_body(name, layout, dialect)

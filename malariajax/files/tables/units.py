@@ -1,4 +1,8 @@
-"""The units of temperature and rain that a heading, a title or an option names."""
+"""The units of temperature and rain that a heading, a title or an option names.
+
+A text's *role* is the measurement that it names: `rain`, `cases`, `temperature`, or the `minimum`
+or `maximum` of temperature.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -104,7 +108,10 @@ class Unit(NamedTuple):
 
 
 def parse_unit(text: str, variable: str) -> Unit:
-    """As much of a unit of `rain` or `temperature` as a heading or text like `0.1 mm/day` has."""
+    """The unit that a heading or a text like `0.1 mm/day` names, as far as it names one.
+
+    `variable` is `rain` or `temperature`.
+    """
     factor = _factor_in(text)
     text = _HUNDREDTHS.sub(" ", text)
     text = _TENTHS.sub(" ", text)
@@ -146,7 +153,8 @@ def _counted_span(text: str) -> str | None:
 def unit_in_titles(lines: Sequence[str], heading: str) -> str:
     """The unit other than mm or °C that the lines above a table give to a column, like `0.1 mm`.
 
-    It is an empty text if they give none, or if the heading itself says mm or °C.
+    It is an empty text if they give none, or if the heading itself says mm or °C. A column whose
+    heading does not name rain is taken for temperature.
     """
     if {"mm", "c", "celsius"} & set(vocabulary.words(heading)):
         return ""
@@ -160,7 +168,7 @@ def unit_in_titles(lines: Sequence[str], heading: str) -> str:
 
 
 def _metric_unit_in_clause(clause: str, is_rain: bool) -> str | None:
-    """Tenths or centimetres, if a clause of a title gives them for rain, or else for temperature.
+    """`0.1 mm` or `cm` for rain, or `0.1 C` for temperature, if a clause of a title says so.
 
     The clause must name the variable and say `in` or the like. Otherwise the unit could be that of
     something else, or the precision of the gauge.

@@ -1,4 +1,8 @@
-"""What headings mean, in English, French and Portuguese and in climate data's abbreviations."""
+"""What headings mean, in English, French and Portuguese and in climate data's abbreviations.
+
+`word_lists` has the sets of words. A *known* word is one that headings often have, and a *filler*
+one that adds nothing to a heading's meaning, like `name` in `district name`.
+"""
 
 import functools
 import re
@@ -37,8 +41,8 @@ _DIGIT_OR_COMPARISON = re.compile(r"[\d<>+]")
 # The first digit of a value like `25.1`, but not that of a unit like `0.1 mm`.
 _START_OF_A_NUMBER = re.compile(r"(?!0[.,]1 ?[^\d\s])\d")
 
-# A heading of the first part may have words of the second too: `week start date`, `year week`,
-# `data value`.
+# A heading of the part on the left may have words of that on the right too:
+# `week start date`, `year week`, `data value`.
 _COMPANION_PARTS = {"date": "week", "week": "year", "value": "date"}
 
 
@@ -286,6 +290,7 @@ def are_units(cells: Sequence[str]) -> bool:
 
 
 def _is_unit(cell: str) -> bool:
+    """Whether a cell has only the words of a unit, like `mm/day`."""
     found = set(words(cell))
     return bool(found) and found <= word_lists.UNITS
 

@@ -1,4 +1,10 @@
-"""Wide tables: those whose headings hold a period, or the part of one that the rows lack."""
+"""Wide tables: those whose headings hold a period, or the part of one that the rows lack.
+
+Columns are said to run *across*: a table with months across has a column for each month. A long
+table has all its dates in its rows instead. In `Dates`, `days` has the first day of each row's
+period, and `period` is its kind, like `week`, or `None` for plain dates. `order` says how to read
+`01/02/2021`.
+"""
 
 import re
 from dataclasses import replace
@@ -69,6 +75,7 @@ def find_dates(table: TextTable, named: str | None, order: str | None) -> TableD
     if row_dates.period == "year":
         return _parts_of_years_across(table, row_dates)
 
+    # The rows may still lack their month, or their day of the month.
     months = _month_headings(table)
     if len(months) > 1 and _are_plain_days_of_january(row_dates):
         return _months_across_days_down(row_dates, months)
@@ -181,7 +188,10 @@ def _months_across(years: Dates, months: dict[str, int]) -> TableDates:
 
 
 def _are_plain_days_of_january(dates: Dates) -> bool:
-    """Whether all the dates are days of January, as a year and a day with no month are read."""
+    """Whether all the dates are plain days of January.
+
+    Rows that give a year and a day but no month are read so, since the day counts from New Year.
+    """
     months_since_1970 = dates.days.astype("datetime64[M]").astype(int)
     return dates.period is None and bool((months_since_1970 % 12 == 0).all())
 
@@ -267,4 +277,5 @@ def _may_be_in_a_period(token: str) -> bool:
 
 
 def _is_period(text: str) -> bool:
+    """Whether a text is a date or period, with day and month either way round."""
     return any(spellings.parse(text, order) for order in ORDERS)
