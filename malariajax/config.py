@@ -1,4 +1,8 @@
-"""Process-wide settings. Nothing changes until `configure` is called."""
+"""Process-wide settings. Nothing changes until `configure` is called.
+
+The *back end* is what runs a model on the CPU: `native`, which is malariajax's own compiler, or
+JAX's `xla`. *Kernels* are the machine code that the native one makes.
+"""
 
 import contextlib
 import contextvars
@@ -144,7 +148,7 @@ def _remove_damaged_programs(folder: Path) -> None:
 
 
 def _is_intact(content: bytes, decompress: Callable[[bytes], bytes]) -> bool:
-    """Whether an entry of JAX's cache decompresses to anything."""
+    """Whether an entry of JAX's cache decompresses without error, to something not empty."""
     try:
         return bool(decompress(content))
     except Exception:  # Each of JAX's three possible compressors has an error of its own.

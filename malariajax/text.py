@@ -58,7 +58,7 @@ def cells(values: ArrayLike) -> list[str]:
     if values.dtype.kind != "f":
         return [str(value) for value in values]
     finite = values[np.isfinite(values)]
-    largest = np.abs(finite).max(initial=0) or 1  # A column of zeros is written like one of ones.
+    largest = np.abs(finite).max(initial=0) or 1  # All zeros get the decimals that 1 would.
     shared_format = _format_for_four_digits(largest)
 
     def cell(value: np.floating) -> str:

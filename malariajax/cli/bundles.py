@@ -40,6 +40,7 @@ def bundling(command: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(command)
     def with_flat_options(**given: Any) -> Any:
+        """Call each bundle with its own options, and then the command with what they return."""
         bundles = {}
         for name, option_names in options_of_bundle.items():
             values = {option: given.pop(option) for option in option_names}

@@ -2,6 +2,9 @@
 
 A constraint's *subject* is what it limits, as typed: the name of a state, a control or an output,
 or a sum of products such as `vaccination*S_h+treatment*I_h`.
+
+The *grid* is the set of scenarios that the other options describe. In a function of `(t, x, u, p)`,
+those are the time, the states, the controls and the parameters.
 """
 
 import functools
@@ -101,7 +104,8 @@ class ConstraintChoice:
     def applied_to(self, study: Study) -> Study:
         """Return the study with the budget among its values, so that it labels the results.
 
-        With a free horizon, its climate is also made to cover the latest final time.
+        With a free horizon, a climate and no `--horizon`, its horizon becomes the latest final
+        time, so that the climate is made to cover that.
         """
         if self.free_horizon and study.climate and study.horizon is None:
             _, latest = self.free_horizon
@@ -114,6 +118,7 @@ class ConstraintChoice:
 
     def constrains(self, grid: Grid) -> bool:
         """Whether the grid's scenarios have any constraint, counting a budget of their own."""
+        # The total budget is found in the grid, whether `applied_to` or the user put it there.
         given = (self.yearly_budgets, self.stocks, self.limits, self.free_horizon, self.file)
         return any(given) or "budget" in grid.command_value_names
 
@@ -204,7 +209,11 @@ def _without_spaces(subject: str) -> str:
 
 
 def _check_subject(subject: str, source: Source) -> None:
-    """Raise if a subject has a name that the model does not, as far as that is known untraced."""
+    """Raise if a subject has a name that the model is known to lack.
+
+    A sum or product may name parameters, but no output. `source` lists the model's names; its
+    `outputs` are `None` for a user's model, whose equations have not been traced yet.
+    """
     operands = _OPERATOR.split(subject)
     known = [*source.states, *source.controls]
     if len(operands) > 1:
@@ -212,7 +221,7 @@ def _check_subject(subject: str, source: Source) -> None:
     elif source.outputs:
         known += source.outputs
         if "I_h" in source.states:
-            known.append("prevalence")
+            known.append("prevalence")  # `mj.prevalence` needs that state.
     else:
         return  # A lone name may be an output, and those of a user's model are known only later.
     for operand in operands:
@@ -221,7 +230,10 @@ def _check_subject(subject: str, source: Source) -> None:
 
 
 def _build_limits(limits: list[_Limit], problem: "Problem") -> list[Any]:
-    """The library's constraints for the limits. Those of one name are numbered from the second."""
+    """The library's constraint for each limit.
+
+    Names must differ, so a second `I_h_ceiling` is called `I_h_ceiling_2`, and so on.
+    """
     constraints = []
     for limit in limits:
         constraint_class = getattr(mj, limit.class_name)
@@ -243,7 +255,7 @@ def _resolve_subject(subject: str, problem: "Problem") -> Any:
     return subject
 
 
-# A store records this class's name and field among its inputs.
+# A Zarr store of results records this class's name and field, and is resumed only if they match.
 @dataclass(frozen=True)
 class _SumOfProducts:
     """A function like `vaccination*S_h+treatment*I_h`, of states, controls and parameters."""

@@ -33,7 +33,7 @@ _SIGNS_OF_NEEDING_DASK = ("--scheduler", ".py", ".toml")
 
 
 def _add_commands() -> None:
-    """Register the command in each file of `commands`, in the order of their `PLACE`."""
+    """Register the command in each file of `commands`. The help lists them by their `PLACE`."""
     modules = {}
     for entry in pkgutil.iter_modules(commands.__path__):
         modules[entry.name] = importlib.import_module(f"{commands.__name__}.{entry.name}")
@@ -81,7 +81,7 @@ def main(arguments: list[str] | None = None) -> None:
     status = _run_command(arguments)
     if status == INTERRUPTED and owns_process:
         sys.stderr.flush()
-        os._exit(status)  # A normal exit would wait for the chunks in flight.
+        os._exit(status)  # A normal exit would wait for the threads that are still computing.
     sys.exit(status)
 
 
@@ -106,6 +106,7 @@ def _run_command(arguments: list[str]) -> int:
     group: Any = typer.main.get_command(app)
     options_by_command = {name: _long_options(command) for name, command in group.commands.items()}
     try:
+        # A .toml file among the arguments is replaced by the options that it holds.
         arguments = study_file.expand(arguments, options_by_command) or ["--help"]
         status = group.main(arguments, prog_name="malariajax", standalone_mode=False)
         return status or 0

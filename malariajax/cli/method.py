@@ -16,7 +16,7 @@ _method_option = functools.partial(options.option, "Method")
 
 
 class _MethodName(enum.StrEnum):
-    """The values that `--method` takes."""
+    """The values that `--method` takes, for `mj.Sweep`, `mj.Direct` and `mj.RelaxedSweep`."""
 
     sweep = "sweep"
     direct = "direct"
@@ -38,7 +38,11 @@ class MethodChoice:
     starts: int
 
     def arguments(self, problem: "Problem", is_constrained: bool = False) -> dict[str, Any]:
-        """Return the keyword arguments `method` and `starts` for solving `problem`."""
+        """Return the keyword arguments `method` and `starts` for solving `problem`.
+
+        `is_constrained` says whether it is to be solved under constraints, which bears on the
+        default method.
+        """
         from malariajax.control.solve import chosen_method
 
         if self.name:
@@ -76,7 +80,7 @@ def method_options(
         int | None, _method_option("--max-steps", "COUNT", "The most integration steps.", min=1)
     ] = None,
 ) -> MethodChoice:
-    """Return what the options of the bundle `method` say."""
+    """Return the method that these options choose. Only the settings given are passed on."""
     all_settings = {
         "tolerance": tolerance,
         "integration_tolerance": integration_tolerance,

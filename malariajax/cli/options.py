@@ -1,4 +1,7 @@
-"""The options that commands share, and their parsing."""
+"""The options that commands share, and their parsing.
+
+Each capitalised name is a type to annotate a command's parameter with, which makes it that option.
+"""
 
 import functools
 import math

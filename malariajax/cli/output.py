@@ -1,4 +1,8 @@
-"""Handing a result to the user: as a summary or as JSON, and as a page."""
+"""Handing a result to the user: as a summary or as JSON, and as a page.
+
+A *result* is an xarray dataset with an axis of scenarios. Its *digest* is what is worth saying of
+it: a title, findings, tables and failures. A *page* is an HTML report.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -71,8 +75,9 @@ class Output:
         """
         is_short = result.sizes["scenario"] <= _MAX_ROWS_LISTED
         rows = _MAX_ROWS_LISTED if is_short else _ROWS_OF_A_SAMPLE
+        # `sample` reads the variables with no axis of time, and thins very many scenarios.
         digest = summary.summarise(result, summary.sample(result), rows)
-        # The JSON holds every scenario of a store, so it is not built unless it is wanted.
+        # The JSON holds every scenario, however many there are, so it is built only if wanted.
         content = _result_as_json(result) if self.as_json else {}
         self.show(digest, content)
         if self.report:
@@ -85,7 +90,7 @@ class Output:
 
 
 def output_options(report: options.Report = None, as_json: options.Json = False) -> Output:
-    """Return what the options of the bundle `output` say."""
+    """Return the `Output` that `--report` and `--json` ask for."""
     return Output(report, as_json)
 
 
@@ -99,11 +104,12 @@ def _result_as_json(result: "xr.Dataset") -> dict[str, Any]:
     content = {}
     for name, variable in summaries(result).items():
         content[str(name)] = tables.as_json(variable.compute())
+    # `tried` has bit flags for what the solver tried beyond a first solve, and 0 for nothing.
     remedies_tried = result["tried"].values if "tried" in result else 0
     content["message"] = explain(result["status"].values, remedies_tried)
     content["scenarios"] = tables.scenario_labels(result)
     for name in ("start", "backend"):
         if name in result.attrs:
             content[name] = result.attrs[name]
-    content.update(kind_of(result).json(result))
+    content.update(kind_of(result).json(result))  # Such as a comparison's ranking.
     return content

@@ -36,7 +36,11 @@ PlanFile = Annotated[
 
 
 def check_plan(grid: Grid, run: RunSettings, calendar: str | None, plan: Path | None) -> None:
-    """Raise unless `--calendar` and `--plan` suit the run."""
+    """Raise unless `--calendar` and `--plan` suit the run.
+
+    `grid` holds the scenarios, and `run` says what is kept of their results and where. `calendar`
+    is `month` or `quarter`, and `plan` is the CSV file for the schedules.
+    """
     if calendar is not None:
         require_known("--calendar period", calendar, MONTHS_IN)
         if grid.start is None:

@@ -1,4 +1,9 @@
-"""What the commands that run scenarios share. JAX is imported only after the input is checked."""
+"""What the commands that run scenarios share. JAX is imported only after the input is checked.
+
+A *study* holds the options that describe the scenarios, and its *grid* is those scenarios, checked.
+A *run* computes them a *chunk* at a time. A *store* is a Zarr folder that is written chunk by
+chunk, so that a run can be resumed.
+"""
 
 import contextlib
 import enum
@@ -90,7 +95,7 @@ def run_options(
     retry: _Retry = False,
     overwrite: _Overwrite = False,
 ) -> RunSettings:
-    """Return what the options of the bundle `run` say."""
+    """Return the settings that these options give."""
     return RunSettings(
         out=out, keep=keep.value, scheduler=scheduler, chunk=chunk, retry=retry, overwrite=overwrite
     )
@@ -132,10 +137,12 @@ def run_study(
     # Whatever a user's model prints must not end up inside the JSON.
     with contextlib.redirect_stdout(sys.stderr):
         source = find_source(study.source, before_jax=set_up_jax)
+        # R0 under seasons is that of a year repeated, so `analyze` takes the climate in whole
+        # years.
         grid = build_grid(study, source, whole_years=command == "analyze")
         if check:
             check(grid)
-        grid.check_command_values(command)
+        grid.check_command_values(command)  # Refuses a budget or population that would go unused.
         sizes.check_size(grid, command, run.keep, run.out)
         _print_notes(grid, command)
 

@@ -1,4 +1,9 @@
-"""The options that `evaluate` and `plan` share: the sites, the months and the futures."""
+"""The options that `evaluate` and `plan` share: the sites, the months and the futures.
+
+A *future* is one set of uncertain values, and perhaps a climate, that all sites share. A scenario
+is one site in one future. The *catalogue* holds the interventions that a plan may use, and the
+parameters of those and of the model.
+"""
 
 import contextlib
 import dataclasses
@@ -37,12 +42,17 @@ class SiteOptions:
     """What the options say, with no file read yet."""
 
     read: Callable[[], Scenarios]
+    """Reads the files, and returns each site in each future."""
     files: tuple[Path | None, ...]
     """The inputs, which no output may replace."""
     date_order: str | None
+    """The value of `--dates`: `day-first` or `month-first`."""
 
     def checked(self, run: RunSettings, *more_files: Path | None) -> Scenarios:
-        """The scenarios, once the files are read and it is said how they were understood."""
+        """Read the files, print how they were understood, and return the scenarios.
+
+        It first raises if the run's output would replace an input, or any of `more_files`.
+        """
         if run.out:
             check_destination(run.out, inputs=(*self.files, *more_files))
         scenarios = self.read()
@@ -114,8 +124,9 @@ def site_options(
     units: options.Unit = None,
     dates: options.Dates = None,
 ) -> SiteOptions:
-    """The sites, the months and the futures."""
+    """Return what these options say, with a function that will read their files."""
     span = Span.of(start, years, follow_up)
+    # A study of the preset `programme` is used only to multiply these options out into futures.
     study = Study(
         "programme",
         draw=options.by_name("--draw", "NAME=DISTRIBUTION", draw),
@@ -146,7 +157,7 @@ def site_options(
 
 
 def _files_in(entry: str) -> list[Path]:
-    """The files of one climate, joined by `+`, unless one file has that whole name."""
+    """The files that an entry like `rain.nc+heat.nc` names. A file with that whole name wins."""
     return [Path(entry)] if Path(entry).exists() else list(map(Path, entry.split("+")))
 
 
@@ -156,7 +167,8 @@ def _values_of_futures(study: Study, catalogue: Catalogue) -> dict[str, np.ndarr
         if name in (*study.set, *study.vary, *study.draw):
             raise InputError(f"{name} is not a parameter. Give the plan's length with --years.")
     quantities = {name: each.quantity for name, each in catalogue.parameters.items()}
-    preset = find_source(study.source, lambda: None)
+    preset = find_source(study.source, lambda: None)  # For a preset, JAX need not be set up.
+    # The catalogue's parameters replace the preset's, so that a user's own can be given values.
     grid = build_grid(study, dataclasses.replace(preset, parameters=quantities))
     if grid.total > _LARGEST_GRID or {"site", "strategy"} & set(grid.columns):
         raise InputError("Futures are a few rows of parameters that all sites share.")
@@ -174,6 +186,7 @@ def _catalogue(names: list[str]) -> Catalogue:
     catalogue = BUILT_IN
 
     def with_more(_: str, given: Any) -> Catalogue:
+        """The catalogue so far, with a file's intervention or list of them checked and added."""
         more = given if isinstance(given, list | tuple) else [given]
         return catalogue_with([*catalogue.own, *more])
 

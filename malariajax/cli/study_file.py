@@ -1,6 +1,10 @@
 """A study file: the command line's options in TOML. docs/command-line.md describes the format.
 
 The file is rewritten as arguments, so that its values are parsed and checked just as typed ones.
+
+Throughout, `typed` holds the arguments that were typed beside the file. A *general* key is at the
+file's top level, and is for any command that has that option. A *section* is a table named for one
+command, like `[solve]`.
 """
 
 import sys
@@ -60,6 +64,7 @@ def expand(arguments: list[str], commands: Mapping[str, Options]) -> list[str]:
     if not files:
         return arguments
     command, *typed = arguments
+    # The commands that take a study file are those that have `--scenarios`.
     takes_a_study = "scenarios" in commands.get(command, ())
     if not takes_a_study:
         return arguments
@@ -154,7 +159,7 @@ def _check_keys(
 def _note_unused_keys(command: str, unused_keys: list[str]) -> None:
     """Name on standard error those unused keys that a reader might think are in force."""
     misleading = _MISLEADING_IF_UNUSED
-    if command == "evaluate":  # It follows only the rounds that are given as its argument.
+    if command == "evaluate":  # It simulates only the plan that is given as its argument.
         misleading += ("plan", "promised")
     noted = [key for key in unused_keys if key in misleading]
     if noted:
@@ -176,7 +181,10 @@ def _as_arguments(key: str, value: Any, option: Any, folder: Path, typed: list[s
 
 
 def _as_texts(key: str, value: Any, option: Any, typed: list[str]) -> list[str]:
-    """A setting's value as it would be typed: one text for each use of its flag."""
+    """A setting's value as it would be typed: one text for each use of its flag.
+
+    There is none for what is `typed` too. `option` is Typer's option for `key`.
+    """
     if isinstance(value, dict):  # A table such as [set] is overridden name by name.
         rival_keys = _VALUE_OPTIONS if key in _VALUE_OPTIONS else (key,)
         overridden = _names_typed_for(rival_keys, typed)
@@ -190,6 +198,7 @@ def _as_texts(key: str, value: Any, option: Any, typed: list[str]) -> list[str]:
     if option.multiple:  # A list repeats the flag, and a list within it reads like nets+spray.
         entries = value if isinstance(value, list) else [value]
         return [_joined(entry, "+") for entry in entries]
+    # A list is one value, like `--controls A,B`. But `--reporting` takes LOW:HIGH.
     separator = ":" if key == "reporting" else ","
     return [_joined(value, separator)]
 

@@ -1,4 +1,4 @@
-"""The bundles of options that describe a study's scenarios."""
+"""The groups of options that describe scenarios, each turned into a `Study`: plain data."""
 
 from dataclasses import replace
 
@@ -54,6 +54,6 @@ def study_options(
     seed: options.Seed = 0,
     discount: options.Discount = None,
 ) -> Study:
-    """Return the study of the bundle `plain_study`, with random draws and a discount added."""
+    """Return the study from `plain_study_options`, with random draws and a discount added."""
     distributions = options.by_name("--draw", "NAME=DISTRIBUTION", draw)
     return replace(plain_study, draw=distributions, draws=draws, seed=seed, discount=discount)

@@ -1,4 +1,8 @@
-"""Writing to the terminal."""
+"""Writing to the terminal.
+
+A *digest* is what is worth saying of a result. A *chunk* is the scenarios that are computed at one
+time.
+"""
 
 import contextlib
 import json
@@ -21,7 +25,7 @@ from malariajax.text import cells, plain
 
 # Wide enough that nothing is wrapped in a file or a pipe.
 _UNLIMITED_WIDTH = 10_000
-# A narrow terminal folds the cells of so many columns, rather than lose any more of them.
+# A narrow terminal keeps at least this many columns, and wraps their cells if it must.
 _FEWEST_COLUMNS = 5
 # The characters that part a column from the next.
 _COLUMN_SPACING = 2
@@ -30,7 +34,7 @@ _SECONDS_BETWEEN_LOG_LINES = 5
 # A rate that is measured over less time is too noisy to show.
 _SECONDS_TO_MEASURE_A_RATE = 1
 
-# The arguments that a status's message may name, and that the command line has flags for.
+# The library's arguments that advice on a failure may name, and that have flags of their own.
 _SETTING_WITH_A_FLAG = re.compile("max_iterations|max_steps|integration_tolerance")
 
 
@@ -153,7 +157,8 @@ def busy(text: str) -> contextlib.AbstractContextManager:
 def progress(stage: str) -> Iterator[Callable[[int, int, int], None]]:
     """Show progress on standard error: as a bar in a terminal, else as lines.
 
-    Yields a function to call with how many scenarios are done, their total, and how many failed.
+    `stage` is a word such as `Solving`. Yields a function to call with how many scenarios are done,
+    their total, and how many failed.
     """
     output = console(stderr=True)
     meter = _ProgressMeter(stage)

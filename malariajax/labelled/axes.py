@@ -21,11 +21,17 @@ LONG_AXES = {
     "month",
     "later_month",
 }
-"""The axes that can make a result large, most of them of time. A summary has none of these."""
+"""The axes that can make a result large. A summary has none of these.
+
+All are of time, except a solver's `iteration` and the `node` along a branch of equilibria.
+"""
 
 
 def is_stretched(result: "xr.Dataset") -> bool:
-    """Whether each scenario has its own `horizon`, so that `time` is a share of the way to it."""
+    """Whether each scenario has its own `horizon`, so that `time` is a share of the way to it.
+
+    `time` then runs from 0 to 1, and the attribute `start` of `horizon` is the true time at 0.
+    """
     return "horizon" in result and "start" in result["horizon"].attrs
 
 

@@ -16,8 +16,8 @@ _CLIMATE = ("climate_temperature", "climate_rain")
 def as_dataset(result: Result, whole_run: Collection[str] = ()) -> "xr.Dataset":
     """A result as a dataset with an axis of scenarios.
 
-    If one scenario was picked out of a batch, the axis is put back on all but the variables of the
-    `whole_run`. `results.kind.as_result` knows which those are.
+    If one scenario was picked out of a batch, the axis is put back on all variables but those in
+    `whole_run`. They belong to no one scenario, like a budget that sites share.
     """
     if not hasattr(result, "data_vars"):
         from malariajax.labelled.dataset import to_dataset

@@ -1,4 +1,13 @@
-"""A result as an xarray dataset. docs/results.md describes the format."""
+"""A result as an xarray dataset. docs/results.md describes the format.
+
+A `Simulation` holds arrays by name: controls and outputs in each interval, and states on the
+intervals' edges. A batch adds a first axis. A `Solution` is a simulation with costates and the
+like. An *output* is a rate integrated over each interval, such as new infections.
+
+A `Variable` is xarray's (axes, values, attributes), and `variable` puts the axis `scenario` first.
+States, controls and outputs each lie along one axis, with an *entry* for every number of one that
+is an array. Units such as `state_unit` name the coordinate that has each entry's unit.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -59,6 +68,7 @@ def dataset_of(result: Result) -> xr.Dataset:
 
 @dataset_of.register
 def _dataset_of_simulation(result: Simulation) -> xr.Dataset:
+    """The whole dataset of a simulation, or of a solution, which is one too."""
     return labelled_result(result, whole=True)
 
 
@@ -66,12 +76,13 @@ def labelled_result(result: Simulation, whole: bool) -> xr.Dataset:
     """A simulation or solution as a dataset. Unless `whole`, the variables in time are left out."""
     problem = result.problem
     variables = {"objective": _objective(result)}
-    variables |= outcome(np.ravel(np.asarray(result.status)))
+    variables |= outcome(np.ravel(np.asarray(result.status)))  # `converged` and `status`.
     if whole:
         variables["controls"] = _controls(result)
         variables["states"] = _states(result)
     variables["mean_controls"] = _mean_controls(result)
     variables |= _outputs(result, whole)
+    # A horizon has a shadow price only if it was free.
     if _is_stretched(problem) or "horizon" in getattr(result, "shadow_prices", ()):
         variables["horizon"] = _horizon(result)
     if whole and _signals_of(problem) and not _is_stretched(problem):
@@ -84,7 +95,7 @@ def labelled_result(result: Simulation, whole: bool) -> xr.Dataset:
             variables |= _optimality_conditions(result)
         variables |= _convergence(result)
     dataset = xr.Dataset(variables, _coordinates(result), {"backend": result.backend})
-    return described(dataset, problem, kind)
+    return described(dataset, problem, kind)  # This records the problem's own numbers too.
 
 
 def against_no_control(result: Simulation) -> xr.Dataset:
@@ -98,7 +109,7 @@ def with_uncontrolled(dataset: xr.Dataset, problem: Problem) -> xr.Dataset:
     They are NaN in a scenario where that simulation failed.
     """
     if SPEND in dataset.coords.get("output", ()):
-        problem = with_spend(problem)
+        problem = with_spend(problem)  # This adds that output, if the problem lacks it.
     run = without_control(problem)
     whole = "states" in dataset
     variables = {"objective": _objective(run)}
@@ -173,6 +184,7 @@ def _mean_controls(result: Simulation) -> Variable:
     """Each control's mean level over the horizon, with the intervals weighted by their lengths."""
     times = _shared_times(result.problem)
     weights = np.diff(times) / np.ptp(times)
+    # The axes are scenarios, intervals and the control's entries.
     means = [
         np.einsum("sic,i->sc", levels, weights) for levels in _flattened(result, result.controls)
     ]
@@ -198,7 +210,11 @@ def _outputs(result: Simulation, whole: bool) -> dict[str, Variable]:
 
 
 def _horizon(result: Simulation) -> Variable:
-    """Each scenario's final time. Its attribute `start` marks a dataset whose times are shares."""
+    """Each scenario's final time.
+
+    If each has its own times, the attribute `start` holds the first time. It also marks the dataset
+    as one whose `time` is a share of the horizon.
+    """
     problem = result.problem
     times = np.asarray(problem.times)
     attributes: dict[str, Any] = {"units": unit_of(problem, "time")}
@@ -241,7 +257,11 @@ def _evaluate_signals(signals: list[Signal], times: ArrayLike) -> list[Array]:
 
 
 def _optimality_conditions(result: Solution) -> dict[str, Variable]:
-    """The terms of Pontryagin's principle, in time."""
+    """The terms of Pontryagin's principle, in time.
+
+    With the running cost L, a control's marginal cost is ∂L/∂u, and its marginal benefit is
+    -λ·∂f/∂u. `arc` has codes for whether it is at a bound, interior or singular.
+    """
     cost, benefit = marginal_rates(result)
     marginal_unit = "cost per control_unit and unit of time"
     return {
@@ -255,7 +275,10 @@ def _optimality_conditions(result: Solution) -> dict[str, Variable]:
 
 
 def _convergence(result: Solution) -> dict[str, Variable]:
-    """How the solve went: its errors, iterations and remedies, its shadow prices and history."""
+    """How the solve went: its errors, iterations and remedies, its shadow prices and history.
+
+    A *remedy* is something tried beyond a first solve, such as other starts.
+    """
     scenarios = np.size(result.objective)
     tried = np.resize(remedy_flags(result), scenarios).astype(np.int8)
     variables = {

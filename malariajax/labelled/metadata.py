@@ -1,4 +1,8 @@
-"""What a result's dataset records of its origin: the format, the packages and the problem."""
+"""What a result's dataset records of its origin: the format, the packages and the problem.
+
+A *strategy* is the set of controls in use. A problem's `in_use` has a flag for each control, 1 or
+0: one for all scenarios, or one for each.
+"""
 
 import functools
 import hashlib
@@ -68,7 +72,8 @@ def numbers_of(problem: Problem) -> ProblemNumbers:
         if isinstance(value, TimeBound):  # A function has no numbers to record.
             continue
         unit = unit_of(problem, name)
-        is_array = hasattr(value, "ndim")  # It may also be a signal, or another pytree.
+        is_array = hasattr(value, "ndim")  # It may also be a function of time, as a pytree.
+        # In one scenario it is a scalar, so its one axis must be that of the scenarios.
         if is_array and value.ndim == 1 and problem.shape_of(name) == ():
             varied[key] = ("scenario", np.asarray(value), {"units": unit})
         elif is_array and value.size <= _MOST_ENTRIES_RECORDED:
@@ -92,9 +97,9 @@ def strategy_name(controls: Iterable[str]) -> str:
 
 
 def _named_values(problem: Problem) -> Iterator[tuple[str, str, Any]]:
-    """Each value, after its key in a dataset and its name in the problem.
+    """Yield (key in a dataset, name in the problem, value) for parameters, states and bounds.
 
-    The two differ only for a bound, whose key is like `nets_max` and whose name is the control's.
+    Key and name differ only for a bound: its key is like `nets_max`, and its name is the control's.
     """
     for name, value in (problem.parameters | problem.initial_state).items():
         yield name, name, value

@@ -40,7 +40,10 @@ def status_variable(status: np.ndarray, *axes: str) -> Variable:
 
 
 def prices(by_name: Mapping[str, ArrayLike], scenarios: int) -> dict[str, Variable]:
-    """A variable for each constraint's shadow price. That of an array has an axis of entries."""
+    """A variable like `budget_price` for each constraint's shadow price, by scenario.
+
+    A constraint on an array has a price for each entry, along a further axis.
+    """
     variables = {}
     for name, price in by_name.items():
         values = np.reshape(np.asarray(price), (scenarios, -1))

@@ -1,6 +1,9 @@
 """A paper's own formula for R0, as a check on a value or an index that it prints.
 
 An *index* is a normalised sensitivity of R0 to a parameter p: (p / R0) dR0/dp.
+
+A `Line` is a row of the table that compares a paper with us: `what` is compared, the `published`
+text, and `ours`. A `Reason` explains a difference, and counts only if it `holds`.
 """
 
 import math

@@ -77,7 +77,8 @@ def compare_claim(
     """Return the line for a paper's statement.
 
     If ours does not agree, the line gives `reason` where that holds, and else says that the
-    difference is unexplained. The `note` follows in both cases; it never counts as an explanation.
+    difference is unexplained. The `note` follows either text, and never counts as an explanation.
+    A line that agrees has neither reason nor note.
     """
     if agrees:
         return Line(what, published, ours, agrees=True, reason="")

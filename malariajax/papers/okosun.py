@@ -1,4 +1,14 @@
-"""Okosun 2010: the bifurcation, indices, shadow prices, pairs of controls and the vaccine."""
+"""Okosun 2010: the bifurcation, indices, shadow prices, pairs of controls and the vaccine.
+
+A `Line` sets one published value or claim beside ours. A `Reason` explains a difference, and counts
+only if it `holds`. An *index* is a normalised sensitivity of R0.
+
+`p` holds the parameters. States and parameters end in `_h` for people and `_v` for mosquitoes.
+`Lambda` is recruitment and `mu` natural death. `epsilon phi` is the biting rate, and `beta` and
+`lambda_` are transmission to a person and to a mosquito. `alpha_1` and `alpha_2` are the rates at
+which exposed people and mosquitoes become infectious. `b` is recovery, `psi` death from malaria,
+and `kappa` the loss of immunity.
+"""
 
 import itertools
 import math
@@ -28,6 +38,7 @@ _INDICES = {
     "mu_h": "-0.554092", "psi": "-0.45614", "b": "-0.45614",
 }
 # fmt: on
+# The bifurcation's coefficients a and b, as printed.
 _PRINTED_A = "0.172524"
 _PRINTED_B = "0.114899"
 
@@ -107,7 +118,10 @@ def _printed_coefficients(p: SimpleNamespace, beta: float) -> _Coefficients:
 def _coefficient_lines(
     p: SimpleNamespace, threshold: float, our_a: float, our_b: float
 ) -> list[Line]:
-    """Compare the bifurcation's coefficients. Ours are at `threshold`, the beta where R0 is 1."""
+    """Compare the bifurcation's coefficients. Ours are at `threshold`, the beta where R0 is 1.
+
+    The thesis's formula is tried both there and at `p.beta`, which is from figure 4.3's caption.
+    """
     at_caption = _printed_coefficients(p, p.beta)
     at_threshold = _printed_coefficients(p, threshold)
     product = at_threshold.null_vector_product
@@ -163,7 +177,10 @@ def _mean(values: ArrayLike) -> float:
 
 
 def _shadow_price_lines(problem: mj.Problem) -> list[Line]:
-    """Compare two claims that one quantity is far lower than another: here, less than half."""
+    """Compare two claims that one quantity is far lower than another: here, less than half.
+
+    They are compared by their means over time. A state's shadow price is its costate.
+    """
     solution = converged(mj.solve(problem))
     susceptible = _mean(solution.costates["S_h"])
     infectious = _mean(solution.costates["I_h"])
@@ -196,7 +213,7 @@ def _strategy_lines(problem: mj.Problem) -> list[Line]:
         unpublished(f"{row.strategy}", f"averts {row.effect:.1f} for {row.cost:,.0f}")
         for row in table.itertuples()
     ]
-    best = table["strategy"].iloc[int(np.argmin(table["acer"]))]
+    best = table["strategy"].iloc[int(np.argmin(table["acer"]))]  # The average cost per effect.
     published = "treatment+spray"
     lines.append(
         compare_claim("most cost-effective", published, best, best == published, note=_ASSUMED_NOTE)

@@ -1,4 +1,10 @@
-"""Osman, Ebenezer and Adu 2018: R0, the antibody sweeps and three strategies."""
+"""Osman, Ebenezer and Adu 2018: R0, the antibody sweeps and three strategies.
+
+A `Line` sets one published value or claim beside ours. A `Reason` explains a difference, and counts
+only if it `holds`. `v_h` and `v_v` stand for the antibodies of people and of mosquitoes, which make
+incidence saturate. `b` is the biting rate, and `c` the added rate of recovery at full treatment.
+*Days of illness* are the integral of I_h.
+"""
 
 import numpy as np
 
@@ -93,6 +99,7 @@ def _fewer_recover(problem: mj.Problem, states: dict[str, np.ndarray]) -> Reason
     ill = states["I_h"]
     immune = states["R_h"]
     # Solve the paper's R_h' = m rho_1 I_h - (w + mu) R_h for the last day, by integrating factor.
+    # m is recovery, rho_1 the share of it that gives immunity, w the loss of that, and mu death.
     still_immune = np.exp((p.w + p.mu) * (times - times[-1]))
     from_start = immune[..., 0] * still_immune[0]
     from_recoveries = p.m * p.rho_1 * np.trapezoid(ill * still_immune, times)

@@ -1,4 +1,8 @@
-"""Otieno, Koske and Mutiso 2016: indices of R0, and 15 strategies in each of four zones."""
+"""Otieno, Koske and Mutiso 2016: indices of R0, and 15 strategies in each of four zones.
+
+A `Line` sets one published value or claim beside ours. An *index* is a normalised sensitivity of
+R0, and a *strategy* is a set of controls. Each zone of Kenya is a preset.
+"""
 
 from types import SimpleNamespace
 
@@ -48,8 +52,16 @@ def rerun() -> list[Line]:
 
 
 def _printed_r0(p: SimpleNamespace) -> complex:
-    """R0 by the paper's eq 6. `p` has the controls' levels as well as the parameters."""
+    """R0 by the paper's eq 6. `p` has the controls' levels as well as the parameters.
+
+    `_h` is for people and `_v` for mosquitoes. `Lambda` is recruitment, `mu` natural death, and
+    `alpha` the rate of becoming infectious. `epsilon phi` is the biting rate, and `beta` and
+    `lambda_` are transmission to a person and to a mosquito. `delta_h` is death from malaria, `b`
+    recovery, and `tau` the added recovery at full treatment.
+    """
     mosquito_death = p.mu_v + p.kill_nets * p.nets + p.kill_spray * p.spray
+    # The first factor is for the infection of mosquitoes. People are infected by two routes, of
+    # which nets block one and IPTp the other.
     exposure = (1 - p.nets) * ((1 - p.nets) + (1 - p.iptp))
     transmission = exposure * p.alpha_h * p.alpha_v * p.lambda_ * p.beta * (p.epsilon * p.phi) ** 2
     # The rates of leaving E_h and I_h.

@@ -1,4 +1,15 @@
-"""The SITRS paper: equilibria, indices, strategies a to d and their cost-effectiveness."""
+"""The SITRS paper: equilibria, indices, strategies a to d and their cost-effectiveness.
+
+A `Line` sets one published value or claim beside ours. A `Reason` explains a difference, and counts
+only if it `holds`. An *index* is a normalised sensitivity of R0. *Days ill* are the integral of
+I_h.
+
+`p` holds the parameters. States and parameters end in `_h` for people and `_v` for mosquitoes.
+`Lambda` is recruitment, `mu` natural death, `delta` death from infection, and `beta` transmission
+by a bite. `phi omega` is the biting rate. People leave I_h at the rate `gamma`, a share `pi_1` of
+them for R_h, and full treatment adds `tau`. In R_h they are `sigma_h` times as infectious, and lose
+immunity at the rate `theta`.
+"""
 
 import math
 from collections.abc import Mapping
@@ -192,6 +203,6 @@ def _our_ranking_line(problem: mj.Problem) -> Line:
     comparison = converged(mj.compare(problem, _CONTROL_SETS))
     table = mj.cost_effectiveness(comparison).set_index("strategy")
     labels = [strategy.controls for strategy in _STRATEGIES.values()]
-    best_row = int(np.argmin(table.loc[labels, "acer"]))
+    best_row = int(np.argmin(table.loc[labels, "acer"]))  # The average cost per effect.
     best = list(_STRATEGIES)[best_row]
     return compare_claim("best by our solutions", _BEST, best, best == _BEST)

@@ -1,4 +1,9 @@
-"""Workalemahu 2018: runs under periodic and warming climates, and five strategies."""
+"""Workalemahu 2018: runs under periodic and warming climates, and five strategies.
+
+A `Line` sets one published value or claim beside ours. A `Reason` explains a difference, and counts
+only if it `holds`. The presets' intervals are months. Their parameter `habitat` is our factor on
+the emergence of mosquitoes, which is 1 as the thesis prints it.
+"""
 
 import numpy as np
 
@@ -54,6 +59,7 @@ def _climate_lines(periodic: mj.Problem, with_trend: mj.Problem) -> list[Line]:
     r0 = float(mj.reproduction_number(periodic).r0)
     as_printed = mj.reproduction_number(periodic.with_parameters(habitat=1))
     mosquitoes_as_printed = as_printed.disease_free["S_v"]
+    # The thesis's own threshold functions: upper bounds on the instantaneous R0 squared.
     thresholds = mj.workalemahu_thresholds(trend_run)
     return [
         compare_claim(
@@ -110,7 +116,10 @@ def _strategy_lines(costs: dict[str, float]) -> list[Line]:
 
 
 def _duration_lines(problem: mj.Problem, optimum: dict[str, np.ndarray]) -> list[Line]:
-    """Compare for how many months each control is used in our `optimum` with all three."""
+    """Compare for how many months each control is used in our `optimum` with all three.
+
+    `optimum` has each control's level in each month.
+    """
     lines = []
     for control, published_months in _MONTHS_IN_USE.items():
         in_use = optimum[control] > _LEAST_LEVEL_IN_USE

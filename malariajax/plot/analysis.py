@@ -1,4 +1,9 @@
-"""Figures of thresholds, sensitivity and fits."""
+"""Figures of thresholds, sensitivity and fits.
+
+A *branch* is a curve of endemic equilibria, and its *nodes* are the points that were computed on
+it. `style.holding` returns a result as a dataset, or raises with the advice given if a variable is
+missing. `style.pick` takes one scenario of that.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -68,6 +73,7 @@ def bifurcation(result: Result, scenario: int = 0, *, ax: Axes | None = None) ->
 def _branch_of(result: Result, scenario: int, ax: Axes) -> _Branch:
     """The nodes of one scenario's branch, from the result of `bifurcation` or of `analyze`."""
     is_dataset = hasattr(result, "data_vars")
+    # `bifurcation` returns an object with arrays as attributes, and `analyze` a dataset.
     if hasattr(result, "critical_value") and not is_dataset:
         r0 = np.atleast_2d(result.r0)[scenario]
         prevalence = np.atleast_2d(result.prevalence)[scenario]
@@ -120,7 +126,7 @@ def sensitivity(indices: Any, *, ax: Axes | None = None) -> Axes:
     # Bars are drawn from the bottom up, so the largest comes last.
     shown = nonzero.sort_values(column, key=abs).tail(_MOST_BARS)
     rows = np.arange(len(shown))
-    if column == "total":
+    if column == "total":  # Sobol's total index.
         _draw_sobol_indices(ax, rows, shown)
     else:
         colours = [style.RED if index > 0 else style.BLUE for index in shown[column]]

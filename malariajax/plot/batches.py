@@ -1,4 +1,9 @@
-"""Figures of a whole batch. Scenarios that did not converge are left out, and counted."""
+"""Figures of a whole batch. Scenarios that did not converge are left out, and counted.
+
+`style.holding` returns a result as a dataset, or raises with the advice given if a variable is
+missing. `style.mention_failures` counts the failures in a title, and returns which scenarios
+converged.
+"""
 
 from typing import Any, NamedTuple
 
@@ -134,6 +139,7 @@ def _numbers_by_scenario(result: xr.Dataset) -> dict[str, _Number]:
             numbers[str(key)] = _Number(values, name, values.attrs.get("units", "1"))
 
     def add_entries(variable: str, axis: str, word: str) -> None:
+        """Add each control or output whose name is not taken, with a label like `mean nets`."""
         if variable not in result:
             return
         for entry in result[axis].values:

@@ -1,4 +1,9 @@
-"""Figures for choosing a strategy, a budget or a split."""
+"""Figures for choosing a strategy, a budget or a split.
+
+A *strategy* is a set of controls. The *frontier* is the strategies that no other, and no mixture of
+two, beats on both cost and effect. `style.holding` returns a result as a dataset, or raises with
+the advice given if a variable is missing.
+"""
 
 import math
 from typing import Any
@@ -64,7 +69,7 @@ def _legend_label(name: str) -> str:
 
 def _draw_scenarios(ax: Axes, comparison: xr.Dataset, strategy: int, colour: str) -> None:
     """Draw one strategy's effect and spend as a faint cloud, in an even sample of the scenarios."""
-    usable = uncertain.usable(comparison)
+    usable = uncertain.usable(comparison)  # The scenarios in which every strategy converged.
     stride = math.ceil(len(usable) / _MOST_DOTS)
     sample = comparison.isel(scenario=usable[::stride], strategy=strategy)
     effects = sample[f"{comparison.effect}_averted"]
@@ -86,7 +91,7 @@ def acceptability(result: Result, *, ax: Axes | None = None) -> Axes:
     looks = style.strategy_looks([*frontier, *likely])
     for name in by_cost[by_cost.isin(likely)]:
         look = looks[name]
-        dashes = _DASHES[look.repeat % len(_DASHES)]
+        dashes = _DASHES[look.repeat % len(_DASHES)]  # A colour used again gets other dashes.
         chance = chances.sel(strategy=name)
         ax.plot(curves["willingness"], chance, dashes, color=look.colour, label=style.literal(name))
 
@@ -119,7 +124,7 @@ def budget_curve(result: Result, *, ax: Axes | None = None) -> Axes:
     ax.autoscale_view()
     ax.autoscale(False)
 
-    # The curve's derivative is minus the shadow price.
+    # The curve's derivative is minus the shadow price. The rows are each tangent's two ends.
     span = np.ptp(budgets) if len(budgets) else 0
     offsets = np.array([[-1], [1]]) * span / _TANGENTS_ACROSS
     tangents = costs - prices * offsets

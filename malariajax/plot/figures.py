@@ -1,4 +1,7 @@
-"""Every figure that a page can name: the public ones, and a few that only pages use."""
+"""Every figure that a page can name: the public ones, and a few that only pages use.
+
+A *page* is an HTML report. `brief` is a result without its variables in time.
+"""
 
 import numpy as np
 import xarray as xr
@@ -35,7 +38,10 @@ def _against(brief: xr.Dataset, varied: str, variable: str, ax: Axes) -> None:
 
 
 def _threshold(result: xr.Dataset, scenario: int, ax: Axes) -> None:
-    """Draw one scenario's instantaneous R0 through time, with a line at the threshold of 1."""
+    """Draw one scenario's instantaneous R0 through time, with a line at the threshold of 1.
+
+    That is R0 with the climate, controls and populations frozen at each interval's start.
+    """
     ax = style.axes(ax)
     edges = style.timeline(result, ax)
     ax.plot(edges[:-1], result["instantaneous_r0"].values[scenario], color=style.BLUE)

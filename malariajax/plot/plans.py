@@ -1,4 +1,9 @@
-"""Figures of one scenario's schedule, and of what it changes."""
+"""Figures of one scenario's schedule, and of what it changes.
+
+`picked` is the dataset of that one scenario. A *strip* is one of several thin axes, stacked over a
+shared axis of time. A *signal* is a parameter that varies in time, such as rain. `style.holding`
+returns a result as a dataset, or raises with the advice given if a variable is missing.
+"""
 
 import json
 from typing import NamedTuple
@@ -113,7 +118,10 @@ def infections(
 
 
 def switching(result: Result, scenario: int = 0, *, ax: Axes | None = None) -> Axes:
-    """Each control's ∂H/∂u. It is at its upper bound where that is below 0, and its lower above."""
+    """Each control's switching function, ∂H/∂u, through time.
+
+    An optimal control is at its upper bound where that is below 0, and at its lower where above.
+    """
     result = style.holding(result, "marginal_cost", "It needs a solve's full results.")
     ax = style.axes(ax)
     picked = style.pick(result, scenario, ax)
@@ -155,6 +163,9 @@ def trajectory(result: xr.Dataset, name: str, prefix: str = "") -> Trajectory:
     """A state, a control or an output's rate through time.
 
     With the `prefix` "uncontrolled_", it comes from the simulation without control.
+
+    The values have time as their last axis, after any of scenarios. A state has one on each edge of
+    the intervals, and the others have one in each interval.
     """
     axis_by_name = {}
     for axis in ("output", "control", "state"):
@@ -188,6 +199,7 @@ def _make_strips(
 
     A strip's name is its control's, with the unit; or if `of_derivatives`, like ∂H/∂nets.
     """
+    # The entries `nets[0]` and `nets[1]` of an array share the stem `nets`, and so a strip.
     stems = np.array([style.stem(label) for label in picked["control"].values])
     colours = style.colours(stems)
     names = list(colours)[:_MOST_CONTROLS]

@@ -1,4 +1,11 @@
-"""Figures of rounds and what they avert."""
+"""Figures of rounds and what they avert.
+
+A *round* is one delivery of a *product*, which is one form of an intervention, such as a kind of
+net. The result's scenarios are sites, and `good` is those that converged. `coverage` has the axes
+(site, month, product). Outcomes like `monthly_deaths` have (site, month, band), where a band is a
+range of ages. Those months are the plan's `plan_months` and any follow-up, and `later_deaths` and
+the like go on for two years more.
+"""
 
 import itertools
 
@@ -18,7 +25,7 @@ _PRODUCT_COLOURS = (
     *(style.SKY, style.BLUE, style.INK, style.ORANGE, style.GREEN, style.PINK),
     *(style.RED, style.GREY, "#F0E442", "#8C510A", "#5E3C99", style.PALE),
 )
-# The share of a site's row that its lanes fill.
+# The share of a site's row in the calendar that its bars fill.
 _ROW_FILLED = 0.84
 # The height of the calendar that its sites' names share, and their range of sizes, in points.
 _ROOM_FOR_NAMES = 210
@@ -56,7 +63,11 @@ def burden(result: Result, outcome: str = "deaths", ax: Axes | None = None) -> A
 
 
 def _by_month(good: xr.Dataset, outcome: str, prefix: str = "") -> np.ndarray:
-    """An outcome over all sites in each month, with the months after those that count if known."""
+    """An outcome over all sites in each month, followed by the later months if it has any.
+
+    Prevalence is a mean weighted by population, and the others are sums. With the `prefix`
+    `uncontrolled_`, it is the outcome of doing nothing.
+    """
     monthly = good[f"{prefix}monthly_{outcome}"]
     if outcome == "prevalence":
         return monthly.weighted(good["population"]).mean("scenario").values
@@ -66,7 +77,7 @@ def _by_month(good: xr.Dataset, outcome: str, prefix: str = "") -> np.ndarray:
 
 
 def rounds(result: Result, ax: Axes | None = None) -> Axes:
-    """A calendar with a row for each site, and in it a lane for each intervention.
+    """A calendar with a row for each site, and in it a line of bars for each intervention.
 
     Returns the axes.
     """
@@ -84,6 +95,7 @@ def rounds(result: Result, ax: Axes | None = None) -> Axes:
     lanes = [name for name in dict.fromkeys(interventions.values()) if name in in_use]
     for product in used:
         height = _ROW_FILLED / len(lanes)
+        # From the middle of a site's row to the middle of this intervention's bars.
         offset = (lanes.index(interventions[product]) + 0.5) * height - _ROW_FILLED / 2
         sites, when = np.nonzero(result["coverage"].sel(product=product).values)
         widths = np.diff(edges)[when]
@@ -111,14 +123,16 @@ def _label_rows(ax: Axes, sites: np.ndarray) -> None:
 def returns(result: Result, outcome: str = "deaths", ax: Axes | None = None) -> Axes:
     """What each budget can avert, up to all that helps, with a plan and its comparators.
 
-    `outcome` is `cases`, `deaths` or `dalys`. The curve keeps no limit but the budget.
-    Returns the axes.
+    The comparators use packages, which are plans by rule of thumb: one package everywhere, or the
+    best choice of one for each site. `outcome` is `cases`, `deaths` or `dalys`. The curve keeps no
+    limit but the budget. Returns the axes.
     """
     result = style.holding(result, "curve_averted", "It needs a national_plan.")
     ax = style.axes(ax)
     require_known("outcome", outcome, result["outcome"].values.tolist())
     one = result.sel(outcome=outcome)
     ax.plot(one["curve_budget"], one["curve_averted"], color=style.GREY, label="the best found")
+    # A marker and a colour for each entry on the axis `way`: the two comparators, then the plan.
     looks = (("s", style.ORANGE), ("^", style.GREEN), ("o", style.BLUE))
     for place, (marker, colour) in enumerate(looks):
         way = one.isel(way=place)

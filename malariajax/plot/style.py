@@ -1,4 +1,8 @@
-"""What all figures share: colours, labels and axes."""
+"""What all figures share: colours, labels and axes.
+
+A *strategy* is a set of controls, named like `nets+spray`. A *strip* is one of several thin axes,
+stacked over a shared horizontal axis.
+"""
 
 import itertools
 from collections.abc import Iterable, Iterator

@@ -1,1 +1,1 @@
-"""A result in words, tables and figures, for the terminal and for one self-contained page."""
+"""A result as one self-contained HTML page, and its plan as a table."""

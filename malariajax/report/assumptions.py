@@ -1,4 +1,10 @@
-"""What went into a result: its values with their sources, its files and its settings."""
+"""What went into a result: its values with their sources, its files and its settings.
+
+These come from attributes in JSON. `values` has a record of each number that all scenarios share:
+its `unit`, and its `value` or else a hash. `study` has the options that described the scenarios,
+among them the `source`: a preset's name or a user's file. `options` has the method and the like. A
+*future* is one set of uncertain values that all the sites of a national programme share.
+"""
 
 import json
 from pathlib import PurePath
@@ -81,7 +87,8 @@ def _fixed_row(
 ) -> _Row:
     """The row of a value that all scenarios share. It has the preset's source only if unchanged.
 
-    `record` is its entry in the result's attribute `values`.
+    `record` is its entry in the result's attribute `values`. `in_preset` is the preset's value and
+    source for that name, if it has one.
     """
     preset_value, preset_source = in_preset or (None, _GIVEN)
     if "value" in record:

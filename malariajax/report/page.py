@@ -1,4 +1,8 @@
-"""One HTML page that holds everything it shows."""
+"""One HTML page that holds everything it shows.
+
+A *digest* holds what a page says: findings, tables, failures, and *drawings*, which name a figure's
+function and its arguments. A result's *kind*, such as a solution or a comparison, chooses them.
+"""
 
 import base64
 import io
@@ -62,7 +66,7 @@ def _digest_for_page(result: xr.Dataset) -> Digest:
     A result may be too large for memory, so only the scenarios that its table lists are read whole.
     """
     kind = kind_of(result)
-    brief = summary.sample(result)
+    brief = summary.sample(result)  # What has no axis of time, in memory.
     digest = summary.summarise(result, brief, plans.room_for_plans(result), detail=True)
 
     # `picks` gives the scenario of each row of the main table. Rows may share a scenario.

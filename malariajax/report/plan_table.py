@@ -19,18 +19,20 @@ def plan_table(result: Result) -> "pd.DataFrame":
     """A row for each scenario and interval: its `first_day` and `last_day`, levels and outputs.
 
     Without dates, or with intervals under a day, the times `start` and `end` take their place.
-    For a result of `evaluate` or `national_plan`, there is a row for each round.
+    For a result of `evaluate` or `national_plan`, there is a row for each round: one delivery
+    of an intervention.
     """
     import pandas as pd
 
     result = as_dataset(result)
-    if "plan_months" in result.attrs:
+    if "plan_months" in result.attrs:  # Only a result of rounds has this.
         return rounds_table(result)
     if "controls" not in result or result["controls"].ndim != 3:
         raise InputError("This result holds no schedule for each scenario.")
     scenarios = result.sizes["scenario"]
     intervals = result.sizes["interval"]
 
+    # The coordinates of `status` are what tells the scenarios apart, such as their sites.
     labels = {"scenario": result["scenario"], **result["status"].coords}
     labels["converged"] = result["converged"]
     columns = {name: np.repeat(values.values, intervals) for name, values in labels.items()}

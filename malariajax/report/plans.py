@@ -1,4 +1,9 @@
-"""The schedules that a page's reader can pick from, as data for the page's script."""
+"""The schedules that a page's reader can pick from, as data for the page's script.
+
+The reader picks a row of a table, and the script draws its *strips*: a thin chart through time for
+each control, and one for the main outcome. `by_row` is the result with an axis `row` first, and
+`kept` is the intervals that remain when a long series is thinned.
+"""
 
 import math
 from typing import Any

@@ -43,8 +43,8 @@ class Table:
         caption: What it shows.
         columns: Texts or numbers, by heading.
         note: What it leaves out.
-        picks: Where in the result each row's schedule is: for `scenario`, and perhaps for
-            `strategy`, one index a row.
+        picks: Where in the result each row's schedule is, so that a page can draw it for the row
+            that a reader picks. For the axis `scenario`, and perhaps `strategy`, one index a row.
     """
 
     caption: str

@@ -1,7 +1,8 @@
 """Which figures suit a result: the choices that several kinds share.
 
-Throughout, `shown` holds the scenarios that a page lists, in full, and `brief` holds the summaries
-of all scenarios.
+Throughout, `shown` holds the scenarios that an HTML page lists, in full, and `brief` holds the
+variables with no axis of time, for all scenarios. `drawing` names a function of `plot` and its
+arguments, to be drawn later. Figures are returned by caption.
 """
 
 from typing import TYPE_CHECKING, NamedTuple
@@ -42,7 +43,11 @@ def choose_example(shown: "xr.Dataset", brief: "xr.Dataset") -> Example:
 
 
 def of_plans(shown: "xr.Dataset", brief: "xr.Dataset") -> Figures:
-    """Return figures of one scenario's plan and what it changes, and of the range over the rest."""
+    """Return figures of one scenario's plan and what it changes, and of the range over the rest.
+
+    Each needs its variables: the schedule in `controls`, the switching functions in
+    `marginal_cost`, and the iterations in `residual_history`.
+    """
     row, suffix = choose_example(shown, brief)
     figures = {}
     if "budget" in varied(brief) and "budget_price" in brief:
@@ -93,7 +98,10 @@ def over_scenarios(
 
 
 def varied(result: "xr.Dataset") -> list[str]:
-    """Return the names of the numbers that differ between the result's scenarios."""
+    """Return the names of the numbers that differ between the result's scenarios.
+
+    They are coordinates along the axis `scenario`, which is the only axis of `status`.
+    """
     return [
         str(name)
         for name, coordinate in result["status"].coords.items()

@@ -1,4 +1,10 @@
-"""Sentences that several kinds of result share. Only scenarios that converged count."""
+"""Sentences that several kinds of result share. Only scenarios that converged count.
+
+`converged` is an xarray dataset of those scenarios. In it, `objective` is the cost that is
+minimised, and `totals` has each output's total over time, such as the `spend` on the controls. The
+prefix `uncontrolled_` marks the same with every control at 0. A variable like `budget_price` is a
+constraint's shadow price: what one more unit of its limit would save.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -40,7 +46,8 @@ def median_and_range(values: ArrayLike, to_text: Callable[[float], str] = number
 def of_ranking(strategies: "pd.DataFrame", unit: str = "each unit of effect") -> list[str]:
     """Return sentences on the cost-effectiveness frontier, step by step from the cheapest.
 
-    `strategies` has a row for each, and `unit` says what an ICER is the cost of.
+    `strategies` has a row for each. Its `tie` names one, no dearer, with the same effect, or is
+    empty. `unit` says what an ICER is the cost of.
     """
     is_on_frontier = strategies["status"] == "frontier"
     frontier = strategies[is_on_frontier].sort_values("cost")  # pyright: ignore[reportCallIssue]
@@ -136,7 +143,7 @@ def _of_shadow_prices(converged: "xr.Dataset") -> list[str]:
             continue
         price = converged[name]
         limit = _constraint_in_words(name.removesuffix("_price"))
-        if name == "horizon_price":
+        if name == "horizon_price":  # The horizon was free, and its length says more.
             sentences.append(f"The best horizon is {median_and_range(converged['horizon'])}.")
         elif (price == 0).all():
             sentences.append(f"There is room to spare in {limit}.")
@@ -156,6 +163,7 @@ def _constraint_in_words(name: str) -> str:
     subject, _, kind = name.rpartition("_")
     if kind not in _WORDS_BY_KIND:
         return f"the limit {name}"
+    # A name such as plain `ceiling` has no subject.
     subject = subject.replace("final_", "the final ") or "its function"
     return f"{_WORDS_BY_KIND[kind]} {subject}"
 
@@ -178,7 +186,11 @@ def of_remedies(result: "xr.Dataset") -> list[str]:
 
 
 def of_calendar(converged: "xr.Dataset") -> list[str]:
-    """Return a sentence on the cost of changing the levels only on a calendar, if one was used."""
+    """Return a sentence on the cost of changing the levels only on a calendar, if one was used.
+
+    `finer_objective` is the least cost on the problem's own intervals, and the attribute `calendar`
+    is `month` or `quarter`.
+    """
     if "finer_objective" not in converged:
         return []
     on_calendar = converged["objective"].sum()

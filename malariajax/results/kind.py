@@ -1,4 +1,8 @@
-"""The record that describes a kind of result. Everything that shows or stores one asks it."""
+"""The record that describes a kind of result. Everything that shows or stores one asks it.
+
+A *result* is an xarray dataset with an axis of scenarios, whose attribute `kind` is a name such as
+`solution`. Its *summaries* are its variables with no axis of time. A *page* is its HTML report.
+"""
 
 import functools
 import importlib
@@ -40,17 +44,18 @@ class Kind:
 
     Attributes:
         findings: Takes the scenarios that converged, and returns plain sentences about them.
-        tables: Returns the numbers behind the findings. The first table with `picks` says which
-            scenarios a page shows.
+        tables: Returns the numbers behind the findings. A page shows the scenarios of the first
+            table that has `picks`, which are its rows' indices in the result.
         figures: Takes the scenarios that a page shows, in full, and the summaries of all. Returns
             drawings by caption.
-        noun: What one of its scenarios is.
+        noun: The word for one of its scenarios, such as `site`.
         whole_run: The variables that belong to the whole run, and not to each scenario.
         is_joint: Whether its scenarios depend on each other, so that a sample would mislead.
         has_plans: Whether it has schedules, unless only summaries were kept.
         has_totals: Whether its findings and figures sum over time and all scenarios, and so need
             the whole result.
-        optimises: Whether its controls were chosen, so that a level given to one held it there.
+        optimises: Whether its controls were optimised. If so, one that the user gave a level was
+            held there by equal bounds, which `restore` must put back.
         lost: The name of a variable that is NaN where a scenario failed, and a sentence on what
             that means for the rest, with a `{}` for how many failed and one for how many there are.
         failures: Takes the result, and returns which scenarios failed and why. By default their

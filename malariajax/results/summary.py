@@ -1,4 +1,8 @@
-"""The digest of a stored result, however large."""
+"""The digest of a stored result, however large.
+
+A *digest* is what is worth saying of a result. The result's *kind*, such as a solution or a
+comparison, supplies the functions that word it. `brief` is what `sample` returns.
+"""
 
 import json
 from typing import TYPE_CHECKING
@@ -73,6 +77,8 @@ def _findings(result: "xr.Dataset", brief: "xr.Dataset") -> list[str]:
     sample_size = brief.sizes["scenario"]
     if sample_size < size:
         sentences.append(f"These figures are from {sample_size:,} evenly spaced scenarios.")
+    # Where scenarios depend on each other, a kind says what a failure means for the rest, and names
+    # a variable that is NaN for those that failed.
     if kind.lost:
         variable, template = kind.lost
         lost_count = _count_missing(brief[variable])
@@ -99,7 +105,7 @@ def _default_title(result: "xr.Dataset") -> str:
         return title
 
     time = result["time"]
-    if is_stretched(result):
+    if is_stretched(result):  # `time` is then a share of each scenario's horizon.
         title += ", each to its own horizon"
     else:
         duration = time.values[-1] - time.values[0]

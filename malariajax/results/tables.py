@@ -1,4 +1,9 @@
-"""The parts that the tables of several kinds of result are made of."""
+"""The parts that the tables of several kinds of result are made of.
+
+A *result* is an xarray dataset with an axis of scenarios, and `listed` is the part of it that has
+rows in a table. A `Showing` holds a result and how many rows there is room for. A table's `picks`
+give each row's indices in the result, so that a page can draw its schedule.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -23,10 +28,13 @@ COST_HEADINGS = {
     "objective_by_population": "cost if split by population",
     "finer_objective": "cost on own intervals",
 }
-"""The variables that hold the cost of a plan, and their headings."""
+"""The variables that hold the cost of a plan, and their headings.
+
+`finer_objective` goes with a plan by month or quarter: it is the cost without that restriction.
+"""
 
 _RANKING_HEADINGS = {"icer": "ICER", "acer": "ACER", "tie": "ties with"}
-# In a table of only some scenarios, one row in so many is kept for those that failed.
+# In a table of only some scenarios, up to one row in this many is kept for those that failed.
 _ROWS_PER_FAILURE = 5
 
 
@@ -61,9 +69,11 @@ def ranking(
     """Return the table of strategies, from the cheapest up.
 
     Args:
-        strategies: Their cost-effectiveness, with a row for each.
+        strategies: Their cost-effectiveness, with a row for each. `tie` names a strategy, no
+            dearer, whose effect is the same within the accuracy; or it is empty.
         headings: Headings in place of the names of its columns.
-        picks: The scenario of each row, if a reader can pick the rows' schedules.
+        picks: The scenario of each row, if a reader can pick the rows' schedules. Each row's
+            strategy is added to it.
     """
     strategies = strategies.sort_values("cost", kind="stable")
     if not any(strategies["tie"]):
@@ -101,8 +111,9 @@ def chosen_rows(result: "xr.Dataset", most: int) -> tuple[np.ndarray, str]:
 def stratified_sample(size: int, count: int) -> np.ndarray:
     """Return `count` indices below `size`: one from each equal stretch, with both ends among them.
 
-    Within a stretch the index is random, because a fixed step could fall in with an axis of the
-    grid and so show only one of its values. The seed is fixed, so the sample is always the same.
+    Within a stretch the index is random, because a fixed step could match the period with which a
+    varied value repeats, and so show only one of its values. The seed is fixed, so the sample is
+    always the same.
     """
     edges = np.linspace(0, size, count + 1).astype(int)
     rows = np.random.default_rng(0).integers(edges[:-1], edges[1:])
@@ -113,6 +124,7 @@ def stratified_sample(size: int, count: int) -> np.ndarray:
 
 def scenario_labels(result: "xr.Dataset") -> dict[str, np.ndarray]:
     """Return what tells the scenarios apart, such as their sites and varied values, by name."""
+    # `status` has no axis but `scenario`, so its coordinates are the candidates.
     labels = {}
     for name, coordinate in result["status"].coords.items():
         if name != "scenario" and coordinate.ndim:
@@ -122,7 +134,10 @@ def scenario_labels(result: "xr.Dataset") -> dict[str, np.ndarray]:
 
 
 def scenario_numbers(result: "xr.Dataset", rows: np.ndarray) -> np.ndarray:
-    """Return the numbers of the scenarios at `rows`, which differ from `rows` in a selection."""
+    """Return the numbers that the scenarios at `rows` had in their run.
+
+    They differ from `rows` if the result is a selection from that run.
+    """
     return result["scenario"][rows].values if "scenario" in result.coords else rows
 
 
@@ -162,7 +177,11 @@ def columns_by_entry(listed: "xr.Dataset", name: str, prefix: str = "") -> Colum
 
 
 def plan_columns(listed: "xr.Dataset") -> Columns:
-    """Return the scenarios' columns of infections, spend, shadow prices and mean levels."""
+    """Return the scenarios' columns of infections, spend, shadow prices and mean levels.
+
+    `totals` has each output's total over time, and `uncontrolled_totals` the same with no control.
+    A constraint's shadow price is a variable like `budget_price`.
+    """
     totals = columns_by_entry(listed, "totals")
     uncontrolled = columns_by_entry(listed, "uncontrolled_totals")
     columns: Columns = {}
@@ -187,6 +206,7 @@ def as_json(variable: "xr.DataArray") -> Any:
         if has_names:
             names = variable[axis].values.tolist()
             return {name: as_json(variable.isel({axis: index})) for index, name in enumerate(names)}
+    # A variable of codes, such as `status`, names them from 0 up in this attribute.
     code_names = variable.attrs.get("flag_meanings")
     if code_names:
         return np.array(code_names.split(), object)[variable.values]

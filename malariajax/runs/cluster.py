@@ -1,6 +1,7 @@
 """Running chunks on a Dask cluster. Workers only compute; the client alone writes.
 
-A task travels as bytes, so that a worker can set JAX up before anything of the task touches it.
+A *task* is work on numbered scenarios, and a *chunk* is those that are computed at one time. A
+task travels as bytes, so that a worker can set JAX up before anything of the task touches it.
 """
 
 import contextlib
@@ -58,8 +59,8 @@ def compute(
 ) -> Generator[FinishedChunk, None, None]:
     """Compute chunks on the client's cluster, and yield them as they finish.
 
-    Each chunk is an array of scenario numbers, which the task may pad to `width`. Dask runs a lost
-    worker's chunks again.
+    Each chunk is an array of scenario numbers. The task may pad it to `width` scenarios, so that
+    all share one compiled program; 0 means no padding. Dask runs a lost worker's chunks again.
     """
     distributed = import_extra("distributed", "dask")
     payload = _pickle_task(task)
@@ -70,10 +71,11 @@ def compute(
     )
     remote_payload = _send_once(client, payload, header.task_hash)
     waiting = iter(chunks)
-    running = {}
+    running = {}  # The scenario numbers of each chunk that is submitted, by its Dask future.
     completed = distributed.as_completed(loop=client.loop)
 
     def fill_queue() -> None:
+        """Submit waiting chunks until each of the cluster's threads has its share."""
         # Threads are counted each time, since workers come and go.
         threads = max(sum(client.nthreads().values()), 1)
         room = max(_CHUNKS_PER_THREAD * threads - len(running), 0)
@@ -96,7 +98,7 @@ def compute(
 
 
 def _send_once(client: Any, payload: bytes, task_hash: str) -> Any:
-    """Put a pickled task on the cluster, and return a future that every chunk can refer to."""
+    """Put a pickled task on the cluster, and return a Dask future that chunks can refer to."""
     with warnings.catch_warnings():
         # Dask advises scattering large data, but that would not survive the loss of every worker.
         warnings.filterwarnings("ignore", "Sending large graph")
@@ -122,7 +124,10 @@ def _explaining_failures(distributed: ModuleType) -> Iterator[None]:
 
 
 def run_on_worker(header: _Header, payload: bytes, rows: np.ndarray, width: int) -> Any:
-    """Return one chunk's results, from the task that is pickled in `payload`."""
+    """Return the results of the scenarios `rows`, from the task that is pickled in `payload`.
+
+    The worker keeps its latest few tasks, and unpickles only one that it does not have.
+    """
     if header.code_version != _code_version():
         raise InputError(
             f"A worker has malariajax {_code_version()}, not {header.code_version}. Install the "

@@ -1,6 +1,7 @@
 """Describing a run's options so that any change to them shows, in the same way in every process.
 
-A store keeps this description, and is resumed only by a run whose description is the same.
+A store, which is a Zarr folder of results, keeps this description. It is resumed only by a run
+whose description is the same.
 """
 
 import dataclasses
@@ -50,7 +51,7 @@ def described(value: Any, depth: int = 0) -> Any:
     if depth > _MAX_DEPTH or inspect.ismodule(value) or inspect.isclass(value):
         return _name_of(value)
 
-    if isinstance(value, xr.Dataset):  # A result that is given as an option acts by its schedule.
+    if isinstance(value, xr.Dataset):  # Of a result given as an option, only the schedule counts.
         schedule = [value[name].values for name in ("controls", "time") if name in value]
         return hash_of(schedule)
     if isinstance(value, Mapping):
@@ -61,7 +62,7 @@ def described(value: Any, depth: int = 0) -> Any:
         return sorted(map(describe_part, value), key=json.dumps)
     if hasattr(value, "__array__"):
         array = np.asarray(value)
-        is_numeric = array.dtype.kind in "biuf"
+        is_numeric = array.dtype.kind in "biuf"  # Booleans, integers or floats.
         if is_numeric and array.size > _MAX_LISTED_ENTRIES:
             return hash_of(array)
         return describe_part(array.tolist())
@@ -87,7 +88,7 @@ def _state_of(value: object) -> object:
     if isinstance(value, bytes | bytearray | complex):
         return repr(value)
     try:
-        recipe = value.__reduce_ex__(2)
+        recipe = value.__reduce_ex__(2)  # How pickle's protocol 2 would rebuild it.
     except TypeError:
         # It cannot be pickled. It is a view of a dictionary, whose entries count; or something
         # like a lock or an open file, which is no input.

@@ -1,4 +1,9 @@
-"""Running a task chunk by chunk, into memory or a store."""
+"""Running a task chunk by chunk, into memory or a store.
+
+A *task* is work on numbered scenarios, and a *chunk* is those that are computed at one time. A
+*store* is a Zarr folder that is written chunk by chunk. It has a status for each scenario, at first
+`UNFINISHED`, so that a run can be resumed.
+"""
 
 import itertools
 import math
@@ -71,12 +76,15 @@ class _Runner:
     def compute(
         self, chunks: Iterable[np.ndarray], chunk_size: int, done: int = 0, failed: int = 0
     ) -> Iterator[FinishedChunk]:
-        """Yield the chunks as they finish. `done` and `failed` count an earlier run's scenarios."""
+        """Compute the chunks, each an array of scenario numbers, and yield them as they finish.
+
+        `done` and `failed` count the scenarios that are kept from an earlier run.
+        """
         self._report(done, failed)
         # Padding lets several chunks share one compiled program. A retry is not padded, because
         # it may take only a few scenarios from each chunk.
         is_padded = self.task.total > chunk_size and not self.retry
-        width = chunk_size if is_padded else 0
+        width = chunk_size if is_padded else 0  # The task pads a shorter chunk to this size.
         if self.client:
             finished = cluster.compute(self.client, self.task, chunks, width)
         else:
@@ -102,7 +110,11 @@ class _Runner:
 
 
 def _balanced_chunk_size(task: Task, requested: int | None) -> int:
-    """The size that shares the scenarios evenly among as few chunks as the limit allows."""
+    """The size that shares the scenarios evenly among as few chunks as the limit allows.
+
+    The limit is the size `requested`, or else the task's own. A *joint* task's scenarios depend on
+    each other and must be in one chunk, so it always sets the limit itself.
+    """
     limit = task.chunk() if requested is None or task.is_joint else requested
     chunk_count = math.ceil(task.total / limit)
     return math.ceil(task.total / chunk_count)
@@ -115,7 +127,10 @@ def _chunk_spans(total: int, chunk_size: int) -> Iterator[tuple[int, int]]:
 
 
 def _run_in_memory(runner: _Runner, chunk_size: int) -> xr.Dataset:
-    """Compute every chunk, and join the results in the order of the scenarios."""
+    """Compute every chunk, and join the results in the order of the scenarios.
+
+    `task.complete` adds what all chunks share, such as the attributes.
+    """
     task = runner.task
     chunks = (np.arange(start, stop) for start, stop in _chunk_spans(task.total, chunk_size))
     finished = sorted(runner.compute(chunks, chunk_size), key=lambda chunk: chunk.rows[0])
@@ -152,7 +167,7 @@ def _run_into_store(runner: _Runner, target: store.Store, chunk_size: int) -> No
             yield start + np.flatnonzero(is_pending)
 
     for rows, results in runner.compute(pending_rows(), chunk_size, done, failed):
-        if not target.exists:
+        if not target.exists:  # The first chunk to finish gives the arrays' names and axes.
             target.create(task.complete(results), task.total, chunk_size)
         target.write(rows, results)
 

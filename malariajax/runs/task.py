@@ -1,4 +1,8 @@
-"""The interface of work that can be streamed in chunks, here or on a cluster. Free of JAX."""
+"""The interface of work that can be streamed in chunks, here or on a cluster. Free of JAX.
+
+A *chunk* is the scenarios that are computed at one time. A *store* is a Zarr folder of results,
+which is written chunk by chunk so that a run can be resumed.
+"""
 
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -43,7 +47,7 @@ class Task(Protocol):
         """Compute the results of the scenarios numbered `rows`.
 
         The task may pad a shorter batch to `width` scenarios, so that every chunk has one shape
-        and shares one compiled program. The padding is not returned.
+        and shares one compiled program. With 0 it pads nothing. The padding is not returned.
         """
         ...
 

@@ -1,4 +1,8 @@
-"""`run`: large runs from Python."""
+"""`run`: large runs from Python.
+
+A *grid* is every combination of a problem's own scenarios and the values that are varied. It is
+computed a *chunk* of scenarios at a time.
+"""
 
 import os
 from collections.abc import Mapping
@@ -61,6 +65,7 @@ def run(
     Returns:
         The results of every scenario. Those in a store are read only as they are used.
     """
+    # A joint operation, such as `allocate`, needs all scenarios at once, and so has no chunks.
     commands = [name for name, operation in OPERATIONS.items() if not operation.is_joint]
     require_known("command", command, commands)
     require_known("choice of keep", keep, KEEP)
@@ -69,7 +74,7 @@ def run(
 
     grid = _grid_of(problem, vary or {})
     path = None if out is None else Path(out)
-    grid.check_command_values(command)
+    grid.check_command_values(command)  # Refuses a budget or population that would go unused.
     _check_options_are_shared(command, problem, options)
     if path:
         formats.check_destination(path)
@@ -91,6 +96,7 @@ def run(
 
 def _grid_of(problem: Problem, vary: Mapping[str, ArrayLike]) -> Grid:
     """The grid of the problem's own scenarios, with a further axis for each name in `vary`."""
+    # A study with no options adds nothing to the problem's own scenarios.
     grid = build_grid(Study(source=""), source_of(problem))
     axes = list(grid.axes)
     for name, given in vary.items():
@@ -116,6 +122,7 @@ def _check_options_are_shared(command: str, problem: Problem, options: dict[str,
             continue
         if command == "analyze":  # There a list has one level a scenario, not one an interval.
             levels = constant_schedules(one_scenario, levels)
+        # The second value is the batch's size, or `None`. The 0 is for controls that are not named.
         batch_sizes[name] = read_levels(one_scenario, levels, 0.0)[1]
 
     for name, batch_size in batch_sizes.items():

@@ -1,4 +1,10 @@
-"""Calibrating a study: its scenarios are its sites. JAX is imported only to fit them."""
+"""Calibrating a study: its scenarios are its sites. JAX is imported only to fit them.
+
+A *study* holds the command line's options, a *source* describes the problem, and the *grid* is the
+scenarios that they give. A *burden* is one observed prevalence or incidence. The *spin-up* is the
+days that the model runs before time 0; a burden is matched over its last year. `Cases` has counts
+by site and period, and its `edges` are the periods' first days and then the day after the last.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -106,6 +112,7 @@ def grid_for_one_burden(study: Study, source: Source, burden: Burden, spin_up: f
         raise InputError(
             f"--{burden.measure} must be above 0 and at most {highest:g}, not {burden.values:g}."
         )
+    # `days` is how long after the start the climate must last, and nothing after it is simulated.
     return _checked_grid(study, source, spin_up=spin_up, days=0)
 
 
@@ -175,7 +182,11 @@ def _checked_grid(study: Study, source: Source, **settings: Any) -> Grid:
 def _grid_at_sites(
     study: Study, source: Source, cases: Cases, spin_up: float, days: float | None = None
 ) -> tuple[Grid, list[int]]:
-    """A grid on the chosen sites that have data, and for each scenario its row of `cases`."""
+    """A grid on the chosen sites that have data, and for each scenario its row of `cases`.
+
+    The climate must cover `spin_up` days before the start, and `days` after it: by default, the
+    horizon.
+    """
     climate = weather.read(study, source)
     chosen_rows = _chosen_rows(study, cases, climate)
     chosen = cases.select([cases.sites[row] for row in chosen_rows])
@@ -186,7 +197,7 @@ def _grid_at_sites(
 
     grid = _checked_grid(study, source, spin_up=spin_up, days=days, climate=climate, sites=sites)
     # Ranges and tables can give a site several scenarios.
-    site_indices = find_sites(grid.columns["site"].tolist(), sites, {})
+    site_indices = find_sites(grid.columns["site"].tolist(), sites, {})  # With no aliases.
     return grid, [chosen_rows[index] for index in site_indices]
 
 
@@ -195,11 +206,13 @@ def _chosen_rows(study: Study, cases: Cases, climate: Climate | None) -> list[in
     names = list(cases.sites)
     # With a single series, `--site` only says which climate goes with it.
     picks_only_climate = climate is not None and len(names) <= 1
+    # `UNNAMED` is what the one site is called if the file names none.
     if not study.sites or names == [UNNAMED] or picks_only_climate:
         return list(range(len(names)))
     if climate is None:
         return find_sites(study.sites, names, cases.aliases)
-    # The climate has been cut to the chosen sites, and may know them by other names.
+    # The climate has been cut to the chosen sites, and may know them by other names. `None` is for
+    # the sites' positions, which cases lack.
     return find_sites(climate.sites, names, cases.aliases, None, climate.aliases)
 
 
@@ -213,7 +226,10 @@ def _climate_for(cases: Cases, climate: Climate) -> Climate:
 
 
 def fit_cases(grid: Grid, cases: Cases, unknowns: Unknowns, **settings: Any) -> "Calibration":
-    """Return the calibration of each scenario to its counts. `settings` go to `calibrate`."""
+    """Return the calibration of each scenario to its counts. `settings` go to `calibrate`.
+
+    `cases` has a row for each of the grid's scenarios. Controls are held at the study's levels.
+    """
     from malariajax.calibration.counts import calibrate
     from malariajax.studies.problems import batch_of, constant_levels
 
@@ -249,7 +265,8 @@ def with_grid_columns(
 ) -> "pd.DataFrame":
     """Return a table of fitted values with the grid's columns first, so that its rows stand alone.
 
-    `is_listed` says which of the grid's scenarios have rows in the table.
+    The grid's columns are what differs between its scenarios, such as the site. `is_listed` says
+    which scenarios are in the table, where each has `rows_per_scenario` rows on end.
     """
     table = table.drop(columns="site", errors="ignore").reset_index(drop=True)
     for name, column in reversed(grid.columns.items()):

@@ -1,4 +1,10 @@
-"""A study's scenarios: sites by table rows by ranges by draws, checked without JAX."""
+"""A study's scenarios: sites by table rows by ranges by draws, checked without JAX.
+
+The *grid* is every combination of those. Its scenarios are numbered, so that any can be built
+alone. A *column* is one thing that differs between them, and a *strategy* is a set of controls in
+use. The `Study` holds the options, and the `Source` the problem's names, bounds and valid ranges
+(its *quantities*). A name's *target* is what its value changes, such as a parameter or a bound.
+"""
 
 import functools
 import math
@@ -20,7 +26,7 @@ from malariajax.studies.targets import COMMAND_VALUES, TargetKind, find_target, 
 from malariajax.studies.weather import Weather
 
 MEMBER = "member"
-"""The column that counts through a problem's own batch."""
+"""If the problem is a batch already, the column of each scenario's index in that batch."""
 
 Axis = dict[str, Any]
 """One axis of a grid: columns of equal length that vary together, by name."""
@@ -45,7 +51,7 @@ class _EvenRange:
         return np.where(is_upper_end, self.high, values)
 
     def __array__(self, *_: Any, **__: Any) -> np.ndarray:
-        """The three numbers that define the range, which stand for it in a run's fingerprint."""
+        """The three numbers that define the range, which stand for it when a run is hashed."""
         return np.array([self.low, self.high, self.count])
 
 
@@ -119,6 +125,7 @@ class Grid:
     def values(self) -> dict[str, np.ndarray]:
         """Every number that the study sets: one value for all, or one for each chosen scenario."""
         shared = {name: np.array(value) for name, value in self.study.set.items()}
+        # The columns that are not floats are texts, or `MEMBER`.
         varied = {name: column for name, column in self.columns.items() if column.dtype.kind == "f"}
         return shared | varied
 
@@ -255,7 +262,7 @@ def _check_without_climate(
     """Raise if a study that has no climate files asks for sites or a start that need them."""
     if study.sites and not sites:
         raise InputError("--site picks from a climate file, so it needs --climate.")
-    if start is not None and source.signals:
+    if start is not None and source.signals:  # Signals are the parameters that vary in time.
         first_of_january = start.astype("datetime64[Y]")
         if start != first_of_january:
             raise InputError(

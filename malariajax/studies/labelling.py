@@ -1,4 +1,8 @@
-"""Adding to a result what its grid knows: each scenario's values, the dates and the climate."""
+"""Adding to a result what its grid knows: each scenario's values, the dates and the climate.
+
+The *grid* holds a study's scenarios, and its *columns* are what differs between them. A result's
+*labels* are its coordinates along the axis `scenario`, which are those of its variable `status`.
+"""
 
 from typing import Any
 
@@ -51,6 +55,7 @@ def _superseded_coordinates(result: xr.Dataset, grid: Grid, problem: Problem) ->
 
 def _labels_from_grid(result: xr.Dataset, grid: Grid, problem: Problem) -> dict[str, Any]:
     """The scenarios' numbers and the grid's columns, as coordinates for `result`."""
+    # A target is what a name's value changes. A command value is a budget or a population.
     targets = targets_of(grid.source)
     labels: dict[str, Any] = {"scenario": grid.rows}
     for name, column in grid.columns.items():
@@ -60,6 +65,7 @@ def _labels_from_grid(result: xr.Dataset, grid: Grid, problem: Problem) -> dict[
             if target.kind is TargetKind.COMMAND_VALUE and name in result.data_vars:
                 continue  # The command has recorded it already, as `allocate` does a population.
             attributes["units"] = unit_of(problem, target.name)
+        # `free_name` adds an underscore if the result has a variable or an axis of that name.
         labels[free_name(name, result)] = ("scenario", column, attributes)
     return labels
 

@@ -1,4 +1,4 @@
-"""The library's functions that can be run over a grid. Free of JAX."""
+"""The library's functions that can be run over a grid of scenarios. Free of JAX."""
 
 from typing import NamedTuple
 

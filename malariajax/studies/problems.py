@@ -1,4 +1,9 @@
-"""Building the batched problem that stands for a grid's chosen scenarios."""
+"""Building the batched problem that stands for a grid's chosen scenarios.
+
+A *grid* holds a study's scenarios, of which some may be *chosen*. Its *columns* are what differs
+between them. A *strategy* is the set of controls in use, the rest being 0. A name's *target* is
+what its value changes: a parameter, a starting state, a bound or a control's constant *level*.
+"""
 
 from typing import NamedTuple
 
@@ -29,7 +34,7 @@ def batch_of(grid: Grid) -> Batch:
     """Return the problem with the grid's values in it, and the levels given to its controls."""
     study = grid.study
     problem = grid.source.problem()
-    if MEMBER in grid.columns:
+    if MEMBER in grid.columns:  # The problem is a batch itself, and this column indexes it.
         problem = take(problem, grid.columns[MEMBER])
     if study.horizon is not None or study.intervals is not None:
         problem = problem.with_grid(horizon=study.horizon, intervals=study.intervals)
@@ -76,7 +81,7 @@ def constant_levels(grid: Grid, problem: Problem, levels: Levels) -> Levels:
         level = levels.get(name, upper_bound)
         if not isinstance(level, np.ndarray) or not np.isfinite(level).all():
             raise InputError(f"{name} has no fixed upper bound; give it a level with --set.")
-        is_in_use = np.asarray(problem.in_use[name])
+        is_in_use = np.asarray(problem.in_use[name])  # 1 or 0, for all or for each scenario.
         constants[name] = level * _with_trailing_axes(is_in_use, problem.shape_of(name))
     return constants
 
@@ -108,7 +113,8 @@ def _with_weather(problem: Problem, grid: Grid) -> Problem:
     site_indices = np.array([index_of_site[site] for site in grid.columns["site"]])
 
     def by_scenario(leaf: np.ndarray) -> np.ndarray:
-        # An array of a signal has a leading axis of sites only if it has several axes.
+        # A signal is a parameter that varies in time, and is a pytree of arrays. Those with
+        # several axes have one of sites first, and the rest are shared by all sites.
         return leaf[site_indices] if leaf.ndim > 1 else leaf
 
     for name, signal in grid.weather.driver.signals(grid.start).items():
@@ -123,7 +129,7 @@ def _values_by_kind(problem: Problem, grid: Grid) -> dict[TargetKind, dict[str, 
     grouped: dict[TargetKind, dict[str, np.ndarray]] = {kind: {} for kind in TargetKind}
     for key, value in grid.values.items():
         target = targets[key]
-        if target.kind is TargetKind.COMMAND_VALUE:
+        if target.kind is TargetKind.COMMAND_VALUE:  # A budget or a population.
             continue
         # One number sets every entry of a parameter, state or control that is an array.
         shape = problem.shape_of(target.name)

@@ -1,4 +1,10 @@
-"""Rebuilding the problem behind a stored result."""
+"""Rebuilding the problem behind a stored result.
+
+A result records its scenarios in three places. Its attribute `study` has the options that described
+them. Its attribute `values` has, by name, each number that they all share: as a `value`, or as a
+`sha256`. Its coordinates along the axis `scenario` have what differs. From these a `Grid` of
+scenarios is made again, and the problem is built from that as it was at first.
+"""
 
 import json
 from collections.abc import Iterable
@@ -37,7 +43,7 @@ def restore(result: xr.Dataset, problem: Problem | None = None) -> Problem:
             that the result only has the hash of. A result never names code to run.
     """
     result = as_result(result)
-    if "plan_months" in result.attrs:
+    if "plan_months" in result.attrs:  # It is from `evaluate` or `national_plan`.
         raise InputError("This result is of sites and rounds. Give their tables to evaluate again.")
     study = Study.from_json(result.attrs.get("study", '{"source": ""}'))
     if problem is not None:
@@ -58,6 +64,7 @@ def restore(result: xr.Dataset, problem: Problem | None = None) -> Problem:
     options = json.loads(result.attrs.get("options", "{}"))
     if options.get("burden_only"):
         restored = burden_only(restored)
+    # An optimiser held each control that was given a level there, by equal bounds.
     if kind_of(result).optimises:
         restored = problems.with_controls_held(restored, levels)
     return restored
@@ -80,7 +87,7 @@ def _scenario_columns(result: xr.Dataset, source: Source) -> Axis:
     """The labels of the result's scenarios that bear on the problem, by name."""
     relevant = {*targets_of(source), "site", "strategy"}
     if source.batch_size:
-        relevant.add(MEMBER)
+        relevant.add(MEMBER)  # Each scenario's index in the problem's own batch.
 
     columns = {}
     for stored_name, coordinate in result["status"].coords.items():
@@ -129,7 +136,7 @@ def _with_shared_values(problem: Problem, result: xr.Dataset, has_climate: bool)
         bounds[name] = (low, high)
     problem = problem.with_parameters(**values_of(problem.parameters))
     problem = problem.with_bounds(**bounds)
-    if "in_use" in result.attrs:
+    if "in_use" in result.attrs:  # The controls in use, like `nets+spray`.
         problem = problem.with_strategy(split_strategy(result.attrs["in_use"]))
     return problem.with_initial_state(**values_of(problem.state_names))
 
@@ -141,11 +148,12 @@ def _usable_values(
 
     A series or a large array is stored only as a hash. Raises if the problem's own differs.
     """
-    # A run records its first chunk's part of a batch's arrays, which is no guide to the whole.
+    # A run works in chunks of scenarios. Of a batch's arrays it records only the first chunk's
+    # part, which is no guide to the whole.
     arrays_are_partial = "study" in result.attrs and bool(problem.scenarios)
     # A study's climate replaces the problem's own series, so their hashes need not agree either.
     hashes_must_agree = not arrays_are_partial and not has_climate
-    own_entries = numbers_of(problem)[1]
+    own_entries = numbers_of(problem)[1]  # The problem's own, in the form of `stored`.
 
     values = {}
     for name, entry in stored.items():

@@ -1,4 +1,8 @@
-"""Reading the table of `--scenarios`, which has one row a scenario. Free of JAX."""
+"""Reading the table of `--scenarios`, which has one row a scenario. Free of JAX.
+
+The `source` describes the problem, and its *targets* are the names that can be given values. A
+*strategy* is a set of controls in use.
+"""
 
 import re
 from collections.abc import Collection, Iterable
@@ -40,7 +44,7 @@ def read_scenario_table(path: Path, source: Source) -> dict[str, np.ndarray]:
         phrase = " ".join(vocabulary.words(heading))
         if phrase in _REMARK_HEADINGS:
             continue
-        if phrase == "format version":
+        if phrase == "format version":  # The tables that malariajax writes have this column.
             _check_format_version(table, heading)
         elif phrase in ("people", "pop") or phrase.split()[:1] == ["population"]:
             columns["population"] = _read_numbers(table, heading, "population", source)

@@ -1,4 +1,8 @@
-"""Estimating the size of a run, and refusing at once one that cannot fit. Free of JAX."""
+"""Estimating the size of a run, and refusing at once one that cannot fit. Free of JAX.
+
+A *grid* holds the scenarios. A *store* is a Zarr folder that results are streamed to, so that they
+need not fit in memory. A *joint* operation, such as `allocate`, needs all scenarios at once.
+"""
 
 import shutil
 from pathlib import Path

@@ -17,7 +17,7 @@ from malariajax.studies import user_file
 if TYPE_CHECKING:
     from malariajax.control.problem.statement import Problem
 
-# For a name whose problem states no unit or valid range.
+# A `Quantity` is a description, a unit and a valid range. This is for a name that has none.
 _ANY_NUMBER = Quantity("")
 
 
@@ -35,7 +35,8 @@ class Source:
         intervals: How many intervals a schedule has.
         problem: A function that returns the problem itself, which needs JAX.
         variable_count: How many numbers the states and controls hold at one time.
-        outputs: The names of the outputs, if they are known without tracing.
+        outputs: The names of the outputs, such as `infections`. Only for a preset are they known
+            without tracing the equations; otherwise this is `None`.
         file: The user's file that defines the problem, if there is one.
         batch_size: How many scenarios the problem has of its own, if it is a batch.
     """

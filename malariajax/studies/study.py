@@ -24,7 +24,7 @@ class Study:
 
     Attributes:
         source: A preset's name, or `file.py:name`.
-        controls: The strategy; by default, the problem's own.
+        controls: The controls in use, the rest being 0; by default, the problem's own choice.
         set: One value for all scenarios, by name.
         vary: The low value, high value and count of an even range, by name.
         scenarios: A table with one row a scenario.

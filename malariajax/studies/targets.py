@@ -1,4 +1,8 @@
-"""The names that a study can give values to, and what each one changes. Free of JAX."""
+"""The names that a study can give values to, and what each one changes. Free of JAX.
+
+A *study* holds the options that describe scenarios, and a `Source` lists its problem's names. A
+control's *level* is a constant value for it. *Signals* are the parameters that vary in time.
+"""
 
 import enum
 from typing import NamedTuple

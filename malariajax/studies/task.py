@@ -1,4 +1,10 @@
-"""A command on a grid, as something that any process can run on any of its scenarios."""
+"""A command on a grid, as something that any process can run on any of its scenarios.
+
+A *grid* is a study's scenarios: every combination of its sites, table rows, ranges and draws. They
+are numbered, and computed a *chunk* at a time. The study may give controls constant *levels*, and
+each scenario a budget or a population: its *command values*. *Summaries* are the results that have
+no axis of time.
+"""
 
 import json
 from dataclasses import dataclass, field
@@ -45,8 +51,8 @@ class GridTask:
         options: That function's keyword arguments; and perhaps `burden_only` and `calendar`.
         keep: `all` or `summaries`.
         float64: Whether to compute in double precision.
-        backend: The back end. Like the precision, it is noted when the task is made, so that other
-            threads and workers use the same.
+        backend: `native` or `xla`. Like the precision, it is noted when the task is made, so that
+            other threads and workers use the same.
     """
 
     command: str
@@ -92,7 +98,7 @@ class GridTask:
         return max(solves // solves_per_scenario, 1)
 
     def inputs(self) -> dict[str, Any]:
-        """Return all that decides the results, as JSON."""
+        """Return all that decides the results, as JSON. A resumed run must have the same."""
         source = self.grid.source
         inputs = json.loads(self.grid.study.to_json(source.file))
         # Files count by their content and not by their names, so that they can be moved.
@@ -145,6 +151,7 @@ class GridTask:
     def _optimise(self, problem: Problem, grid: Grid) -> xr.Dataset:
         """Run a command that chooses the controls, with the grid's budgets or populations."""
         options = dict(self.options)
+        # With `burden_only`, the objective leaves out the controls' cost.
         if options.pop("burden_only", False):
             problem = burden_only(problem)
         command_values = grid.command_values
@@ -163,7 +170,10 @@ class GridTask:
         return self._call_optimiser(copies, grid, options).drop_vars("strategy")
 
     def _call_optimiser(self, problem: Problem, grid: Grid, options: dict[str, Any]) -> xr.Dataset:
-        """Call the library's function for the command, on a calendar if `options` names one."""
+        """Call the library's function for the command, on a calendar if `options` names one.
+
+        On a calendar, the levels change only each `month` or `quarter`.
+        """
         period = options.pop("calendar", None)
         if period:
             # Without a function to plan with, `calendar_plan` solves.
@@ -189,5 +199,5 @@ def _hash_of_axes(grid: Grid) -> str:
 
 def _hashes_of_model(problem: Problem) -> list[str]:
     """A hash of the problem's traced equations, and one of its numbers."""
-    system = separate(problem, problem.scenarios or 1)[0]
+    system = separate(problem, problem.scenarios or 1)[0]  # The equations without their numbers.
     return [system.stored_hash(), hash_of(problem)]

@@ -1,4 +1,9 @@
-"""A study's climate: read, matched to its table, and cut or filled to its dates."""
+"""A study's climate: read, matched to its table, and cut or filled to its dates.
+
+The *study* holds the options, and the *source* describes the problem, whose *signals* are its
+parameters that vary in time. A `Climate` is a *record* of temperature and rain by site and period.
+Its `edges` are the periods' first days, and then the day after the last.
+"""
 
 import math
 from typing import NamedTuple
@@ -94,7 +99,11 @@ def seasonal_fit(study: Study, climate: Climate) -> SeasonalFit | None:
 
 
 def days_in_whole_years(study: Study, climate: Climate, start: np.datetime64, days: float) -> float:
-    """Round `days` up to whole years, but stop at the record's end if one year fits before it."""
+    """Return how many days from `start` the climate is to cover, for an analysis year by year.
+
+    That is `days` rounded up to whole years, or what the record has if that is less; but never
+    under one year.
+    """
     wanted = years_in(days) * DAYS_IN_A_YEAR
     # Filling extends the record as far as is needed.
     available = math.inf if study.fill else (climate.edges[-1] - start).astype(int)
@@ -104,7 +113,10 @@ def days_in_whole_years(study: Study, climate: Climate, start: np.datetime64, da
 def for_period(
     study: Study, climate: Climate, start: np.datetime64, days: float, spin_up: float
 ) -> Weather:
-    """Return the weather for `days` days from `start`, and for `spin_up` days before it."""
+    """Return the weather for `days` days from `start`, and for `spin_up` days before it.
+
+    With the study's `fill`, long gaps and dates beyond the record take the average year's values.
+    """
     fit = seasonal_fit(study, climate)
     if fit is not None:  # A fit is defined at every date, so the record need not cover the period.
         return Weather(record=climate, driver=fit)

@@ -1,4 +1,9 @@
-"""`malariajax allocate`: one budget shared among sites."""
+"""`malariajax allocate`: one budget shared among sites.
+
+`study`, `method`, `run` and `output` each stand for a group of options, which `bundling` puts in
+their place. `run_study` calls `check` on the grid of scenarios before it runs them, and `arguments`
+with the first scenario's problem for the keywords of `mj.allocate`.
+"""
 
 import math
 from typing import Annotated, Any

@@ -1,4 +1,10 @@
-"""`malariajax analyze`: R0, equilibria, bifurcations and sensitivities."""
+"""`malariajax analyze`: R0, equilibria, bifurcations and sensitivities.
+
+`study`, `run` and `output` each stand for a group of options, which `bundling` puts in their place.
+`run_study` calls `check` on the grid of scenarios before it runs them, and `arguments` with the
+first scenario's problem for the keywords of `mj.analyze`. A *part* is one thing that `--find` can
+name.
+"""
 
 import re
 from dataclasses import replace
@@ -79,7 +85,10 @@ def _parse_parts(entries: list[str] | None) -> list[str]:
 
 
 def _check_ranges(ranges: dict[str, str], grid: Grid) -> None:
-    """Raise unless a global sensitivity analysis has one scenario, and valid distributions."""
+    """Raise unless a global sensitivity analysis has one scenario, and valid distributions.
+
+    `ranges` has the text of each distribution in `--draw`, by name.
+    """
     if not ranges or grid.total > 1:
         raise InputError("Sobol indices and PRCC need one scenario, and ranges from --draw.")
     quantities = {name: find_target(grid.source, name).quantity for name in ranges}

@@ -1,4 +1,9 @@
-"""`malariajax calibrate`: fit a model to a series of cases, or to one observation."""
+"""`malariajax calibrate`: fit a model to a series of cases, or to one observation.
+
+A *burden* is one observed prevalence or incidence. A *grid* holds the scenarios to fit: the sites,
+times anything that is varied. `plain_study` and `output` each stand for a group of options, which
+`bundling` puts in their place.
+"""
 
 import contextlib
 import functools
@@ -129,8 +134,8 @@ class _Setup:
     """What both ways of calibrating start from.
 
     Attributes:
-        study: The scenarios.
-        source: The problem.
+        study: The options that describe the scenarios.
+        source: The problem's names and valid ranges, and a function that builds it.
         unknowns: The names to fit, with their ranges.
         spin_up: How many days the model runs before it is compared with the data.
         set_up_jax: To be called once the input is checked, and before fitting.
@@ -258,6 +263,7 @@ def _fit_to_cases(
         )
         table = calibration.table(draws, states_on=states_on, seed=abs(seed))
 
+    # The table has rows only for these sites: one each, or one for each draw.
     has_fit = np.isfinite(calibration.log_likelihood)
     return _Fitted(
         result=mj.to_dataset(calibration),

@@ -16,7 +16,8 @@ from malariajax.results.digest import Digest, Table
 PLACE = 120
 EXAMPLE = "district --copies 4096"
 
-# The sum of the tolerances on optimality and on integration, rounded up in float32.
+# The relative error allowed in a cost: the sum of the default tolerances on optimality and on
+# integration. For float32 that sum is rounded up.
 _ALLOWED_ERROR = 2e-6
 _ALLOWED_ERROR_IN_FLOAT32 = 1e-4
 
@@ -28,9 +29,11 @@ class PresetCheck(NamedTuple):
     backend: str
     known_cost: float
     worst_error: float
+    """The largest relative error of any copy's cost."""
     passed: bool
     first_run_s: float
     ms_a_scenario: float
+    """The second run's milliseconds for each copy. Only the first run compiles."""
 
 
 @bundles.bundling
@@ -67,6 +70,7 @@ def check(
 def _check_preset(name: str, copies: int, allowed_error: float) -> PresetCheck:
     """Solve a batch of copies of a preset twice, and compare each cost with the known optimum."""
     problem = mj.preset(name)
+    # Giving each scenario its own list of all the controls makes a batch of identical copies.
     batch = problem.with_strategy([problem.control_names] * copies)
     # The first run compiles, so the second is the one that measures the speed.
     _, first_seconds = _timed_solve(batch)

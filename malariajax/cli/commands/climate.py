@@ -1,4 +1,9 @@
-"""`malariajax climate`: what was understood of climate files."""
+"""`malariajax climate`: what was understood of climate files.
+
+A `record` holds temperature and rain by site and period, with NaN for a gap. Its `edges` are the
+first day of each period, and then the day after the last. A `fit` is a mean, yearly harmonics and
+perhaps a linear trend, for each variable and site.
+"""
 
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -81,6 +86,7 @@ def _fit_seasons(record: Climate, harmonics: int | None, trend: bool) -> Seasona
 
 
 def _count_missing(record: Climate, variable: str) -> _MissingCounts:
+    """Count a variable's missing values, and those that remain once short gaps are filled."""
     values = record.variables[variable]
     with_short_gaps_filled = gaps.bridged(values, gaps.LONGEST_SHORT_GAP[record.period])
     return _MissingCounts(
@@ -176,6 +182,6 @@ def _fit_columns(fit: SeasonalFit, variable: str) -> Columns:
     for order, amplitude in enumerate(amplitudes[:_MAX_HARMONICS_LISTED], start=1):
         columns[f"{variable} harmonic {order}"] = amplitude
     if terms.trend.any():
-        columns[f"{variable} a decade"] = _DAYS_IN_A_DECADE * terms.trend
+        columns[f"{variable} a decade"] = _DAYS_IN_A_DECADE * terms.trend  # From per day.
     columns[f"{variable} fit error"] = terms.rms_error
     return columns

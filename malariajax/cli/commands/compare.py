@@ -1,4 +1,10 @@
-"""`malariajax compare`: strategies, each solved and then ranked by cost-effectiveness."""
+"""`malariajax compare`: strategies, each solved and then ranked by cost-effectiveness.
+
+`study`, `method`, `run`, `output` and `constraints` each stand for a group of options, which
+`bundling` puts in their place. `run_study` calls `check` on the grid of scenarios before it runs
+them, and `arguments` with the first scenario's problem for the keywords of `mj.compare`. A
+*strategy* is a set of controls that may be used.
+"""
 
 from typing import Annotated, Any
 
@@ -50,6 +56,7 @@ def compare(
         for controls in strategies or ():
             for name in controls:
                 require_known("control", name, grid.source.controls)
+        # Only a column in the table of `--scenarios` can put strategies on an axis of the grid.
         if any("strategy" in axis for axis in grid.axes):
             raise InputError(
                 f"compare takes strategies from --strategy, not from {study.scenarios}."

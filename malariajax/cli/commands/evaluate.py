@@ -1,4 +1,9 @@
-"""`malariajax evaluate`."""
+"""`malariajax evaluate`: what a given plan does at each site.
+
+A plan lists *rounds*, each one delivery of an intervention at a site in a month. `programme` (the
+sites, months and uncertain values), `site_run` (where to compute and write) and `output` each stand
+for a group of options, which `bundling` puts in their place.
+"""
 
 from pathlib import Path
 from typing import Annotated

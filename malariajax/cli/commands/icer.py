@@ -26,6 +26,7 @@ def icer(
     ] = 0,
 ) -> None:
     """Rank your own table of strategies by cost-effectiveness."""
+    # A row for each strategy, with its ICER and whether it is on the frontier or dominated.
     ranked = mj.icer(read_strategies(table), accuracy)
     digest = Digest(
         title=table.name,

@@ -30,7 +30,7 @@ def papers(
     for name in names or PAPERS:
         title = PAPERS[name]
         with terminal.busy(f"Rerunning {title}"):
-            rows = lines.rerun(name)
+            rows = lines.rerun(name)  # One for each value or claim that is compared.
         rows_by_title[title] = rows
         content[name] = [row._asdict() for row in rows]
     digest = lines.digest(rows_by_title)

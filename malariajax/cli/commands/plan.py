@@ -1,4 +1,9 @@
-"""`malariajax plan`."""
+"""`malariajax plan`: the best rounds that can be found for a budget.
+
+A *round* is one delivery of an intervention at a site in a month. `programme` (the sites, months
+and uncertain values), `site_run` (where to compute and write) and `output` each stand for a group
+of options, which `bundling` puts in their place.
+"""
 
 import contextlib
 import functools
@@ -90,6 +95,7 @@ def plan(
         raise InputError("plan needs --budget DOLLARS.")
     tables = tables or []
     for path in tables:
+        # Refuse now a table that would replace one of these files, or that has another ending.
         check_destination(path, (site_run.out, promised, *programme.files), (".csv", ".xlsx"))
     scenarios = programme.checked(site_run, promised)
     constraints, notes = read_constraints(
@@ -148,7 +154,11 @@ def _sheets(result: "xr.Dataset") -> list[Table]:
 
 @contextlib.contextmanager
 def _output_kept_clean() -> Iterator[None]:
-    """Discard standard output meanwhile. HiGHS sometimes prints from C, which would spoil JSON."""
+    """Discard standard output meanwhile.
+
+    HiGHS, the solver of linear programmes, sometimes prints from C, which would spoil JSON. So it
+    is file descriptor 1 that is redirected, and not just `sys.stdout`.
+    """
     saved = os.dup(1)
     try:
         with open(os.devnull, "wb") as nowhere:

@@ -1,4 +1,7 @@
-"""`malariajax presets`: the built-in problems, and their values and sources."""
+"""`malariajax presets`: the built-in problems, and their values and sources.
+
+A value's *source* is where it comes from, such as a paper's table, or `assumed`.
+"""
 
 from typing import Annotated, Any
 

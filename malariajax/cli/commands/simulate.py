@@ -1,4 +1,7 @@
-"""`malariajax simulate`: run scenarios with constant controls."""
+"""`malariajax simulate`: run scenarios with constant controls.
+
+`study`, `run` and `output` each stand for a group of options, which `bundling` puts in their place.
+"""
 
 from malariajax.cli import bundles
 from malariajax.cli.output import Output

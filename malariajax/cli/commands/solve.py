@@ -1,4 +1,10 @@
-"""`malariajax solve`: the optimal schedule of each scenario, or one for them all."""
+"""`malariajax solve`: the optimal schedule of each scenario, or one for them all.
+
+`study`, `method`, `run`, `output` and `constraints` each stand for a group of options, which
+`bundling` puts in their place. `run_study` calls `check` on the grid of scenarios before it runs
+them, and `arguments` with the first scenario's problem for the keywords of `mj.solve` or
+`mj.shared_plan`.
+"""
 
 from typing import Annotated, Any
 
@@ -36,7 +42,8 @@ def solve(
 ) -> None:
     """Find the schedule of least cost for each scenario."""
     is_shared = shared or cvar is not None
-    # The conditional value at risk at level 0 is the mean cost of all the scenarios.
+    # A shared plan minimises the conditional value at risk: at level a, the mean cost of the worst
+    # share 1 - a of the scenarios. So level 0 is the mean of them all.
     cvar_level = cvar or 0
     if not 0 <= cvar_level < 1:
         raise InputError(f"--cvar must be at least 0 and below 1, like 0.9, not {cvar}.")

@@ -1,4 +1,10 @@
-"""One budget shared among sites, from `allocate`."""
+"""One budget shared among sites, from `allocate`.
+
+`converged` is the result at the sites that converged. It has each site's `share` of the budget, and
+its `objective_by_population`: its cost if the budget were split by population. For all sites
+together it has the `gain`, which is the cost saved against that split, and the `gap`, which is the
+share by which the total cost may be above the least.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -93,5 +99,6 @@ KIND = Kind(
     noun="site",
     whole_run=frozenset({"budget", "shadow_price", "gain", "gap"}),
     is_joint=True,
+    # A variable that is NaN at a site that failed, and what to say of such sites.
     lost=("objective", "{} of {} sites failed, got no money, and count in no share."),
 )

@@ -1,4 +1,11 @@
-"""R0, equilibria, bifurcations and sensitivities, from `analyze`."""
+"""R0, equilibria, bifurcations and sensitivities, from `analyze`.
+
+`converged` holds the scenarios that converged, `shown` those that an HTML page lists, and `brief`
+the variables with no axis of time. A result has variables only for what was asked. `equilibria`
+counts the endemic states, which lie along the axis `equilibrium`. `threshold` is the parameter's
+value where R0 is 1, and `critical_value` and `critical_r0` are where the endemic states end. Only a
+seasonal model's result has `period_start`, the first day of the year that its R0 is of.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -105,7 +112,7 @@ def _elimination_sentence(converged: "xr.Dataset") -> str:
         lowest_r0 = median_and_range(converged["elimination_r0"])
         return f"No constant levels within the bounds eliminate it; R0 falls only to {lowest_r0}."
     condition = _in_how_many(is_possible)
-    if "year" in converged.dims:
+    if "year" in converged.dims:  # The climate differs from year to year.
         condition += f" if the climate of {count(converged.sizes['year'], 'year')} recurs"
     spend = median_and_range(converged["elimination_spend"].values[is_possible])
     return f"Constant levels can eliminate it{condition}, for a spend of {spend}."
@@ -191,7 +198,7 @@ def _sensitivity_indices(result: "xr.Dataset") -> dict[str, "pd.DataFrame"]:
             medians = _median_over_scenarios(result[name])
             if method == "indices":
                 by_caption[caption] = medians.to_frame("index")
-            else:  # The global methods have several measures, which become the columns.
+            else:  # Sobol and PRCC give several numbers for a parameter, a column each.
                 by_caption[caption] = medians.unstack(sort=False)
     return by_caption
 

@@ -1,4 +1,10 @@
-"""Values fitted at each site, from `calibrate` or `match_burden`."""
+"""Values fitted at each site, from `calibrate` or `match_burden`.
+
+The result's `fitted` values lie along its axis `unknown`. A fit to a series also has the
+`dispersion` of its negative binomial counts, and two mean absolute errors over the periods held
+out: the fit's `held_out_error`, and the `seasonal_error` of the mean count at the same time of
+year.
+"""
 
 from typing import TYPE_CHECKING
 

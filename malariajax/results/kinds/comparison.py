@@ -1,4 +1,11 @@
-"""Strategies ranked by cost-effectiveness, from `compare`."""
+"""Strategies ranked by cost-effectiveness, from `compare`.
+
+A *strategy* is a set of controls, solved in every scenario. The result's attribute `effect` names
+the output that is to be averted, such as `infections`. `uncertain.cost_effectiveness` gives a row
+for each strategy, with its mean `cost` and `effect` over the scenarios. `brief` is the result
+without its variables in time. A table's `picks` are its rows' indices in the result, by which an
+HTML page draws the schedule of the row that a reader picks.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -50,6 +57,7 @@ def _tables(showing: Showing) -> list[Table]:
     headings = {"cost": "spend", "effect": f"{result.effect} averted"} | _INTERVAL_HEADINGS
     strategies = uncertain.cost_effectiveness(showing.brief)
     interval_ends = [name for name in strategies if name.endswith(("_low", "_high"))]
+    # Intervals are shown for the spend and the effect, but not for what else is averted.
     hidden = [name for name in interval_ends if name not in _INTERVAL_HEADINGS]
     strategies = strategies.drop(columns=hidden)
 
@@ -83,7 +91,7 @@ def _scenario_table(result: "xr.Dataset", max_rows: int) -> Table:
     columns["spend"] = flattened("spend")
     columns[f"{result.effect} averted"] = flattened(f"{result.effect}_averted")
     columns["ICER"] = flattened("icer")
-    columns["status"] = np.array(STANDINGS)[flattened("standing")]
+    columns["status"] = np.array(STANDINGS)[flattened("standing")]  # Such as `dominated`.
     columns["converged"] = tables.verdicts(flattened("strategy_status"))
     picks = {"scenario": scenario_of_row, "strategy": strategy_of_row}
     return Table("Scenarios", columns, note, picks)

@@ -1,4 +1,8 @@
-"""A plan of rounds followed at each site, from `evaluate`."""
+"""A plan of rounds followed at each site, from `evaluate`.
+
+A *round* is one delivery of an intervention. The result's scenarios are sites, and its `coverage`
+is the share that rounds reach, by site, month and product. `KIND` says how to show it.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -16,12 +20,16 @@ _MOST_SITES_IN_A_CALENDAR = 60
 
 
 def _tables(showing: Showing) -> list[Table]:
+    """The table of sites; and on a page, those of the rounds and of outcomes by year and age."""
     details = tables.details(showing)
     return [tables.of_sites(showing), *details.of_rounds, *details.of_outcomes]
 
 
 def _figures(result: "xr.Dataset", _: "xr.Dataset") -> Figures:
-    """The burden in time, and the calendar of rounds. A mere summary has neither."""
+    """The outcomes in each month, and the calendar of rounds.
+
+    There are none if only the variables with no axis of time were kept.
+    """
     if "monthly_deaths" not in result:
         return {}
     figures = {
@@ -47,6 +55,7 @@ KIND = Kind(
     has_plans=False,
     has_totals=True,
     optimises=False,
+    # A variable that is NaN at a site that failed, and what to say of such sites.
     lost=("cases", "{} of {} sites failed, and count in no total."),
     failures=wording.failures,
     json=wording.json_keys,

@@ -1,4 +1,13 @@
-"""Rounds chosen for a budget, from `national_plan`."""
+"""Rounds chosen for a budget, from `national_plan`.
+
+A *round* is one delivery of an intervention. The result is an evaluation of the plan at each site,
+with more variables, and `good` is its sites that converged. Its attribute `aim` names the outcome
+that was minimised. The plan was chosen from *candidates*, which are plans for single sites.
+
+It is compared with *packages*: plans by rule of thumb. The axis `way` has one package everywhere,
+the best choice of a package for each site, and then this plan. The axis `curve` has budgets, up to
+one that buys all that helps. A *future* is one set of uncertain values that all sites share.
+"""
 
 import json
 from dataclasses import replace
@@ -20,7 +29,7 @@ if TYPE_CHECKING:
 _LEFT_OVER_WORTH_SAYING = 0.005
 # The tolerance of the choice among candidates, below which no optimality gap is claimed.
 _LEAST_GAP = 1e-5
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # The relative allowance when two budgets are compared.
 
 
 def _findings(good: "xr.Dataset") -> list[str]:
@@ -37,6 +46,7 @@ def _findings(good: "xr.Dataset") -> list[str]:
 
 
 def _on_money_left(good: "xr.Dataset") -> list[str]:
+    """A sentence on how much of the budget is unspent and why, if that is worth saying."""
     budget = good["budget"].item()
     left = budget - good["spend"].sum().item()
     if left <= _LEFT_OVER_WORTH_SAYING * budget:
@@ -49,6 +59,7 @@ def _on_money_left(good: "xr.Dataset") -> list[str]:
 
 
 def _on_next_million(good: "xr.Dataset") -> list[str]:
+    """A sentence on what a million dollars more would avert, unless it would not help the aim."""
     averted = good["next_million"]
     if not averted.sel(outcome=good.aim) > 0:
         return []
@@ -58,7 +69,10 @@ def _on_next_million(good: "xr.Dataset") -> list[str]:
 
 
 def _on_comparators(good: "xr.Dataset") -> list[str]:
-    """The plan's gain over each way of using packages that keeps the limits and averts anything."""
+    """The plan's gain over each way of using packages that keeps the limits and averts anything.
+
+    A way that cannot keep the limits has NaN, and so gets no sentence.
+    """
     *by_comparator, by_plan = good["way_averted"].sel(outcome=good.aim).values
     one_package, best_packages, _ = good["way"].values.tolist()
     names = (f"{one_package} ({good['way_averted'].attrs.get('package', '')})", best_packages)
@@ -70,6 +84,10 @@ def _on_comparators(good: "xr.Dataset") -> list[str]:
 
 
 def _caveats(good: "xr.Dataset") -> list[str]:
+    """Sentences on how far the plan is from proved optimal, and on any futures not searched.
+
+    `gap` is how much more any choice of the candidates could avert, as a share of what this does.
+    """
     gap = max(good["gap"].item(), _LEAST_GAP)
     said = [
         "This is the best plan found, and is not proved optimal. Among the "
@@ -98,6 +116,7 @@ def _tables(showing: Showing) -> list[Table]:
 
 
 def _comparators(result: "xr.Dataset") -> Table:
+    """A row for each `way`, with what it spends and what it averts of each outcome."""
     columns: dict[str, Any] = {
         "way": np.array(result["way"].values.tolist()),
         "spend": result["way_spend"].values,
@@ -112,6 +131,7 @@ def _comparators(result: "xr.Dataset") -> Table:
 
 
 def _figures(result: "xr.Dataset", brief: "xr.Dataset") -> Figures:
+    """An evaluation's figures, after the curve over budgets if the result has that."""
     of_evaluation = evaluation.KIND.figures(result, brief)
     if "curve" not in result.dims:
         return of_evaluation
@@ -127,6 +147,7 @@ KIND = replace(
         {"budget", "gap", "candidates", "next_million"}
         | {"way_averted", "way_spend", "curve_budget", "curve_averted"}
     ),
+    # A variable that is NaN at a site that failed, and what to say of such sites.
     lost=("cases", "{} of {} sites failed, got no money, and count in no total."),
     title=lambda result: f"A plan for {dollars(result['budget'])}: {wording.title(result)}",
 )

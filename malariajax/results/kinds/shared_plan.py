@@ -1,4 +1,9 @@
-"""One schedule for all the scenarios, from `shared_plan`."""
+"""One schedule for all the scenarios, from `shared_plan`.
+
+A scenario's `own_objective` is the cost of its own optimum, and its `regret` is what the shared
+plan costs above that. `risk` is what the plan minimises: the conditional value at risk at the level
+`cvar`. `converged` is the result in the scenarios that converged.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -41,5 +46,6 @@ KIND = Kind(
     figures=solution.KIND.figures,
     whole_run=frozenset({"risk", "cvar", "plan_residual"}),
     is_joint=True,
+    # A variable that is NaN in a scenario that failed, and what to say of such scenarios.
     lost=("own_objective", "{} of {} scenarios failed, and the plan ignores them."),
 )

@@ -1,4 +1,8 @@
-"""The best plan for each scenario, from `solve`."""
+"""The best plan for each scenario, from `solve`.
+
+`KIND` says how to show that result. `converged` holds the scenarios that converged, and `showing`
+the result with the room for rows.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -11,6 +15,7 @@ if TYPE_CHECKING:
 
 
 def _findings(converged: "xr.Dataset") -> list[str]:
+    """What the plans avert and cost, and what any calendar of months or quarters adds to that."""
     return findings.of_plans(converged, "the best plan") + findings.of_calendar(converged)
 
 

@@ -1,4 +1,13 @@
-"""A result of rounds in tables."""
+"""A result of rounds in tables.
+
+A *round* is one delivery of a product, such as a kind of net. The result's scenarios are sites, and
+`good` is those that converged. `coverage`, `quantity` and `cost` have the axes (site, month,
+product). Outcomes like `monthly_deaths` have (site, month, band), where a band is a range of ages.
+Only the first `plan_months` months can have rounds.
+
+`showing` holds the whole `result`, its variables with no axis of time as `brief`, and whether the
+tables are `in_detail`: for an HTML page, and not for a terminal.
+"""
 
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -44,7 +53,10 @@ def of_sites(showing: Showing) -> Table:
 
 
 def details(showing: Showing) -> Details:
-    """Those of the sites that converged. There are none for a terminal, or for a mere summary."""
+    """The tables of rounds and of outcomes, over the sites that converged.
+
+    There are none for a terminal, or if the variables by month were not kept.
+    """
     converged = showing.brief["converged"].values
     if not (showing.in_detail and "quantity" in showing.result and converged.any()):
         return Details([], [])
@@ -61,7 +73,10 @@ def _plain(column: "xr.DataArray") -> np.ndarray:
 
 
 def _years(result: "xr.Dataset") -> np.ndarray:
-    """Each month's year of the plan: its calendar year, or else the month that it begins in."""
+    """For each month, a label for its year of the plan, which is twelve months from the start.
+
+    It is like `2027` if the plan starts in January, and else like `from 2027-07`.
+    """
     months = result["month"].values.astype("datetime64[M]")
     firsts = months[np.arange(len(months)) // 12 * 12].astype(str)
     return np.array([first[:4] if first.endswith("-01") else f"from {first}" for first in firsts])
@@ -89,6 +104,7 @@ def _commodities(good: "xr.Dataset") -> Table:
 def _calendar(good: "xr.Dataset") -> Table:
     """A row for each site, with its rounds of each year in words."""
     products = good["product"].values.tolist()
+    # NumPy counts months from January 1970. Each year of the plan has the same twelve names.
     months_of_year = good["month"].values.astype("datetime64[M]").astype(int) % 12
     month_names = [_MONTH_NAMES[month] for month in months_of_year[:12]]
     columns: dict[str, Any] = {"site": good["site"].values.tolist()}
@@ -104,6 +120,7 @@ def _in_words(
     """One site's year, like `May pbo 60%; Aug–Oct smc 80%`."""
     runs = []
     for product, levels in zip(products, coverage.T, strict=True):
+        # Between two changes the coverage is constant. The zeros close a stretch at either end.
         changes = np.flatnonzero(np.diff(levels, prepend=0, append=0))
         for start, stop in pairwise(changes):
             if not levels[start]:

@@ -1,4 +1,10 @@
-"""A result of rounds in sentences."""
+"""A result of rounds in sentences.
+
+A *round* is one delivery of an intervention. The result's scenarios are sites, and `good` is those
+that converged. The prefix `uncontrolled_` marks an outcome of doing nothing. A *future* is one set
+of uncertain values that all sites share. Outcomes are means over the futures, and sums over the
+months that *count*: the plan's `plan_months`, and any follow-up.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -45,7 +51,10 @@ def averted(result: "xr.Dataset", name: str) -> "xr.DataArray":
 
 
 def has_rounds(result: "xr.Dataset") -> bool:
-    """Whether anything is done. Rounds may be free, and a summary has no coverages to ask."""
+    """Whether the plan does anything: it spends money, or it changes the cases.
+
+    The spend alone would miss rounds that are free, and the coverages may not have been kept.
+    """
     return bool((result["spend"] > 0).any() or (abs(averted(result, "cases")) > 0).any())
 
 
@@ -78,8 +87,8 @@ def failures(result: "xr.Dataset") -> list[Failure]:
     """For each reason why sites failed: their names, and that reason."""
     status = result["status"].values
     sites_by_reason: dict[str, list[str]] = {}
-    for row in np.flatnonzero(status):
-        # A store has no name or reason yet for a site that it has not reached.
+    for row in np.flatnonzero(status):  # The status of a site that converged is 0.
+        # The result of a run that was stopped has no name or reason for a site not yet reached.
         is_finished = status[row] != Status.UNFINISHED
         reason = str(result["reason"].values[row]) if is_finished else Status.UNFINISHED.message
         name = str(result["site"].values[row]) or f"#{row}"
@@ -113,7 +122,11 @@ def _total(good: "xr.Dataset", outcome: str, is_averted: bool) -> str:
 
 
 def _rebound(good: "xr.Dataset") -> list[str]:
-    """A sentence on the two years after those that count, if the result has them."""
+    """A sentence on the two years after those that count, if the result has them.
+
+    Deaths can rebound once control ends, because less immunity was gained. `later_deaths` has those
+    24 months, with no further rounds.
+    """
     if "later_deaths" not in good:
         return []
     by_month = averted(good, "later_deaths").sum("scenario").values
