@@ -75,7 +75,8 @@ class Linearised:
         system, inputs = separate(problem, sites or 1)
         days_in_an_interval = float(np.ptp(problem.times)) / problem.intervals
         max_steps = int(_MOST_STEPS_A_DAY * days_in_an_interval) + _SPARE_STEPS_IN_AN_INTERVAL
-        options = _ProgramOptions(Options(solver=None, max_steps=max_steps), unknowns, output)
+        integration = Options(solver=None, max_steps=max_steps, is_differentiated=True)
+        options = _ProgramOptions(integration, unknowns, output)
         # A job runs its function on each trial, as (options, system, tolerances, trial).
         self._job = Job(_totals_and_jacobian, options, system)
         # Each array has a row for each site, or a single row that all share.

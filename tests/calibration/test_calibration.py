@@ -154,3 +154,20 @@ def test_a_parameter_called_reporting_is_not_taken_for_the_share(reporting):
     )
     with pytest.raises(mj.InputError, match="rename it"):
         mj.calibrate(model, counts([0.2]), {"reporting": (0.01, 1)}, reporting=reporting)
+
+
+def test_the_jacobian_follows_the_moment_at_which_a_threshold_is_crossed():
+    # The state grows at `speed`, and cases come at a rate of 1 once it has passed 1.
+    problem = mj.Problem(
+        lambda t, x, u, p: {"x": p.speed},
+        lambda t, x, u, p: u.idle,
+        initial_state={"x": 0.0},
+        controls={"idle": (0, 1)},
+        parameters={"speed": 0.5},
+        outputs=lambda t, x, u, p: {"cases": jnp.where(x.x > 1, 1.0, 0.0)},
+        horizon=4,
+        intervals=1,
+    )
+    found = Linearised(problem, ("speed",), "cases", {})(np.zeros(1, int), np.array([[0.4]]))
+    assert found.totals.item() == pytest.approx(4 - 1 / 0.4, rel=1e-3)
+    assert found.jacobian.item() == pytest.approx(1 / 0.4**2, rel=1e-3)
