@@ -5,6 +5,7 @@ import pytest
 
 import malariajax as mj
 from malariajax.files import memory
+from malariajax.files.tables.date_ranges import parse_range
 
 
 @pytest.fixture
@@ -112,3 +113,9 @@ def test_the_memory_of_a_container_or_a_slurm_job(tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "1")
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "2")
     assert memory.memory_limit() == 2 * 2**20
+
+
+@pytest.mark.parametrize("text", ["2021-03-01 - 2021-01-05", "march 2021 - january 2021"])
+def test_a_range_that_ends_before_it_starts_is_refused(text):
+    with pytest.raises(ValueError, match="ends before it starts"):
+        parse_range(text, "day-first")

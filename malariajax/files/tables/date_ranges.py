@@ -50,8 +50,7 @@ def parse_range(text: str, order: str) -> Period | None:
     """The period of a text like `january - march 2019`, `2021-01-04/2021-01-10` or `1-10 jan 2015`.
 
     It is `None` if the text is no range. Raises `ValueError` if an end is no date, or if the ends
-    are the wrong way round and are not those of months or pentads. `order` is `day-first` or
-    `month-first`.
+    are the wrong way round. `order` is `day-first` or `month-first`.
     """
     ends = _split_into_ends(text)
     if len(ends) != 2:
@@ -94,6 +93,8 @@ def _first_day(text: str, other_end: datetime.date, order: str) -> datetime.date
 
 def _kind_of_period(first: datetime.date, last: datetime.date) -> str:
     """The name of the period from `first` to `last` inclusive, like `quarter` or `9 days`."""
+    if last < first:
+        raise ValueError("the range ends before it starts")
     month_end = _end_of_month(last)
     if first.day == 1 and last == month_end:
         month_count = 12 * (last.year - first.year) + last.month - first.month + 1
@@ -109,8 +110,6 @@ def _kind_of_period(first: datetime.date, last: datetime.date) -> str:
     pentad_end = month_end.day if first.day == 26 else first.day + 4
     if starts_pentad and last.day == pentad_end and day_count <= 6:
         return "five days"
-    if day_count < 1:
-        raise ValueError("the range ends before it starts")
     return _KIND_BY_DAYS.get(day_count, f"{day_count} days")
 
 
