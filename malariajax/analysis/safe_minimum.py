@@ -53,7 +53,9 @@ def cheapest_safe_point(
     risk_there = risk(safer[None])[0]
     if risk_there < 1:
         return _cheapest_from(safer[None], cost, risk, margin)
-    return Search(safest if np.isnan(risk_there) else safer, converged=True)
+    if np.isnan(risk_there):  # The search failed, so it is not known that no point is safe.
+        return Search(safest, converged=False)
+    return Search(safer, converged=True)
 
 
 def _cheapest_from(safe: Points, cost: BatchFunction, risk: BatchFunction, margin: float) -> Search:

@@ -172,11 +172,10 @@ MODEL = Model(
         "rain": amount("rainfall", "mm/day"),
         "warming": Quantity("added to the temperature", "°C", low=-50, high=50),
         "rain_scale": amount("factor on the rainfall"),
-        # "The print" is the model as the thesis prints it.
-        "habitat": amount("factor on the emergence of mosquitoes (1 is the print)", "mosquitoes"),
+        "habitat": amount("factor on the emergence of mosquitoes (1 in the thesis)", "mosquitoes"),
         "beta_vh": amount("transmission to a person, per infectious bite"),
         "beta_hv": amount("transmission to a mosquito, per bite on an infectious person"),
-        "importation": rate("infection from elsewhere (0 is the print)"),
+        "importation": rate("infection from elsewhere (0 in the thesis)"),
         "Lambda_h": amount("births and arrivals of people", "people/day"),
         "mu_h": rate("natural death of people"),
         "mu_d": rate("death from malaria"),

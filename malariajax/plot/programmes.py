@@ -92,11 +92,11 @@ def rounds(result: Result, ax: Axes | None = None) -> Axes:
     colours = dict(zip(products, itertools.cycle(_PRODUCT_COLOURS)))
     used = list(itertools.compress(products, result["coverage"].values.any(axis=(0, 1))))
     in_use = {interventions[product] for product in used}
-    lanes = [name for name in dict.fromkeys(interventions.values()) if name in in_use]
+    strips = [name for name in dict.fromkeys(interventions.values()) if name in in_use]
     for product in used:
-        height = _ROW_FILLED / len(lanes)
+        height = _ROW_FILLED / len(strips)
         # From the middle of a site's row to the middle of this intervention's bars.
-        offset = (lanes.index(interventions[product]) + 0.5) * height - _ROW_FILLED / 2
+        offset = (strips.index(interventions[product]) + 0.5) * height - _ROW_FILLED / 2
         sites, when = np.nonzero(result["coverage"].sel(product=product).values)
         widths = np.diff(edges)[when]
         ax.barh(sites + offset, widths, height, edges[when], color=colours[product], lw=0)

@@ -10,7 +10,7 @@ from malariajax.climate.record import Climate
 from malariajax.errors import InputError, require_known
 from malariajax.programmes import seasons
 from malariajax.programmes.catalogue import Catalogue
-from malariajax.programmes.sites import Columns, Sites, rows_of
+from malariajax.programmes.sites import SiteArrays, Sites, rows_of
 from malariajax.programmes.values import SET_BY_THE_FIT, SHARES_MAY_MISS, SPECIES
 
 # One site's futures are simulated as one batch, which must fit in memory.
@@ -32,7 +32,7 @@ class Futures:
     """
 
     values: dict[str, np.ndarray]
-    climates: tuple[Columns, ...] = ()
+    climates: tuple[SiteArrays, ...] = ()
 
     @classmethod
     def of(

@@ -1,7 +1,7 @@
 """A programme's seasons, from a climate: the sites' own, and those of climates to come.
 
 *Seasons* are the terms of a yearly Fourier series, named as in `SEASONS`: the mean `a0`, then the
-cosine and sine `a1, b1`, and so on. `Columns` hold them by name, with an entry for each site.
+cosine and sine `a1, b1`, and so on. `SiteArrays` hold them by name, with an entry for each site.
 """
 
 from dataclasses import replace
@@ -12,7 +12,7 @@ from malariajax.climate.record import Climate
 from malariajax.climate.sites import match_sites
 from malariajax.errors import InputError, require_known
 from malariajax.programmes.months import YEAR
-from malariajax.programmes.sites import Columns, Sites
+from malariajax.programmes.sites import SiteArrays, Sites
 from malariajax.programmes.values import SEASONS
 
 HARMONICS = 3
@@ -35,7 +35,7 @@ def with_climate(sites: Sites, climate: Climate) -> Sites:
     return replace(sites, values=sites.values | terms, notes=notes)
 
 
-def of_future_climate(sites: Sites, climate: Climate) -> Columns:
+def of_future_climate(sites: Sites, climate: Climate) -> SiteArrays:
     """The seasons of a climate that follows the sites' own, with `warming` and `rain_scale`.
 
     The model sizes its mosquitoes' habitat by the means of the years before the plan. So the change
@@ -91,7 +91,7 @@ def _rows_in(climate: Climate, sites: Sites) -> tuple[np.ndarray, str]:
     return np.array(rows, int), best
 
 
-def _seasons(climate: Climate, rows: np.ndarray) -> Columns:
+def _seasons(climate: Climate, rows: np.ndarray) -> SiteArrays:
     """The mean, cosines and sines of each variable at these rows, with time 0 on 1 January."""
     distinct, places = np.unique(rows, return_inverse=True)
     fit = climate.select([climate.sites[int(row)] for row in distinct]).fit(HARMONICS)

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Float
 
-Columns = dict[str, np.ndarray]
+SiteArrays = dict[str, np.ndarray]
 """Arrays with an entry for each site, by name."""
 Rounds = dict[str, Float[np.ndarray, "sites months"]]
 """The coverage at each site in each month, by product."""
@@ -26,9 +26,9 @@ class Sites:
     """
 
     names: np.ndarray
-    qualifiers: Columns
+    qualifiers: SiteArrays
     labels: np.ndarray
-    values: Columns
+    values: SiteArrays
     notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
@@ -45,6 +45,6 @@ class Sites:
         )
 
 
-def rows_of(columns: Columns, rows: np.ndarray) -> Columns:
+def rows_of(columns: SiteArrays, rows: np.ndarray) -> SiteArrays:
     """The same rows of every column."""
     return {name: column[rows] for name, column in columns.items()}

@@ -94,8 +94,9 @@ def _fixed_row(
     if "value" in record:
         value = record["value"]  # None stands for infinity, which JSON lacks.
         shown = "no limit" if value is None else text.label(value)
+        number = np.inf if value is None else value
         is_unchanged = isinstance(preset_value, int | float) and np.allclose(
-            value or 0, preset_value, rtol=_SAME_VALUE_TOLERANCE, atol=0
+            number, preset_value, rtol=_SAME_VALUE_TOLERANCE, atol=0
         )
     else:
         # Only its hash was recorded. It is the preset's own unless the study gave a climate.

@@ -38,7 +38,7 @@ def choose_example(shown: "xr.Dataset", brief: "xr.Dataset") -> Example:
         return Example(row, "")
     labels = tables.scenario_labels(shown)
     words = ", ".join(f"{name} {text.label(values[row])}" for name, values in labels.items())
-    words = words or f"scenario {row}"
+    words = words or f"scenario {shown['scenario'].values[row]}"
     return Example(row, f" ({words})")
 
 

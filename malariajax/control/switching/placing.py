@@ -88,6 +88,8 @@ def rounded(rules: Rulebook, shares: ByInterval, threshold: float) -> Plan:
             # `places=0` leaves out the local minima, which may clash with the plan's runs. The best
             # run that fits is still given, for each control and length.
             fitting += new_runs(rules, plan, switch, shortfall, places=0)
+        # Runs that carry a fixed one on are offered whether or not they fit.
+        fitting = [run for run in fitting if run not in plan and rules.allows(plan | {run})]
         best = min(fitting, key=lambda run: run.sum_of(shortfall), default=None)
         if best is None or best.sum_of(shortfall) >= 0:
             return plan

@@ -27,7 +27,7 @@ from malariajax.control.problem.signal import EVENLY_SAMPLED
 from malariajax.control.system import tracing
 from malariajax.control.system.inputs import Parameters
 from malariajax.control.system.layout import Parts
-from malariajax.control.system.switches import SWITCHES, Switch
+from malariajax.control.system.switches import SWITCHES, BranchPoint
 from malariajax.control.system.tracing import Atom, Trace
 
 # The keys of a trace's results that are integrated, and of all that matter within an interval.
@@ -100,7 +100,7 @@ def _kind_of(equation: JaxprEqn, operand_kinds: list[_Kind]) -> _Kind:
 class _TimedSwitch(NamedTuple):
     """An operation whose branch depends on the time alone, as in `t > 100`."""
 
-    switch: Switch
+    switch: BranchPoint
     operands: list[Atom]
 
 
@@ -201,7 +201,7 @@ class Clock:
         # The bracket is 0, but has the root's derivatives.
         return fixed_time + (root - lax.stop_gradient(root))
 
-    def _positions(self, t: Scalar, p: Parameters) -> list[tuple[Switch, Array]]:
+    def _positions(self, t: Scalar, p: Parameters) -> list[tuple[BranchPoint, Array]]:
         """Each switch, with its position at the time `t`."""
         operands = self._trace.evaluate([each.operands for each in self._switches], p, t)
         positions = []

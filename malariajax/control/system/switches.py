@@ -9,7 +9,7 @@ from jaxtyping import Array
 from malariajax.control.system.tracing import COMPARISONS
 
 
-class Switch(NamedTuple):
+class BranchPoint(NamedTuple):
     """Where an operation changes its branch."""
 
     position: Callable[..., Array]
@@ -28,9 +28,9 @@ def _position_in_round(value: Array) -> Array:
     return value + 0.5
 
 
-_WHERE_OPERANDS_MEET = Switch(jnp.subtract)
-_AT_ZERO = Switch(jnp.asarray)
-_AT_INTEGERS = Switch(jnp.asarray, at_every_integer=True)
+_WHERE_OPERANDS_MEET = BranchPoint(jnp.subtract)
+_AT_ZERO = BranchPoint(jnp.asarray)
+_AT_INTEGERS = BranchPoint(jnp.asarray, at_every_integer=True)
 
 SWITCHES = {
     **dict.fromkeys(COMPARISONS, _WHERE_OPERANDS_MEET),
@@ -38,11 +38,11 @@ SWITCHES = {
     "min": _WHERE_OPERANDS_MEET,
     "abs": _AT_ZERO,
     "sign": _AT_ZERO,
-    "clamp": Switch(_position_in_clamp),
+    "clamp": BranchPoint(_position_in_clamp),
     "floor": _AT_INTEGERS,
     "ceil": _AT_INTEGERS,
     "convert_element_type": _AT_INTEGERS,  # A cast to an integer truncates.
-    "round": Switch(_position_in_round, at_every_integer=True),
-    "rem": Switch(jnp.divide, at_every_integer=True),  # It wraps where the quotient is whole.
+    "round": BranchPoint(_position_in_round, at_every_integer=True),
+    "rem": BranchPoint(jnp.divide, at_every_integer=True),  # It wraps where the quotient is whole.
 }
 """The switch of each such primitive, by its name."""

@@ -13,7 +13,7 @@ from malariajax.programmes.model.problem import problem_of, seasons
 from malariajax.programmes.model.structure import Structure
 from malariajax.programmes.scenarios import Scenarios
 from malariajax.programmes.seasons import MEAN_TEMPERATURE, TEMPERATURE
-from malariajax.programmes.sites import Columns, Sites
+from malariajax.programmes.sites import SiteArrays, Sites
 from malariajax.programmes.values import GREATEST_EIR, SEASONS
 
 
@@ -54,7 +54,7 @@ def start_of(scenarios: Scenarios, structure: Structure) -> Start:
     )
 
 
-def _signals(terms: Columns) -> dict[str, Signal]:
+def _signals(terms: SiteArrays) -> dict[str, Signal]:
     """The rain from the terms of its seasons; and the temperature, if it has any."""
     signals: dict[str, Signal] = {"rain": seasons(terms)}
     if MEAN_TEMPERATURE in terms:

@@ -18,7 +18,7 @@ from malariajax.files.tables import vocabulary
 from malariajax.files.tables.layout import is_missing, is_value
 from malariajax.files.tables.table import TextTable
 from malariajax.programmes.catalogue import BUILT_IN, Catalogue
-from malariajax.programmes.sites import Columns, Sites
+from malariajax.programmes.sites import SiteArrays, Sites
 from malariajax.programmes.tables.common import (
     TableSource,
     as_table,
@@ -99,7 +99,7 @@ def read_sites(source: TableSource, catalogue: Catalogue = BUILT_IN) -> Sites:
 
 def _sorted_columns(
     table: TextTable, site_heading: str | None, catalogue: Catalogue
-) -> tuple[Columns, Columns, list[str]]:
+) -> tuple[SiteArrays, SiteArrays, list[str]]:
     """The known numbers by our names, the texts by heading, and the headings of other numbers."""
     quantities = {name: each.quantity for name, each in catalogue.parameters.items()} | _OBSERVED
     values = {}
@@ -170,7 +170,7 @@ def _refuse_near_miss(table: TextTable, heading: str, known: dict[str, Quantity]
         )
 
 
-def _whole_seasons(table: TextTable, values: Columns) -> Columns:
+def _whole_seasons(table: TextTable, values: SiteArrays) -> SiteArrays:
     """The seasons' terms without blanks. A row must give all of them, or none for no season."""
     given = [name for name in SEASONS if name in values]
     if not given:
@@ -186,7 +186,7 @@ def _whole_seasons(table: TextTable, values: Columns) -> Columns:
     return {name: np.nan_to_num(values[name], nan=no_season[name]) for name in given}
 
 
-def _all_species(table: TextTable, values: Columns) -> Columns:
+def _all_species(table: TextTable, values: SiteArrays) -> SiteArrays:
     """Every species' share, if any has a column. Unless it is given, gambiae makes up the rest."""
     if values.keys().isdisjoint(SPECIES):
         return {}
@@ -203,7 +203,7 @@ def _all_species(table: TextTable, values: Columns) -> Columns:
     return shares
 
 
-def _labels(table: TextTable, names: np.ndarray, qualifiers: Columns) -> np.ndarray:
+def _labels(table: TextTable, names: np.ndarray, qualifiers: SiteArrays) -> np.ndarray:
     """Distinct names, like `Central (GHA)`: by one qualifier if that will do, or else by all."""
     counts = Counter(names.tolist())
 

@@ -67,7 +67,7 @@ def _figures(shown: "xr.Dataset", _brief: "xr.Dataset") -> Figures:
     for row, site in enumerate(sites[:_MAX_FITS_DRAWN]):
         caption = f"The fit at {site}"
         if sites.count(site) > 1:
-            caption += f" (scenario {row})"
+            caption += f" (scenario {shown['scenario'].values[row]})"
         is_last_drawn = row == _MAX_FITS_DRAWN - 1
         if is_last_drawn and len(sites) > _MAX_FITS_DRAWN:
             caption += f", the last drawn of {len(sites):,}"
