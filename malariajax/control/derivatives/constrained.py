@@ -16,6 +16,9 @@ is added to `c`, and the `least_multiplier`: 0, or minus infinity for an equalit
 ends of its *window*, the part of an interval in which the limit holds, and at its peaks between
 them. An input *moves* if it is being differentiated. `optimum.limited` holds the optimum's own
 multipliers and constraint values, and the size (`scale`) of each limit.
+
+`moves` has a flag for each leaf of the inputs. `moving_leaves` picks out the leaves that `moves`
+marks, and `with_moving_leaves` replaces them.
 """
 
 import functools
@@ -54,11 +57,13 @@ def tangent(job: Job, inputs: Inputs, optimum: Optimum, changes: Inputs) -> Opti
     scenarios = len(optimum.status)
     # The penalty differs between scenarios, so each gets its own row of every input.
     anchored = _with_anchored_penalty(expand(inputs, scenarios), optimum)
+    # By the envelope theorem, the objective's tangent needs no change of the multipliers.
     objective = unconstrained.objective_tangent(job, moves, anchored, optimum, input_tangents)
     results, multiplier_changes = _method_of_multipliers(
         job, moves, anchored, optimum, input_tangents
     )
 
+    # Put those tangents, each under its name, in place of the symbolic zeros.
     tangents = unconstrained.with_tangents(job.system, unchanged, objective, results)
     return tangents._replace(limits=unchanged.limited._replace(multipliers=multiplier_changes))
 
@@ -118,6 +123,7 @@ def _method_of_multipliers(
         tangents = linear.moving_leaves(
             moves, changes.with_internal({"multiplier": multiplier_changes})
         )
+        # How the optimum of the penalised objective responds, with `dλ` as one more input's change.
         results = unconstrained.result_tangents(job, moves, inputs, optimum, tangents)
         assert results.constraint_values is not None
         violation = jnp.where(tables.weight > 0, results.constraint_values - limit_changes, 0)

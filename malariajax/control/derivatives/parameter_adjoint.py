@@ -10,6 +10,9 @@ whose ends are its *edges*. A *jump* is an instant change of the states at an in
 in the controls (the marginal cost). A *constraint value* is a limited quantity at one moment of an
 interval, or its peak over a part of it. A path has them, as its `peaks`, only under constraints,
 whose *penalty* is part of the cost. The *tape* is a record of steps, for `rewind` to go back over.
+
+`moving_leaves` picks out the leaves that `moves` marks, and `with_moving_leaves` replaces them.
+`during(index)` tells the equations which interval they are in.
 """
 
 import dataclasses
@@ -104,6 +107,7 @@ def backward_pass(
     last_costate, by_parameters = backward.terminal_gradients()
     interval_tilts = Tilts(None, None, None)
     if tilts is not None and tilts.states is not None:
+        # Each interval adds the tilt on its first edge. The last edge's tilt is added here.
         interval_tilts = tilts._replace(states=tilts.states[:-1])
         last_costate = last_costate + tilts.states[-1]
 

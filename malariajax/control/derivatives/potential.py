@@ -16,6 +16,8 @@ differentiation. This is the perturbation function of Rockafellar (1974), "Conju
 Optimization".
 
 An input *moves* if it is being differentiated, and `moves` has a flag for each leaf of the inputs.
+`moving_leaves` picks out the leaves that `moves` marks, and `with_moving_leaves` replaces them.
+
 The controls are constant within each *interval*, whose ends are its *edges*. A *constraint value*
 is a limited quantity at one moment of an interval, or its peak over a part of it.
 """
@@ -96,6 +98,7 @@ def gradient(
     It is taken at the schedule of `anchor`, under the tilts and offsets in `perturbation`, if any.
     """
     input_moves: Inputs = jax.tree.structure(inputs).unflatten(moves)
+    # The flags of the parameters and then of the times: the inputs that the equations read.
     equation_moves = tuple(jax.tree.leaves((input_moves.parameters, input_moves.times)))
 
     def set_up(moving_inputs: list[Array]) -> tuple[_PassInputs, Scenario]:

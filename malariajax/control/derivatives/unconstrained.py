@@ -20,6 +20,7 @@ offsets. The *anchor* is the optimal schedule, with the integration steps and ac
 differentiation holds fixed.
 
 `run(job.doing(f, moves), (), data)` calls `f(moves, system, (), data)` on each scenario's data.
+`moving_leaves` picks out the leaves that `moves` marks, and `with_moving_leaves` replaces them.
 """
 
 import functools
@@ -188,7 +189,7 @@ def _solved(system: System, optimum: Optimum) -> _Solved:
         as_one_array(optimum.gradient),
         as_one_array(optimum.curvature),
     )
-    if is_traced(held):
+    if is_traced(held):  # Otherwise there are no derivatives to stop.
         held = lax.stop_gradient(held)
     objective, objective_scale, gradient, curvature = held
     return _Solved(

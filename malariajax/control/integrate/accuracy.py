@@ -109,6 +109,7 @@ def jump_in_detail(scenario: Scenario, interval: Interval, x: States, u: Control
     """The states, the cost and the detail just after the jump at an interval's start, if any."""
     system = scenario.system
     if system.jumps:
+        # Just off the edge, so that the equations read the time as this interval's.
         t = interval.inside(interval.start)
         outputs, marginal_cost = system.jump_reports(t, x, u, scenario.parameters)
     else:
@@ -146,6 +147,7 @@ def detailed_rollout(
         interval = scenario.interval(index, steps)
         if halved:
             interval = interval.halved()
+        # `during` tells the equations which interval they are in.
         integrals, peaks = _cross_in_detail(scenario.during(index), interval, x, u)
         if offset is not None:
             integrals = integrals._replace(x=integrals.x + offset)
@@ -184,10 +186,11 @@ def _cross_in_detail(scenario: Scenario, interval: Interval, x: States, u: Contr
 
     after_jump = _Crossing(
         integrals=jump_in_detail(scenario, interval, x, u),
-        peaks=Peaks.none_yet(scenario, interval),
+        peaks=Peaks.none_yet(scenario, interval),  # `None` if there are no constraints.
     )
     # Scenarios run in lockstep, so all take the most steps of any. The extra ones have no length.
     count = most_in_any_lane(interval.steps)
+    # `march` applies `take_step` to each of the interval's steps in turn.
     return march(scenario, interval, count, take_step, after_jump)
 
 

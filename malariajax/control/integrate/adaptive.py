@@ -87,6 +87,7 @@ def integrate(
     interval in which the integration fails, the results are NaN.
     """
     inputs, schedule = data
+    # The breaks' times are given their derivatives in the parameters.
     scenario = Scenario.of(system, inputs).with_moving_breaks()
     equations = RightHandSide(scenario, schedule)
     integrator = _Integrator(
@@ -186,6 +187,7 @@ class _Integrator:
         """The states just after an interval's start, with the jump's cost and outputs."""
         # `inside` moves the time just off the edge, so that it is read as this interval's.
         u = self.equations.controls(interval.inside(interval.start), x, interval.index)
+        # `during` tells the equations which interval they are in.
         x, cost, detail = jump_in_detail(self.scenario.during(interval.index), interval, x, u)
         assert detail is not None
         integrated_levels = len(u) if self.scenario.system.has_policy else 0

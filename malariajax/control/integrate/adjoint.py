@@ -103,9 +103,14 @@ def sensitivities(scenario: Scenario, path: Path, tape: Tape) -> Sensitivities:
 def _back_over_interval(
     scenario: Scenario, path: Path, tape: Tape, index: Count, costate: States
 ) -> tuple[Tape, Adjoint]:
-    """The tape, and the adjoint on an interval's first edge, from the `costate` on its last."""
+    """Go back over the interval at `index`, from the `costate` on its last edge.
+
+    Returns:
+        The tape, and the adjoint on the interval's first edge. The tape is handed on because steps
+        that did not fit on it are integrated again into its spare room.
+    """
     interval, x, u = interval_of(scenario, path, index)
-    scenario = scenario.during(index)
+    scenario = scenario.during(index)  # Tells the equations which interval they are in.
 
     def step_back(number: Count, step: Step, after: Adjoint) -> Adjoint:
         """The adjoint before one step, with the derivatives of any penalty that arises in it."""
@@ -118,6 +123,7 @@ def _back_over_interval(
             by_states, by_controls = jax.grad(penalty, argnums=(0, 1))(step.x, u)
             return Adjoint(adjoint.costate + by_states, adjoint.gradient + by_controls)
 
+        # This is `add_penalty(before)` if a penalty arises in the step, and otherwise `before`.
         return peaks.if_penalised(scenario, interval, number, path.peaks, add_penalty, before)
 
     at_end = Adjoint(costate, gradient=jnp.zeros_like(u))

@@ -50,6 +50,7 @@ def crosses_a_discontinuity(
         interval = scenario.interval(index, steps)
         x = row(states, index)
         u = row(controls, index)
+        # `during` tells the equations which interval they are in.
         return _crosses_in_interval(scenario.during(index), interval, x, u)
 
     indices = jnp.arange(scenario.intervals, dtype=jnp.int32)
@@ -111,7 +112,7 @@ def _crosses_between(scenario: Scenario, first: Moment, last: Moment, u: Control
 
     def rates_at(moment: Moment) -> Array:
         """The states' derivatives, followed by the running cost."""
-        forcing = system.forcing(moment[0], p)
+        forcing = system.forcing(moment[0], p)  # All in the equations that depends on time alone.
         derivatives, running_cost = system.rates(forcing, moment[1:], u, p)
         return jnp.append(derivatives, running_cost)
 

@@ -159,6 +159,7 @@ def rollout(
         # After a failure the scenario takes no more steps, so that no other lane waits for it.
         interval = interval._replace(steps=jnp.where(here.is_stable, interval.steps, 0))
         count = most_in_any_lane(interval.steps)
+        # `during` tells the equations which interval they are in.
         crossed = _cross(scenario.during(index), interval, count, u, here, tape)
 
         is_stable = (interval.steps > 0) & (crossed.stiffness <= stiffness_limit)
@@ -170,6 +171,7 @@ def rollout(
         # The NaN stays in the path only if the interval is not crossed again.
         crossed = crossed._replace(cost=jnp.where(is_stable, crossed.cost, jnp.nan))
         path = _with_interval(path, index, u, new_steps, crossed)
+        # Note where the interval's steps begin on the tape, so that the backward pass finds them.
         starts = with_row(crossed.tape.starts, index, here.tape_place)
         tape = crossed.tape._replace(starts=starts)
 
@@ -201,7 +203,7 @@ def unset_path(scenario: Scenario) -> Path:
         states=unset_floats(edges, system.states.size),
         objective=unset_floats(),
         costs=unset_floats(edges),
-        steps=unset(scenario.step_multiple),
+        steps=unset(scenario.step_multiple),  # Any array with an integer for each interval will do.
         peaks=peaks,
     )
 
@@ -286,6 +288,7 @@ def _cross(
         tape=tape,
         peaks=Peaks.none_yet(scenario, interval),
     )
+    # `march` applies `take_step` to each of the interval's steps in turn.
     return march(scenario, interval, count, take_step, after_jump)
 
 

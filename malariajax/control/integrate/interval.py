@@ -107,6 +107,7 @@ class Interval(NamedTuple):
         is_early = position < before
         early_length = (corner - self.start) / jnp.maximum(before, 1)
         late_length = (self.end - corner) / jnp.maximum(self.steps - before, 1)
+        # `0 * before` is a 0 of the same type as `before`, as `select` requires.
         early = _EqualSteps(self.start, 0 * before, early_length)
         late = _EqualSteps(corner, before, late_length)
         return select(is_early, early, late)

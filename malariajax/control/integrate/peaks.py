@@ -188,6 +188,7 @@ def _spans_in_step(scenario: Scenario, interval: Interval, number: Count) -> _Sp
         time = interval.start + interval_length * share_of_interval
         return in_steps(time - step_start)
 
+    # These constants tell where each span begins and ends, as shares of its window.
     first = share_of_step(SPAN_STARTS)
     last = share_of_step(SPAN_ENDS)
     # A span that only touches the step's end must not be lost to rounding.
@@ -212,7 +213,7 @@ def _measures_over_step(
     piece, number_in_piece = scenario.piece(interval, number)
 
     def measures(t: Scalar, x: States) -> Float[Array, " measures"]:
-        values, *_ = system.measures(t, x, u, p)
+        values, *_ = system.measures(t, x, u, p)  # The rest are sizes, for scaling the limits.
         return values
 
     def endpoint(share_of_step: int, forcing: Forcing, x: States) -> Endpoint:

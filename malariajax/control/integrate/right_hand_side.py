@@ -5,7 +5,8 @@ integrals, so that its control of the error covers them too.
 
 A *break* is a time at which the equations change abruptly, and breaks cut an interval into
 *pieces*. A feedback *policy* chooses the controls from the time and the states. `split` and `join`
-convert between a flat vector and its named arrays.
+convert between a flat vector and its named arrays. `during(index)` tells the equations which
+interval they are in.
 """
 
 import dataclasses

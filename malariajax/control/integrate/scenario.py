@@ -85,7 +85,8 @@ class Scenario(eqx.Module):
         if timing is not None:
             pieces = _piece_counts(timing)
             step_multiple = _rounded_up(step_multiple, pieces)
-            # Whatever `max_steps` is, allow the steps that the variation in time needs.
+            # Whatever `max_steps` is, allow the steps that the variation in time needs, with room
+            # to round them up to a multiple.
             needed = pieces * timing.steps + step_multiple
             most_steps = jnp.maximum(most_steps, needed.max())
 
@@ -106,7 +107,10 @@ class Scenario(eqx.Module):
         )
 
     def during(self, index: Count) -> "Scenario":
-        """The scenario with parameters that record the interval's `index`, if anything reads it."""
+        """The scenario with parameters that tell the equations which interval they are in.
+
+        Some equations need the `index`, as to pick a row of a table. If none does, nothing changes.
+        """
         return self.with_parameters(self.parameters.during(index))
 
     def with_parameters(self, p: Parameters) -> "Scenario":

@@ -81,7 +81,7 @@ def fewest_steps_per_piece(clock: Clock, scenario: Scenario) -> Int[Array, " int
 
     def integrals_in(index: Count) -> _Integrals:
         """The size and roughness of each watched value over the interval at `index`."""
-        p = scenario.parameters.during(index)
+        p = scenario.parameters.during(index)  # Tells the equations which interval they are in.
 
         def watched(t: Scalar) -> Watched:
             # States that count time, such as an age, move on with it.
@@ -158,9 +158,10 @@ def _add_samples(
     """`integrals` plus the size and roughness of `watched(t)` over one piece of the horizon."""
     length = piece.end - piece.start
     horizon = times[-1] - times[0]
+    # `SAMPLES` is for the whole horizon, and the piece gets its share of them.
     count = jnp.ceil(SAMPLES * length / horizon).astype(jnp.int32)
     count = jnp.maximum(count, _LEAST_SAMPLES_IN_A_PIECE)
-    piece = piece._replace(steps=count)
+    piece = piece._replace(steps=count)  # So that `piece.time(k)` is the time of sample k.
 
     spacing = length / count
     size_of_times = jnp.maximum(jnp.abs(piece.start), jnp.abs(piece.end))

@@ -99,6 +99,7 @@ class Tape(NamedTuple):
 
 def step_of(scenario: Scenario, interval: Interval, number: Count, x: States) -> Step:
     """The interval's step of this `number`, which starts from the states `x`."""
+    # Steps are timed within their piece: `piece.time(k)` is the time after k of its steps.
     piece, number_in_piece = scenario.piece(interval, number)
 
     def forcing_at(share_of_step: float) -> Forcing:

@@ -70,6 +70,7 @@ def with_timing(job: Job, inputs: Inputs) -> Inputs:
         room *= _ROOM_GROWTH
 
     scenarios = len(inputs.times)
+    # If one examination stood for all the scenarios, `expand` repeats its row for each.
     return inputs._replace(timing=expand(timing, scenarios))
 
 

@@ -99,6 +99,7 @@ def optimise(
     `data` holds the scenario's numbers, the start that it was given, and how hard to try.
     """
     (inputs, given, effort), solve = data, _solver(history, system)
+    # `retries` is whether the method allows other starts after a failure, or to confirm a result.
     scenario, retries = Scenario.of(system, inputs), jnp.asarray(method.retry) > 0
     tolerance, dtype = tolerances_of(method).tolerance, inputs.times.dtype
     first_penalty = jnp.asarray(multipliers.FIRST_PENALTY, dtype)
@@ -120,7 +121,9 @@ def optimise(
         # Its status becomes `CROSSES_A_JUMP` if its path crosses a discontinuity of the rates.
         new = minimum_checks.flag_discontinuity(scenario, new)
         improves = running & (is_first | multistart.is_better(new, old.best, tolerance))
+        # `tried` has a bit for each remedy, and gathers those of every attempt.
         tried = old.best.tried | new.tried | jnp.where(is_first, 0, row(_REMEDIES, old.next_try))  # pyright: ignore[reportArgumentType]
+        # A rival that ends at another cost, or does not converge, is a sign of several optima.
         apart = jnp.abs(new.objective - old.best.objective) / multistart.margin(old.best, tolerance)
         has_converged = new.status == Status.CONVERGED.value
         has_differed = has_rival & ((apart > _APART) | ~has_converged)
@@ -173,7 +176,7 @@ def optimise(
         status = jnp.where(is_cut_short, Status.OUT_OF_ITERATIONS.value, best.status)
 
         # The next start is a probe's schedule, or else the shares of the next other start.
-        controls = system.controls.gather(best.controls, 1)
+        controls = system.controls.gather(best.controls, 1)  # As one array: (intervals, controls).
         penalty = jnp.where(next_try == _OTHER_START, row(penalties, old.starts), first_penalty)
         # The first penalty is weak, and may have let a good guess slide away. So under constraints
         # the first restart is from the user's guess, if there is one, with a firm penalty.
@@ -190,7 +193,7 @@ def optimise(
             best._replace(status=status.astype(jnp.int32)),
             next_try,
             start,
-            jnp.minimum(next_try + 1, _OTHER_START),
+            jnp.minimum(next_try + 1, _OTHER_START),  # No probe is repeated on the same schedule.
             old.starts + (next_try == _OTHER_START),
             is_multimodal,
         )
@@ -266,6 +269,7 @@ def _probe(
     `nudge` is random, from -1 to 1, and is reversed where it would leave the bounds.
     """
     saves_most = (jnp.arange(scenario.intervals) == lowest.savings.argmax())[:, None]
+    # `reach` is each control's range: the width of its bounds, or a stand-in for it.
     change = _NUDGE_SIZE * nudge * optimality.reach(scenario, controls)
     is_within = (controls + change >= scenario.lower) & (controls + change <= scenario.upper)
     return jnp.select(

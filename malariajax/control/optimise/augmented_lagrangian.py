@@ -13,6 +13,8 @@ values on the optimised steps, and as `finer` on halved ones.
 The *violation* is the most by which a constraint is missed, as a share of its scale. The *working
 set* is the constraint values that have a penalty. The *residual* measures how far an inner solve is
 from optimal. Scenarios run side by side in lockstep, one in each *lane*.
+
+`gather(named, 1)` joins a result's named arrays into one, with a row for each interval or edge.
 """
 
 import dataclasses
@@ -93,6 +95,8 @@ def optimise(
     steps = start.steps
     if steps is None:
         steps = jnp.zeros(scenario.intervals, jnp.int32)
+    # Steps of 0 leave their number to the driver. `greatest_change` is the most that the controls
+    # have been seen to change the objective, and is handed from one solve to the next.
     first_start = Start(start.controls, start.share, steps=steps, greatest_change=0 * one)
 
     def outer_iteration(old: _Outer) -> _Outer:
@@ -120,6 +124,7 @@ def optimise(
     penalty_parameter = start.penalty_parameter
     if penalty_parameter is None:
         penalty_parameter = multipliers.FIRST_PENALTY * one
+    # The placeholder is a result of zeros, with the status `RUNNING` if the scenario is wanted.
     first = _Outer(
         iteration=jnp.int32(0),
         latest=placeholder(solve, method, (inputs, first_start), wanted),
@@ -244,7 +249,11 @@ def _first_unit_cost(guess: Optimum) -> Scalar:
 
 
 def _status(method: Method, old: _Outer, inner: Optimum, update: multipliers.Update) -> Count:
-    """Return how the scenario ends after this outer iteration, or `RUNNING` if it goes on."""
+    """Return how the scenario ends after this outer iteration, or `RUNNING` if it goes on.
+
+    The `update` `is_met` if the violation is well within the tolerance, and `is_hopeless` if the
+    multipliers are huge while the violation has stopped falling.
+    """
     tolerance, integration_tolerance = tolerances_of(method)
     is_minimisation = old.iteration > 0
     is_met = is_minimisation & update.is_met
@@ -293,7 +302,10 @@ def _undone_if_runaway(old: _Outer, new: _Outer, inner_status: Count) -> _Outer:
 
 
 def _without_meaningless_prices(result: Optimum) -> Optimum:
-    """Return `result`, with NaN for its multipliers if it is infeasible or has no objective."""
+    """Return `result`, with NaN for its multipliers if it is infeasible or has no objective.
+
+    The multipliers are reported as shadow prices, which such a result does not have.
+    """
     has_prices = (result.status != Status.INFEASIBLE.value) & jnp.isfinite(result.objective)
     prices = jnp.where(has_prices, result.limited.multipliers, jnp.nan)
     return result._replace(limits=result.limited._replace(multipliers=prices))

@@ -116,8 +116,10 @@ def optimise_batch(
         may_restart=_YES if starts == 1 else _NO,
         is_last_method=_NO if other_class else _YES,
     )
+    # The inputs and a `Start` for each row. Only a scenario's first row keeps its guess.
     data = multistart.repeated(inputs, guess, starts)
     report = report_in_scenarios if progress else None
+    # Run the job on every row. `backend` names the back end that ran it: native or XLA.
     results, backend = run(job, method, (*data, effort), report)
 
     # A traced `retry` cannot be read here, so `_needs_other_method` applies it.
@@ -177,6 +179,7 @@ def _retry(
     # A result that converged is polished from where it stands. A failure starts again.
     inputs, start = data
     had_converged = old.status == Status.CONVERGED.value
+    # `gather` joins the named controls into one array: (rows, intervals, controls).
     old_controls = job.system.controls.gather(old.controls, 2)
     start = start._replace(controls=where_rows(had_converged, old_controls, start.controls))
     effort = effort._replace(is_wanted=is_wanted, is_last_method=_YES)

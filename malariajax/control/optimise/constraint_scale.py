@@ -29,7 +29,8 @@ def constraint_scale(
     subject_sizes, moving_limit_sizes = _sizes_by_interval(scenario, states, controls)
     subject_size = subject_sizes.max(axis=0, keepdims=True)
 
-    # A limit that moves in time is subtracted from its subject, and is 0 in the tables.
+    # A limit that moves in time is subtracted from its subject, and is 0 in the tables. So its size
+    # is added here, up to that of the subject.
     limit = Tables.of(scenario.parameters).limit
     limit_size = jnp.where(jnp.isfinite(limit), jnp.abs(limit), 0)
     limit_size += jnp.minimum(moving_limit_sizes, subject_size)
@@ -50,7 +51,7 @@ def _sizes_by_interval(
     def in_interval(index: Count) -> Float[Array, "2 measures"]:
         # Only the interval's edges are read, so any number of steps will do.
         interval = scenario.interval(index, scenario.pieces)
-        p = scenario.parameters.during(index)
+        p = scenario.parameters.during(index)  # Tells the equations which interval they are in.
         u = row(controls, index)
 
         def sizes_at(t: Scalar, x: States) -> Float[Array, "2 measures"]:

@@ -101,6 +101,7 @@ def _iterate(method: Method, scenario: Scenario, old: Progress) -> Progress:
         point=point,
         method_state=method_state,
         optimality_gap=optimality_gap,
+        # The first path's objective is noted, as one measure of the objective's size.
         objective_scale=old.objective_scale.with_guess(point.path),
         iterations=iterations,
     )

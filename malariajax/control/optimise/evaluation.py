@@ -39,7 +39,8 @@ def evaluate(
     """
     inputs, controls, steps = data
     scenario = Scenario.of(system, inputs, max_steps)
-    makes_new_grid = jnp.asarray(False)
+    makes_new_grid = jnp.asarray(False)  # A new grid would add steps to leave room to spare.
+    # Integrate forwards, recording the steps on a tape, and then go back over them by the adjoint.
     path, tape = rollout(scenario, controls, steps, makes_new_grid)
     point = differentiate(scenario, path, tape)
     evaluation = Evaluation(point.objective, point.gradient, point.curvature)

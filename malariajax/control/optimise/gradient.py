@@ -34,6 +34,7 @@ def gradients(
     schedules = schedules.astype(inputs.times.dtype)
     # Find where the equations change abruptly in time, and how many steps their variation needs.
     inputs = with_timing(job, inputs)
+    # Run `_gradient_of_one_scenario(None, system, steps, (inputs, schedule))` on each scenario.
     return run(job, np.int32(steps), (inputs, schedules)).results
 
 
@@ -50,5 +51,6 @@ def _gradient_of_one_scenario(
     # Steps are added only where they would be unstable, and not to leave room to spare.
     makes_new_grid = jnp.asarray(False)
     path, tape = rollout(scenario, controls, steps, makes_new_grid)
+    # The adjoint goes back over the steps that the tape recorded: none, if the path failed.
     gradient = adjoint.sensitivities(scenario, skipped_if_failed(path), tape).gradient
     return jnp.where(jnp.isfinite(path.objective), gradient, jnp.nan)

@@ -112,7 +112,7 @@ def sample_hamiltonian(scenario: Scenario, optimum: Optimum, enough: Scalar) -> 
 
     def in_interval(samples_each: Count, index: Count) -> LowestHamiltonian:
         """Return the best of `samples_each` trial levels in one interval, or its own levels."""
-        # Its integral over the interval by the midpoint rule, as a function of the controls.
+        # The Hamiltonian's integral over the interval (midpoint rule), as a function of `u`.
         hamiltonian = optimality.hamiltonian(scenario, index, states, costates)
         u = row(controls, index)
         at_schedule, midpoint_gradient = jax.value_and_grad(hamiltonian)(u)

@@ -145,7 +145,8 @@ def _first_working_set(tables: Tables) -> WorkingSet:
     greatest value has a kink, while the values at the ends are smooth.
     """
     position = np.array(range(VALUES_PER_WINDOW), ndmin=tables.multiplier.ndim)
-    # A window that is a single moment has only one end.
+    # The first `AT_ENDS` values are at the window's ends. A window that `opens` and `closes` at the
+    # same moment has only one end.
     has_two_ends = tables.opens < tables.closes
     is_at_an_end = (position == 0) | ((position < AT_ENDS) & has_two_ends)
     has_multiplier = tables.multiplier != 0

@@ -80,6 +80,7 @@ def restarts(schedule_shape: tuple[int, ...], is_constrained: bool) -> Restarts:
     standard = standard_shares(_RESTARTS + 1, intervals, controls)
     dtype = standard.dtype
     if not is_constrained:
+        # Number 0 is the default start. The penalty parameters only fill their place.
         return Restarts(standard[1:], np.ones(_RESTARTS, dtype))
 
     shares = []

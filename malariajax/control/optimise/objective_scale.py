@@ -136,6 +136,7 @@ class ObjectiveScale(NamedTuple):
         by_controls = _possible_change(scenario, point, marginal_cost, reach)
         varying = jnp.maximum(by_controls, _variation_in_time(scenario, path))
         least = _least_scale(magnitude, tolerances.integration_tolerance)
+        # As in `updated`, the scale falls below the magnitude only if what varies is much smaller.
         scale = jnp.minimum(magnitude, jnp.fmax(varying / _WORTH_TIGHTENING, least))
         return jnp.maximum(self.at(path, optimality_gap), scale)
 

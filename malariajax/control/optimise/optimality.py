@@ -47,7 +47,7 @@ def hamiltonian(
         return (row(on_edges, index) + row(on_edges, index + 1)) / 2
 
     system = scenario.system
-    now = scenario.during(index)
+    now = scenario.during(index)  # Tells the equations which interval they are in.
     # Only the interval's edges are read, so any number of steps will do.
     interval = scenario.interval(index, scenario.step_multiple)
     # All in the equations that depends on time alone.

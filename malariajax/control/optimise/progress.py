@@ -114,6 +114,7 @@ def first_progress(
     point = _unevaluated_point(scenario, controls, steps)
     objective_scale = ObjectiveScale.unknown(like=point.objective)
     if start.greatest_change is not None:
+        # The most that an earlier solve saw the controls change the objective.
         objective_scale = objective_scale._replace(greatest_change=start.greatest_change)
 
     # A scenario that is not wanted ends at once too, and its caller discards the result.
@@ -171,6 +172,7 @@ def _unevaluated_point(scenario: Scenario, controls: Schedule, steps: Steps) -> 
     if scenario.system.constrained:
         # There is a multiplier for each constraint value, so their table has the right shape.
         shape = Tables.of(scenario.parameters).multiplier.shape
+        # `Peaks` holds the constraint values, and the number of the step in which each lies.
         peaks = Peaks(unknown(*shape), jnp.zeros(shape, jnp.int32))
     path = Path(
         controls=controls,

@@ -110,9 +110,11 @@ def _run_on_halved_steps(
     )
 
     tolerances = tolerances_of(method)
+    # Estimate afresh how far the controls can change the objective, which bounds its scale.
     objective_scale = progress.objective_scale.updated(
         scenario, point, detail.marginal_cost, progress.optimality_gap, tolerances
     )
+    # The error's own scale also counts any cost that varies in time, even if no control changes it.
     error_scale = objective_scale.for_integration(
         scenario, point, detail.marginal_cost, progress.optimality_gap, tolerances
     )
@@ -224,6 +226,7 @@ def _is_too_stiff(scenario: Scenario, path: Path) -> Flag:
     x = row(path.states, failed)
     u = row(path.controls, failed)
     forcing = system.forcing(interval.start, p)  # All that depends on time alone.
+    # `during` tells the equations which interval they are in.
     fastest_rate = system.fastest_rate(forcing, x, u, p.during(failed))
     stiffness = fastest_rate * (interval.end - interval.start)
     return jnp.isfinite(stiffness) & (stiffness > _STIFF_SHARE * scenario.most_steps)

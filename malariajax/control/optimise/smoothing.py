@@ -11,6 +11,9 @@ A *crossed* kink is one that depends on the states, which may pass through it wi
 The *tables* are two internal parameters of the equations: `BAND` has the width of each kink's band,
 and `SLOPE` the subgradients, by interval and kink. A *jump* is an instant change of the states at
 an interval's start. Scenarios run side by side in lockstep, one in each *lane*.
+
+`gather(named, 1)` joins a result's named arrays into one, with a row for each interval or edge.
+`during(index)` tells the equations which interval they are in.
 """
 
 import dataclasses
@@ -113,6 +116,7 @@ def optimise(
         # it already, nor with a crossed kink, which allows no tighter solve.
         keeps_tolerance = system.constrained or any_crossed
         inner_method = method if keeps_tolerance else _tightened(method, old.band)
+        # `with_internal` puts these tables among the parameters, in place of the problem's own.
         result = solve(inner_method, (inputs.with_internal(old.tables), warm_start), is_running)
         new = _after_solve(scenario, method, is_crossed, solves, old, result)
         return solves + 1, select(is_running, new, old)
@@ -126,6 +130,7 @@ def optimise(
     one = jnp.ones_like(tolerances_of(method).tolerance)
     # Only the shapes and types of this start matter.
     example = start._replace(steps=scenario.step_multiple, greatest_change=one)
+    # The placeholder is a result of zeros, with the status `RUNNING` if the scenario is wanted.
     unsolved = placeholder(solve, method, (inputs, example), wanted)._replace(smoothing=tables)
     first = _Continuation(
         latest=unsolved, unsmoothed=unsolved, tables=tables, band=one, failures=jnp.int32(0)
@@ -253,7 +258,7 @@ def _kink_arguments(
     system = scenario.system
     states = system.states.gather(result.states, 1)
     controls = system.controls.gather(result.controls, 1)
-    reach = optimality.reach(scenario, controls)
+    reach = optimality.reach(scenario, controls)  # The width of the bounds, or a stand-in for it.
     reach = jnp.where(reach > 0, reach, 1)
 
     def in_interval(index: Count) -> tuple[ByKink, ByKink]:

@@ -126,6 +126,7 @@ class Method(eqx.Module):
         It costs one pass forwards and one back. If `fresh`, it is `point` itself, evaluated.
         """
         controls = select(fresh, point.controls, controls)
+        # Steps are added to the grid where it is unstable, and if `fresh` with room to spare.
         path, tape = rollout(scenario, controls, point.path.steps, fresh)
         return differentiate(scenario, path, tape)
 

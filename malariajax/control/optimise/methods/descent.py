@@ -79,6 +79,7 @@ def step(
     latest = state.iterate.point.path.only_if(~fresh)
     moved, optimizer_state = _proposal(optimizer, scenario, latest, state)
     start = select(fresh, best.path, latest._replace(controls=moved))
+    # `rollout` adds integration steps where they are unstable, and if `fresh` with room to spare.
     path, tape = rollout(scenario, start.controls, start.steps, fresh)
     new = differentiate(scenario, path, tape)
     # The iterate always moves to `new`, and `best` does if `new` is as good or it is fresh.
@@ -143,6 +144,7 @@ def _objective_and_gradient(
     """The forward rule of `_objective`, which saves the gradient for the backward rule."""
     makes_new_grid = jnp.asarray(False)
     path, tape = rollout(scenario, controls, steps, makes_new_grid)
+    # The adjoint goes back over the steps on the tape: none, if the path failed.
     gradient = adjoint.sensitivities(scenario, skipped_if_failed(path), tape).gradient
     # The rollout clips the schedule, so an entry that is out of bounds or fixed has no effect.
     is_within_bounds = (controls >= scenario.lower) & (controls <= scenario.upper)

@@ -65,6 +65,7 @@ def step(
 
     def try_size(size: Scalar) -> Trial:
         """Integrate the schedule moved by `size * direction`, and clipped to the bounds."""
+        # Integration steps are added where they are unstable, and if `fresh` with room to spare.
         path, tape = rollout(scenario, old.controls, old.steps, fresh, Move(size, direction))
         # The prediction is for the step as it was clipped to the bounds.
         predicted_saving = (point.gradient * (old.controls - path.controls)).sum()
@@ -73,6 +74,7 @@ def step(
     # The first size is 1; or for a fresh point 0, which evaluates it where it stands.
     first_size = (~fresh).astype(point.gradient.dtype)
     search = backtrack(scenario, try_size, old, first_size, _MOST_TRIALS)
+    # The adjoint goes back over the tape, the record of the last trial's integration steps.
     new = differentiate(scenario, search.path, search.tape)
 
     # A line search that fails ends with a size of 0.

@@ -135,15 +135,20 @@ def backward_sweep(
         tape=tape,
     )
     swept = lax.fori_loop(jnp.int32(0), jnp.int32(scenario.intervals), sweep_interval, at_horizon)
+    # Each interval wrote the costate on its first edge, so `ending_in` adds that on the last.
     return swept.sensitivities.ending_in(final_costate), swept.policy
 
 
 def _back_over_interval(
     scenario: Scenario, path: Path, index: Count, at_end: _OnEdge
 ) -> tuple[Tape, _WithinInterval]:
-    """Carry the adjoint and the quadratic from an interval's end to its start, before any jump."""
+    """Carry the adjoint and the quadratic from an interval's end to its start, before any jump.
+
+    The tape is returned too, since steps that did not fit on it are integrated again into its
+    spare room.
+    """
     system = scenario.system
-    now = scenario.during(index)
+    now = scenario.during(index)  # Tells the equations which interval they are in.
     interval, x, u = adjoint.interval_of(scenario, path, index)
     before_step = system.entry_by_entry(functools.partial(cost_to_go.before_step, now))
     with_controls = system.entry_by_entry(functools.partial(cost_to_go.with_controls, len(u)))

@@ -91,7 +91,9 @@ class Sweep(Method):
         policy = state.policy
 
         def try_size(size: Scalar) -> Trial:
+            """Integrate under the policy, with its change multiplied by `size`."""
             move = Move(size, policy.change, Feedback(policy.gains, old.states))
+            # Steps are added to the grid where it is unstable, and if `fresh` with room to spare.
             path, tape = rollout(scenario, old.controls, old.steps, fresh, move)
             return Trial(path, tape, predicted_saving=size * policy.saving)
 
@@ -105,6 +107,7 @@ class Sweep(Method):
         has_overshot = (search.size == 1) & (saving < _POOR_SHARE * policy.saving)
         next_size = jnp.where(has_overshot, _SIZE_AFTER_OVERSHOOT, jnp.ones_like(search.size))
 
+        # The sweep goes back over the integration steps on the tape: none, if the path failed.
         sensitivities, next_policy = backward_sweep(
             scenario, skipped_if_failed(path), search.tape, damping
         )
