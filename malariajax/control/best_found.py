@@ -87,6 +87,7 @@ def best_schedule(
         raise InputError("best_schedule makes discrete choices, so it cannot be traced.")
     require_fixed_horizon(constraints, "best_schedule")
     optimise = functools.partial(solve, method=method, constraints=constraints)
+    # This checks the rules, and solves the problem within any pattern that a search asks about.
     patterns = Patterns(problem, rules, optimise)
     if constraints and not _are_shared(problem, constraints):
         raise InputError("best_schedule takes each limit as one for all scenarios, not one each.")
@@ -98,6 +99,8 @@ def best_schedule(
     under_way = [_search_from(search, merit, shares) for search, shares in starts]
     plans = in_lockstep(under_way, patterns.values, patterns.gradients)
 
+    # Solve each scenario's best plan again. The result holds a problem whose bounds impose the
+    # pattern, so the user's own is put in its place.
     found = patterns.solve(list(enumerate(plans)), is_batch=problem.scenarios is not None)
     solution = assembled(Solution, **vars(found) | {"problem": problem})
     # The relaxed problem may have several optima, and its best is no dearer than this schedule. So

@@ -37,6 +37,7 @@ def read_levels(
     layout = _control_layout(problem)
     if not levels:  # The usual case, which must be quick.
         shape = (problem.intervals, layout.size)
+        # `for_each_scenario` broadcasts a value to (scenarios, *shape).
         return for_each_scenario(missing, shape, scenarios or 1), scenarios
 
     arrays = []

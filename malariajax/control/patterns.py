@@ -67,6 +67,7 @@ class Patterns:
             for rule in rules
             if isinstance(rule, AtMostOne)
         )
+        # A control may be on only in the intervals where its upper bound reaches its `least`.
         self.rulebooks = [
             Rulebook(switches, upper >= self._least, exclusions) for upper in self._upper
         ]
@@ -96,6 +97,7 @@ class Patterns:
             name: (_bound(control, side=0), _bound(control, side=1))
             for control, name in enumerate(self._names)
         }
+        # `take` picks each pair's scenario, and `derived` adds the tables that the bounds read.
         with_tables = derived(take(self._problem, rows), parameters=tables)
         return self._optimise(with_tables.with_bounds(**bounds))
 
@@ -133,6 +135,8 @@ class Patterns:
     def _checked_upper_bounds(self) -> ByScenario:
         """The switched controls' upper bounds. Raises unless each can be both off and on."""
         scenarios = self._problem.scenarios or 1
+        # The traced equations evaluate the bounds, which may be functions of time. By name, each
+        # side then has the shape (scenarios, intervals or 1).
         system, inputs = separate(self._problem, scenarios)
         lower, upper = (
             system.controls.named(np.asarray(side)) for side in system.bounds_of_each(inputs)
@@ -140,6 +144,7 @@ class Patterns:
         for name, least in zip(self._names, self._least, strict=True):
             if lower[name].any() or not np.isfinite(upper[name]).all():
                 raise InputError(f"To be switched, {name} needs bounds from 0 to a finite level.")
+            # An upper bound of 0 throughout, as of a control that is not in use, just keeps it off.
             if 0 < upper[name].max() < least:
                 raise InputError(f"least of {name} is above its upper bound.")
         shape = (scenarios, self._problem.intervals)

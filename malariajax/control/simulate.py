@@ -1,8 +1,9 @@
 """`simulate`: run a problem under given controls, with an adaptive diffrax solver.
 
-A `Job` is a function of one scenario, with where to run it. `run` applies it to the batch, and
-gives a `Ran`: the results and the back end's name. Here the results are each scenario's status and
-its `Course`: the objective, controls, states and outputs.
+A `Job` is a function of one scenario, with its options and where to run it. `job.doing` copies it
+with another function and options. `run` applies it to the batch, and gives a `Ran`: the results and
+the back end's name. Here the function is `course_of`, whose results are a scenario's status and its
+`Course`: the objective, controls, states and outputs.
 """
 
 import functools
@@ -97,7 +98,7 @@ def simulate(
     levels, scenarios = read_levels(problem, controls, missing=0.0)
     if solver is not None:
         _check_is_adaptive(solver)
-    mention_float32()
+    mention_float32()  # Warns once if the work is in float32 and the user has not chosen that.
 
     # These are the traced equations, and their numbers with a first axis of scenarios.
     system, inputs = separate(problem, scenarios or 1, policy)
@@ -225,6 +226,7 @@ def _push_forward(job: Job, moves: Moves, point: _Point, tangents: list[Array]) 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _pull_back(job: Job, moves: Moves, point: _Point, cotangent: Course) -> list[Array]:
     """The vector-Jacobian product: from a cotangent of the results to those of the leaves."""
+    # This option chooses the diffrax adjoint that allows reverse mode.
     options = cast("Options", job.options)._replace(reverse_mode=True)
     course_at = functools.partial(_course_at, job.doing(course_of, options), moves, point)
     _, vjp = jax.vjp(course_at, linear.moving_leaves(moves, point.data))

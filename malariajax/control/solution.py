@@ -247,8 +247,9 @@ def marginal_rates(solution: Solution) -> tuple[dict[str, Array], dict[str, Arra
 
 def arc_kinds(solution: Solution) -> dict[str, np.ndarray]:
     """The kind of arc that each control is on in each interval, as an index into `ARC_KINDS`."""
+    # The traced equations, `system`, evaluate the bounds, which may be functions of time.
     system, inputs = separate(solution.problem, np.size(solution.objective))
-    # Each has the shape (scenarios, intervals or 1, controls), and is then split by name.
+    # Each side has the shape (scenarios, intervals or 1, controls), and is then split by name.
     lower, upper = system.bounds_of_each(inputs)
     lower = system.controls.named(np.asarray(lower))
     upper = system.controls.named(np.asarray(upper))

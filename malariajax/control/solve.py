@@ -103,11 +103,12 @@ def solve(
         raise InputError(f"starts must be a whole number from 1 up, not {starts!r}.")
     if not isinstance(method, Method | None):
         raise InputError(f"method must be a Method, such as Sweep() or Direct(), not {method!r}.")
-    mention_float32()
+    mention_float32()  # Warns once if the work is in float32 and the user has not chosen that.
 
     system, inputs = _separate_with_kink_tables(to_solve, scenarios or 1)
     method = choice.chosen(system, method)
     history_length = int(method.max_iterations) + 1 if history else 0  # The guess comes first.
+    # `attempts.optimise` solves one scenario. Its one option is how much history to record.
     job = Job(attempts.optimise, history_length, system, tuple(devices) if devices else None)
     # Find where the equations change abruptly in time, and how many steps their variation needs.
     inputs = with_timing(job, inputs)

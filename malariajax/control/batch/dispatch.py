@@ -7,6 +7,7 @@ A *job* is a function of one scenario, with where to run it. A *call* is a job w
 arguments. Its *leaves* are those arguments' arrays: first `call.shared` that are the same for all
 scenarios, and then the data. Each has a *row* for each scenario, or one for all. A *kernel* is the
 machine code that this package's own compiler, the `native` back end, makes of a call.
+`traced(call)` gives one scenario's jaxpr, and the pytree structure of its results.
 
 A solve of one scenario can take as little as a millisecond, so the path for concrete data does as
 little in Python as it can.
@@ -175,6 +176,7 @@ def _lower_for_cpu(
     def results(*leaves: Array) -> Sequence[Array]:
         if program is None or is_exported:
             return on_xla.in_one_program(call, rows, *leaves)
+        # `bind` calls the kernel from within the XLA program, with up to a thread for each core.
         return program.kernel.bind(leaves, rows, cores())
 
     return mlir.lower_fun(results, multiple_results=True)(context, *operands)

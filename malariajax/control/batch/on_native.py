@@ -95,6 +95,7 @@ def _load_or_compile(
             return compile_jaxpr(jaxpr, uniform, target), structure
 
     try:
+        # This reads the kernel from disk, or else builds it and stores it there.
         compiled, structure = cache.cached(config.kernel_folder(), key, build)
         _LOADED[key] = Loaded(Kernel(compiled), structure)
     except Unsupported as operation:

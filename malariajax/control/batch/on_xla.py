@@ -63,6 +63,7 @@ def most_lanes(call: Call, device: Device) -> int:
 
 def in_one_program(call: Call, rows: int, *leaves: ArrayLike) -> list[Array]:
     """The call's results, by plain JAX operations that can be differentiated and exported."""
+    # Unless the job names its devices, only the first of the default ones is used.
     devices = call.job.devices or devices_of(call.job)[:1]
     # Use the fewest chunks that fit, and make them equal, so that little of the last is padding.
     rows_per_device = math.ceil(rows / len(devices))
@@ -71,7 +72,7 @@ def in_one_program(call: Call, rows: int, *leaves: ArrayLike) -> list[Array]:
     padding = -rows % (width * len(devices))
 
     shared = list(leaves[: call.shared])
-    data = expand(list(leaves[call.shared :]), rows)
+    data = expand(list(leaves[call.shared :]), rows)  # A single row is broadcast to all.
     data = [_with_last_row_repeated(jnp.asarray(leaf), padding) for leaf in data]
     program = _on_devices(call, width, tuple(devices))
     return [result[:rows] for result in program(shared, data)]

@@ -31,6 +31,7 @@ def interval_edges(
         raise InputError(f"horizon must be one finite number above {start:g}, not {horizon}.")
 
     if intervals is None:
+        # Edges that are known to be even are laid out afresh below. Any others are stretched.
         if is_traced(present) or not _are_evenly_spaced(present):
             shares = (present - start) / (present[-1] - start)
             return start + shares * (end - start)

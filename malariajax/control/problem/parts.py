@@ -49,10 +49,13 @@ def shapes_by_name(
 ) -> dict[str, tuple[Shape, ...]]:
     """For each name in a new problem, the shapes of its arrays in one scenario.
 
+    The problem keeps them to check later values, and to tell an array from a batch of numbers.
+
     Args:
         values: The parameters, and the starting values that are given as numbers.
         computed: The shapes of the starting values that are a function of the parameters.
-        bounds: Each control's pair of bounds. It takes the shape of the one with more axes.
+        bounds: Each control's pair of bounds, which alone give its shape. It is that of the bound
+            with more axes, since the other may be one number for all entries.
     """
     shapes = {name: _leaf_shapes(value) for name, value in values.items()}
     for name, shape in computed.items():
@@ -118,6 +121,7 @@ def _as_bound(name: str, bound: Bound, default: float) -> AnyArray | TimeBound:
     if isinstance(bound, TimeBound):
         return bound
     if callable(bound):
+        # This raises unless it is a function of `(t, p)`.
         form_of(f"A bound of {name}", bound, IN_TIME, advice=BOUND_ON_STATES)
         return TimeBound(cast("Any", bound))
     return as_floats(f"A bound of {name}", default if bound is None else bound)
@@ -149,7 +153,7 @@ def default_outputs(dynamics: object) -> Any:
 def as_breaks(breaks: Breaks) -> tuple[float, ...] | Callable[[Named], Numbers]:
     """The breaks as a function or a tuple of times. A static field cannot hold an array."""
     if callable(breaks):
-        form_of("breaks", breaks, "p")
+        form_of("breaks", breaks, "p")  # This raises unless it takes one argument.
         return breaks
     times = as_floats("breaks", breaks)
     if is_traced(times) or times.ndim > 1 or not np.isfinite(times).all():

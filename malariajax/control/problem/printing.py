@@ -77,6 +77,7 @@ def _sketch(levels: np.ndarray) -> str:
     ys = bottom - inner_height * (levels - low) / level_range
 
     step_width = _SKETCH_WIDTH / len(levels)
+    # In a path, `M` moves to a point, `V` draws up or down to a y, and `h` draws a length across.
     steps = "".join(f"V{y:.1f}h{step_width:.3f}" for y in ys)
     line = f"<path d='M0 {ys[0]:.1f}{steps}' {_LINE_STYLE}/>"
     size = f"width='{_SKETCH_WIDTH}' height='{_SKETCH_HEIGHT}'"

@@ -26,6 +26,7 @@ def signals_for(
     Raises if there is none, or if the model needs one that this climate could have but lacks.
     """
     given = climate.signals(start, days)
+    # A source may list all the signals of its kind, including those for which it has no data.
     possible_names = getattr(climate, "signal_names", tuple(given))
     signals = {name: signal for name, signal in given.items() if name in parameters}
     if not signals:

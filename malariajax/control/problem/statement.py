@@ -152,6 +152,7 @@ class Problem(printing.Printable, QuickModule):
         self.jump = jump
         self.jump_cost = jump_cost
         self.jump_outputs = jump_outputs
+        # Raise unless each function takes the arguments of its form, such as `(t, x, u, p)`.
         for name, form in FUNCTIONS.items():
             function = getattr(self, name)
             if function is not None or name == "dynamics":
@@ -298,6 +299,7 @@ class Problem(printing.Printable, QuickModule):
         end = printing.brief(self.times[..., -1])
         heading = printing.heading("Problem", self.scenarios)
         title = f"{heading}, from {start} to {end} in {self.intervals:,} intervals"
+        # A starting value that is computed from the parameters prints as its function's type.
         starts = {name: self.initial_state.get(name, self._starting) for name in self.state_names}
         controls = []
         for name in self.control_names:

@@ -3,7 +3,7 @@
 A *run* is a stretch of intervals in which one control is on at one level, and a *plan* is a set of
 runs. A *switch* is a group of controls of which one is on at a time, at a level from its `low` to
 its `high`; its `gap` is the fewest intervals from one run's start to the next. No move changes the
-*fixed* runs, which every plan has.
+*fixed* runs, which every plan has. If a switch `stays_on`, a run once begun goes on to the end.
 
 `with_run` adds a run to a plan, and pushes those in its way along or else drops them.
 """

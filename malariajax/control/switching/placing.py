@@ -3,7 +3,7 @@
 A *run* is a stretch of intervals in which one control is on at one level, and a *plan* is a set of
 runs. A *switch* is a group of controls of which one is on at a time; its `gap` is the fewest
 intervals from one run's start to the next. The `rules` hold the switches, and the *fixed* runs that
-every plan has.
+every plan has. If a switch `stays_on`, a run once begun goes on to the end.
 
 A `gradient` is the cost's derivative in each level, with the axes (intervals, controls). The lower
 its sum over a run's intervals, the more that run promises.
@@ -44,6 +44,7 @@ def with_run(rules: Rulebook, plan: Plan, new: Run, may_push: bool = True) -> Pl
         nearest = new
         for run in side:
             first, second = (nearest, run) if direction > 0 else (run, nearest)
+            # By how many intervals the second starts too soon, given the gap and the first's end.
             push = max(rules.soonest_after(first, second.control) - second.start, 0)
             pushed = run._replace(start=run.start + direction * push)
             if push <= furthest and rules.allows_run(pushed):

@@ -183,7 +183,7 @@ class Search:
             if dropped <= so_far and self.rules.allows(joined):
                 cumulative.append(joined)
                 so_far = joined
-        several = cumulative[1:]
+        several = cumulative[1:]  # The first makes one move alone, and so is in `better` already.
         return several if len(several) <= 2 else [several[0], several[-1]]
 
 

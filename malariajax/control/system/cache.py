@@ -99,6 +99,7 @@ def _store(key: _Key, entry: _Entry) -> None:
     """Keep `entry`, in place of the one that was used longest ago if there is no room."""
     # Assignment alone would keep the old, equal key. That may hold another object of the user's
     # than the one which `entry` watches, and the two can come to differ. So it is deleted first.
+    # As such objects change, several keys can come to be equal, hence the loop.
     while key in _ENTRIES:
         del _ENTRIES[key]
     if len(_ENTRIES) >= _MOST_SYSTEMS:

@@ -70,8 +70,10 @@ class System:
         u = _types_of(self.controls)
         p = Parameters(problem.parameters, internal_values(problem), weights)
         all_functions = functools.partial(call_everything, problem, policy_code)
+        # One jaxpr of all the functions, with a key in its `results` for each.
         trace, self.captured = Trace.of(all_functions, (t, x, u, p))
 
+        # The internal value `BAND` holds the width over which each kink is rounded off.
         self.is_smoothed = kinks.BAND in internal_values(problem)
         if self.is_smoothed:
             trace = kinks.smoothed(trace)

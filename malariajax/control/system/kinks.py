@@ -109,6 +109,7 @@ def smoothed(trace: Trace) -> Trace:
     def all_sides() -> dict[str, Sides]:
         return {"kinks": Sides(*map(_in_order_of_columns, sides.values()))}
 
+    # Trace again with `rule` applied to each equation, and then add `all_sides()` to the results.
     return trace.rewritten(rule, all_sides)
 
 
@@ -260,6 +261,7 @@ def _places_of_kinks(trace: Trace) -> dict[JaxprEqn, str]:
         equations, _ = tracing.needed(trace.jaxpr, trace.atoms_of(keys))
         for equation in filter(has_kink, equations):
             is_crossed = place == "flow" and _switches_on(equation, of_states)
+            # A kink that is met in several places belongs to the first.
             places.setdefault(equation, "crossed" if is_crossed else place)
 
     in_order = sorted(places, key=lambda equation: Sides._fields.index(places[equation]))

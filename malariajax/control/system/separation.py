@@ -52,8 +52,9 @@ def separate(problem: Problem, scenarios: int, policy: PyTree = None) -> tuple[S
     system = system_for((structure, tuple(shapes), dtype, policy_form), without_numbers)
 
     batch = structure.unflatten(_as_batch(leaves, shapes, scenarios, dtype))
+    # What the equations read beside the problem's own values: first, the policy's weights.
     unnamed = [for_each_scenario(a, a.shape, scenarios) for a in jax.tree.leaves(weights)]
-    # These are tracers of an outer `grad` or the like, which the user's functions close over.
+    # Then any tracers of an outer `grad` or the like, which the user's functions close over.
     for value in system.captured:
         unnamed.append(jnp.broadcast_to(value, (scenarios, *value.shape)))
     parameters = Parameters(batch.parameters, internal_values(batch), unnamed)

@@ -75,6 +75,7 @@ class Branching:
     def __init__(self, trace: Trace):
         self._trace = trace
         self._thresholds: list[JaxprEqn] = []
+        # Usually nothing that depends on a state or a control is compared or rounded.
         if not trace.moves_through(tracing.STEPWISE):
             return  # Without the cost of flattening.
         self._trace = trace = trace.flattened
@@ -114,6 +115,7 @@ class Branching:
         sizes = [tracing.type_of(variable).size for variable in side_variables]
         held = {} if sides is None else _by_variable(sides, side_variables, sizes)
 
+        # `evaluate` takes the `known` variables as given, and does not compute them.
         chosen = trace.evaluate(trace.results["policy"], p, t, x, known=held)
         u = levels(chosen)
         operand_atoms = [equation.invars for equation in self._thresholds]

@@ -276,6 +276,7 @@ def _run(
     whole: Jaxpr, equations: list[JaxprEqn], inputs: dict[Var, Array], outputs: Sequence[Atom]
 ) -> list[Array]:
     """The values of `outputs`, from running some of the equations of `whole` on `inputs`."""
+    # JAX labels a jaxpr's arguments and results, and the labels of `whole` do not fit the piece.
     debug_info = whole.debug_info.with_unknown_names()
     piece = Jaxpr((), list(inputs), outputs, equations, debug_info=debug_info)
     return eval_jaxpr(piece, (), *inputs.values())

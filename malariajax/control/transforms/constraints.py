@@ -110,6 +110,7 @@ def constrain(problem: Problem, constraints: Constraint | Sequence[Constraint]) 
     constraints = _checked_list(constraints)
     budgets = [each for each in constraints if isinstance(each, SpendLimit)]
     if any(budget.of == SPEND for budget in budgets):
+        # If the problem has no output `spend`, it gets one: what the controls add to its cost.
         problem = with_spend(problem)
     periods = _periods_by_name(problem, budgets)
     shares = None
@@ -130,6 +131,7 @@ def constrain(problem: Problem, constraints: Constraint | Sequence[Constraint]) 
             parts[constraint.name] = part
             # Whether it is 0 in every period. The limit's axes are ([scenarios,] 1, periods).
             has_no_budget = part.limit[..., 0, :].max(axis=-1) == 0
+            # Where it is, the controls that cost money are held at 0.
             problem = without_paid_controls(problem, counter, has_no_budget)
 
     problem = with_counters(problem, counters, shares)
@@ -189,6 +191,7 @@ def _counter_of(problem: Problem, budget: SpendLimit, is_periodic: bool) -> Coun
     """
     return Counter(
         budget=budget.name,
+        # `budget.of` is a name or a function. This makes it a function of `(t, x, u, p)`.
         rate=subjects.resolve(problem, budget.of).function,
         jump_amount=subjects.jump_amount_of(problem, budget.of),
         is_periodic=is_periodic,

@@ -51,6 +51,7 @@ def reads_controls(problem: Problem, subject: Subject) -> bool:
     """Whether the subject depends on any control directly, and not just through the states."""
     function = resolve(problem, subject).function
     trace = _traced_as_output(problem, function).trace
+    # In the jaxpr, see whether the subject's value is computed from the controls, `trace.u`.
     subject_variables = tracing.variables(trace.results["outputs"].values())
     computed_from_controls = tracing.dependants(trace.jaxpr, trace.u)
     return not computed_from_controls.isdisjoint(subject_variables)
@@ -93,6 +94,7 @@ def _resolve_name(problem: Problem, subject: str) -> Resolved:
     if name not in shapes:
         shapes |= output_shapes(problem)
         outputs = problem.outputs or _no_outputs  # The jump may have the only outputs.
+    # Raise unless the subject is one of these names, or the label of one of their entries.
     require_known("state", subject, {**shapes, **entries_of(shapes)})
     entry = tuple(map(int, index.split(","))) if index else ()
     return Resolved(_LookUp(name, entry, outputs), shape=shapes[name][len(entry) :])
@@ -192,6 +194,7 @@ class _LookUp:
         if self.name not in group:
             return jnp.asarray(0.0)
         value = jnp.asarray(group[self.name])
+        # One number may stand for every entry of an output that is an array.
         return value[self.entry] if self.entry and value.ndim else value
 
 
