@@ -69,9 +69,11 @@ def allocate(
     if np.ndim(budget) or not 0 < float(as_floats("budget", budget)) < math.inf:
         raise InputError(f"The budget must be one finite number above 0, not {budget}.")
     budget = float(budget)
+    # Unless the problem has an output `spend`, that becomes what the controls add to its cost.
     problem = with_spend(problem)
     people, scale = populations(problem, population)
     pool = Pool(scale, budget)
+    # Solve all sites at one price after another, in search of the crossing, and pool every plan.
     price_search.fill(pool, problem, method, starts)
 
     crossing = pool.crossing()
@@ -89,6 +91,7 @@ def allocate(
     cost_by_population = scale * _cost_on_own_budgets(problem, pool, by_population, method)
     total = np.nansum(scale * plans.objective)
     gain = cost_by_population[has_run].sum() - total
+    # `pool.bound()` is the Lagrangian bound: a total cost that no allocation can go below.
     gap = max(total - pool.bound(), 0) / abs(total) if is_feasible and total else np.nan
     shadow_price = pool.shadow_price() if is_feasible else np.nan
 
@@ -126,6 +129,7 @@ def _scaled_dataset(problem: Problem, plans: Plans, scale: BySite) -> xr.Dataset
         converged=plans.status == Status.CONVERGED,
         backend=str(plans.backend),
     )
+    # This also simulates doing nothing, whose variables have the prefix `uncontrolled_`.
     result = dataset.against_no_control(run)
     for name in ("objective", "outputs", "totals"):
         for key in (name, f"uncontrolled_{name}"):
@@ -159,6 +163,7 @@ def _with_the_rest_spent(
     wanted = {name: getattr(method, name) for name in ("tolerance", "integration_tolerance")}
     loosening = pool.budget / max(own_budget * pool.scale[site], pool.budget / _MOST_LOOSENING)
     loosened = {name: loosening * value for name, value in wanted.items()}
+    # A `PricedLimit` is a limit on the spend, whose multiplier starts from `price`.
     found = solve(
         take(problem, np.full(2, site)),  # A batch of this site twice, one for each guess.
         dataclasses.replace(method, **loosened, retry=False),
@@ -186,6 +191,7 @@ def _cost_on_own_budgets(
     is nearest its budget, with that plan's price as a guess at the shadow price. If a plan of the
     pool is within the budget and costs less, its cost is taken.
     """
+    # `pool.spend` and `pool.cost` have the axes (prices tried, sites).
     with np.errstate(divide="ignore", invalid="ignore"):
         distance = abs(np.log(pool.spend / budgets[None]))
     nearest = np.nan_to_num(distance, nan=np.inf).argmin(axis=0)

@@ -79,6 +79,7 @@ class Ensemble:
 
     def __init__(self, problem: Problem, method: Method, rows: Int[np.ndarray, " members"]):
         """Take these `rows` of a batch as the members."""
+        # The traced equations, and the numbers that they take, with a row for each scenario.
         self.system, all_inputs = separate(problem, problem.scenarios or 1)
         self.method = method
         # A job runs a function of one scenario on all of them. This function has no options.
@@ -99,7 +100,9 @@ class Ensemble:
         # With no iterations allowed, the driver only checks the integration and refines it.
         no_iterations = np.zeros((), working_dtype())
         method = dataclasses.replace(self.method, max_iterations=no_iterations)
-        job = self._job.doing(driver.optimise, 0)  # It records a history of 0 iterations.
+        # The same equations, run by the optimiser, which is to record 0 iterations of its history.
+        job = self._job.doing(driver.optimise, 0)
+        # With one start, this only pairs each member's inputs with the schedule as its guess.
         data = multistart.repeated(self._penalised_inputs(), self._for_each(schedule), starts=1)
         checked = run(job, method, data).results
         # The driver reports a run on halved steps, so that is the one within tolerance.
@@ -223,7 +226,11 @@ def _update(
     unit_cost: float,
     tolerance: float,
 ) -> tuple[multipliers.Update, ConstraintValues]:
-    """Return the update for all members together, and the penalty weights that follow from it."""
+    """Return the update for all members together, and the penalty weights that follow from it.
+
+    The update has the next multipliers and penalty parameter. It is made from how far each
+    constraint value is above its limit, its `excess`, and from the limits' sizes, their `scale`.
+    """
     assert members.constraint_values is not None
     assert members.scale is not None
     update = multipliers.update(

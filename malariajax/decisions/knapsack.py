@@ -149,6 +149,7 @@ class Knapsack(NamedTuple):
             A_eq=sparse.hstack([_incidence(self.site), no_excess]),
             b_eq=np.ones(self.sites),
         )
+        # A marginal is the change in the scaled value for each unit of a scaled limit.
         prices = np.maximum(-found.ineqlin.marginals, 0) * size / scales
         priced = self.value + prices @ self.use
         return Relaxation(
@@ -184,6 +185,7 @@ class Knapsack(NamedTuple):
     def conflicting_limits(self) -> list[int]:
         """Limits that cannot all be kept, although without any one of them the rest can."""
         conflicting = list(range(len(self.limits)))
+        # Drop each limit in turn, and leave it out if the others still cannot all be kept.
         for limit in reversed(range(len(self.limits))):
             others = [other for other in conflicting if other != limit]
             fewer = self._replace(use=self.use[others], limits=self.limits[others])

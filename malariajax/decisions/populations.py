@@ -48,8 +48,10 @@ def _people_in(problem: Problem, must_know: bool) -> Float[np.ndarray, " sites"]
     If it is unclear which states are people, the answer is 1, or with `must_know` an error.
     """
     ones = np.ones(problem.scenarios or 1)
+    # Such a model states its number of people as a parameter, which is then the answer.
     if isinstance(problem, HasPopulationParameter):
         return ones * np.asarray(problem.parameters["population"])
+    # A model that is stated as flows between compartments shows which of them are infections.
     flows = edges_of(problem) if isinstance(problem.dynamics, Compartments) else ()
     names = people_among(problem.state_names, flows)
     counts = _starting_counts(problem, names)

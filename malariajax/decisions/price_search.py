@@ -42,7 +42,11 @@ class _Try(NamedTuple):
 
 
 def fill(pool: Pool, problem: Problem, method: Method | None, starts: int) -> None:
-    """Add every site's optimum at price after price, until the pool's best is near its bound."""
+    """Add every site's optimum at price after price, until the pool's best is near its bound.
+
+    At a price, a site minimises its cost plus the price times its spend. `priced` states that
+    problem, and `pool.best_at` picks each site's best plan so far by the same measure.
+    """
     method = chosen_method(priced(problem, 0), method)
     price = 0.0
     tries: list[_Try] = []
@@ -53,7 +57,7 @@ def fill(pool: Pool, problem: Problem, method: Method | None, starts: int) -> No
         cost = pool.total_cost(pool.best_at(price))
         spend = pool.total_spend(pool.best_at(price))
         if price == 0 and spend <= pool.budget:
-            return
+            return  # The budget pays for every site's unconstrained optimum.
         tries.append(_Try(price, math.log(max(spend / pool.budget, _NEXT_TO_NOTHING))))
 
         if all(each.excess > 0 for each in tries):
@@ -78,6 +82,7 @@ def _higher(tries: list[_Try], typical_price: float) -> float:
     """
     last = tries[-1]
     if last.price == 0:
+        # As if the spend fell in proportion to 1 / (1 + price / typical_price).
         return typical_price * math.expm1(min(_FIRST_OVERSHOOT * last.excess, _LONGEST_FIRST_STEP))
     previous = tries[-2]
     shortest, longest = _STEPS

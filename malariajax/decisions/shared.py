@@ -80,6 +80,7 @@ def shared_plan(
     weight_cap = 1 / ((1 - cvar) * len(rows))
 
     # Start from a mean of the members' own optima, unless another candidate does better.
+    # `stacked` gives those optima the axes (scenarios, intervals, controls).
     own_schedules = stacked(own.controls.values(), problem.scenarios, problem.intervals)
     own_schedules = own_schedules[rows]
     weights = worst_case_weights(own_costs[rows], weight_cap)
@@ -89,6 +90,7 @@ def shared_plan(
     schedule, residual = minimise_risk(ensemble, start, weight_cap)
     plan_status = _plan_status(ensemble, residual)
 
+    # Simulate the schedule in every scenario, member or not, and add the run without control.
     for_everyone = np.broadcast_to(schedule, (problem.scenarios, *schedule.shape))
     simulation = simulate(problem, ensemble.system.controls.named(for_everyone))
     result = dataset.against_no_control(simulation)

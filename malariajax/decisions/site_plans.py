@@ -139,9 +139,9 @@ class Pool:
             return chosen
 
         under = after(affordable)
-        if left < 0:
+        if left < 0:  # No price is high enough, so the highest that was tried stands in.
             return Crossing(max(self.prices), under, under)
-        if affordable == len(extra_spend):
+        if affordable == len(extra_spend):  # More money would save nothing, so its price is 0.
             return Crossing(0.0, under, under)
         return Crossing(float(upgrades.price[affordable]), under, after(affordable + 1))
 

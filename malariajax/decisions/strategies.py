@@ -136,6 +136,7 @@ def compare(
         raise InputError("compare needs a Problem, and cannot run under jit, vmap or grad.")
     require_fixed_horizon(constraints, "A comparison")
     listed = strategies_of(problem, strategies)
+    # Unless the problem has an output `spend`, that becomes what the controls add to its cost.
     spending = with_spend(problem)
     # The constraints may make a batch of a problem that is not one.
     whole = constrain(problem, constraints).problem if constraints else problem
@@ -215,7 +216,7 @@ def _solve_strategies(
         solves = [solve_twice(problem.with_strategy([each] * scenarios)) for each in strategies]
         return jax.tree.map(lambda *arrays: np.stack(arrays, axis=1), *solves)
 
-    # One batch holds each scenario once for each strategy.
+    # One batch holds each scenario once for each strategy, whose other controls are held at 0.
     to_solve = strategies[1:] or strategies
     rows = np.repeat(np.arange(scenarios), len(to_solve))
     flat = solve_twice(take(problem, rows).with_strategy(to_solve * scenarios))
@@ -325,7 +326,11 @@ def _status_by_scenario(status: np.ndarray) -> np.ndarray:
 def _as_dataset(
     problem: Problem, strategies: list[Strategy], outcomes: _Outcomes, ranking: _Ranking
 ) -> xr.Dataset:
-    """A comparison in the layout that all results share."""
+    """Return the comparison as a dataset by scenario and strategy.
+
+    Like every result, it has each scenario's `status` and `converged`, which `variables.outcome`
+    makes, and a record of the problem's numbers, which `described` adds.
+    """
     data = variables.outcome(_status_by_scenario(outcomes.status))
     for name, price in outcomes.prices.items():
         if price.ndim == 2:  # The price of an array, such as a yearly budget, is left out.

@@ -70,6 +70,8 @@ def cost_effectiveness(comparison: "xr.Dataset", coverage: float = 0.95) -> "pd.
             low, high = np.quantile(values, [(1 - coverage) / 2, (1 + coverage) / 2], axis=0)
             columns[f"{heading}_low"] = low
             columns[f"{heading}_high"] = high
+    # Which strategies are dominated, and the incremental cost-effectiveness ratios of the rest. The
+    # last line adds these to the table, as `status`, `icer`, `acer` and `tie`.
     found = frontier(
         columns["cost"],
         columns["effect"],

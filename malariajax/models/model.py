@@ -217,7 +217,7 @@ class Preset:
         from malariajax.control.problem.statement import Problem
 
         model = self.model
-        assert isinstance(model, Model)
+        assert isinstance(model, Model)  # A preset with only a `Description` overrides this method.
         values = {}
         for name, (value, _source) in self.values.items():
             # A climate signal is made only here, because making one imports JAX.

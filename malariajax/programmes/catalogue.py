@@ -105,6 +105,7 @@ class Catalogue:
         return {letters: name for each in self for letters, name in _spellings(each)}
 
     def _require_distinct_names(self) -> None:
+        """Raise if a spelling has two meanings, or a parameter has a name that is taken."""
         spellings = [letters for each in self for letters, _ in _spellings(each)]
         _refuse_repeats(spellings, "intervention or product")
         parameters = [name for each in self for name in each.parameters]

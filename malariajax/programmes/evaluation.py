@@ -115,7 +115,9 @@ class Evaluation(SiteTask):
         scenarios = self.scenarios.at_sites(rows)
         span = scenarios.span
         futures = len(scenarios.futures)
+        # The model's controls are the plan's products and the usual ones, which may stay at 0.
         structure = scenarios.structure(tuple(self.rounds))
+        # Fitted to each site's prevalence, with a scenario for each site in each future.
         start = start_of(scenarios, structure)
         problem = start.problem.with_grid(intervals=span.counted + REBOUND_MONTHS)
 
@@ -183,6 +185,7 @@ def _outcomes(outputs: dict[str, np.ndarray], span: Span) -> dict[str, Variable]
         if totals.shape[1] > 1:
             variables[f"{name}_by_future"] = of_output(name, totals, "future")
 
+    # That output is the prevalence integrated over each month, which has `MONTH` days.
     prevalence = outputs["prevalence_days"][:, :, : span.counted].mean(axis=1) / MONTH
     variables["monthly_prevalence"] = variable(prevalence, "mean PfPR2-10", "month")
     variables["mean_prevalence"] = variable(prevalence.mean(axis=1), "mean PfPR2-10")

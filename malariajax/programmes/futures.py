@@ -40,6 +40,7 @@ class Futures:
     ) -> "Futures":
         """The futures of `checked_draws`, and of climates that follow the sites' own."""
         of_climates = tuple(seasons.of_future_climate(sites, climate) for climate in climates)
+        # Each draw is repeated once for each climate. A single value serves every future as it is.
         repeats = max(len(climates), 1)
         values = {
             name: value.repeat(repeats) if value.ndim else value for name, value in draws.items()

@@ -92,7 +92,8 @@ class Scenarios:
             if is_by_site or np.ndim(value) > 0:
                 continue
             shared[name] = {"value": float(value), "unit": parameter.quantity.unit}
-            if name not in BUILT_IN.parameters:  # A report finds the others in the preset.
+            # A report can look up a built-in parameter's meaning and source, but not a user's.
+            if name not in BUILT_IN.parameters:
                 shared[name]["meaning"] = parameter.quantity.description
                 if value == parameter.value:
                     shared[name]["source"] = parameter.source

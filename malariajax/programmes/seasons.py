@@ -46,6 +46,7 @@ def of_future_climate(sites: Sites, climate: Climate) -> SiteArrays:
     terms = _seasons(climate, rows)
     if (MEAN_TEMPERATURE in terms) != (MEAN_TEMPERATURE in sites.values):
         raise InputError("A future climate must have temperature if, and only if, --climate has.")
+    # The rain's own `a0` can stay, since the model divides the rain by its yearly mean.
     terms["rain_scale"] = terms["a0"] / sites.values["a0"]
     terms["warming"] = np.zeros(len(sites))
     if MEAN_TEMPERATURE in terms:
@@ -74,6 +75,7 @@ def _rows_in(climate: Climate, sites: Sites) -> tuple[np.ndarray, str]:
         return np.zeros(len(sites), int), "name"
 
     columns = {"name": sites.names, "label": sites.labels} | sites.qualifiers
+    # For each column that could name the sites: each site's row of the climate, or `None`.
     matches = {
         heading: match_sites(column.tolist(), climate.sites, climate.aliases)
         for heading, column in columns.items()
@@ -95,6 +97,7 @@ def _seasons(climate: Climate, rows: np.ndarray) -> SiteArrays:
     """The mean, cosines and sines of each variable at these rows, with time 0 on 1 January."""
     distinct, places = np.unique(rows, return_inverse=True)
     fit = climate.select([climate.sites[int(row)] for row in distinct]).fit(HARMONICS)
+    # The fit counts its days from the date `origin`.
     new_year = fit.origin.astype("datetime64[Y]")
     day_of_year = (fit.origin - new_year).astype("timedelta64[D]").astype(int)
     # a cos + b sin is the real part of (a - ib) exp(iωt), so a shift in time is a rotation.

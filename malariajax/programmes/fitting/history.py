@@ -58,6 +58,7 @@ def history_of(problem: MonthlyProblem) -> Problem:
 def last_year(history: Problem, log_eir: BySite) -> LastYear:
     """Run each site's history from the equilibrium at this logarithm of the EIR."""
     rtol, atol = _TOLERANCES[working_dtype().name]
+    # `namespace` gives NumPy, or `jax.numpy` if its argument is traced.
     eir = namespace(log_eir).exp(log_eir)
     run = simulate(history.with_parameters(eir=eir), rtol=rtol, atol=atol)
     results = (run.states, run.outputs, run.status)

@@ -84,6 +84,7 @@ def fit_prevalence(problem: Problem, prevalence: ArrayLike) -> Fitted:
         converged,
     )
     states, *summary = by_site if is_batch else jax.tree.map(lambda values: values[0], by_site)
+    # The history lacks the states of interventions that only a plan brings, so those start unused.
     started = problem.with_initial_state(**states | states_without_rounds(problem.structure))
     return Fitted(started, *summary)
 

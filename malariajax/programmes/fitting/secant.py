@@ -93,6 +93,8 @@ def _search(history: Problem, target: BySite) -> _Iterate:
         has_step = (latest.next_log_eir != latest.log_eir).any()
         return has_step & (latest.histories < _MOST_HISTORIES)
 
+    # A target that is NaN still gets a finite guess, from which it takes no step. Every guess is
+    # below the greatest EIR, so that the first step can go either way.
     guess = xp.nan_to_num(_LOG_EIR_AT_ONE_HALF + target / _USUAL_SLOPE)
     guess = xp.clip(guess, _LEAST_LOG_EIR, GREATEST_LOG_EIR - 1)
     first = tried(guess, None)

@@ -71,6 +71,8 @@ def _in_future_climates(problem: Problem, futures: Futures) -> Problem:
     for name in climates[0]:
         by_site_and_future = np.column_stack([climate[name] for climate in climates])
         values[name] = by_site_and_future.ravel()
+    # Each climate gives its change from the history's means as a `warming` and a `rain_scale`,
+    # which come on top of any that the user has set.
     return problem.with_parameters(
         **_signals(values),
         warming=problem.parameters["warming"] + values["warming"],

@@ -119,6 +119,7 @@ class Nets(Established):
 
     def dynamics(self, model: Model, x: Named, p: Named) -> dict[str, Amount]:
         """Nets are lost and their insecticide fades. In a site's history, new ones keep coming."""
+        # `net_supply` is 1 in the simulated years before a plan, and 0 from its start.
         supply = p.net_supply * _steady_supply(p)
         leaving = supply + _loss(p)  # A new net replaces any old one.
         return {

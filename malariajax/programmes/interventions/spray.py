@@ -120,10 +120,12 @@ def after_one_round(product: str, days: Any, p: Named) -> tuple[Amount, Amount]:
         return jax.nn.sigmoid(log_odds)
 
     dies = fading("l")
-    feeds = fading("k")
+    feeds = fading("k")  # As a share of those that would feed in a house that is not sprayed.
     keeps_out = fading("delta")
     # A mosquito keeps out, or else enters and then dies, feeds or leaves unfed.
     leaves = (1 - dies - _FED_UNSPRAYED * feeds) * (1 - keeps_out) + keeps_out
     survives = feeds * (1 - keeps_out)
+    # The feeding that the spray prevents is shared between leaving and dying, in proportion.
     repelled = (1 - survives) * leaves / (leaves + dies * (1 - keeps_out))
+    # Of those that are not repelled, the share `survives` gets through. The rest are stopped.
     return repelled, 1 - (1 - repelled) * survives

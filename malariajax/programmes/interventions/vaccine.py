@@ -137,6 +137,7 @@ def _quadrature_over_a_cohort() -> tuple[np.ndarray, np.ndarray]:
     Efficacy is discontinuous at dose 3 and, whole months later, at the booster. So each side of
     that point has a two-point Gauss rule of its own.
     """
+    # The share of a cohort's month of ages that lies before that point.
     before = (_FIRST_TO_THIRD_DOSE / MONTH + 0.5) % 1
     after = 1 - before
     on_unit_interval = (np.polynomial.legendre.leggauss(2)[0] + 1) / 2

@@ -114,7 +114,7 @@ def _classes_of(structure: Structure, p: Named) -> Classes:
     nodes, weights = np.polynomial.hermite_e.hermegauss(structure.biting)
     by_biting = weights[None] / weights.sum()
     unscaled = jnp.exp(jnp.sqrt(p.sigma2) * nodes[None])
-    zeta = unscaled / (by_biting * unscaled).sum()
+    zeta = unscaled / (by_biting * unscaled).sum()  # Relative exposure, whose mean is 1.
     psi = 1 - p.rho * jnp.exp(-ages.age / p.a_biting)  # Children are bitten less.
     return Classes(
         ages,

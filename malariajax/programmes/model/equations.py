@@ -49,6 +49,7 @@ class Equations:
         now = self._moment(x, p)
         of_people = people.derivatives(now.classes, x, now.bites, now.force, now.risks.clinical, p)
         of_mosquitoes = self._of_mosquitoes(t, x, p)
+        # Add what the interventions change within a month, such as the loss of nets.
         return rounds.with_their_derivatives(self.structure, of_people | of_mosquitoes, x, p)
 
     def running_cost(self, t: Scalar, x: Named, u: Named, p: Named) -> Amount:
@@ -95,6 +96,8 @@ class Equations:
         """
         now = self._moment(x, p)
         temperature = p.temperature(t) + p.warming
+        # By species: attempts on people a day (`biting`), the chance that one ends in a bite
+        # (`bites`) and in a bite that the mosquito outlives (`survives`), and the `death` rate.
         cycle = mosquitoes.cycle(now.effects.in_bed, now.effects.indoors, temperature, p)
 
         relative_rain = p.rain_scale * p.rain(t) / equilibrium.yearly_mean(p.rain)
@@ -115,6 +118,7 @@ class Equations:
 
         development_time = mosquitoes.development_time(temperature, p)
         outliving_a_stage = jnp.exp(-cycle.death * development_time / self.structure.stages)[None]
+        # `delay` takes a chain, what enters it, its mean days, and the share that outlives a stage.
         return {
             **of_larvae,
             "M": emerging - cycle.death * x.M,
@@ -132,6 +136,11 @@ class Equations:
         return once(p, "moment", x.S, lambda: self._new_moment(x, p))
 
     def _new_moment(self, x: Named, p: Named) -> _Moment:
+        """Follow the bites on each cell through to its infections, and those to the burden.
+
+        `IB`, `IC`, `ID` and `IV` are the immunities to infection, clinical disease, detection and
+        severe disease. `effects.infections` is the share of infections that interventions leave.
+        """
         classes = classes_of(self.structure, p)
         effects = rounds.effects(self.structure, x, p)
         bites = x.bites_delayed[-1] * classes.exposure

@@ -56,6 +56,7 @@ def steady_state(structure: Structure, p: Named) -> dict[str, Amount]:
     adult_bites = p.eir / YEAR
     of_people = _of_people(classes, adult_bites * classes.exposure, p)
     established = rounds.established_states(structure, p)
+    # The other interventions' states, as they are before any delivery.
     without_rounds = rounds.states_without_rounds(structure)
     so_far = Named("state", of_people | established | without_rounds)
     of_mosquitoes = _of_mosquitoes(structure, so_far, adult_bites, p)
@@ -70,6 +71,8 @@ def yearly_mean(signal: Signal) -> Amount:
 def _of_people(classes: Classes, bites: Cells, p: Named) -> dict[str, Amount]:
     """The compartments and immunities under steady infectious `bites` on each cell."""
     ages = classes.ages
+    # `uB` is the days after a boost in which no other can come, `dB` is the days that the immunity
+    # lasts, and likewise for the others.
     IB = _immunity(ages, people.boost(bites, p.uB), p.dB)
     force = bites * people.chance_of_infection(ages, IB, p)
     IC = _immunity(ages, people.boost(force, p.uC), p.dC)
@@ -81,6 +84,7 @@ def _of_people(classes: Classes, bites: Cells, p: Named) -> dict[str, Amount]:
         compartments = _of_one_class(below, this, p)
         return compartments, compartments
 
+    # Each age class follows from the one below it, so they are solved from the youngest up.
     by_age = _AgeClass(
         size=classes.by_age * classes.by_biting,
         symptomatic=clinical * force,
@@ -145,6 +149,8 @@ def _of_mosquitoes(
     classes = classes_of(structure, p)
     temperature = yearly_mean(p.temperature)
     effects = rounds.effects(structure, x, p)
+    # By species: attempts on people a day (`biting`), the chance that one ends in a bite (`bites`)
+    # and in a bite that the mosquito outlives (`survives`), and the `death` rate.
     cycle = mosquitoes.cycle(effects.in_bed, effects.indoors, temperature, p)
     detected = people.risks(classes.ages, x.IC, x.ID, x.IV, p).detected
     infectiousness = people.infectiousness(classes, x, detected, p)

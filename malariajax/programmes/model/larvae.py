@@ -48,7 +48,7 @@ def steady_emergence(adults: BySpecies, capacity: BySpecies, p: Named) -> BySpec
     crowding = jnp.sqrt(eggs / (capacity * p.muE))
     for _ in range(_NEWTON_STEPS):
         early_exit, late_exit = _exit_rates(crowding, p)
-        larvae = eggs / early_exit * (1 + 1 / (p.dE * late_exit))
+        larvae = eggs / early_exit * (1 + 1 / (p.dE * late_exit))  # The steady E + L.
         residual = jnp.log(crowding * capacity / larvae)
         through_late = p.gamma * p.muL / (late_exit * (p.dE * late_exit + 1))
         derivative = 1 + crowding * (p.muE / early_exit + through_late)
@@ -73,6 +73,7 @@ def steady_capacity(adults: BySpecies, death: BySpecies, p: Named) -> BySpecies:
 
     It is NaN if no capacity does.
     """
+    # The late larvae L whose pupae emerge as fast as the adults die.
     late = p.dL * (p.muP + 1 / p.dP) * 2 * p.dP * death * adults
     # With E' = L' = 0, the ratio r = E / L solves r² + linear r = constant.
     linear = p.gamma * p.muL / p.muE - p.dE / p.dL + (p.gamma - 1) * p.muL * p.dE

@@ -85,7 +85,9 @@ def cycle(in_bed: Barrier, indoors: Barrier, temperature: Amount, p: Named) -> C
     # A cycle is a search of τ1 days for each attempt, and then a rest of τ2 days.
     cycles_a_day = 1 / (p.tau1 / (1 - tries_again) + p.tau2)
     outlives_a_search = jnp.exp(-natural_death * p.tau1)
+    # A geometric series, over any number of attempts that end in retreat.
     lives_to_feed = outlives_a_search * succeeds / (1 - tries_again * outlives_a_search)
+    # The rate that gives the same chance of outliving a whole cycle, both search and rest.
     death = cycles_a_day * (natural_death * p.tau2 - jnp.log(lives_to_feed))
     return Cycle(cycles_a_day * on_people / succeeds, bites, survives, retreats, death)
 

@@ -113,6 +113,8 @@ def derivatives(
     asymptomatic = asymptomatic_rate(force, clinical, p)
     infected = symptomatic + asymptomatic
     cases = symptomatic * (S + A + U)
+    # `eta` is the rate of birth and of death, and `by_biting` each biting class's share. `rT` is
+    # the rate of recovery from T, and so on.
     births = jnp.zeros_like(ages.age).at[0].set(p.eta) * classes.by_biting
     changes = {
         "S": births - infected * S + p.rP * P + p.rU * U,
@@ -122,9 +124,10 @@ def derivatives(
         "U": p.rA * A - (infected + p.rU) * U,
         "P": p.rT * T - p.rP * P,
     }
-    ageing_in = younger(ages.ageing)
+    ageing_in = younger(ages.ageing)  # `younger` gives each class the value of the one below it.
     for name in COMPARTMENTS:
         changes[name] += ageing_in * younger(x[name]) - (ages.ageing + p.eta) * x[name]
+    # `uB` is the days between boosts of IB at the least, `dB` the days that it lasts, and so on.
     return changes | {
         "IB": _immunity_derivative(ages, x.IB, boost(bites, p.uB), p.dB),
         "IC": _immunity_derivative(ages, x.IC, boost(force, p.uC), p.dC),

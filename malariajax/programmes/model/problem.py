@@ -39,7 +39,7 @@ class MonthlyProblem(HasPopulationParameter, Problem):
 
     @property
     def structure(self) -> Structure:
-        """Its classes and products."""
+        """The model's `Structure`, from the `Equations` of which its dynamics are a method."""
         equations = getattr(self.dynamics, "__self__", None)
         if not isinstance(equations, Equations):
             raise InputError("This needs the programme model with its own dynamics.")
@@ -149,7 +149,7 @@ def seasons(values: Mapping[str, Any]) -> Harmonics:
     """
     given = dict.fromkeys(SEASONS, 0.0) | {"a0": 1.0} | dict(values)
     terms = [as_floats(name, given[name]) for name in SEASONS]
-    xp = namespace(terms)
+    xp = namespace(terms)  # NumPy; or `jax.numpy` if any term is traced.
     mean, *waves = xp.broadcast_arrays(*terms)
     cosines = xp.stack(waves[::2], -1)
     sines = xp.stack(waves[1::2], -1)
@@ -167,7 +167,7 @@ def _at_usual_values(structure: Structure) -> MonthlyProblem:
         equations.running_cost,
         initial_state=equations.initial_state,
         controls=dict.fromkeys(structure.products, (0, GREATEST_COVERAGE)),
-        horizon=YEAR,
+        horizon=YEAR,  # A stand-in, which `problem_of` replaces with its months.
         parameters=signals | numbers,
         outputs=equations.outputs,
         quantities=quantities_of(structure),

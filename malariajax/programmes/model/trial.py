@@ -57,7 +57,7 @@ def catalogue_with(own_interventions: Any) -> Catalogue:
 
 def _states_of_built_ins(parameters: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """A made-up value, of the right shape, for each state of the built-in model."""
-    structure = Structure(steady_larvae=False)
+    structure = Structure(steady_larvae=False)  # The larvae are then states too.
     shapes = jax.eval_shape(
         lambda: equilibrium.steady_state(structure, Named("parameter", parameters))
     )
@@ -151,6 +151,7 @@ class _Trial:
             """The states that depend on these variables, and whether any effect does."""
             reached = dependants(closed.jaxpr, sources)
             changes = (*delivered.items(), *rates.items())
+            # `variables` leaves out results that are constants.
             states = {name for name, atom in changes if reached.intersection(variables([atom]))}
             return states, bool(reached.intersection(variables(jax.tree.leaves(effects))))
 
@@ -160,6 +161,7 @@ class _Trial:
             has_effect = False
             for _ in range(len(self.own_states) + 1):
                 states, has_effect = reached_from([coverage[product], *(x[n] for n in states)])
+            # It does nothing if it reaches no effect, and no state but the intervention's own.
             if not has_effect and states <= self.own_states:
                 raise InputError(
                     f"{product} would be paid for but do nothing. In {self.intervention.name}, "

@@ -26,6 +26,7 @@ _MILLION = 1e6
 def variables(master: Master, solved: Solved | None) -> dict[str, Any]:
     """The variables that a national plan adds to an evaluation. If all sites failed, only a few."""
     columns = master.columns
+    # `effort` counts the simulations and the gradients that each site's searches took.
     found: dict[str, Any] = {
         name: ("scenario", counts, {"long_name": f"{name} in the search"})
         for name, counts in columns.effort.items()
@@ -69,6 +70,7 @@ def options(constraints: Constraints, futures: int) -> str:
         "least_spend": constraints.least_spend,
         "least_averted": constraints.least_averted,
     }
+    # `futures` counts the draws of parameters and climate, of which a search uses only a few.
     if futures > MOST_FUTURES:
         recorded["futures_searched"] = MOST_FUTURES
     return json.dumps(recorded, default=float)
@@ -103,8 +105,10 @@ def _returns(columns: Columns) -> tuple[np.ndarray, np.ndarray]:
     column, the best value for money first.
     """
     spend = columns.spend
+    # The knapsack needs sites numbered without gaps, and a site that failed has no column.
     site = np.unique(columns.site, return_inverse=True)[1]
     knapsack = Knapsack(site, columns.burden, spend[None], limits=np.array([np.inf]))
+    # An upgrade must save more than a simulation's error, a small share of the site's burden.
     upgrades = knapsack.upgrades(LEAST_GAIN * columns.uncontrolled_burden[columns.site])
 
     extra_spend = spend[upgrades.after] - spend[upgrades.before]

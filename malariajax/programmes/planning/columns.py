@@ -102,7 +102,7 @@ class Columns:
         return self._rulebook(column).fixed | runs_of(self._levels[column] / THOUSANDTHS)
 
     def rounds(self, chosen: Numbers) -> Rounds:
-        """The coverages of these columns. Other sites get none."""
+        """These columns' coverages by product, with the axes (sites, months). Other sites get 0."""
         levels = np.zeros((len(self.sites), self.constraints.span.months, len(self._products)))
         for column in chosen:
             levels[self.site[column]] = self._rulebook(column).levels(self.plan(column))

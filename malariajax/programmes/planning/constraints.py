@@ -94,6 +94,7 @@ class Constraints:
         everything = np.ones((self.span.years, len(self.catalogue)))
         limits = [Limit("the budget", everything, self.budget)]
         if len(self.yearly_budgets):
+            # One amount alone is repeated for every year.
             for year, amount in enumerate(np.resize(self.yearly_budgets, self.span.years)):
                 covers = np.zeros_like(everything)
                 covers[year] = 1

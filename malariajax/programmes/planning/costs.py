@@ -31,6 +31,7 @@ class Costs:
         self._structure = structure
         self._years = years
         every_value = [values.get(name, each.value) for name, each in catalogue.parameters.items()]
+        # A row for each future, or one for all, and a column for each parameter.
         self._parameters = jnp.asarray(np.column_stack(np.broadcast_arrays(*every_value)), float)
         names = list(catalogue.by_name)
         self.interventions = [names.index(catalogue.by_product[p].name) for p in structure.products]

@@ -66,7 +66,7 @@ class Master:
         self.most_burden = columns.uncontrolled_burden * share_left
 
     def problem(self) -> Restricted:
-        """That of all the columns that reach the floors. Raises if a site has none."""
+        """The knapsack problem of all columns that reach the floors. Raises if a site has none."""
         restricted = self.restricted_to(np.ones(len(self.columns), bool))
         sites_left_out = np.setdiff1d(self.columns.site, self.columns.site[restricted.numbers])
         if len(sites_left_out):

@@ -40,6 +40,8 @@ class Lagrangian:
         self._anchor = anchor
         self._highest_price = float(prices.max())
         self._of_run = functools.cache(self._spend_and_charge)
+        # Each month takes its year's price, and each product its intervention's. `of_coverage` is
+        # the dollars for a unit of each product's coverage.
         prices_by_month = prices[np.arange(site.rules.intervals) // 12]
         prices_by_product = prices_by_month[:, site.costs.interventions]
         self.gradient: ByInterval = prices_by_product * site.costs.of_coverage
@@ -94,7 +96,7 @@ class CapPenalty:
         use = sum(map(self._use, plan), np.zeros(len(self._caps)))
         spend = use[0]  # The first limit is the budget.
         least_spend = self._site.least_spend
-        dollars = max(self._caps[0], least_spend, 1)
+        dollars = max(self._caps[0], least_spend, 1)  # The site's scale of money, which is never 0.
         # The excess over the caps and the shortfall from the floors are both relative.
         sizes = np.maximum(self._caps, dollars / _PARTS_IN_A_SMALL_CAP)
         excess = (np.maximum(use - self._caps, 0) / sizes).sum()

@@ -199,6 +199,7 @@ def _best_plan(scenarios: Scenarios, constraints: Constraints, runner: _Runner) 
             found = runner.search(Pricing(scenarios, constraints, problems))
             columns.add(found, np.array([problem.site for problem in problems]))
 
+    # The poser says which sites to search next, at what prices or caps, from the columns so far.
     poser = Poser(master)
     is_simple = constraints.is_only_a_budget
     generate(poser.at_prices, _ITERATIONS_UNDER_A_BUDGET if is_simple else _ITERATIONS_UNDER_MORE)
@@ -209,5 +210,6 @@ def _best_plan(scenarios: Scenarios, constraints: Constraints, runner: _Runner) 
         share_left = result[constraints.aim] / result[f"uncontrolled_{constraints.aim}"]
         # Searches score a column in only some futures, so over all of them it may miss its floor.
         # Each turn rules out such a column, so this ends, if only with floors that cannot be met.
+        # Given each site's share averted, this rules them out, and says whether there were any.
         if not master.raise_floors(solved.chosen, 1 - share_left.values):
             return result.assign(appraisal.variables(master, solved))

@@ -100,6 +100,7 @@ class Poser:
         return tuple(problems)
 
     def _present(self) -> _Present:
+        """Solve the relaxation; and then for whole columns, unless even mixtures exceed a limit."""
         knapsack, numbers = self._master.problem()
         relaxed = knapsack.relax()
         choice = None if relaxed.excess.any() else knapsack.solve(relaxed)
@@ -113,12 +114,14 @@ class Poser:
         divisions: one from the mixtures' use, and one from the chosen columns'.
         """
         knapsack, _, relaxed, choice = present
+        # What each site's mixture uses of each limit. `weights` is how much of each column it has.
         by_limit = [np.bincount(knapsack.site, relaxed.weights * use) for use in knapsack.use]
         of_mixtures = np.column_stack(by_limit)
         if choice is None:  # Every site must make do with less.
             wanted = np.maximum(of_mixtures.sum(axis=0), np.maximum(knapsack.limits, 1))
             return np.arange(len(sites)), [of_mixtures * knapsack.limits / wanted]
 
+        # `relaxed.bound` is about the total burden that the best mixtures leave.
         averted = self._columns.uncontrolled_burden[sites].sum() - relaxed.bound
         integrality_gap = knapsack.value[choice.chosen].sum() - relaxed.bound
         if integrality_gap <= _WIDE_INTEGRALITY_GAP * averted:

@@ -121,7 +121,10 @@ class WithinCaps(NamedTuple):
         return CapPenalty(site, self.caps, self.burden, self.most_burden, is_firm)
 
     def solve(self, site: Site, search: Search) -> Searching:
-        """Draw each start towards the caps, then within them, and fill them with the best."""
+        """Descend from each start under a gentle penalty on the caps, and then under a firm one.
+
+        The best plan of all is then refined in the finest steps of coverage, to use up the caps.
+        """
         firm = self.merit(site)
         gentle = self.merit(site, is_firm=False)
         for start in self.starts:

@@ -57,6 +57,7 @@ class Scorer:
         """The sites are those at these `rows` of the `scenarios`."""
         own = scenarios.at_sites(rows)
         structure = own.structure((*constraints.products, *constraints.promised), constraints.aim)
+        # Fit each site's transmission to its prevalence, which gives the problem to simulate.
         start = start_of(own, structure)
         self.products = structure.products
         self.status = start.status
@@ -67,6 +68,7 @@ class Scorer:
         # The search prices the spend itself, so the objective is the burden alone. The spend is
         # the model's `jump_cost`: that of the rounds at each month's start.
         without_spend = derived(start.problem, jump_cost=None)
+        # Any coverage may be simulated, since each site's rules bound those that are tried.
         self._problem = without_spend.with_bounds(**dict.fromkeys(self.products, (0, 1)))
         self._aim = AIMS.index(constraints.aim)
         typical = own.futures.typical(MOST_FUTURES)
@@ -108,6 +110,7 @@ class Scorer:
         for batch in self._batches(asked, tally=self.gradients_found):
             by_scenario = gradients(batch.problem, batch.levels, _STEPS_IN_A_MONTH)
             finite = np.nan_to_num(by_scenario, posinf=0, neginf=0)
+            # Months after the plan's own are simulated too, but have no rounds to choose.
             found += list(self._means(finite, batch)[:, :months])
         return found
 
@@ -124,6 +127,7 @@ class Scorer:
             np.add.at(tally, [site for site, _ in some], self._futures)
             is_one_scenario = len(some) * self._futures == 1
             padded = some * 2 if is_one_scenario else some  # One alone would be compiled anew.
+            # The problem may go on beyond the plan's `rules.intervals` months, without rounds.
             levels = np.zeros((len(padded), self._problem.intervals, len(self.products)))
             for place, (site, plan) in enumerate(padded):
                 rules = self.sites[site].rules

@@ -94,10 +94,14 @@ class Survey(SiteSearch):
         return {name: value for name, value in super().inputs().items() if name not in unread}
 
     def _compute(self, rows: np.ndarray) -> xr.Dataset:
-        """Search the sites at these `rows`. Where the fit failed, the search asks nothing."""
+        """Search the sites at these `rows`, and return their columns and uncontrolled burdens.
+
+        A site's columns are its packages, and then plans from cheap to dear that the search found.
+        Where the model could not be fitted to a site's prevalence, its search asks nothing.
+        """
         scorer = Scorer(self.scenarios, self.constraints, rows)
         without_rounds = [(place, frozenset()) for place in range(len(rows))]
-        scorer.values(without_rounds)
+        scorer.values(without_rounds)  # The scorer keeps the results in its `burdens`.
         searches = [Search(site.rules, is_multiplicative=True) for site in scorer.sites]
         under_way = []
         for site, search, status in zip(scorer.sites, searches, scorer.status, strict=True):
@@ -137,7 +141,11 @@ class Pricing(SiteSearch):
         return super().inputs() | {"pricing problems": described(self.problems)}
 
     def _compute(self, rows: np.ndarray) -> xr.Dataset:
-        """Solve the pricing problems at these `rows`, and keep the best columns of each."""
+        """Solve the pricing problems at these `rows`, and return each one's columns of least merit.
+
+        A plan's *merit* is what its problem minimises: its burden, plus charges for its spend and
+        for missing the least that the site must spend or avert.
+        """
         problems = [self.problems[row] for row in rows]
         site_rows = np.array([problem.site for problem in problems])
         scorer = Scorer(self.scenarios, self.constraints, site_rows)

@@ -96,6 +96,7 @@ def _months(entry: str, when: str, span: Span) -> Months:
         # Counted from the opening month, so that `nov:feb` can pass the new year.
         return (span.month_of_year + months - opening) % 12 <= (closing - opening) % 12
 
+    # A period has its `first` day, and a `kind` such as `quarter` if its spelling tells that.
     periods = [spellings.parse(end, "day-first") for end in ends if _YEAR_FIRST.fullmatch(end)]
     periods = [period for period in periods if period]
     if len(periods) < len(ends) or periods[0].first > periods[-1].first:

@@ -52,6 +52,7 @@ def as_table(source: TableSource, name: str, may_be_empty: bool = False) -> Text
         for heading, cells in zip(source, arrays, strict=True)
     }
     first_column = next(iter(columns.values()), ())
+    # A row that is labelled like `Total` is left out.
     rows = np.flatnonzero([not is_total(cell) for cell in first_column])
     kept = {heading: column.take(rows) for heading, column in columns.items()}
     return TextTable(name, kept, 1 + rows)  # Errors give each row's line, counted from 1.
@@ -63,6 +64,7 @@ def name_heading(table: TextTable) -> str | None:
     def is_of_countries(heading: str) -> bool:
         return not _COUNTRIES.isdisjoint(vocabulary.words(heading))
 
+    # The headings that may name a site, best first. Of equals, `min` keeps the first.
     headings = vocabulary.site_headings(list(table.columns))
     headings = headings + [h for h in table.columns if key_of(h).removesuffix("name") in _AREAS]
     return min(headings, key=is_of_countries, default=None)
@@ -92,6 +94,7 @@ def checked_numbers(table: TextTable, heading: str, quantity: Quantity) -> np.nd
     """A column within its range, with NaN for blanks. Its heading may say % or thousands."""
     counts_people = quantity.unit == "people"
     is_share = quantity.low == 0 and quantity.high <= 1
+    # In a count, both 1,035 and 1.035 are usually read as thousands.
     values = table.numbers(heading, counts=counts_people)
     if is_share and ("%" in heading or "percent" in heading.casefold()):
         values = _from_percentages(table, heading, values)
@@ -100,7 +103,7 @@ def checked_numbers(table: TextTable, heading: str, quantity: Quantity) -> np.nd
         raise InputError(
             f"{table.name}: give {heading!r} as a plain value, not in {multiple[0]!r}."
         )
-    if multiple:
+    if multiple:  # Read again, since a number of thousands or millions may have decimals.
         values = table.numbers(heading) * (1e6 if multiple["millions"] else 1e3)
 
     row = first_row(quantity.excludes(values) | np.isinf(values))

@@ -155,8 +155,10 @@ def _product_named(intervention_cell: str, product_cell: str, catalogue: Catalog
 
     name = name_in(intervention_cell)
     product = name_in(product_cell)
+    # The intervention's cell may name a product itself, like `pbo`.
     if name in catalogue.by_product and product in ("", name):
         return name
+    # Each `require_known` below is there to raise, with the cell as it was written.
     if product and not name:
         if product not in catalogue.by_product:
             require_known("product", product_cell, catalogue.by_product)
@@ -187,6 +189,7 @@ def _unused(table: TextTable, headings: _Headings, sites: Sites) -> list[str]:
                 f"{table.name}: a row is one month's round, so {heading!r} cannot be heeded. Give "
                 "a row for each month, and take that column out."
             )
+    # A column of dates, places or identifiers needs no note.
     unused = [heading for heading in others if not vocabulary.is_key(heading)]
     return [f"{table.name}: not used: {', '.join(unused)}."] if unused else []
 

@@ -110,6 +110,7 @@ def _sorted_columns(
         if name in values:
             raise InputError(f"{table.name} has two columns for {name}.")
         if name:
+            # A price may be written with a dollar sign, which is taken out of the cells.
             plain = table.without("$") if name.startswith("cost_") else table
             values[name] = checked_numbers(plain, heading, quantities[name])
         elif heading == site_heading:
