@@ -113,6 +113,7 @@ def bifurcation(
     model, setting, scenarios, _ = prepare(problem, controls, start, period)
     require_concrete("bifurcation", setting)
     present = _present_value(model, setting, parameter)
+    # A `Quantity` has the valid range, from `low` to `high`. The default one has no limits.
     limits = _search_limits(present, problem.quantities.get(parameter, Quantity("")))
     scaling = _choose_scaling(model, setting, parameter, limits)
     route, r0_status = _route(model, setting, scaling)
@@ -144,7 +145,7 @@ def bifurcation(
     }
     # Make them JAX arrays, without the axis of scenarios if the problem is not a batch.
     results = hand_over(results, scenarios)
-    results["states"] = states.ordered(results["states"])
+    results["states"] = states.ordered(results["states"])  # JAX has sorted their names.
     return Bifurcation(**results)
 
 

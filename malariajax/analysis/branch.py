@@ -72,6 +72,7 @@ def exponents_for(model: Transmission, setting: Setting, name: str | None) -> Ex
     controls = model.system.controls
     levels = np.zeros(setting.levels.shape, zeros.dtype)
     if name is not None and name in controls.names:
+        # `named` parts a flat vector by control, so these are the places of this one's entries.
         columns = controls.named(np.arange(controls.size))[name].ravel()
         levels[:, columns] = 1
     return Exponents(parameters, levels, infection_factor=ones if name is None else zeros)

@@ -148,7 +148,7 @@ def _corrector_tolerance(model: Transmission, dtype: np.dtype) -> float:
     precision can meet.
     """
     tolerance = 10 * newton_tolerance(model)
-    if model.seasonal:
+    if model.seasonal:  # That of a single orbit is far looser than that of an equilibrium.
         tolerance *= 0.01
     return max(tolerance, float(jnp.finfo(dtype).eps) ** 0.5)
 

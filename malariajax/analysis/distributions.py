@@ -83,6 +83,7 @@ def values_at(
         if valid_share < _LEAST_VALID_SHARE:
             raise InputError(f"Most draws of {name} are outside its range {quantity.valid_range}.")
         quantiles = quantiles.clip(_LEAST_TAIL, 1 - _LEAST_TAIL)
+        # Map the quantiles onto the part of the distribution that lies in the valid range.
         values[name] = distribution.ppf(low + valid_share * quantiles)
     return values
 

@@ -73,6 +73,7 @@ def elimination(
     """
     model, setting, scenarios, _ = prepare(problem, None, start, period)
     require_concrete("elimination", setting)
+    # This adds the output `SPEND`, if the problem lacks it: what the controls add to its cost.
     problem = with_spend(problem)
     lower, upper = _bounds_of_constant_levels(problem, scenarios or 1)
 
@@ -82,7 +83,7 @@ def elimination(
             model=model,
             batch=setting,
             row=row,
-            problem=take(problem, np.array(row)),
+            problem=take(problem, np.array(row)),  # This scenario alone, and not a batch.
             lower=lower[row],
             upper=upper[row],
         )
@@ -99,13 +100,13 @@ def elimination(
     }
     # Make them JAX arrays, without the axis of scenarios if the problem is not a batch.
     results = hand_over(results, scenarios)
-    results["controls"] = controls.ordered(results["controls"])
+    results["controls"] = controls.ordered(results["controls"])  # JAX has sorted their names.
     return Elimination(**results)
 
 
 def _bounds_of_constant_levels(problem: Problem, scenarios: int) -> tuple[np.ndarray, np.ndarray]:
     """The least and greatest levels, by scenario and control, that every interval allows."""
-    system, inputs = separate(problem, scenarios)
+    system, inputs = separate(problem, scenarios)  # The traced equations, and their numbers.
     require_concrete("elimination", inputs)
     # Their axes are scenarios, intervals and controls.
     lower_by_interval, upper_by_interval = system.bounds_of_each(inputs)
@@ -162,6 +163,7 @@ class _Scenario:
 
     def spend(self, points: Points) -> np.ndarray:
         """The spend over the horizon under each point's levels."""
+        # Each point is one scenario of the simulation, with one level for all of its intervals.
         schedules = self.model.system.controls.named(self.levels(points)[:, None])
         simulation = simulate(self.problem, schedules)
         return np.asarray(simulation.outputs[SPEND]).sum(axis=1)  # Over the intervals.
@@ -200,6 +202,7 @@ def _eliminate(scenario: _Scenario) -> _Answer:
         levels=scenario.levels(best)[0],
         spend=scenario.spend(best)[0],
         r0=r0,
+        # The persistence is 0 only if R0 is, and then there is no branch to bend back.
         critical_r0=1.0 if persistence == 0 else r0 / persistence,
     )
 

@@ -126,7 +126,7 @@ def equilibria(
     }
     # Make them JAX arrays, without the axis of scenarios if the problem is not a batch.
     results = hand_over(results, scenarios)
-    results["states"] = states.ordered(results["states"])
+    results["states"] = states.ordered(results["states"])  # JAX has sorted their names.
     return Equilibria(**results, _period=one_period)
 
 
@@ -150,7 +150,7 @@ def branch_in_infection_factor(model: Transmission, setting: Setting) -> tuple[R
         exponents=exponents_for(model, setting, None),
         disease_free=r0_result.disease_free,
         start=xp.where(has_imports, far_below, onset),
-        low=far_below - 1,
+        low=far_below - 1,  # The branch may start at `far_below`, and must not end there.
         high=last_of_interest + math.log(reach),
         step=2 * r0_result.step,  # The last halving of the step showed that this one is enough.
     )
@@ -169,7 +169,8 @@ def _has_imports(model: Transmission, setting: Setting, disease_free: Vector) ->
 
     def arrivals(t: Array) -> Array:
         """The infected states' derivatives at the disease-free state, `t` into the period."""
-        # The forcing is the terms of the equations that depend on time alone.
+        # The forcing is the terms of the equations that depend on time alone. `split` makes a flat
+        # vector into an array for each state, and `join` undoes that.
         forcing = model.forcing(t, setting)
         derivatives = model.derivatives(forcing, states.split(disease_free), setting)
         return states.join(derivatives)[infected]
@@ -253,7 +254,8 @@ def _polish(model: Transmission, setting: Setting, r0_step: Array, guess: Vector
         return _newton_attempt(model, constants, step, guess)
 
     if model.seasonal:
-        # Solve again on halved steps, until two answers in a row agree.
+        # Solve on halved steps until two answers in a row agree. The first two are the steps on
+        # which those of R0 agreed.
         x, step, status = seasons.refine_step(model, constants, solve, guess, 2 * r0_step)
     else:
         step = r0_step
@@ -261,6 +263,7 @@ def _polish(model: Transmission, setting: Setting, r0_step: Array, guess: Vector
         status = jnp.where(succeeded, Status.CONVERGED.value, Status.NO_STEADY_STATE.value)
 
     def residual(x: Vector, given: tuple[Setting, Array]) -> Vector:
+        """The residual that is 0 at a steady state, without the means that come with it."""
         return endemic_residual(model, x, *given)[0]
 
     converged = status == Status.CONVERGED.value
@@ -285,11 +288,11 @@ def _newton_attempt(
     """
 
     def residual_and_sizes(x: Vector) -> tuple[Vector, Vector]:
+        """The whole model's residual, and the states' means over the period as their sizes."""
         residual, means = steady_state_residual(model, Transmission.derivatives, x, setting, step)
         return residual, means.states
 
     root = roots.nonnegative_root(residual_and_sizes, guess, newton_tolerance(model))
-    # The root's `sizes` are the states' means over the period.
     scale = root.x + root.sizes + _LEAST_RELATIVE_SIZE * root.sizes.max()
     change = jnp.nanmax(jnp.abs(root.x - guess) / scale)
     return seasons.Attempt(answer=root.x, change=change, succeeded=root.converged)

@@ -140,12 +140,13 @@ def _partial_correlation(table: Float[np.ndarray, "draws columns"], column: int)
 def _check_request(
     problem: Problem, ranges: Mapping[str, Distribution], controls: Constants, draws: int
 ) -> None:
-    """Raise unless there is one concrete scenario, with ranges for its names and enough draws."""
+    """Raise unless there is one scenario, not traced by JAX, with known names and enough draws."""
     require_concrete("Global sensitivity", problem, dict(ranges), dict(controls or {}))
     if problem.scenarios is not None:
         raise InputError("Global sensitivity takes one scenario, and makes its own batch.")
     if not ranges or draws < len(ranges) + 2:
         raise InputError("Global sensitivity needs a range, and two more draws than ranges.")
+    # The names in `bounds` are the controls.
     known = [*problem.parameters, *problem.state_names, *problem.bounds]
     for name in ranges:
         require_known("name", name, known)

@@ -67,9 +67,10 @@ def _root_jvp(residual: Residual, primals: tuple, tangents: tuple) -> tuple[Vect
     # `moves` flags the leaves of θ that are being differentiated, and `changes` is their dθ.
     moves, changes = linear.nonzero_tangents(given_tangents)
     if not changes:
-        return root, linear.no_change(root)
+        return root, linear.no_change(root)  # A tangent that JAX knows to be 0.
 
     at_the_root = functools.partial(residual, root)
+    # This is (∂F/∂θ) dθ: a JVP in the flagged leaves alone.
     _, residual_change = linear.partial_jvp(at_the_root, moves, given, changes)
     jacobian = jax.jacfwd(residual)(root, given)
     return root, -jnp.linalg.solve(jacobian, residual_change)

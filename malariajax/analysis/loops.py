@@ -166,7 +166,7 @@ def _result_types(*_: ShapedArray, function: _Function) -> tuple[ShapedArray, ..
 
 def _jvp_rule(x: Arrays, tangents: Arrays, *, function: _Function) -> tuple[Arrays, Arrays]:
     """f(x) and f'(x)t. Each is a primitive of its own, so JAX can transpose the second alone."""
-    moves, t = nonzero_operand_tangents(tangents)
+    moves, t = nonzero_operand_tangents(tangents)  # Those that JAX knows to be 0 are left out.
     result_tangents = _loop_primitive.bind(*x, *t, function=_jvp_of(function, moves))
     results = _loop_primitive.bind(*x, function=function)
     return results, result_tangents

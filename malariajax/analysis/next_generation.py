@@ -40,7 +40,7 @@ def autonomous_r0(model: Transmission, setting: Setting, guess: Healthy) -> R0Re
 
     def residual(healthy: Healthy, setting: Setting) -> Healthy:
         """The healthy states' steady-state residual, which is 0 at the disease-free equilibrium."""
-        no_step = jnp.zeros_like(setting.start)
+        no_step = jnp.zeros_like(setting.start)  # Without seasons, nothing is integrated.
         return disease_free_residual(model, healthy, setting, no_step)[0]
 
     def r0_at(healthy: Healthy, setting: Setting) -> Array:

@@ -152,6 +152,7 @@ def _log_floquet_multiplier(
     setting = setting._replace(infection_factor=setting.infection_factor * jnp.exp(-log_r0))
 
     def transitions(forcing: Parts, x: Parts) -> Parts:
+        """The net inflows by all flows but infections. Steps are divided where these are stiff."""
         return model.transitions(forcing, x, setting)
 
     def monodromy_column(unit_vector: Vector) -> tuple[Array, Scalar]:
@@ -190,11 +191,12 @@ def _variational_equation(
     roles = model.roles
 
     def net_inflows(x: Parts) -> Parts:
+        """The function of the states whose Jacobian in the infected ones is F - V."""
         transitions = model.transitions(forcing, x, setting)
         new_infections = model.new_infections(forcing, x, setting)
         return jax.tree.map(jnp.add, transitions, new_infections)
 
-    x = model.keep_only(roles.healthy, y.states)
+    x = model.keep_only(roles.healthy, y.states)  # The other states become 0.
     perturbation = model.keep_only(roles.infected, y.perturbation)
     _, linearised = jax.jvp(net_inflows, (x,), (perturbation,))
     return _Perturbed(

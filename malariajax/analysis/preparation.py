@@ -80,7 +80,10 @@ def prepare(
 def model_and_setting(
     problem: Problem, scenarios: int, period: float
 ) -> tuple[Transmission, Setting]:
-    """A problem's equations and its numbers, with every control at 0 and no imported infections."""
+    """A problem's equations and its numbers, with every control at 0 and no imported infections.
+
+    Each number has a first axis of `scenarios`. The factor on all infection flows is 1.
+    """
     require_no_jumps(problem)
     if not isinstance(problem.dynamics, Compartments):
         raise InputError(
@@ -95,6 +98,7 @@ def model_and_setting(
     else:  # Some states start at a function of the parameters.
         initial_state = system.initial_state_of_each(inputs)
 
+    # `for_each_scenario` repeats a value in an array of the given shape, for each scenario.
     ones = for_each_scenario(1.0, (), scenarios)
     setting = Setting(
         parameters=inputs.parameters,

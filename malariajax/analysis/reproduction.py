@@ -7,7 +7,8 @@ disease to hold its own over a period (Wang and Zhao 2008).
 `model` holds the equations and `setting` the numbers, and `model.map_rows(f, *data)` calls
 `f(model, *row)` for each scenario. The *healthy* states are those that can be occupied without the
 disease. `model.cured(x)` moves everyone else to their population's susceptible state. `hand_over`
-makes results JAX arrays, and drops their axis of scenarios if there is no batch.
+makes results JAX arrays, and drops their axis of scenarios if there is no batch. It also sorts the
+keys of dictionaries, which `states.ordered` puts back in the model's order.
 """
 
 import jax
@@ -144,6 +145,7 @@ def _frozen_r0_by_interval(
     def frozen_r0(moment: tuple[Array, Array, Array]) -> Array:
         t, x, levels = moment
         frozen = setting._replace(levels=levels)
+        # It averages the model over a list of times, which here has this moment alone.
         return next_generation_radius(model, t[None], model.cured(x), frozen)
 
     return lax.map(frozen_r0, (times, states, schedule))

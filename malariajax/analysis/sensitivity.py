@@ -35,6 +35,7 @@ def outcome(problem: Problem, of: str, controls: Constants, method: Method | Non
         return reproduction_number(problem, controls).r0
     if of == "prevalence":
         found = equilibria(problem, controls)
+        # The endemic states come most prevalent first.
         highest = jnp.where(found.count > 0, found.prevalence[..., 0], 0)
         return jnp.where(found.converged, highest, jnp.nan)
     if controls:

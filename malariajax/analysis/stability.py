@@ -85,7 +85,7 @@ def _growth_rate(model: Transmission, jacobian: Float[Array, "states states"]) -
 
     least_multiplier = _LEAST_MULTIPLIER[jacobian.dtype.name]
     is_lost_in_rounding = model.seasonal & (multiplier(leading) < least_multiplier)
-    jacobian = implicit.only_if(~is_lost_in_rounding, jacobian)
+    jacobian = implicit.only_if(~is_lost_in_rounding, jacobian)  # If lost, it has no derivative.
 
     # A repeated eigenvalue has no derivative, and rounding would make one up. The NaN reaches the
     # derivative alone, since the eigenvalue itself is already known.

@@ -68,6 +68,7 @@ def steady_state_residual(
         end, means = _one_period_later(model, right_hand_side, x, setting, step, reverse_mode)
         mean_derivative = (end - x) / model.period
         restoring = restoring_term(model, right_hand_side, x, setting)
+        # So scaled, the term turns the Floquet multiplier 1 of a sink or conserved total into 0.
         return mean_derivative + restoring / model.period, means
 
     states = model.system.states
@@ -166,7 +167,7 @@ def restoring_term(
         initial_size = sum(initial[name] for name in members)
         excess = jnp.asarray(size - initial_size)
         term[susceptible] -= _conserved_part(excess, living, probe)
-    return states.gather(term, 0)
+    return states.gather(term, 0)  # End to end along axis 0.
 
 
 class _Probe(NamedTuple):

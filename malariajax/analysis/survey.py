@@ -4,7 +4,8 @@ A *part* is one analysis that `find` can name. A *level* is a control's constant
 is a parameter that is given as a `Series` in time, such as observed rain.
 
 `variable(values, meaning, *axes)` makes a dataset's variable whose axes are `scenario` and then
-`axes`. `take(problem, np.array(0))` is a problem's first scenario alone.
+`axes`. `stacked(arrays, size)` lays arrays side by side in a table with a row for each scenario.
+`take(problem, np.array(0))` is a problem's first scenario alone.
 """
 
 from collections.abc import Mapping, Sequence
@@ -141,6 +142,7 @@ def analyze(
     coordinates |= _labels(problem, "state", problem.state_names)
     coordinates |= _labels(problem, "control", problem.control_names)
     result = xr.Dataset(outcome(status) | gathered, coordinates)
+    # This records the problem's numbers, and the dataset's kind, as coordinates and attributes.
     return described(result, problem, "analysis")
 
 
@@ -193,7 +195,7 @@ def _year_starts(problem: Problem) -> np.ndarray | None:
         return None
 
     start = float(problem.times[0])
-    years = years_in(float(problem.times[-1]) - start)
+    years = years_in(float(problem.times[-1]) - start)  # A part of a year counts as a whole.
     if record_ends:
         days_on_record = min(record_ends) + _QUARTER_DAY - start
         years = min(years, days_on_record // DAYS_IN_A_YEAR)
@@ -245,6 +247,7 @@ def _global_indices(
     levels = {name: np.squeeze(level) for name, level in (controls or {}).items()}
 
     table = _GLOBAL_METHODS[method](problem, ranges, outcome, levels, draws=draws, seed=seed)
+    # The table's rows, the *factors*, are the names in `ranges`. It gains an axis of one scenario.
     return _Section(
         variables={f"{outcome}_{method}": variable(table.values[None], part, "factor", method)},
         coordinates={"factor": list(table.index), method: list(table.columns)},

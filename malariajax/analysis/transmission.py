@@ -219,6 +219,7 @@ class Transmission(NamedTuple):
         are_few = rows <= _FEWEST_FOR_LANES * cores()
         one_by_one = are_few and jax.default_backend() == "cpu"
         options = _RowOptions(function, self.roles, self.period)
+        # A `Job` calls `_run_row` on each row. The `()` is the data that all rows share: none.
         job = Job(_run_row, options, self.system, most_lanes=1 if one_by_one else None)
         return run_differentiably(job, (), data)
 
@@ -245,7 +246,7 @@ def constant_schedules(problem: Problem, controls: Mapping[str, Any]) -> dict[st
     schedules = {}
     for name, given in controls.items():
         level = as_floats(name, given)
-        is_control = name in problem.control_names
+        is_control = name in problem.control_names  # A wrong name is refused later.
         is_batch = is_control and level.ndim > len(problem.shape_of(name))
         schedules[name] = level[:, None] if is_batch else level
     return schedules
@@ -267,7 +268,7 @@ def with_flows_as_outputs(problem: Problem) -> Problem:
 
     A *jump* is a change of the states at an interval's start.
     """
-    return derived(
+    return derived(  # A copy with these fields replaced.
         problem,
         outputs=_FlowRates(cast("Compartments", problem.dynamics)),
         running_cost=None,

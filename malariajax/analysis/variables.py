@@ -1,7 +1,9 @@
 """The results of each analysis as variables of a dataset.
 
-`variable(values, meaning, *axes)` makes one whose axes are `scenario` and then `axes`. A result for
-a single scenario has no such axis, so each array is reshaped to have one of length `size`.
+`variable(values, meaning, *axes)` makes one whose axes are `scenario` and then `axes`, with any
+keywords as its attributes. A result for a single scenario has no such axis, so each array is
+reshaped to have one of length `size`. `stacked(arrays, *lengths)` lays arrays side by side on a
+last axis, after axes of those lengths.
 """
 
 from collections.abc import Mapping

@@ -63,6 +63,8 @@ def _compile(program: Program, uniform: Sequence[bool], target: Target) -> Compi
     inputs = _row_types(program.inputs)
     outputs = _row_types(program.outputs)
     row_sizes = [math.prod(row.shape) for row in inputs + outputs]
+    # After the kernel come the C functions that it may call, the code that shares its rows among
+    # threads, the entry point for XLA, and the attributes of the functions marked `#0`.
     module = [
         text,
         c_library.declarations(target.width),
@@ -91,10 +93,11 @@ def _kernel_text(program: Program, uniform: Sequence[bool], width: int) -> tuple
     outputs = arguments[len(program.inputs) :]
     with np.errstate(all="ignore"):  # Folding constants may overflow, as the kernel would.
         values = [argument.read() for argument in inputs]
-        results = lowering.lower(builder, program, values)
+        results = lowering.lower(builder, program, values)  # This emits its instructions.
         for output, result in zip(outputs, results, strict=True):
             output.write(result)
     output_storages = [output.storage for output in outputs]
+    # The text keeps only the instructions that the outputs depend on.
     return render(builder, output_storages, _prologue(arguments))
 
 
@@ -142,6 +145,7 @@ def _arguments(
 ) -> list[_Argument]:
     """The caller's array for each variable. `uniform` marks those that have one row for all."""
     # The kernel is called with `%first`, the row of its first lane, and the batch's `%last` row.
+    # `given` wraps the LLVM text of a value that the kernel has from its start.
     first_row = builder.given("%first", INDEX)
     last_row = builder.given("%last", INDEX)
     lanes = builder.given(lane_numbers(builder.width), INDEX, varying=True)

@@ -14,6 +14,7 @@ from jaxtyping import Array
 def expand(equation: JaxprEqn) -> ClosedJaxpr | None:
     """Return the same computation in simpler primitives, or `None` if it has no expansion."""
     primitive = equation.primitive
+    # Find a Python function that computes the equation. Tracing it gives the simpler primitives.
     if primitive.name == "call_hi_primitive":  # JAX's own composite operations, from 0.11.
         function = getattr(primitive, "to_lojax", None)
     elif _unbatched(equation).name == "maybe_set":  # Equinox's conditional update of a buffer.

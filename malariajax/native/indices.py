@@ -82,7 +82,8 @@ def offset_of(position: Position, shape: Shape) -> Index:
             run_time_parts.append(index_product(index, stride))
         stride *= size
 
-    # The first axes belong to the outer loops. Summed first, they can leave the inner loops.
+    # The first axes belong to the outer loops. Their sum comes first, so that it can be computed
+    # outside the inner loops.
     offset: Index = 0
     for part in reversed(run_time_parts):
         offset = index_sum(offset, part)

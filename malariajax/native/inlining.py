@@ -97,17 +97,17 @@ class _Inliner:
         if name in _CALLS:
             # The hints of `marks` arrive as calls of functions with special names.
             function_name = params.get("name")
-            if function_name != UNSET or inputs:
+            if function_name != UNSET or inputs:  # The hint `UNSET` has no operands.
                 callee = next(params[key] for key in _CALLEE_PARAMETERS if key in params)
                 return self.inline(callee, inputs, unrolled or function_name == UNROLLED)
-            # The hint `UNSET` stands for an array whose entries do not matter. It is not inlined,
-            # but becomes the primitive for such an array.
+            # That hint stands for an array whose entries do not matter. It is not inlined, but
+            # becomes the primitive for such an array.
             name = "empty"
             params = {}
         if name == "cond" and params.get("branches_platforms"):
             # This is `lax.platform_dependent`. Its first operand only chooses the branch.
             return self.inline(_branch_for_cpu(params), inputs[1:], unrolled)
-        expansion = expansions.expand(source)
+        expansion = expansions.expand(source)  # The same in simpler primitives, or None.
         if expansion:
             return self.inline(expansion, inputs, unrolled)
         outputs = [_variable(atom.aval) for atom in source.outvars]

@@ -219,7 +219,7 @@ class Builder:
         size: int,
         place: Literal["workspace", "registers", "constant", "argument"] = "workspace",
     ) -> Storage:
-        """Return new storage, which lasts until the present scope ends."""
+        """Return new storage. It ends with the present scope, unless a constant or an argument."""
         home = self.scope if place in ("workspace", "registers") else self.root
         name = self._name("@k" if place == "constant" else "%m")
         storage = Storage(name, dtype, varying, size, home, place, home)
@@ -279,6 +279,7 @@ class Builder:
         """Repeat what is built inside, which calls `exit_unless` once and may change `writes`."""
         with self._nested("loop") as scope:
             scope.writes = frozenset(writes)
+            # A load may see a store of an earlier iteration, so the change counts from the top.
             self._mark_changed(scope.writes)
             yield
 
@@ -335,7 +336,7 @@ class Builder:
         self._open = opened[: depth + 1]
         self.scope = opened[depth]
         inner = opened[depth + 1 :]
-        for scope in inner:
+        for scope in inner:  # Their values do not exist yet there, so `pure` must not share them.
             scope.is_open = False
         yield
         for scope in inner:

@@ -35,6 +35,7 @@ class Kernel:
     def __init__(self, compiled: Compiled):
         self.compiled = compiled
         self._engine = machine.load(compiled.code)
+        # `run` takes a *launch*, the integers that `_new_launch` lists, and computes all its rows.
         self._run = _EntryPoint(self._engine.get_function_address("run"))
 
     def __call__(

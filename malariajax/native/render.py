@@ -26,7 +26,7 @@ def render(builder: Builder, results: Sequence[Storage], prologue: str) -> tuple
     the thread's workspace.
     """
     _mark_live(results)
-    schedule.reorder(builder.root)
+    schedule.reorder(builder.root)  # This drops the statements that are not live, too.
     offsets, workspace = _place_buffers(builder)
     constants = []
     lines = [prologue]

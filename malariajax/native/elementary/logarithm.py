@@ -69,7 +69,7 @@ def log1p(x: Real) -> Real:
     result = uncorrected + error / rounded
     # Where the logarithm is infinite, the correction would be NaN.
     result = where(scalars.invert(uncorrected.is_finite()), uncorrected, result)
-    return where(rounded.equals(1), x, result)
+    return where(rounded.equals(1), x, result)  # This keeps the sign of -0.
 
 
 def log_with_tail(x: Real) -> tuple[Real, Real]:

@@ -11,6 +11,10 @@ To *lower* a primitive is to emit its instructions, and a `Context` holds its eq
 the memory that holds one array that a loop carries, or one result of a `cond`. `Entries` is an
 array held as separate scalars. An equation is `unrolled` if it comes from a function marked to be
 written out entry by entry.
+
+`builder.loop`, `count` and `branch` wrap what is emitted inside them, and a loop is told the
+`storage`, or memory, that it may change. `read_slots` gives the arrays that slots hold at that
+point, and `write_slots` replaces them. `lower` may overwrite the storage that is `carried`.
 """
 
 import contextlib
@@ -62,6 +66,7 @@ def _while(context: Context, *operands: Value) -> list[Value]:
     varying_test_inputs = [value.varying for value in test_constants] + varying
     (needs_mask,) = test.propagate(varying_test_inputs)
 
+    # The slots start with the first values, and take no memory that the constants read.
     slots = carry_slots(context, loop.carried, varying, test_constants + constants)
     storages = [slot.storage for slot in slots]
     still_looping = builder.allocate(BOOL, varying=True, size=1, place="registers")
@@ -84,7 +89,10 @@ def _while(context: Context, *operands: Value) -> list[Value]:
 
 
 def _unread_slots(loop: Equation, slots: Sequence[Buffer]) -> list[Buffer]:
-    """The slots of a `while` that neither its test nor its body reads."""
+    """The slots of a `while` that neither its test nor its body reads.
+
+    The body can compute such a slot's new value straight into it, which saves a copy.
+    """
     test, body = loop.bodies
     # Each takes its own constants first, and then what is carried.
     test_inputs = test.inputs[loop.params["cond_nconsts"] :]
@@ -117,6 +125,7 @@ def _looped_scan(
     """A scan as a counted loop. `varying` says which of its results differ between lanes."""
     builder = context.builder
     (body,) = context.equation.bodies
+    # The slots start with the first values, and take no memory that the other operands read.
     slots = carry_slots(context, loop.carried, varying, [*loop.constants, *loop.sequences])
     carried_count = len(slots)
     stacked = []

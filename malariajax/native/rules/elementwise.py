@@ -122,6 +122,7 @@ def _map(
 
     is_quick = all(source.shape in (shape, ()) for source in sources)
     chosen_entry = entry if is_quick else broadcast_entry
+    # An `elementwise` view may be written over a source of its own shape as it is computed.
     return View(shape, context.dtype, chosen_entry, sources, work, elementwise=True)
 
 

@@ -7,7 +7,8 @@ The compiled code runs several rows at once, each in one *lane* of a vector regi
 is `varying` if it can differ between them. To *lower* a primitive is to emit its instructions, and
 a `Context` holds its equation. A `Value` is an array whose `get(position)` emits the code for one
 entry, a `Scalar`. `Entries` is a value held as separate scalars, and a *view* is one whose entries
-are computed, from its *sources*, wherever they are read.
+are computed, from its *sources*, wherever they are read. An array `is_small` if it is to be written
+out entry by entry, with no loop.
 """
 
 import math
@@ -162,7 +163,7 @@ def _gather(context: Context, x: Value, indices: Value) -> Value:
     mode = context.params["mode"]
     if mode == GatherScatterMode.ONE_HOT:
         raise Unsupported("gather in one_hot mode")
-    if x.size < math.prod(context.shape):  # Some entries must be read more than once.
+    if x.size < math.prod(context.shape):  # Some entries are read twice, so compute them once.
         x = arrays.reusable(builder, x)
     axes = context.params["dimension_numbers"]
     locate = _window_locator(
@@ -233,6 +234,7 @@ def _updated(
     varying = x.varying or indices.varying or updates.varying
     buffer = context.writable(x, varying)  # The memory of `x` if that is free, or else a copy.
     writes = [buffer.storage]
+    # `loop_over` emits loops, unless told to unroll, and yields positions from inside them.
     for position in arrays.loop_over(context.builder, updates.shape, writes, unroll=few_updates):
         target = locate(indices, position)
         update = updates.get(position)

@@ -3,7 +3,8 @@
 To *lower* a primitive is to emit its instructions, and a `Context` holds its equation, with the
 result's `shape` and `dtype`. A `Value` is an array whose `get(position)` emits the code for one
 entry, a `Scalar`. A `View` is a value made from such a function, and is computed wherever it is
-read. `arrays.loop_over` emits loops, and yields positions from inside them.
+read. `arrays.loop_over` emits loops, and yields positions from inside them. `builder.count` emits
+one, and gives its counter. Each is told the memory that its body may change.
 """
 
 import functools

@@ -49,6 +49,7 @@ def carry_slots(
             slot.fill(value)
         else:
             still_read = [*other_operands, *first_values[:number], *first_values[number + 1 :]]
+            # This is the value's own buffer if that can be overwritten, and else a copy.
             slot = context.writable(value, varying[number], still_read)
         slots.append(slot)
     return slots
@@ -78,6 +79,7 @@ def write_slots(
             continue  # It is unchanged, or was updated in place.
         if slot in unread and _share_memory(slot, value):
             continue
+        # A small value is computed into scalars here, before any slot changes.
         pending[slot] = arrays.as_entries(value) if context.is_small(value.shape) else value
 
     # A value that reads a slot must be copied before that slot is overwritten. To make few copies,
