@@ -104,7 +104,7 @@ def match_burden(
         By scenario: the parameter's `values`, the `states` at time 0, whether it `converged`, and
         the least and greatest burden that is `reachable`.
     """
-    require_any_grid(problem)
+    require_any_grid(problem)  # The model must not depend on its intervals, which are replaced.
     kind, observed = _observation(prevalence, incidence)
     unknown = Unknowns.within(ranges_of(problem, fit))
     if len(unknown.names) != 1:

@@ -190,7 +190,7 @@ def calibrate(
     Returns:
         A `Calibration` with each site's values, their 95% intervals, and how its fit ended.
     """
-    require_any_grid(problem)
+    require_any_grid(problem)  # The model must not depend on its intervals, which are replaced.
     _check_settings(spin_up, hold_out, starts)
     sites = len(cases.sites)
     if problem.scenarios not in (None, sites):
@@ -203,6 +203,7 @@ def calibrate(
     require_known("output", output, system.outputs.names)
     levels = _levels_by_site(controls or {}, sites)
 
+    # The model gives the mean counts at any point, and their Jacobian, for the search to climb by.
     model = CountModel(
         linearised=Linearised(problem, tuple(model_ranges), output, levels),
         unknowns=unknowns,
@@ -256,6 +257,7 @@ def _over_the_record(
         return problem
 
     climate = climate.select(sites_in_climate(cases, climate.sites, climate.aliases))
+    # Cut it to the days of the spin-up and the counts. The average year fills in for the spin-up.
     climate = window_with_spin_up(climate, first_day, days=edges[-1], lead=spin_up)
     return problem.with_climate(climate, first_day)
 
@@ -348,6 +350,7 @@ def _warnings(model: CountModel, best: Estimate, status: np.ndarray) -> list[lis
 
 def _seasonal_means(counts: Counts, edges: np.ndarray) -> Counts:
     """For each period, the site's mean count at that time of year."""
+    # Irregular periods have no kind, and are grouped by the month that they start in.
     period = periods.period_of(edges) or "month"
     seasons = periods.seasons(edges, period)
     by_season = gaps.by_season(counts, seasons, seasons.max() + 1)
@@ -361,7 +364,10 @@ def _mean_absolute_error(counts: Counts, predictions: Counts) -> Float[np.ndarra
 
 @dataset_of.register
 def _dataset_of_calibration(fit: Calibration) -> xr.Dataset:
-    """A fit to counts of cases as a stored result, with its intervals and the counts themselves."""
+    """A fit to counts of cases as a stored result, with its intervals and the counts themselves.
+
+    `variable` takes the values, their description, and the names of any axes after the sites'.
+    """
     low = np.column_stack([ends[:, 0] for ends in fit.intervals.values()])
     high = np.column_stack([ends[:, 1] for ends in fit.intervals.values()])
     result = record.dataset_of_values(fit.cases.sites, fit.values, fit.status, fit.warnings)

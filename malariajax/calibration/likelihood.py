@@ -175,6 +175,7 @@ def _predicted_gain(estimate: Estimate, point: Points) -> ByFit:
 
 def _damping_factor(gain: ByFit, predicted_gain: ByFit) -> ByFit:
     """The factor on the damping after a step, by how much of its predicted gain it made."""
+    # A step that the box has cut short may be predicted to lose, but no loss may count as fair.
     predicted_gain = predicted_gain.clip(0)
     is_good = gain > _GOOD_SHARE * predicted_gain
     is_fair = gain > _POOR_SHARE * predicted_gain

@@ -75,6 +75,8 @@ class Linearised:
         system, inputs = separate(problem, sites or 1)
         days_in_an_interval = float(np.ptp(problem.times)) / problem.intervals
         max_steps = int(_MOST_STEPS_A_DAY * days_in_an_interval) + _SPARE_STEPS_IN_AN_INTERVAL
+        # None picks the default solver. `is_differentiated` makes the Jacobian follow the moment at
+        # which a state crosses a threshold where the rates are discontinuous.
         integration = Options(solver=None, max_steps=max_steps, is_differentiated=True)
         options = _ProgramOptions(integration, unknowns, output)
         # A job runs its function on each trial, as (options, system, tolerances, trial).
@@ -94,6 +96,7 @@ class Linearised:
 
         inputs, schedules = jax.tree.map(for_each_trial, self._by_site)
         tolerances = np.array([RTOL, ATOL])
+        # The job runs once for each row of these arrays, and its results are stacked by trial.
         ran = run(self._job, tolerances, (inputs, schedules, values))
         return Linearisation(*ran.results)
 
@@ -117,6 +120,7 @@ def _totals_and_jacobian(
         """The totals to differentiate; and as auxiliary data, the totals and the status."""
         by_name = dict(zip(options.unknowns, values, strict=False))
         scenario = (_with_values(inputs, by_name), schedule)
+        # Integrate the model. The status is `CONVERGED` unless that failed.
         course, status = course_of(options.integration, system, tolerances, scenario)
         totals = course.outputs[options.output]
         return totals, (totals, status)

@@ -60,7 +60,7 @@ def draws(
     cholesky = np.linalg.cholesky(_covariance(estimate, counts, _PRECISION_OF_THE_BOX))
     generator = np.random.default_rng(seed)
     fits, unknowns = estimate.point.shape
-    points = np.full((fits, count, unknowns), np.inf)
+    points = np.full((fits, count, unknowns), np.inf)  # All are outside, so all are drawn.
     for _ in range(_MOST_REDRAWS):
         is_outside = ((points < 0) | (points > 1)).any(axis=2, keepdims=True)
         if not is_outside.any():

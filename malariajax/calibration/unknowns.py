@@ -128,6 +128,7 @@ def present_value(problem: Problem, name: str) -> np.ndarray:
     if name in problem.state_names and name not in values:
         raise InputError(f"{name} starts at a function of the parameters, so fit those instead.")
     require_known("parameter or state", name, values)
+    # A single number is held as an array, perhaps by scenario. `shape_of` leaves out that axis.
     if not isinstance(values[name], np.ndarray) or problem.shape_of(name):
         raise InputError(f"{name} is not a single number, so it cannot be fitted.")
     return np.asarray(values[name])

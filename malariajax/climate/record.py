@@ -94,6 +94,7 @@ class Climate:
             average_year = gaps.by_season(
                 given, seasons[on_record], _PERIODS_IN_A_YEAR[self.period]
             )
+            # Lay the average year over every period, and then put the record's values on top.
             filled = gaps.bridged(average_year, short)[:, seasons]
             observed = gaps.bridged(given, short)
             is_long_gap = np.isnan(observed)
@@ -127,7 +128,8 @@ class Climate:
     def signals(self, start: Date | None = None, days: float = 0) -> dict[str, "Series"]:
         """Each variable as a function of days since midnight on `start`, by default the first day.
 
-        A value stands at the middle of its period. One site gives one scenario, not a batch.
+        A value stands at the middle of its period. Values are joined by straight lines, and held
+        flat before the first and after the last. One site gives one scenario, not a batch.
         Raises if there is a long gap in the first `days` days.
         """
         from malariajax.control.problem.signal import Series
@@ -138,6 +140,7 @@ class Climate:
             window(self, origin, min(days, days_on_record))  # This is only to raise on a long gap.
 
         middles = periods.middles(self.edges, origin)
+        # The times of the record's two ends. A horizon that reaches outside them is refused.
         span = (self.edges[[0, -1]] - origin).astype(float)
         signals = {}
         for name, given in self.variables.items():
@@ -210,8 +213,8 @@ def window_with_spin_up(
 ) -> Climate:
     """The part of a climate that covers `days` days from `start`, and `lead` days before it.
 
-    The record itself must cover the first. The average year may stand in over the lead, which is
-    a model's spin-up.
+    Raises unless the record itself covers the days from `start`. The average year may stand in
+    over the lead, which is a model's spin-up.
     """
     without_lead = window(climate, start, days)
     if not lead:

@@ -52,6 +52,7 @@ def read_cases(
     if panel.period == "hour":
         raise InputError(f"{panel.name} has several times a day. Sum its cases by day.")
     measurement = panel.measurements[heading]
+    # A period with no row or a blank cell is NaN in the first reading, and 0 in the second.
     counts = measurement.read()
     counts_with_zeros = measurement.read(absent=0)
     _check_counts(counts, measurement, may_be_imputed=panel.source.imputes)

@@ -64,6 +64,7 @@ def role(variable: "xr.DataArray", time_axis: str) -> str | None:
     for method in _methods_along_time(variable, time_axis):
         if method in _EXTREMES:  # The heaviest rain of a period does not tell how much fell.
             return None if named_role == "rain" else method
+    # A name may also speak of counts of cases, which are no part of a climate.
     return None if named_role == "cases" else named_role
 
 
@@ -80,7 +81,7 @@ def _role_by_names(variable: "xr.DataArray") -> str | None:
         return "rain"
     if standard_name == "air_temperature":  # The extremes have this standard name too.
         return role_by_words if role_by_words in _EXTREMES else "temperature"
-    return None
+    return None  # The standard name is of some other quantity, whatever the words suggest.
 
 
 def stated_unit(

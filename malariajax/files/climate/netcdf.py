@@ -98,6 +98,7 @@ class _Selection:
             if RELEASE_AXIS in block.dims:
                 # ERA5 has each date's value as final or as provisional, and NaN for the other.
                 block = block.max(RELEASE_AXIS)  # This skips NaN, and so takes the one value.
+            # Drop any further axis of length 1, such as a single height.
             block = block.squeeze([axis for axis in block.dims if axis not in axes])
             return block.transpose(*axes).values
 
@@ -118,8 +119,10 @@ def netcdf_panel(path: Path, choices: Choices) -> Panel:
         time_axis = str(time.dims[0])
         variables = _numeric_variables_along(dataset, time_axis)
         wanted = _wanted_variables(path, variables, time_axis, choices)
+        # The stations or cells of the first variable that is wanted are taken for those of all.
         places = places_of(path, dataset, next(iter(wanted.values())), time_axis)
         days, stated_period = netcdf_time.dates_of_steps(path, dataset, time)
+        # The regular periods that the dates mark, cut to the user's start and end.
         timeline = timeline_of(str(path), days, stated_period, choices)
         descriptions = {
             name: _describe(path, variable, time, timeline.period, choices)

@@ -41,10 +41,12 @@ class Places(NamedTuple):
         The box is of latitudes and longitudes. A site is a name, or a point like `8.5,-13.2`.
         """
         place_count = math.prod(self.sizes.values())
+        # Without a box, these are all the places.
         indices = choices.sites_in_box(str(path), place_count, self.positions)
         # A grid may be huge, so where all the sites are points only their cells are loaded.
         are_points = bool(choices.sites) and all("," in site for site in choices.sites)
         if self.station_names is None and are_points:
+            # With no names or aliases to match, this gives the place nearest to each point.
             nearest = find_sites(choices.sites, [], {}, self.positions_at(indices))
             indices = indices[np.unique(nearest)]
         return indices

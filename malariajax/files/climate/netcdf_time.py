@@ -124,7 +124,7 @@ def _dates_without_bounds(path: Path, stamps: np.ndarray) -> tuple[np.ndarray, s
     Otherwise the kind of period is `None`. Monthly steps are dated by the first of their month.
     """
     lengths = _in_days(np.diff(stamps))
-    if len(lengths) == 0:
+    if len(lengths) == 0:  # A lone step has no spacing, so it is dated by its day, with no hour.
         return _real_dates(stamps, shortest_step=1, period=None)
     shortest_step = lengths.min()
     if shortest_step == 0:

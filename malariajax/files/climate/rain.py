@@ -106,6 +106,7 @@ def to_mm_a_day(
     )
 
     source_unit, grounds = _applicable_source_unit(rain, explicit)
+    # The source fills in only what the explicit unit leaves open.
     inference = _Inference(explicit.completed_by(source_unit))
     if inference.unit != explicit:
         _check_span_of_metres(rain, explicit, source_unit)

@@ -70,6 +70,7 @@ def read_climate(
 
     file_names = [panel.name for panel in panels]
     climates = [climate_of(panel, choices) for panel in panels]
+    # A grid that adds a variable to stations, or to a coarser grid, is first moved to their places.
     climate = merged(on_one_grid(panels, climates), file_names)
     climate = _with_mean_temperature(climate)
     if _sites_are_grid_cells(panels):

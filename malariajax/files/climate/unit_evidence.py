@@ -101,6 +101,7 @@ class UnitEvidence(NamedTuple):
                 f"is in {stated_text!r}. Say what that is with --unit {self.variable}={example}."
             )
         unit = stated.completed_by(parse_unit(self.heading, self.variable))
+        # A word in brackets is taken for an unknown unit, unless headings often have it: `(mean)`.
         bracket = _WORD_IN_BRACKETS.search(self.heading)
         if not unit.name and bracket and not vocabulary.has_known_word(bracket["word"]):
             raise self.error(

@@ -134,6 +134,7 @@ def _entries(result: "xr.Dataset", row_axis: str | None) -> dict[str, _Entry]:
     if row_axis == "time":  # An interval goes in the row of the time that it starts at.
         axes_in_rows.add("interval")
     names = map(str, dict.fromkeys(["scenario", *result.coords, *result.data_vars]))
+    # Variables of at most one axis, like the labels of the rows, get the first columns.
     labels_first = sorted(names, key=lambda name: result[name].ndim > 1)
 
     entries = {}
@@ -151,6 +152,7 @@ def _entries(result: "xr.Dataset", row_axis: str | None) -> dict[str, _Entry]:
             coordinate=name in result.coords,
         )
         if "scenario" not in variable.dims:
+            # Without its attributes, a code stays a number, which is what `read` expects here.
             entry["values"] = _as_cells(variable.values, attributes={}).tolist()
         # A single number, or a label of the rows, also gets a column, for people to read.
         if "scenario" in variable.dims or variable.dims in ((), (row_axis,)):

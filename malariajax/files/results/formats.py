@@ -83,6 +83,7 @@ def _write_store(result: "xr.Dataset", path: Path) -> None:
     result = result.compute()
     # The inputs are what a resumed run must match. A saved result records none.
     with store.opened(path, inputs={}, overwrite=True, retry=False) as target:
+        # Lay out empty arrays for all the scenarios, in chunks of this size, and then fill them.
         target.create(result, scenario_count, min(scenario_count, _SCENARIOS_IN_A_CHUNK))
         chunk_starts = range(_SCENARIOS_IN_A_CHUNK, scenario_count, _SCENARIOS_IN_A_CHUNK)
         for rows in np.split(np.arange(scenario_count), chunk_starts):

@@ -226,7 +226,7 @@ class Store:
 
     def _write_shared_variables(self, shared: "xr.Dataset") -> None:
         """Write the variables that have no axis of scenarios, without the store's attributes."""
-        shared = shared.drop_attrs(deep=False)
+        shared = shared.drop_attrs(deep=False)  # `_publish` adds them, once the arrays exist.
         # As objects, texts are stored with variable length, as the scenarios' own texts are.
         texts = {}
         for name, variable in shared.variables.items():

@@ -53,7 +53,7 @@ def _write_column(sheet: Any, column: int, heading: str, values: list[str | floa
 def _write_cell(cell: Any, entry: str | float) -> None:
     """Fill an openpyxl cell. NaN and infinity, which Excel lacks, leave it blank."""
     if isinstance(entry, str):
-        cell.value = text.plain(entry)
+        cell.value = text.plain(entry)  # Unprintable characters get a placeholder.
         # With this type and format, a text like `=A1` or `007` stays a text.
         cell.data_type = "s"
         cell.number_format = "@"

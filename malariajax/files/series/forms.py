@@ -70,10 +70,11 @@ def table_panels(path: str | os.PathLike[str], choices: Choices) -> list[Panel]:
 
 def _panel_of(table: TextTable, choices: Choices) -> Panel:
     """Find a table's sites, periods, source and variables. The values are not yet read."""
+    # Leave out the rows that the table marks as deleted, as flawed or as totals.
     table, row_notes = only_observations(table)
     row_sites, aliases = sites_of_rows(table, choices)
     dates, period_columns = _find_dates(table, choices)
-    if period_columns:
+    if period_columns:  # The table is wide.
         strips = wide_strips(table, period_columns, choices)
         days = _days_in([column.days for column in period_columns.values()])
     else:
@@ -167,7 +168,11 @@ def _sites_of_columns(strips: StripsByVariable) -> list[str]:
 
 
 def _clues(table: TextTable, strips: StripsByVariable, period: str) -> sources.Clues:
-    """What a table shows of where it comes from."""
+    """The headings, text and decimals by which a table's source is recognised.
+
+    The text is of the file's name, the lines above the header, and the first row, which may hold
+    a station's code.
+    """
 
     def decimals(variable: str) -> int:
         """The most decimals in the variable's first column, or -1 if that is unknown."""

@@ -3,7 +3,8 @@
 A variable's cells are *strips*. A `Strip` is the `rows` (`None` for all) of the column under one
 `heading`. It has the date of every row's cell as `days`, and a `site` if the whole column is of
 one. A `Column` keeps each distinct text once: row i holds `texts[codes[i]]`. A heading has a *role*
-if it names a measurement, like `rain`.
+if it names a measurement, like `rain`. A `NumericColumn` holds only decimals and blanks, and is
+taken for a measurement.
 """
 
 from collections.abc import Collection, Iterator
@@ -158,9 +159,10 @@ class TableVariable:
         """The whole column of a strip, as numbers. A trace of rain is 0."""
         table = self.placement.table
         if self.role != "rain":
+            # Among counts, a cell like `1.035` may mean 1035.
             return table.numbers(strip.heading, counts=self.role == "cases")
         numbers = table.numbers(strip.heading, words=_TRACE_OF_RAIN)
-        if len(self.strips) == 1:
+        if len(self.strips) == 1:  # The check judges one column, which must hold all the rain.
             _check_dashes(table, strip.heading, numbers)
         return numbers
 
@@ -190,6 +192,7 @@ class TableVariable:
 
         # Two rows with equal values are still two counts, if they differ in something like an age
         # group, or if they are of a line list, which has a 1 for each patient.
+        # An entry's other row is that of an earlier block, or else the one whose write lasted.
         other_rows = np.where(earlier_rows >= 0, earlier_rows, source_rows[entries])
         repeats = np.flatnonzero(other_rows != block.rows)
         if len(repeats):

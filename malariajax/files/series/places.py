@@ -1,7 +1,7 @@
 """A table's sites: in a column, by their positions, or in its headings.
 
 A `Column` keeps each distinct text once: row i holds `texts[codes[i]]`. A heading's *role* is the
-measurement that it names, like `rain`, if any.
+measurement that it names, like `rain`, if any. A `NumericColumn` is of decimals, so names no site.
 """
 
 import re

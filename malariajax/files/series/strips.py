@@ -5,7 +5,7 @@ Whatever the form, a variable comes down to strips. A strip is all or part of on
 A long table has its dates in its rows. A wide one has a `PeriodColumn` for each period, with the
 date of each row's cell as `days`, and the rest of its heading as `label`. A text has a *role* if it
 names a measurement, like `rain`. `Choices.columns` has the heading that the user gave for each
-role.
+role. A `NumericColumn` is of decimals, so it names no variable.
 """
 
 from collections.abc import Collection
@@ -81,6 +81,7 @@ def _strips_by_label(
 
     strips: StripsByVariable = {}
     for heading, (days, label) in period_columns.items():
+        # A label that speaks of deaths, tests or a rate must not be read with the cases.
         is_own_variable = (
             all_labels_are_variables
             or vocabulary.is_no_count_of_cases(label)
@@ -144,10 +145,11 @@ def _strips_of_statistics_or_sites(
     """
     headings = _headings_of_measurements(table)
     if title and not any(map(vocabulary.role, headings)):
+        # A qualifier is a heading like `min` or `mean`, which does not say of what.
         if headings and all(map(vocabulary.is_qualifier, headings)):
             return _strips_of_statistics(title, headings, days)
         places = list(filter(vocabulary.may_be_a_place, headings))
-        if places and row_sites.texts == [UNNAMED]:
+        if places and row_sites.texts == [UNNAMED]:  # The rows name no site.
             return {title: [Strip(place, days, site=place) for place in places]}
 
     # Headings like `Cases Velmora` can name the sites only if the rows are not of several.
@@ -200,6 +202,7 @@ def _must_be_told_apart(names: list[str], choices: Choices) -> bool:
     if len(names) > 1:
         return True
     for name in names:
+        # The second test is for a name of deaths, tests or a rate, which has no role.
         says_what = vocabulary.role(name) or vocabulary.is_no_count_of_cases(name)
         if says_what or name in choices.columns.values():
             return True

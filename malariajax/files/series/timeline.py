@@ -54,6 +54,7 @@ def timeline_of(
     elif period in (*DAYS_IN, *PARTS_OF_A_MONTH, *MONTHS_IN):
         starts = starts.astype("datetime64[D]")
         edges = periods.edges_over(starts[0], starts[-1], period)
+        # A period that was found from the spacing is in step already.
         if stated_period and period not in _FIXED_BY_THE_CALENDAR:
             _check_in_step(name, starts, edges, period)
     else:
@@ -89,7 +90,7 @@ def _edges_of_steps(moments: np.ndarray) -> np.ndarray:
     """Even steps from the first moment to one step after the last, as short as the shortest."""
     step = np.diff(moments).min()
     step_count = (moments[-1] - moments[0]) // step
-    check_size(1, step_count)
+    check_size(1, step_count)  # Raises if there would be too many steps to hold, even for one site.
     return np.arange(moments[0], moments[-1] + 2 * step, step)
 
 

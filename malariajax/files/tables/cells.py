@@ -222,7 +222,7 @@ def _find_separator(text: str) -> str:
 
 
 def _count_cells(text: str, separator: str) -> int:
-    """The number of cells in the rows that a separator splits, or 0 if it splits fewer than two."""
+    """The number of cells in the rows that a separator splits, or 0 if it splits under two rows."""
     rows = _split_into_rows(text, separator)
     widths = [len(row.cells) for row in rows if len(row.cells) > 1]
     return sum(widths) if len(widths) > 1 else 0

@@ -49,6 +49,7 @@ def table_dates(table: TextTable, named: str | None, order: str | None) -> Dates
     elif whole_headings:
         heading = whole_headings[0]
     elif year_heading:
+        # If no column is of months or the like, the fallback's cells are joined to the years.
         return dates_from_parts(table, year_heading, fallback_heading, order)
     elif fallback_heading:
         heading = fallback_heading  # Reading it will tell the user what is wrong with it.
@@ -143,7 +144,7 @@ def _read_whole_dates(
     has_six_digits = all(map(_SIX_DIGITS.fullmatch, table.columns[heading].sample()))
     hint = "week" if is_weekly and has_six_digits else ""
     dates = read_date_column(table, heading, order, hint=hint)
-    dates = with_hours(table, dates)
+    dates = with_hours(table, dates)  # Add the time of day, if it has a column of its own.
 
     if end_heading and dates.period is None and "" not in table.columns[end_heading]:
         ends = read_date_column(table, end_heading, order)

@@ -41,7 +41,7 @@ def dates_from_parts(
     if day_heading and not month_heading:  # Without a month, it is the day of the year.
         return _dates_of_days(table, day_heading, year_starts)
     week_heading = heading_of("week")
-    if week_heading and not day_heading:
+    if week_heading and not day_heading:  # A month and its day are finer than a week.
         return _dates_of_weeks(table, years, week_heading, month_heading, order)
     if dekad_heading := heading_of("dekad"):
         return _parts_of_months(table, year_starts, month_heading, dekad_heading, "ten days")
@@ -95,7 +95,7 @@ def _dates_with_months(
 ) -> Dates:
     """Each row's date from its year, its month and any day of that month."""
     has_ranges = any(map(_names_several_months, table.columns[month_heading].sample()))
-    if has_ranges:
+    if has_ranges:  # Cells like `Jan-Mar` are read as text. A number among them becomes `2021-3`.
         return _read_with_years(table, years, month_heading, "-", order)
     januaries = (years - 1970).astype("datetime64[Y]").astype("datetime64[M]")
     months = januaries + (_month_numbers(table, month_heading) - 1) * MONTH

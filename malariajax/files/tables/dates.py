@@ -174,6 +174,7 @@ def _are_seasons(matches: list[re.Match[str]]) -> bool:
 def _refuse_seasons(cells: Column, fault: Fault) -> None:
     """Raise if the cells are like `2019/20` and `2020/21`, which do not say when they start."""
     matches = _match_all(_YEAR_AND_NUMBER, cells)
+    # One cell shows no pattern, and digits alone, like `201112`, are left to be months or weeks.
     if len(matches) > 1 and _are_seasons(matches) and not cells.texts[0].isdigit():
         raise fault(
             0, "may be a season of two years. Write it as a range, like July 2020 - June 2021."

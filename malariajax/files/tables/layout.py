@@ -139,6 +139,7 @@ def fit_to_header(name: str, header: list[str], row: Row) -> list[str]:
     if extra_count <= 0:
         blanks = [""] * (len(header) - len(cells))
         return cells + blanks
+    # `spelled_out` passes over the columns of sites' codes, which hold no commas.
     for heading in vocabulary.site_headings(header, spelled_out=True):
         start = header.index(heading)
         stop = start + extra_count + 1
@@ -202,6 +203,7 @@ def _needs_row_above(header: list[str], upper: list[str]) -> bool:
     if len(set(headings)) < len(headings):
         return True
     has_qualifiers = any(map(vocabulary.is_qualifier, headings))
+    # The first cell above is passed over, since it may be a title.
     return has_qualifiers and any(map(vocabulary.role, upper[1:]))
 
 

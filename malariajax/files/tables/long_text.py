@@ -54,7 +54,7 @@ def read_body(path: str, layout: Layout, dialect: Dialect) -> tuple[list[Column]
     lines = layout.body[0].line + np.arange(len(columns[0]), dtype=np.int32)
     is_kept, mended_rows = _screen_rows(path, layout, columns, lines)
 
-    del columns[len(layout.header) :]
+    del columns[len(layout.header) :]  # The spare ones, whose cells are in `mended_rows`.
     # Each column is replaced in turn, so that the table is never in memory twice.
     for index, column in enumerate(columns):
         if mended_rows:
@@ -102,6 +102,7 @@ def _parse(
     import pandas as pd
 
     indices = range(len(layout.header) + _SPARE_COLUMNS)
+    # pandas takes one mark for all columns. A number with the other one raises `ValueError`.
     decimal_mark = next(iter(numeric_marks.values()), ".")
     chunks = pd.read_csv(
         path,

@@ -43,6 +43,7 @@ def read_tables(path: str | os.PathLike[str]) -> list[TextTable]:
         longest = max(pages, key=lambda page: len(page.rows))
         return [_only_table(name, longest)]
 
+    # A name like `Velmora rain` gives a place, and one like `Sheet2` or `2021` an empty text.
     places = {vocabulary.place_in(page.title) for page in data_pages} - {""}
     has_several_places = len(places) > 1
     groups = _groups_of_like_sheets(name, data_pages)

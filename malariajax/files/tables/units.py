@@ -95,6 +95,7 @@ class Unit(NamedTuple):
     def completed_by(self, other: "Unit") -> "Unit":
         """This unit, with whatever it leaves unknown taken from `other`."""
         per = self.per or other.per
+        # A factor goes with its name. Without a name, a factor of 1 counts as unknown.
         if self.name:
             return Unit(self.name, self.factor, per)
         factor = other.factor if self.factor == 1 else self.factor

@@ -98,6 +98,7 @@ def role(heading: str) -> str | None:
         return "maximum" if is_maximum else "temperature"
     if found & word_lists.CASES:
         return None if found & word_lists.NOT_CASE_COUNTS else "cases"
+    # The least or the heaviest rain of a period does not tell how much fell.
     if found & word_lists.RAIN and not (is_minimum or is_maximum):
         return "rain"
     return None
@@ -157,7 +158,7 @@ def site_headings(headings: Sequence[str], spelled_out: bool = False) -> list[st
     With `spelled_out`, those of codes, like `ISO3` and `orgunit`, are left out.
     """
     matches = []
-    for site_word in word_lists.SITE_WORDS:
+    for site_word in word_lists.SITE_WORDS:  # Like `site` and `district`, in order of preference.
         if spelled_out and site_word in word_lists.SITE_CODE_WORDS:
             continue
         for heading in headings:
@@ -231,7 +232,7 @@ def place_in(sheet_name: str) -> str:
     if role(sheet_name):
         tokens = _TITLE_TOKEN.findall(_before_brackets(sheet_name))
         place = " ".join(filter(is_proper_name, tokens))
-    if _STATION_NUMBER.fullmatch(place):
+    if _STATION_NUMBER.fullmatch(place):  # Having no letters, it would pass for a mere label.
         return place
     return "" if _is_sheet_label(place) else place
 
@@ -250,6 +251,7 @@ def may_be_a_place(heading: str) -> bool:
     quantities |= word_lists.OTHER_QUANTITIES - {"sea", "land", "water"}
     if found & quantities:
         return False
+    # `NOT_PLACES` has words that go with a variable and name no place, like `adults` or `wind`.
     if found <= word_lists.NOT_PLACES | word_lists.KNOWN:
         return False
     # `New Bussa` may be a place, but `wind_speed` is not.

@@ -257,6 +257,7 @@ def _label_and_period(heading: str) -> tuple[str, str]:
     no such run, the label is empty and the whole heading is given as the period.
     """
     tokens = heading.split()
+    # These words may start or end a run. Any others may stand only between them.
     ends = [index for index, token in enumerate(tokens) if _may_be_in_a_period(token)]
     runs = [slice(first, last + 1) for first, last in combinations_with_replacement(ends, 2)]
     runs.sort(key=lambda run: run.stop - run.start, reverse=True)
