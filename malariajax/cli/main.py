@@ -108,6 +108,7 @@ def _run_command(arguments: list[str]) -> int:
     try:
         # A .toml file among the arguments is replaced by the options that it holds.
         arguments = study_file.expand(arguments, options_by_command) or ["--help"]
+        # Unless standalone, Typer returns the exit status, also for Ctrl-C, and raises its errors.
         status = group.main(arguments, prog_name="malariajax", standalone_mode=False)
         return status or 0
     except InputError as error:

@@ -49,6 +49,7 @@ class MethodChoice:
             classes = {"sweep": mj.Sweep, "direct": mj.Direct, "relaxed": mj.RelaxedSweep}
             method_class = classes[self.name]
         else:
+            # Given `None` for a method, this returns the one that `solve` would pick.
             method_class = type(chosen_method(problem, None, is_constrained))
         # Retrying uses other starts and the other method. That would overrule a user who has named
         # a method or capped the iterations.

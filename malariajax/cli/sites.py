@@ -170,6 +170,7 @@ def _values_of_futures(study: Study, catalogue: Catalogue) -> dict[str, np.ndarr
     preset = find_source(study.source, lambda: None)  # For a preset, JAX need not be set up.
     # The catalogue's parameters replace the preset's, so that a user's own can be given values.
     grid = build_grid(study, dataclasses.replace(preset, parameters=quantities))
+    # The columns are what differs between futures. A table could have given these two.
     if grid.total > _LARGEST_GRID or {"site", "strategy"} & set(grid.columns):
         raise InputError("Futures are a few rows of parameters that all sites share.")
     return grid.values
@@ -193,5 +194,6 @@ def _catalogue(names: list[str]) -> Catalogue:
     # Whatever a user's file prints must not end up inside the JSON.
     with contextlib.redirect_stdout(sys.stderr):
         for path, attribute in files:
+            # This runs the file, and returns what `with_more` makes of its value `attribute`.
             catalogue = user_file.load(path, attribute, with_more)
     return catalogue

@@ -60,6 +60,7 @@ def expand(arguments: list[str], commands: Mapping[str, Options]) -> list[str]:
 
     Options that are typed beside the file win. `commands` has the options of every command.
     """
+    # A word with "=" is an option's value, as in `--column site=a.toml`, and not a study file.
     files = [word for word in arguments[1:] if word.lower().endswith(".toml") and "=" not in word]
     if not files:
         return arguments

@@ -19,6 +19,7 @@ def as_dataset(result: Result, whole_run: Collection[str] = ()) -> "xr.Dataset":
     If one scenario was picked out of a batch, the axis is put back on all variables but those in
     `whole_run`. They belong to no one scenario, like a budget that sites share.
     """
+    # Only a dataset has `data_vars`. Anything else is an object such as a solution.
     if not hasattr(result, "data_vars"):
         from malariajax.labelled.dataset import to_dataset
 

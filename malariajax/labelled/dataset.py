@@ -85,6 +85,7 @@ def labelled_result(result: Simulation, whole: bool) -> xr.Dataset:
     # A horizon has a shadow price only if it was free.
     if _is_stretched(problem) or "horizon" in getattr(result, "shadow_prices", ()):
         variables["horizon"] = _horizon(result)
+    # Signals are stored only on times that all scenarios share.
     if whole and _signals_of(problem) and not _is_stretched(problem):
         variables["signals"] = _signals(problem)
 

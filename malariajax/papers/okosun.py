@@ -8,6 +8,9 @@ only if it `holds`. An *index* is a normalised sensitivity of R0.
 `lambda_` are transmission to a person and to a mosquito. `alpha_1` and `alpha_2` are the rates at
 which exposed people and mosquitoes become infectious. `b` is recovery, `psi` death from malaria,
 and `kappa` the loss of immunity.
+
+A `PrintedR0` is the thesis's own formula for R0. If that gives our number where the printed one
+differs, the difference counts as explained. `converged` returns its argument, or raises.
 """
 
 import itertools
@@ -232,6 +235,7 @@ def _vaccine_bifurcation_lines(problem: mj.Problem) -> list[Line]:
     scenarios = problem.with_parameters(
         mass_action=[0, 1, 1], phi=[0.502, 0.000502, 0.000502], **changes
     )
+    # The control `vaccination` is held at this constant level.
     bifurcation = converged(mj.bifurcation(scenarios, "beta", {"vaccination": 0.5}))
     standard, mass_action, at_other_values = map(_direction, bifurcation.backward)
 

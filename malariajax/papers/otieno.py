@@ -2,6 +2,9 @@
 
 A `Line` sets one published value or claim beside ours. An *index* is a normalised sensitivity of
 R0, and a *strategy* is a set of controls. Each zone of Kenya is a preset.
+
+A `PrintedR0` is the paper's own formula for R0. If that gives our number where the printed one
+differs, the difference counts as explained. `converged` returns its argument, or raises.
 """
 
 from types import SimpleNamespace

@@ -9,6 +9,9 @@ I_h.
 by a bite. `phi omega` is the biting rate. People leave I_h at the rate `gamma`, a share `pi_1` of
 them for R_h, and full treatment adds `tau`. In R_h they are `sigma_h` times as infectious, and lose
 immunity at the rate `theta`.
+
+A `PrintedR0` is the paper's own formula for R0. If that gives our number where the printed one
+differs, the difference counts as explained. `converged` returns its argument, or raises.
 """
 
 import math
@@ -104,6 +107,7 @@ def _r0_lines(problem: mj.Problem) -> list[Line]:
 def _endemic_lines(problem: mj.Problem) -> list[Line]:
     """Compare the endemic equilibrium and its stability."""
     equilibria = converged(mj.equilibria(problem))
+    # Index 0 is the endemic equilibrium with the highest prevalence.
     ours = {name: float(equilibria.states[name][0]) for name in _ENDEMIC}
     reason = _no_equilibrium(values_of(problem), ours)
     lines = [

@@ -3,6 +3,9 @@
 A *branch* is a curve of endemic equilibria, and its *nodes* are the points that were computed on
 it. `style.holding` returns a result as a dataset, or raises with the advice given if a variable is
 missing. `style.pick` takes one scenario of that.
+
+`style.calendar` makes the horizontal axis one of dates, and returns the given days' places on it.
+`style.literal` shortens a name and escapes it for Matplotlib.
 """
 
 from collections.abc import Mapping
@@ -164,6 +167,7 @@ def calibration(fit: Result, site: int | str = 0, *, ax: Axes | None = None) -> 
     """One site's counts, with the fitted mean and the range of 95% of counts, from `calibrate`."""
     from scipy import stats
 
+    # Aliases are other names for the sites. A fit has them, but its dataset does not.
     aliases = fit.cases.aliases if hasattr(fit, "cases") else {}
     ax = style.axes(ax)
     result = style.holding(fit, "expected", "Pass the result of calibrate.")

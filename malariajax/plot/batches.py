@@ -43,8 +43,10 @@ def bands(result: Result, of: str | None = None, *, ax: Axes | None = None) -> A
     """The median over the scenarios of a control, state or output, with its central 50% and 90%."""
     result = style.holding(result, "states", "It needs the full results.")
     ax = style.axes(ax)
+    # By default it is the infections, or what stands for them in this model.
     name = of or main_outcome(result)
-    edges = style.timeline(result, ax)
+    edges = style.timeline(result, ax)  # Sets up the time axis. These are the intervals' edges.
+    # A row for each scenario, with a value on each edge or in each interval. `times_of` says which.
     values, label = plans.trajectory(result, name)
     converged = style.mention_failures(result, ax)
     if converged.any():

@@ -45,6 +45,7 @@ def cost_effectiveness(result: Result, *, ax: Axes | None = None) -> Axes:
         label = _legend_label(row["strategy"])
         ax.scatter(row["effect"], row["cost"], s=45, c=colour, marker=marker, label=label, zorder=3)
         if comparison is not None and comparison.sizes["scenario"] > 1:
+            # A row's `index` is its strategy's place in the comparison.
             _draw_scenarios(ax, comparison, index, colour)
     if len(others):
         hollow: Any = {"facecolors": "none", "edgecolors": style.GREY}

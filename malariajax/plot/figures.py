@@ -1,6 +1,10 @@
 """Every figure that a page can name: the public ones, and a few that only pages use.
 
 A *page* is an HTML report. `brief` is a result without its variables in time.
+
+`style.timeline` and `style.calendar` set up an axis of time, and return the places on it of the
+intervals' or periods' edges. `style.mention_failures` counts the failures in a title, and returns
+which scenarios converged.
 """
 
 import numpy as np

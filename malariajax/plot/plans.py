@@ -3,6 +3,9 @@
 `picked` is the dataset of that one scenario. A *strip* is one of several thin axes, stacked over a
 shared axis of time. A *signal* is a parameter that varies in time, such as rain. `style.holding`
 returns a result as a dataset, or raises with the advice given if a variable is missing.
+
+`style.timeline` sets up the axis of time, and returns the places on it of the intervals' edges.
+`main_outcome` names the infections, or what stands for them in a model without that output.
 """
 
 import json
@@ -96,6 +99,7 @@ def infections(
     if hasattr(result, "problem"):  # It is a solution or a simulation, and not yet a dataset.
         from malariajax.labelled.dataset import against_no_control
 
+        # This makes a dataset, and adds to it a simulation with every control at 0.
         result = against_no_control(result)
     result = style.holding(result, "states", _NEEDS_FULL_RESULTS)
     ax = style.axes(ax)

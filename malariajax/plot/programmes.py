@@ -5,6 +5,10 @@ net. The result's scenarios are sites, and `good` is those that converged. `cove
 (site, month, product). Outcomes like `monthly_deaths` have (site, month, band), where a band is a
 range of ages. Those months are the plan's `plan_months` and any follow-up, and `later_deaths` and
 the like go on for two years more.
+
+`style.holding` returns a result as a dataset, or raises with the advice given if a variable is
+missing. `style.mention_failures` counts the failures in a title, and returns which sites converged.
+`style.calendar` makes the horizontal axis one of dates, and returns the given days' places on it.
 """
 
 import itertools
@@ -45,7 +49,7 @@ def burden(result: Result, outcome: str = "deaths", ax: Axes | None = None) -> A
     months = good["month"].values
     if f"later_{outcome}" in good:
         months = np.concatenate([months, good["later_month"].values])
-    end = months[-1] + np.timedelta64(31, "D")
+    end = months[-1] + np.timedelta64(31, "D")  # Months are dated by their first days.
     edges = style.calendar(np.append(months, end), ax)
     middles = (edges[:-1] + edges[1:]) / 2
 

@@ -61,6 +61,7 @@ def table(brief: xr.Dataset) -> Table:
     if preset:
         quantities = preset.model.quantities
         meanings = {name: quantity.description for name, quantity in quantities.items()}
+        # A parameter of a user's own intervention is in no preset, so its record has its meaning.
         meanings |= {name: each["meaning"] for name, each in values.items() if "meaning" in each}
         columns["meaning"] = [meanings.get(row.name, "") for row in rows]
     return Table("Values", columns)
@@ -102,6 +103,7 @@ def _fixed_row(
         # Only its hash was recorded. It is the preset's own unless the study gave a climate.
         shown = "a series"
         is_unchanged = bool(study.get("source")) and not study["climate"]
+    # Only a parameter of a user's own intervention can have a source in its record.
     source = preset_source if is_unchanged else record.get("source", _GIVEN)
     return _Row(name, shown, record["unit"], source)
 

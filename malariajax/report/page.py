@@ -56,6 +56,7 @@ def write_report(result: Result, path: str | os.PathLike[str]) -> None:
     if hasattr(result, "problem"):  # It is a solution or a simulation, and not yet a dataset.
         from malariajax.labelled.dataset import against_no_control
 
+        # This makes a dataset, and adds to it a simulation with every control at 0.
         result = against_no_control(result)
     write_page(_digest_for_page(as_result(result)), path)
 
@@ -67,6 +68,7 @@ def _digest_for_page(result: xr.Dataset) -> Digest:
     """
     kind = kind_of(result)
     brief = summary.sample(result)  # What has no axis of time, in memory.
+    # A table has only as many rows as can have their schedules on the page.
     digest = summary.summarise(result, brief, plans.room_for_plans(result), detail=True)
 
     # `picks` gives the scenario of each row of the main table. Rows may share a scenario.
@@ -80,6 +82,7 @@ def _digest_for_page(result: xr.Dataset) -> Digest:
     values = assumptions.table(brief) if "values" in brief.attrs else None
     schedules = None
     if "controls" in shown:
+        # Each row's schedule and outcome, as data for the page's script to draw.
         schedules = plans.pickable(shown, picks | {"scenario": index_among_shown})
     elif kind.has_plans:
         digest.findings.append("Only summaries were kept, so this page has no plans.")

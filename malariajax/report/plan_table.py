@@ -27,6 +27,7 @@ def plan_table(result: Result) -> "pd.DataFrame":
     result = as_dataset(result)
     if "plan_months" in result.attrs:  # Only a result of rounds has this.
         return rounds_table(result)
+    # The axes must be (scenario, interval, control). A comparison has one of strategies too.
     if "controls" not in result or result["controls"].ndim != 3:
         raise InputError("This result holds no schedule for each scenario.")
     scenarios = result.sizes["scenario"]
@@ -55,5 +56,6 @@ def _ends_of_intervals(result: "xr.Dataset") -> dict[str, np.ndarray]:
         nearly_a_day = DAY - np.timedelta64(1, "s")
         days = (result["date"].values + nearly_a_day).astype("datetime64[D]")
         return {"first_day": days[:-1], "last_day": days[1:] - DAY}
+    # `true_times` has a row for each scenario if each has its own horizon.
     edges = result["date"].values if is_dated else true_times(result)
     return {"start": edges[..., :-1], "end": edges[..., 1:]}

@@ -181,6 +181,7 @@ def of_remedies(result: "xr.Dataset") -> list[str]:
     tried_anywhere = np.bitwise_or.reduce(tried)
     sentences = [f"Also tried{where}: {'; '.join(remedies(tried_anywhere))}."]
     if tried_anywhere & Remedy.SEVERAL_OPTIMA:
+        # A warning that starts ended at different optima, so that a better one may exist.
         sentences.append(SEVERAL_OPTIMA)
     return sentences
 

@@ -102,6 +102,7 @@ def _send_once(client: Any, payload: bytes, task_hash: str) -> Any:
     with warnings.catch_warnings():
         # Dask advises scattering large data, but that would not survive the loss of every worker.
         warnings.filterwarnings("ignore", "Sending large graph")
+        # `bytes` returns its argument, so the result of this job is the payload itself.
         return client.submit(bytes, payload, key=f"malariajax-task-{task_hash}")
 
 

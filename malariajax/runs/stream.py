@@ -53,6 +53,8 @@ def run_task(
     runner = _Runner(task, client, retry, progress)
     chunk_size = _balanced_chunk_size(task, chunk)
     if out is not None and formats.is_store(out):
+        # This locks the store. It raises if an earlier run there had other inputs, unless that is
+        # to be overwritten. A retry may change the method's settings.
         with store.opened(out, task.inputs(), overwrite, retry) as target:
             # A store that is resumed keeps the chunks that it was laid out with.
             _run_into_store(runner, target, target.chunk or chunk_size)

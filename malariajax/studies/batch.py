@@ -103,6 +103,7 @@ def _grid_of(problem: Problem, vary: Mapping[str, ArrayLike]) -> Grid:
         values = np.asarray(as_floats(name, given))
         if values.ndim != 1 or not values.size:
             raise InputError(f"To vary {name}, give a flat list of values.")
+        # This raises for an unknown name, or for a value outside its valid range.
         find_target(grid.source, name).quantity.check(name, values)
         axes.append({name: values})
     return replace(grid, axes=tuple(axes))

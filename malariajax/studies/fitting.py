@@ -89,6 +89,7 @@ def grid_for_cases(
     if states_on and not first_day <= as_date(states_on) <= end:
         raise InputError(f"--states-on must be within the cases, from {first_day} to {end}.")
 
+    # Time 0 is the first day of the cases. The grid needs that date only to cut climate files.
     study = replace(
         study,
         start=str(first_day) if study.climate else None,
@@ -174,7 +175,7 @@ def _read_distinct_sites(table: TextTable, heading: str) -> tuple[str, ...]:
 def _checked_grid(study: Study, source: Source, **settings: Any) -> Grid:
     """`build_grid` with these settings, checked to suit a calibration and to fit in memory."""
     grid = build_grid(study, source, **settings)
-    grid.check_command_values("calibrate")
+    grid.check_command_values("calibrate")  # Refuses a budget or population that would go unused.
     sizes.check_size(grid)
     return grid
 

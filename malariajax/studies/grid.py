@@ -197,6 +197,7 @@ def build_grid(
         grid_weather = None
     else:
         if "site" in table:
+            # Keep only the sites that both have, under the climate's names for them.
             climate, table = weather.match_table(study, climate, table)
         sites = climate.sites
         first_day = climate.edges[0] if start is None else start
@@ -204,6 +205,7 @@ def build_grid(
             days = study.horizon or source.horizon
         if whole_years:
             days = weather.days_in_whole_years(study, climate, first_day, days)
+        # The climate cut or filled to these dates, or else its seasonal fit.
         grid_weather = weather.for_period(study, climate, first_day, days, spin_up)
         start = first_day
 

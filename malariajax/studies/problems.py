@@ -37,6 +37,7 @@ def batch_of(grid: Grid) -> Batch:
     if MEMBER in grid.columns:  # The problem is a batch itself, and this column indexes it.
         problem = take(problem, grid.columns[MEMBER])
     if study.horizon is not None or study.intervals is not None:
+        # This grid is the problem's own: its intervals in time.
         problem = problem.with_grid(horizon=study.horizon, intervals=study.intervals)
     problem = _with_strategies(problem, grid)
     problem = _with_weather(problem, grid)
@@ -79,6 +80,7 @@ def constant_levels(grid: Grid, problem: Problem, levels: Levels) -> Levels:
             continue
         _, upper_bound = problem.bounds[name]
         level = levels.get(name, upper_bound)
+        # A bound that varies in time is not an array.
         if not isinstance(level, np.ndarray) or not np.isfinite(level).all():
             raise InputError(f"{name} has no fixed upper bound; give it a level with --set.")
         is_in_use = np.asarray(problem.in_use[name])  # 1 or 0, for all or for each scenario.
@@ -117,6 +119,7 @@ def _with_weather(problem: Problem, grid: Grid) -> Problem:
         # several axes have one of sites first, and the rest are shared by all sites.
         return leaf[site_indices] if leaf.ndim > 1 else leaf
 
+    # The driver is the record or its seasonal fit. Its signals count days from the start.
     for name, signal in grid.weather.driver.signals(grid.start).items():
         if name in problem.parameters:
             problem = problem.with_parameters(**{name: jax.tree.map(by_scenario, signal)})

@@ -60,10 +60,11 @@ def restore(result: xr.Dataset, problem: Problem | None = None) -> Problem:
 
     restored, levels = problems.batch_of(_stored_grid(result, study, source))
     if "time" in result.coords:  # A calendar or a free horizon may have moved the intervals.
+        # Give the problem the result's edges, in true time even if each scenario has its horizon.
         restored = on_edges(restored, true_times(result))
     options = json.loads(result.attrs.get("options", "{}"))
     if options.get("burden_only"):
-        restored = burden_only(restored)
+        restored = burden_only(restored)  # Its objective leaves out the controls' cost.
     # An optimiser held each control that was given a level there, by equal bounds.
     if kind_of(result).optimises:
         restored = problems.with_controls_held(restored, levels)
@@ -77,6 +78,7 @@ def _stored_grid(result: xr.Dataset, study: Study, source: Source) -> Grid:
     stored_weather = None
     if study.climate:
         record = _stored_climate(result)
+        # This is `None` unless the study drove the model by fitted harmonics.
         fit = weather.seasonal_fit(study, record)
         stored_weather = Weather(record=record, driver=fit or record)
     axes = (axis,) if axis else ()

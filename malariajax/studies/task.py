@@ -115,7 +115,7 @@ class GridTask:
         inputs["float64"] = self.float64
         inputs["version"] = mj.__version__
         for name, value in self.options.items():
-            inputs[name] = described(value)
+            inputs[name] = described(value)  # As JSON, with hashes for functions and large arrays.
         return inputs
 
     def complete(self, result: xr.Dataset) -> xr.Dataset:
@@ -134,10 +134,14 @@ class GridTask:
         return self._optimise(problems.with_controls_held(batch.problem, batch.levels), grid)
 
     def _simulate(self, problem: Problem, levels: Levels) -> xr.Dataset:
-        """Simulate with the option `controls`, over which the study's `levels` take precedence."""
+        """Simulate with the option `controls`, over which the study's `levels` take precedence.
+
+        The dataset also has a simulation with every control at 0, to compare with.
+        """
         options = dict(self.options)
         controls = options.pop("controls", {})
         if levels:  # Without them, `controls` need not be a dictionary.
+            # As schedules of one interval, so that a list means a level for each scenario.
             controls = controls | constant_schedules(problem, levels)
         simulation = mj.simulate(problem, controls, **options)
         return dataset.against_no_control(simulation)
@@ -185,6 +189,7 @@ class GridTask:
         solution = mj.solve(problem, **options)
         # For summaries, what has an axis of time is not even computed.
         result = dataset.labelled_result(solution, whole=self.keep == "all")
+        # This adds a simulation with every control at 0, to compare with.
         return dataset.with_uncontrolled(result, solution.problem)
 
 

@@ -36,7 +36,7 @@ def read(study: Study, source: Source) -> Climate | None:
     """Return the climate at the study's chosen sites, or `None` if it names no climate files."""
     if not study.climate:
         return None
-    needed = [name for name in UNITS if name in source.signals]
+    needed = [name for name in UNITS if name in source.signals]  # Of temperature and rain.
     if not needed:
         raise InputError(f"{study.source} has no temperature or rain for --climate to drive.")
     climate = read_climate(
@@ -66,6 +66,7 @@ def match_table(
 
     table_names = table["site"].tolist()
     distinct_names = list(dict.fromkeys(table_names))
+    # `select` finds a site by an alias too, and keeps the order. It raises for an unknown one.
     climate_names = climate.select(distinct_names).sites
     if study.sites:
         for site in climate.sites:
@@ -123,5 +124,6 @@ def for_period(
     if study.fill:
         end = start + int(np.ceil(days)) * DAY
         climate = climate.with_average_year(start, end)
+    # This raises unless the record covers the `days`. The average year can serve for the spin-up.
     record = window_with_spin_up(climate, start, days, spin_up)
     return Weather(record=record, driver=record)

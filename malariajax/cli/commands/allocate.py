@@ -50,6 +50,7 @@ def allocate(
         raise InputError("allocate needs --budget AMOUNT, above 0.")
 
     def check(grid: Grid) -> None:
+        # This refuses --calendar without a start, or a --plan that cannot be written.
         check_plan(grid, run, calendar, plan)
         if study.draw:
             raise InputError("allocate takes each scenario as a site, so it has no use for --draw.")

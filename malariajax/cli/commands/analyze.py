@@ -91,6 +91,7 @@ def _check_ranges(ranges: dict[str, str], grid: Grid) -> None:
     """
     if not ranges or grid.total > 1:
         raise InputError("Sobol indices and PRCC need one scenario, and ranges from --draw.")
+    # A name's quantity has its valid range. An unknown name raises.
     quantities = {name: find_target(grid.source, name).quantity for name in ranges}
     # Drawing one point finds any mistake in the distributions, before JAX is loaded.
     point = distributions.hypercube(1, len(quantities), seed=0)

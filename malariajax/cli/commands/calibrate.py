@@ -261,6 +261,7 @@ def _fit_to_cases(
             hold_out=hold_out,
             starts=starts,
         )
+        # NumPy takes no negative seed.
         table = calibration.table(draws, states_on=states_on, seed=abs(seed))
 
     # The table has rows only for these sites: one each, or one for each draw.
@@ -306,6 +307,7 @@ def _write_and_show(fitted: _Fitted, out: Path | None, output: Output) -> None:
     elif out:
         mj.save(result, out)
 
+    # The digest is the findings and a table of every site. `sample` reads what has no axis of time.
     digest = summary.summarise(result, summary.sample(result), rows=result.sizes["scenario"])
     content = {
         "site": result["site"].values,

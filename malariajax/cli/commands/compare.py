@@ -67,6 +67,7 @@ def compare(
         keywords |= constraints.arguments(problem)
         return keywords | {"strategies": strategies, "effect": effect}
 
+    # `applied_to` puts --budget among the study's values, and fits a climate to a free horizon.
     result = run_study("compare", constraints.applied_to(study), run, arguments, check)
     exit_status = output.present(result, run.out)
     raise typer.Exit(exit_status)

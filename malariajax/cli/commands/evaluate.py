@@ -33,6 +33,7 @@ def evaluate(
     ] = None,
 ) -> None:
     """Follow a plan of rounds at each site in the programme model, against doing nothing."""
+    # This reads the sites' files, after refusing an --out that would replace one or the plan.
     scenarios = programme.checked(site_run, plan)
     rounds, notes = read_rounds(plan, scenarios, programme.date_order)
     terminal.print_notes(notes)

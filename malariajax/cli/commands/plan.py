@@ -97,6 +97,7 @@ def plan(
     for path in tables:
         # Refuse now a table that would replace one of these files, or that has another ending.
         check_destination(path, (site_run.out, promised, *programme.files), (".csv", ".xlsx"))
+    # This reads the sites' files, after refusing an --out that would replace any input.
     scenarios = programme.checked(site_run, promised)
     constraints, notes = read_constraints(
         scenarios,
@@ -117,6 +118,7 @@ def plan(
     with running(site_run) as settings, _output_kept_clean():
         from malariajax.programmes.planning.national import plan_for
 
+        # This searches for the best rounds, and writes the result to any --out.
         result = plan_for(scenarios, constraints, site_run.out, terminal.progress, **settings)
     for path in tables:
         if path.suffix.lower() == ".csv":
@@ -146,6 +148,7 @@ def _sheets(result: "xr.Dataset") -> list[Table]:
     listed = rounds_table(result).assign(format_version=TABLE_VERSION)
     rounds = Table("Plan", {str(name): column.tolist() for name, column in listed.items()})
     every_site = result.sizes["scenario"]
+    # The digest holds the report's text and tables. `sample` reads what has no axis of time.
     digest = summary.summarise(result, summary.sample(result), every_site, detail=True)
     failures = [f"{sites}: {reason}" for sites, reason in digest.failures]
     findings = Table("Findings", {"in words": [digest.title, *digest.findings, *failures]})

@@ -49,6 +49,7 @@ def solve(
         raise InputError(f"--cvar must be at least 0 and below 1, like 0.9, not {cvar}.")
 
     def check(grid: Grid) -> None:
+        # This refuses --calendar without a start, or a --plan that cannot be written.
         check_plan(grid, run, calendar, plan)
         constraints.check(grid)
         if is_shared and grid.total < 2:
@@ -63,5 +64,6 @@ def solve(
         return keywords
 
     command = "shared_plan" if is_shared else "solve"
+    # `applied_to` puts --budget among the study's values, and fits a climate to a free horizon.
     result = run_study(command, constraints.applied_to(study), run, arguments, check)
     finish(result, run, output, plan)

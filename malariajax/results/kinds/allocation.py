@@ -29,7 +29,7 @@ _HEADINGS = {"population": "population", "spend": "spend", "share": "share"} | t
 def _findings(converged: "xr.Dataset") -> list[str]:
     """What the split gains, what more money would buy, who gets most, and how near optimal."""
     sentences = []
-    if np.isfinite(converged["gain"]):
+    if np.isfinite(converged["gain"]):  # It is NaN if a cost by population could not be found.
         sentences.append(_gain_sentence(converged))
     sentences.append(_budget_sentence(converged))
     sentences.append(_largest_share_sentence(converged))

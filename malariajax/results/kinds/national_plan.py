@@ -33,7 +33,9 @@ _ROUNDING = 1e-6  # The relative allowance when two budgets are compared.
 
 
 def _findings(good: "xr.Dataset") -> list[str]:
-    """Those of an evaluation, with the plan's own after the first two, and its caveats last."""
+    """An evaluation's sentences, with more on the budget and the comparators, and then caveats."""
+    # These come most important first. The two that stay in front are normally on what the plan
+    # averts, and on its cost for each DALY.
     of_evaluation = wording.findings(good)
     return [
         *of_evaluation[:2],
@@ -75,6 +77,7 @@ def _on_comparators(good: "xr.Dataset") -> list[str]:
     """
     *by_comparator, by_plan = good["way_averted"].sel(outcome=good.aim).values
     one_package, best_packages, _ = good["way"].values.tolist()
+    # The attribute `package` names the one that is used everywhere.
     names = (f"{one_package} ({good['way_averted'].attrs.get('package', '')})", best_packages)
     return [
         f"It averts {percent(by_plan / averted - 1)} more {WORDS[good.aim]} than {name}."
@@ -107,7 +110,7 @@ def _futures_searched(result: "xr.Dataset") -> int | None:
 
 
 def _tables(showing: Showing) -> list[Table]:
-    """Those of an evaluation. On a page, the rounds and the comparators come before the sites."""
+    """An evaluation's tables. A page adds the comparators, and lists the rounds first."""
     if not showing.in_detail or "way" not in showing.result.dims:
         return evaluation.KIND.tables(showing)
     details = tables.details(showing)

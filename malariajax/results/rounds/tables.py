@@ -36,7 +36,10 @@ class Details(NamedTuple):
 
 
 def of_sites(showing: Showing) -> Table:
-    """A row for each site, with its spend and outcomes."""
+    """A row for each site, with its spend and outcomes; of too many sites, a sample.
+
+    `prevalence` and `eir`, the entomological inoculation rate, are from before the plan.
+    """
     rows, note = tables.chosen_rows(showing.result, showing.max_rows)
     part = showing.brief.isel(scenario=rows)
     columns: dict[str, Any] = {}
@@ -49,6 +52,7 @@ def of_sites(showing: Showing) -> Table:
         columns["prevalence in the plan"] = part["mean_prevalence"].values
         columns["EIR before"] = part["eir"].values
     columns["converged"] = tables.verdicts(part["status"].values)
+    # The last argument tells a page which of the result's sites are listed.
     return Table("Sites", columns, note, {"scenario": rows})
 
 
@@ -89,7 +93,10 @@ def _planned_years(result: "xr.Dataset") -> dict[str, np.ndarray]:
 
 
 def _commodities(good: "xr.Dataset") -> Table:
-    """A row for each product that is used, with its quantity and cost in each year."""
+    """A row for each product that is used, with its quantity and cost in each year.
+
+    A product's `commodity` is what its quantity counts, such as people reached.
+    """
     used = good.isel(product=np.flatnonzero(good["quantity"].values.sum(axis=(0, 1)) > 0))
     quantity = used["quantity"].sum("scenario").values
     cost = used["cost"].sum("scenario").values
