@@ -89,6 +89,13 @@ def grid_for_cases(
     if states_on and not first_day <= as_date(states_on) <= end:
         raise InputError(f"--states-on must be within the cases, from {first_day} to {end}.")
 
+    if source.signals and not study.climate and first_day != first_day.astype("datetime64[Y]"):
+        note = (
+            f"The built-in climate begins on 1 January, but is laid from {first_day}, so any seasons "
+            "in it are out of step with the cases. Give --climate, or --start on a 1 January."
+        )
+        cases = replace(cases, notes=(*cases.notes, note))
+
     # Time 0 is the first day of the cases. The grid needs that date only to cut climate files.
     study = replace(
         study,

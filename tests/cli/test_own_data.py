@@ -8,6 +8,9 @@ import pandas as pd
 import pytest
 
 import malariajax as mj
+from malariajax.studies.fitting import grid_for_cases
+from malariajax.studies.source import find_source
+from malariajax.studies.study import Study
 from tests.support import real_file, same_worker
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
@@ -104,6 +107,15 @@ def test_cases_become_draws_at_their_sites(command):
     assert printed["converged"] == [True, True]
     np.testing.assert_allclose(np.sum(printed["expected"], 1), counts[:, :30].sum(1), rtol=0.1)
     assert pd.read_csv("a.csv").site.tolist() == ["High"] * 3 + ["Low"] * 3
+
+
+@pytest.mark.parametrize(("first_day", "is_shifted"), [("2016-01-01", False), ("2016-07-01", True)])
+def test_cases_out_of_step_with_the_built_in_seasons_get_a_note(tmp_path, first_day, is_shifted):
+    months = pd.date_range(first_day, periods=12, freq="MS")
+    pd.DataFrame({"date": months, "cases": 5}).to_csv(tmp_path / "cases.csv", index=False)
+    source = find_source("district", lambda: None)
+    _, cases = grid_for_cases(Study("district"), source, tmp_path / "cases.csv", 0, None, "missing")
+    assert any("out of step" in note for note in cases.notes) == is_shifted
 
 
 @pytest.mark.thorough

@@ -44,6 +44,7 @@ def test_treating_half_the_habitat_is_like_half_the_rain():
     np.testing.assert_allclose(treated["spend"], 36 * 0.5 * np.array([0.1e5, 0.6e5]))
 
 
+@pytest.mark.thorough
 def test_the_commands_the_report_and_the_workbook_take_it(command):
     shutil.copy(EXAMPLE, "mine.py")
     pd.DataFrame(SITES).to_csv("sites.csv", index=False)
@@ -53,7 +54,8 @@ def test_the_commands_the_report_and_the_workbook_take_it(command):
     planned = json.loads(command(f"plan sites.csv {own} {terms} {files}").out)
     assert sum(planned["spend"]) <= 2e5
 
-    rounds = pd.read_excel("a.xlsx", parse_dates=["date"]).query("product == 'larval_control'")
+    sheet = pd.read_excel("a.xlsx", parse_dates=["date"], engine="openpyxl")
+    rounds = sheet.query("product == 'larval_control'")
     assert len(rounds)
     assert rounds["coverage"].between(0.3, 0.8).all()
     people = rounds["site"].map({"A": 1e5, "B": 2e5})

@@ -286,7 +286,7 @@ class Problem(printing.Printable, QuickModule):
         return self.with_parameters(**signals_for(self.parameters, climate, start, days))
 
     def shape_of(self, name: str) -> Shape:
-        """The shape of a state or control in one scenario at one time."""
+        """The shape of a state, control or parameter in one scenario at one time."""
         return dict(self._shapes)[name][0]
 
     def _refuse(self, kind: str, name: str) -> None:
