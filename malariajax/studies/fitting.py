@@ -91,8 +91,9 @@ def grid_for_cases(
 
     if source.signals and not study.climate and first_day != first_day.astype("datetime64[Y]"):
         note = (
-            f"The built-in climate begins on 1 January, but is laid from {first_day}, so any seasons "
-            "in it are out of step with the cases. Give --climate, or --start on a 1 January."
+            f"The built-in climate begins on 1 January, but is laid from {first_day}, "
+            "so any seasons in it are out of step with the cases. "
+            "Give --climate, or --start on a 1 January."
         )
         cases = replace(cases, notes=(*cases.notes, note))
 
